@@ -1,0 +1,55 @@
+"""The error and the warnings that invreg raises."""
+
+import os
+import sys
+import warnings
+from collections.abc import Collection
+from types import FrameType
+
+
+class InvregError(ValueError):
+    """Bad input, or a request that the data cannot answer."""
+
+
+class InvregWarning(UserWarning):
+    """Base class of every invreg warning."""
+
+
+class CollinearityWarning(InvregWarning):
+    """Some coefficients are not identified, and are reported as NaN."""
+
+
+class DataWarning(InvregWarning):
+    """The data were read, but perhaps not as intended."""
+
+
+class DegenerateTestWarning(InvregWarning):
+    """The test cannot tell the null from any alternative."""
+
+
+class SmallGroupWarning(InvregWarning):
+    """There are too few transformations for a p-value to reach 5%."""
+
+
+class ValidityWarning(InvregWarning):
+    """The test may reject a true null too often."""
+
+
+def warn(message: str, category: type[InvregWarning]) -> None:
+    """Warn, pointing at the first caller outside the package."""
+    package = os.path.dirname(__file__) + os.sep
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and (
+        frame.f_code.co_filename.startswith(package)
+        or frame.f_globals.get("__name__") == "functools"  # cached properties
+    ):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def check_choice(argument: str, value: object, allowed: Collection[str]) -> None:
+    """Refuse an option that is not one of the allowed strings."""
+    if not isinstance(value, str) or value not in allowed:
+        choices = ", ".join(repr(choice) for choice in allowed)
+        raise InvregError(f"`{argument}` must be one of {choices}; got {value!r}.")
