@@ -1,0 +1,111 @@
+"""Tables for notebooks and web pages. Styles are inline, so they survive being pasted."""
+
+import html
+import re
+from itertools import zip_longest
+
+from invreg.report.layout import Cell, Fact, Facts, Grid, Layout, Row
+from invreg.report.wording import one_line
+
+_HEAVY_RULE = "2px solid"
+_LIGHT_RULE = "1px solid"
+_TABLE = "border-collapse:collapse;table-layout:auto;width:100%;margin:0"
+_NAME = "text-align:left;font-weight:normal;overflow-wrap:break-word"
+
+
+def write_html(layout: Layout) -> str:
+    width = "46em" if layout.facts else "24em"
+    # These two classes stop MathJax from reading "$a$" in a name as maths.
+    has_markup = any(cell.kind == "markup" for cell in _user_cells(layout))
+    classes = "invreg" if has_markup else "invreg tex2jax_ignore mathjax_ignore"
+    anchor = f' id="{html.escape(layout.label)}"' if layout.label else ""
+    lines = [
+        f'<div class="{classes}"{anchor} '
+        f'style="display:table;min-width:min({width},90vw);font-variant-numeric:tabular-nums">'
+    ]
+    if layout.title:
+        lines.append(_paragraph(layout.title, "text-align:center;font-weight:bold"))
+    lines.append(f'<div style="border-top:{_HEAVY_RULE};border-bottom:{_HEAVY_RULE}">')
+    for position, facts in enumerate(layout.facts):
+        lines += _table(_fact_rows(facts), ruled=position > 0)
+    if layout.grid:
+        lines += _table(_grid_rows(layout.grid), ruled=bool(layout.facts))
+    lines.append("</div>")
+    lines += [_paragraph(note, "text-align:left;font-size:0.85em") for note in layout.notes]
+    return "\n".join([*lines, "</div>"])
+
+
+def _user_cells(layout: Layout) -> list[Cell]:
+    rows = layout.grid.rows if layout.grid else ()
+    return [layout.title or Cell(), *layout.notes, *(cell for row in rows for cell in row)]
+
+
+def _content(cell: Cell) -> str:
+    if cell.kind == "markup":
+        return cell.text
+    text = html.escape(one_line(cell.text))
+    if cell.kind == "number":
+        text = re.sub(r"e\+?(-?)0*(\d+)", r"&times;10<sup>\1\2</sup>", text)
+        text = text.replace("-", "&minus;").replace("inf", "&infin;")
+    if cell.stars:
+        # Stars take no width, so that the number itself is what gets centred.
+        text += f'<span style="display:inline-block;width:0">{"*" * cell.stars}</span>'
+    # Character references read the same under any page encoding.
+    return text.encode("ascii", "xmlcharrefreplace").decode()
+
+
+def _wrapped(cell: Cell, style: str) -> str:
+    """A block that fills the table's width, but never adds to it."""
+    fill = "width:0;min-width:100%;overflow-wrap:anywhere"
+    return f'<div style="{fill};{style}">{_content(cell)}</div>'
+
+
+def _paragraph(cell: Cell, style: str) -> str:
+    return _wrapped(cell, f"margin:0.35em 0;{style}")
+
+
+def _table(rows: list[str], ruled: bool) -> list[str]:
+    rule = f";border-top:{_LIGHT_RULE}" if ruled else ""
+    return [f'<table style="{_TABLE}{rule}">', *rows, "</table>"]
+
+
+def _tag(name: str, content: str, style: str, attributes: str = "") -> str:
+    padding = "padding:0.15em 0.8em;vertical-align:top"
+    return f'<{name}{attributes} style="{padding};{style}">{content}</{name}>'
+
+
+def _fact_rows(facts: Facts) -> list[str]:
+    def label(text: str) -> str:
+        style = f"{_NAME};white-space:nowrap;width:8em"
+        return _tag("th", f"{html.escape(text)}:", style, ' scope="row"')
+
+    def pair(fact: Fact | None) -> str:
+        if fact is None:
+            return '<td colspan="2"></td>'
+        return label(fact[0]) + _tag("td", _content(fact[1]), "text-align:left;width:11em")
+
+    facts = facts.fitted(35)
+    rows = [
+        label(name) + _tag("td", _wrapped(cell, "text-align:left"), "", ' colspan="3"')
+        for name, cell in facts.wide
+    ]
+    rows += [pair(left) + pair(right) for left, right in zip_longest(facts.left, facts.right)]
+    return [f"<tr>{row}</tr>" for row in rows]
+
+
+def _grid_rows(grid: Grid) -> list[str]:
+    def line(row: Row, is_header: bool) -> str:
+        name, *cells = row
+        tag, scope = ("th", ' scope="col"') if is_header else ("td", "")
+        style = f"text-align:{grid.align};font-weight:normal;white-space:nowrap"
+        if grid.align == "center":
+            style += ";padding-left:1.2em;padding-right:1.2em"  # room for the stars
+        first = _tag("th", _content(name), _NAME, ' scope="row"') if name.text else "<td></td>"
+        others = "".join(_tag(tag, _content(cell), style, scope) for cell in cells)
+        return f"<tr>{first}{others}</tr>"
+
+    lines = ["<thead>", *(line(row, True) for row in grid.header), "</thead>"]
+    for section in filter(None, (grid.body, grid.footer)):
+        lines.append(f'<tbody style="border-top:{_LIGHT_RULE}">')
+        lines += [*(line(row, False) for row in section), "</tbody>"]
+    return lines

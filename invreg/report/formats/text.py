@@ -1,0 +1,113 @@
+"""Tables for a terminal."""
+
+import textwrap
+import unicodedata
+from itertools import zip_longest
+
+from invreg.report.layout import Cell, Fact, Facts, Grid, Layout, Row
+from invreg.report.wording import one_line
+
+_PAGE = 78
+_NARROWEST_NOTE = 60
+_GAP = 3
+
+
+def write_text(layout: Layout) -> str:
+    least = _PAGE if layout.facts else 0
+    widths = _column_widths(layout.grid, least) if layout.grid else [least]
+    width = sum(widths)
+    lines = []
+    if layout.title:
+        title = _wrap(layout.title.text, max(width, _NARROWEST_NOTE))
+        lines += [_pad(line, width, "center") for line in title]
+    lines.append("=" * width)
+    for position, facts in enumerate(layout.facts):
+        if position:
+            lines.append("-" * width)
+        lines += _fact_lines(facts, width)
+    if layout.grid:
+        if layout.facts:
+            lines.append("=" * width)
+        lines += _grid_lines(layout.grid, widths)
+    lines.append("=" * width)
+    for note in layout.notes:
+        lines += _wrap(note.text, max(width, _NARROWEST_NOTE))
+    return "\n".join(line.rstrip() for line in lines)
+
+
+def display_width(text: str) -> int:
+    """Terminal columns taken: two for East Asian characters, none for combining marks."""
+    if text.isascii():
+        return len(text)
+    return sum(
+        2 if unicodedata.east_asian_width(char) in "WF" else 1
+        for char in text
+        if unicodedata.category(char) not in ("Mn", "Me", "Cf")
+    )
+
+
+def _pad(text: str, width: int, align: str) -> str:
+    spare = max(width - display_width(text), 0)
+    before = {"left": 0, "center": spare // 2, "right": spare}[align]
+    return " " * before + text + " " * (spare - before)
+
+
+def _wrap(text: str, width: int) -> list[str]:
+    text = one_line(text)
+    # textwrap counts characters, so narrow the lines until wide ones fit as well.
+    for characters in range(width, 0, -1):
+        lines = textwrap.wrap(text, characters, break_on_hyphens=False)
+        if all(display_width(line) <= width for line in lines):
+            break
+    return lines or [""]
+
+
+def _fact_lines(facts: Facts, width: int) -> list[str]:
+    half = (width - _GAP) // 2
+    facts = facts.fitted(half - 2)
+    indent = max([13, *(len(label) for label, _ in facts.wide)]) + 3
+    lines = []
+    for label, cell in facts.wide:
+        first, *rest = _wrap(cell.text, width - indent)
+        lines += [f"{label}:".ljust(indent) + first, *(" " * indent + line for line in rest)]
+    for left, right in zip_longest(facts.left, facts.right):
+        lines.append(_spread(left, half) + " " * _GAP + _spread(right, width - half - _GAP))
+    return lines
+
+
+def _spread(fact: Fact | None, width: int) -> str:
+    if fact is None:
+        return " " * width
+    label, cell = fact
+    return f"{label}:" + _pad(one_line(cell.text), width - len(label) - 1, "right")
+
+
+def _cell_text(cell: Cell) -> str:
+    # Spaces balance the stars, so that the number itself is what gets centred.
+    return " " * cell.stars + one_line(cell.text) + "*" * cell.stars
+
+
+def _column_widths(grid: Grid, least: int) -> list[int]:
+    names, *others = (
+        max(display_width(_cell_text(cell)) for cell in column)
+        for column in zip(*grid.rows, strict=True)
+    )
+    others = [width + _GAP for width in others]
+    share = max(least - names - sum(others), 0) // (len(others) + 1)
+    others = [width + share for width in others]
+    return [max(names, least - sum(others)), *others]
+
+
+def _grid_lines(grid: Grid, widths: list[int]) -> list[str]:
+    def line(row: Row) -> str:
+        return _pad(_cell_text(row[0]), widths[0], "left") + "".join(
+            " " * _GAP + _pad(_cell_text(cell), width - _GAP, grid.align)
+            for cell, width in zip(row[1:], widths[1:], strict=True)
+        )
+
+    lines: list[str] = []
+    for section in filter(None, (grid.header, grid.body, grid.footer)):
+        if lines:
+            lines.append("-" * sum(widths))
+        lines += map(line, section)
+    return lines

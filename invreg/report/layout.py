@@ -1,0 +1,68 @@
+"""A table as cells and blocks, before it is written in any format."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+
+@dataclass(frozen=True)
+class Cell:
+    """One piece of text, and how far the formats may trust it.
+
+    A "text" is escaped. A "number" gets true minus signs, powers of ten and infinity signs.
+    A "markup" is the user's own LaTeX or HTML, and passes through.
+    """
+
+    text: str = ""
+    kind: Literal["text", "number", "markup"] = "text"
+    stars: int = 0
+    value: float | None = None  # the unrounded number, for exports
+
+
+Row = tuple[Cell, ...]
+Fact = tuple[str, Cell]
+
+
+@dataclass(frozen=True)
+class Facts:
+    """Labelled values: `wide` ones take a whole line, the others stand in two columns."""
+
+    wide: tuple[Fact, ...]
+    left: tuple[Fact, ...] = ()
+    right: tuple[Fact, ...] = ()
+
+    def fitted(self, room: int) -> "Facts":
+        """Give a whole line to each fact of more than `room` characters."""
+
+        def fits(fact: Fact) -> bool:
+            return len(fact[0]) + len(fact[1].text) <= room and fact[1].text.isascii()
+
+        return Facts(
+            self.wide + tuple(fact for fact in self.left + self.right if not fits(fact)),
+            tuple(filter(fits, self.left)),
+            tuple(filter(fits, self.right)),
+        )
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Rows of cells, each led by its name. A rule sets off the header and the footer."""
+
+    header: tuple[Row, ...]
+    body: tuple[Row, ...]
+    footer: tuple[Row, ...] = ()
+    align: Literal["right", "center"] = "right"
+
+    @property
+    def rows(self) -> tuple[Row, ...]:
+        return self.header + self.body + self.footer
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A whole table."""
+
+    title: Cell | None
+    facts: tuple[Facts, ...]
+    grid: Grid | None
+    notes: tuple[Cell, ...]
+    label: str | None = None

@@ -1,0 +1,79 @@
+"""Numbers as a reader should see them: short, and never rounded into something false."""
+
+import math
+from collections.abc import Iterable
+
+from invreg.report.layout import Cell
+
+MISSING = "n/a"
+CUSTOMARY_LEVELS = (0.001, 0.01, 0.05, 0.1)
+_MOST_FIGURES = 12
+
+
+def format_number(value: float, digits: int, figures: int = 1) -> str:
+    """Round to `digits` decimals, unless that leaves fewer than `figures` significant ones."""
+    if math.isnan(value):
+        return MISSING
+    if math.isinf(value):
+        return "inf" if value > 0 else "-inf"
+    if value == 0:
+        return f"{0:.{digits}f}"
+    exponent = math.floor(math.log10(abs(value)))
+    if exponent >= _MOST_FIGURES:
+        return f"{value:.{max(digits, 2)}e}"
+    if exponent + 1 + digits >= figures:
+        decimals = min(digits, max(_MOST_FIGURES - 1 - exponent, 0))
+        return f"{value:.{decimals}f}"
+    if exponent >= -4:
+        return f"{value:.{max(figures, 2) - 1 - exponent}f}"
+    return f"{value:.2e}"
+
+
+def format_pvalue(pvalue: float, digits: int = 4, levels: Iterable[float] = ()) -> str:
+    """Round a p-value, adding digits until it is not zero and on its own side of each level.
+
+    There is no "< 0.001": a p-value at its resolution limit equals that limit.
+    """
+    if math.isnan(pvalue):
+        return MISSING
+    pvalue = float(f"{pvalue:.12g}")  # a sum such as 0.0001 + 0.0499 is 0.05
+    if pvalue < 1e-6:
+        return f"{pvalue:.1e}"
+    thresholds = (*CUSTOMARY_LEVELS, *levels)
+    small = pvalue < 10.0**-digits
+    fewest = 1 - math.floor(math.log10(pvalue)) if small else digits
+    for decimals in range(fewest, fewest + 19):
+        text = f"{pvalue:.{decimals}f}"
+        if all(_side(float(text), level) == _side(pvalue, level) for level in thresholds):
+            break
+    return text.rstrip("0") if small else text
+
+
+def _side(value: float, level: float) -> int:
+    return (value > level) - (value < level)
+
+
+def format_confidence(alpha: float) -> str:
+    """The level of an interval, such as "95%"."""
+    return f"{100 * (1 - alpha):.12g}%"
+
+
+def number_cell(value: float, digits: int, figures: int = 1, stars: int = 0) -> Cell:
+    return Cell(format_number(value, digits, figures), "number", stars, float(value))
+
+
+def pvalue_cell(pvalue: float, digits: int, levels: Iterable[float] = ()) -> Cell:
+    return Cell(format_pvalue(pvalue, digits, levels), "number", value=float(pvalue))
+
+
+def count_cell(count: float) -> Cell:
+    return Cell(f"{count:,.0f}", "number", value=round(count))
+
+
+def interval_cell(lower: float, upper: float, digits: int) -> Cell:
+    if math.isnan(lower) or math.isnan(upper):
+        return Cell(f"[{MISSING}]", "number")
+    opening = "(" if math.isinf(lower) else "["
+    closing = ")" if math.isinf(upper) else "]"
+    ends = f"{format_number(lower, digits)}, {format_number(upper, digits)}"
+    return Cell(opening + ends + closing, "number")

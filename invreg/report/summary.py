@@ -1,0 +1,170 @@
+"""The summary of one model."""
+
+from invreg.hypothesis_result import HypothesisResult
+from invreg.report.content import ModelFacts, SummaryContent
+from invreg.report.formats.csv import Field, write_csv
+from invreg.report.formats.html import write_html
+from invreg.report.formats.latex import write_latex_summary
+from invreg.report.formats.text import write_text
+from invreg.report.layout import Cell, Fact, Facts, Grid, Layout
+from invreg.report.number_format import count_cell, format_confidence, number_cell, pvalue_cell
+from invreg.report.wording import (
+    MISSING_NOTE,
+    describe_draws,
+    explain_guarantee,
+    shorten,
+    shorten_formula,
+)
+
+_DIGITS = 4
+_COLUMNS = ["coef", "pvalue", "ci_lower", "ci_upper"]
+
+
+class Summary:
+    """The summary of one fit, as ``results.summary()`` returns it.
+
+    It prints as text, and shows as HTML in Jupyter.
+
+    Parameters
+    ----------
+    content : SummaryContent
+        The finished numbers and notes.
+
+    Attributes
+    ----------
+    content : SummaryContent
+        What the summary shows, unrounded.
+    """
+
+    def __init__(self, content: SummaryContent) -> None:
+        self.content = content
+        facts = [_model_facts(content.facts)]
+        if content.global_test is not None:
+            facts.append(_global_facts(content.global_test, content.alpha))
+        self._layout = Layout(
+            title=Cell("Invariance-Based Regression Results"),
+            facts=tuple(facts),
+            grid=_coefficient_grid(content),
+            notes=tuple(map(Cell, _notes(content))),
+        )
+
+    def as_text(self) -> str:
+        """Return the summary as plain text."""
+        return write_text(self._layout)
+
+    def as_latex(self) -> str:
+        """Return the summary as LaTeX that needs only the ``booktabs`` package."""
+        return write_latex_summary(self._layout)
+
+    def as_html(self) -> str:
+        """Return the summary as an HTML fragment."""
+        return write_html(self._layout)
+
+    def as_csv(self) -> str:
+        """Return the summary as CSV, with numbers at full precision.
+
+        The coefficient table comes first, under the header ``term, coef, pvalue, ci_lower,
+        ci_upper, guarantee``. After an empty row, each fact and note has a row of its own.
+        """
+        content = self.content
+        rows: list[list[Field]] = [["term", *_COLUMNS, "guarantee"]]
+        for term, *numbers in content.coefficients[_COLUMNS].itertuples():
+            rows.append([str(term), *numbers, content.guarantees.get(term, "")])
+        rows += [[], ["Alpha", content.alpha]]
+        for facts in self._layout.facts:
+            rows += [list(fact) for fact in facts.wide + facts.left + facts.right]
+        rows += [["Note", note] for note in self._layout.notes]
+        return write_csv(rows)
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+    def _repr_html_(self) -> str:
+        return self.as_html()
+
+
+def _model_facts(facts: ModelFacts) -> Facts:
+    wide: list[Fact] = []
+    if facts.formula is not None:
+        wide.append(("Formula", Cell(shorten_formula(facts.formula))))
+    wide.append(("Invariance", Cell(facts.invariance)))
+    if facts.cluster is not None:
+        wide.append(("Clusters", Cell(f"{facts.cluster[0]} ({facts.cluster[1]:,})")))
+    if facts.absorbed:
+        effects = ", ".join(f"{name} ({levels:,})" for name, levels in facts.absorbed)
+        wide.append(("Fixed effects", Cell(effects)))
+    if facts.weights is not None:
+        wide.append(("Weights", Cell(facts.weights)))
+    reasons = [f"{count:,} for {reason}" for reason, count in facts.dropped.items() if count]
+    if reasons:
+        wide.append(("Dropped", Cell("; ".join(reasons))))
+    draws = Cell(describe_draws(facts)) if facts.enumerated else count_cell(facts.n_resamples)
+    return Facts(
+        wide=tuple(wide),
+        left=(
+            ("Dep. variable", Cell(shorten(facts.outcome, 120))),
+            ("Rows used", count_cell(facts.nobs)),
+            ("Rows dropped", count_cell(sum(facts.dropped.values()))),
+            ("Df model", count_cell(facts.df_model)),
+            ("Df residuals", count_cell(facts.df_resid)),
+        ),
+        right=(
+            ("Method", Cell(facts.method)),
+            ("Draws", draws),
+            ("Seed", Cell(str(facts.seed), value=int(facts.seed))),
+            ("Regressors", count_cell(facts.n_regressors)),
+            ("R-squared", number_cell(facts.rsquared, 3)),
+        ),
+    )
+
+
+def _global_facts(test: HypothesisResult, alpha: float) -> Facts:
+    return Facts(
+        wide=(
+            ("Global null", Cell(shorten(test.null_hypothesis, 240))),
+            ("Guarantee", Cell(explain_guarantee(test.guarantee))),
+        ),
+        left=(
+            ("Statistic", Cell(test.statistic_name)),
+            ("Observed", number_cell(test.statistic, _DIGITS, figures=2)),
+        ),
+        right=(("Global p-value", pvalue_cell(test.pvalue, _DIGITS, [alpha])),),
+    )
+
+
+def _shown_guarantees(content: SummaryContent) -> list[str]:
+    guarantees = (content.guarantees.get(term) for term in content.coefficients.index)
+    return list(dict.fromkeys(filter(None, guarantees)))
+
+
+def _coefficient_grid(content: SummaryContent) -> Grid | None:
+    if content.coefficients.empty:
+        return None
+    level = format_confidence(content.alpha)
+    header = ["", "coef", "p-value", f"{level} lower", f"{level} upper"]
+    guarantees_differ = len(_shown_guarantees(content)) > 1
+    if guarantees_differ:
+        header.append("guarantee")
+    body = []
+    for term, coef, pvalue, lower, upper in content.coefficients[_COLUMNS].itertuples():
+        row = [
+            Cell(str(term)),
+            number_cell(coef, _DIGITS, figures=2),
+            pvalue_cell(pvalue, _DIGITS, [content.alpha]),
+            number_cell(lower, _DIGITS, figures=2),
+            number_cell(upper, _DIGITS, figures=2),
+        ]
+        if guarantees_differ:
+            row.append(Cell(content.guarantees.get(term, "")))
+        body.append(tuple(row))
+    return Grid(header=(tuple(map(Cell, header)),), body=tuple(body))
+
+
+def _notes(content: SummaryContent) -> list[str]:
+    notes = []
+    if guarantees := _shown_guarantees(content):
+        explained = "; ".join(map(explain_guarantee, guarantees))
+        notes.append(f"Guarantee for the coefficients: {explained}.")
+    if not content.coefficients.empty and content.coefficients["pvalue"].isna().any():
+        notes.append(MISSING_NOTE)
+    return notes + [shorten(note, 600) for note in content.notes]
