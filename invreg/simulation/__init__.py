@@ -1,5 +1,6 @@
 """The paper's data generators, its rival tests and a runner for simulation studies."""
 
+from invreg.simulation.debiased_lasso import DebiasedLasso
 from invreg.simulation.generators import (
     Sample,
     dense_sample,
@@ -7,5 +8,19 @@ from invreg.simulation.generators import (
     tall_partial_sample,
     wide_partial_sample,
 )
+from invreg.simulation.rivals import anova_test, cgz_test, sketched_f_test
+from invreg.simulation.runner import grid, run_study
 
-__all__ = ["Sample", "dense_sample", "sparse_sample", "tall_partial_sample", "wide_partial_sample"]
+__all__ = [
+    "DebiasedLasso",
+    "Sample",
+    "anova_test",
+    "cgz_test",
+    "dense_sample",
+    "grid",
+    "run_study",
+    "sketched_f_test",
+    "sparse_sample",
+    "tall_partial_sample",
+    "wide_partial_sample",
+]
