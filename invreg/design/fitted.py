@@ -1,0 +1,166 @@
+"""Take over the rows, weights and clusters of a statsmodels fit."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from invreg._typing import Bools
+from invreg.design.arrays import design_from_arrays
+from invreg.design.options import read_options
+from invreg.design.spec import Design
+from invreg.design.table import Table, read_table
+from invreg.design.vectors import to_array
+from invreg.exceptions import DataWarning, InvregError, warn
+
+_INDEPENDENT_ERRORS = ("nonrobust", "fixed scale", "fixed_scale", "hc0", "hc1", "hc2", "hc3")
+
+
+def design_from_statsmodels(fitted: Any, *, cluster: Any = None) -> Design:
+    """Take over the design of an OLS or WLS fit.
+
+    Parameters
+    ----------
+    fitted : statsmodels results
+        From ``fit`` or ``get_robustcov_results``. Its cluster groups are kept.
+    cluster : str or array_like, optional
+        A column of the fit's data frame, or one value for each row given to the model or used
+        by it.
+
+    Returns
+    -------
+    Design
+        With the fit's rows, names, terms and weights.
+    """
+    is_weighted = _check_model(fitted)
+    model = fitted.model
+    groups = _fitted_groups(fitted)
+    used = _rows_used(model)
+    labels = model.data.row_labels
+    index = pd.RangeIndex(len(used))[used] if labels is None else labels
+    ids = groups if cluster is None else _given_groups(cluster, model, index, used)
+    names = [str(name) for name in model.exog_names]
+    design = design_from_arrays(
+        pd.Series(model.endog, index=index, name=str(model.endog_names)),
+        pd.DataFrame(model.exog, index=index, columns=names),
+        cluster=None if ids is None else ids.set_axis(index),
+        weights=np.broadcast_to(model.weights, len(index)) if is_weighted else None,
+    )
+    if cluster is not None and groups is not None and ids is not None:
+        _warn_if_replaced(groups, ids)
+    dropped = dict(design.dropped)
+    if n_missing := int(np.count_nonzero(~used)):
+        dropped = {"missing values": n_missing + dropped.pop("missing values", 0), **dropped}
+    formula = getattr(model, "formula", None)
+    return replace(
+        design,
+        terms=_terms(model) or design.terms,
+        formula=formula if isinstance(formula, str) else None,
+        dropped=dropped,
+    )
+
+
+def _check_model(fitted: Any) -> bool:
+    """Refuse all but a plain least-squares fit, and tell whether it is weighted."""
+    from statsmodels.regression.linear_model import OLS, WLS, RegressionResults
+
+    if isinstance(fitted, WLS):
+        raise InvregError("The model has not been fitted; pass the result of its `.fit()`.")
+    model: Any = getattr(fitted, "model", None)
+    if type(model) not in (OLS, WLS):
+        found = type(fitted if model is None else model).__name__
+        raise InvregError(
+            f"Only a statsmodels OLS or WLS fit can be taken over; got {found}. Fit the model by "
+            "least squares, or use `invreg.ols_test`."
+        )
+    results = getattr(fitted, "_results", fitted)
+    if not isinstance(results, RegressionResults) or getattr(results, "regularized", False):
+        raise InvregError(
+            f"A regularised fit ({type(results).__name__}) cannot be taken over, as its "
+            "estimates are not least squares on the whole model. Pass the result of `.fit()`."
+        )
+    if model.exog is None or model.endog is None:
+        raise InvregError("The fit's data were removed by `remove_data`; fit the model again.")
+    if getattr(model, "offset", None) is not None:
+        raise InvregError("The fit has an offset; subtract it from the outcome and fit again.")
+    return type(model) is WLS
+
+
+def _fitted_groups(fitted: Any) -> pd.Series | None:
+    cov_type = str(fitted.cov_type)
+    if cov_type.lower() in _INDEPENDENT_ERRORS:
+        return None
+    if cov_type.lower() != "cluster":
+        raise InvregError(
+            f"The fit has cov_type={cov_type!r}, which allows a dependence between rows that "
+            "invreg does not. Fit it without `cov_type`, and pass independent blocks of rows as "
+            "`cluster=`."
+        )
+    given = fitted.cov_kwds["groups"]
+    groups = to_array(given, "The fit's groups").squeeze()
+    if groups.ndim > 1:
+        raise InvregError(
+            "The fit has two-way clusters, but only one-way clustering is supported. Fit it "
+            "again with one grouping."
+        )
+    if len(groups) != len(fitted.model.endog):
+        raise InvregError("The fit's groups do not match its rows; fit it again with one per row.")
+    # statsmodels matches groups to rows by position, whatever their index.
+    return pd.Series(groups, name=getattr(given, "name", None))
+
+
+def _rows_used(model: Any) -> Bools:
+    """Flag the rows that statsmodels kept among those it was given."""
+    dropped = list(getattr(model.data, "missing_row_idx", ()))
+    used = np.ones(len(model.endog) + len(dropped), dtype=bool)
+    used[dropped] = False
+    return used
+
+
+def _given_groups(cluster: Any, model: Any, index: pd.Index, used: Bools) -> pd.Series:
+    """Match `cluster` to the rows of the fit, whether or not it covers the dropped rows."""
+    frame = getattr(model.data, "frame", None)
+    labelled = model.data.row_labels is not None
+    fit_rows = Table({}, [], index, labelled)
+    if isinstance(cluster, str | list | tuple) and len(cluster) and frame is not None:
+        table = (
+            read_table(frame)
+            if len(cluster) != len(index) or isinstance(cluster, str)
+            else fit_rows
+        )
+    elif isinstance(cluster, pd.Series | pd.DataFrame) and labelled:
+        whole = isinstance(frame, pd.DataFrame) and cluster.index.equals(frame.index)
+        table = read_table(frame) if whole else fit_rows
+    elif hasattr(cluster, "__len__") and not isinstance(cluster, str) and len(cluster) == len(used):
+        table = Table({}, [], pd.RangeIndex(len(used)), labelled=False)
+    else:
+        table = fit_rows
+    ids = read_options(table, cluster, None, None).cluster
+    assert ids is not None
+    values = ids.values.rename(ids.name)
+    if table is fit_rows:
+        return values
+    if len(values) != len(used) or (table.labelled and not table.index[used].equals(index)):
+        raise InvregError(
+            "The data frame has changed since the fit, so `cluster` cannot be matched to its "
+            "rows. Fit the model again."
+        )
+    return values[used]
+
+
+def _warn_if_replaced(groups: pd.Series, ids: pd.Series) -> None:
+    if not np.array_equal(pd.factorize(groups)[0], pd.factorize(ids)[0]):
+        warn("`cluster` replaces the different clusters of the statsmodels fit.", DataWarning)
+
+
+def _terms(model: Any) -> dict[str, tuple[int, ...]]:
+    """Read the formula's terms, from patsy or formulaic, under any version of statsmodels."""
+    spec = getattr(model.data, "model_spec", None) or getattr(model.data, "design_info", None)
+    if spec is None or list(spec.column_names) != list(model.exog_names):
+        return {}
+    terms = {}
+    for term, span in spec.term_slices.items():
+        name = term.name() if hasattr(term, "name") else str(term)
+        terms["Intercept" if name == "1" else name] = tuple(range(span.start, span.stop))
+    return terms

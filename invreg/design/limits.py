@@ -1,0 +1,52 @@
+"""Limits on the size of a design, checked before it is allocated."""
+
+from collections.abc import Sequence
+
+from invreg.design.spec import Grouping
+from invreg.exceptions import InvregError
+
+#: Rows times dense columns: 4 GB of float64.
+MAX_CELLS = 500_000_000
+#: Dense columns, however few the rows.
+MAX_COLUMNS = 1_000_000
+#: Levels of one factor that is expanded to dummies, whose contrast matrix is square.
+MAX_DUMMY_LEVELS = 10_000
+
+
+def check_term_count(n_terms: int) -> None:
+    """Refuse a formula that would expand to too many terms."""
+    if n_terms > MAX_COLUMNS:
+        raise InvregError(
+            f"The formula expands to {n_terms:,} terms or more, above the limit of "
+            f"{MAX_COLUMNS:,}. Use fewer interactions."
+        )
+
+
+def check_levels(name: str, n_levels: int, n_rows: int) -> None:
+    """Refuse a categorical regressor with too many levels to expand to dummies."""
+    if n_levels > MAX_DUMMY_LEVELS or n_levels * n_rows > MAX_CELLS:
+        most = min(MAX_DUMMY_LEVELS, MAX_CELLS // n_rows)
+        raise InvregError(
+            f"{name!r} has {n_levels:,} levels, above the limit of {most:,} dummies for "
+            f"{n_rows:,} rows. Take it out of the formula and pass its column as `absorb=`."
+        )
+
+
+def check_size(n_rows: int, n_columns: int, absorbed: Sequence[Grouping] = ()) -> None:
+    """Refuse a design that is too large, counting all absorbed effects but the largest."""
+    dense_effects = sorted(absorbed, key=lambda effect: effect.n_levels)[:-1]
+    n_dummies = sum(effect.n_levels for effect in dense_effects)
+    width = n_columns + n_dummies
+    if n_dummies <= MAX_DUMMY_LEVELS and width <= MAX_COLUMNS and n_rows * width <= MAX_CELLS:
+        return
+    if n_dummies > min(n_columns, MAX_DUMMY_LEVELS):
+        raise InvregError(
+            f"Absorbed effects other than the largest are expanded to dummies: {n_dummies:,} of "
+            f"them on {n_rows:,} rows is above the limit of {MAX_DUMMY_LEVELS:,} dummies or "
+            f"{MAX_CELLS:,} cells. Leave out {dense_effects[-1].name!r} or merge its levels."
+        )
+    raise InvregError(
+        f"A design of {n_rows:,} rows and {width:,} columns is above the limit of {MAX_CELLS:,} "
+        f"cells or {MAX_COLUMNS:,} columns. Use fewer regressors, or pass fixed effects as "
+        "`absorb=`."
+    )

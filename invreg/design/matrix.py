@@ -1,0 +1,189 @@
+"""Lay terms out as columns, with patsy's order, contrasts and names."""
+
+import itertools
+import math
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import patsy
+from patsy.builtins import C
+
+from invreg._typing import Floats
+from invreg.design.limits import check_levels, check_size
+from invreg.design.namespace import Factor
+from invreg.design.rows import Rows
+from invreg.design.terms import Term
+from invreg.design.variables import Levels, Numbers, Variable
+from invreg.exceptions import DataWarning, InvregError, warn
+
+Variables = Mapping[Factor, Variable]
+#: One column: the product of each factor's column, and for levels the contrast's column.
+_Recipe = list[tuple[Factor, int, Floats | None]]
+
+
+@dataclass(frozen=True)
+class Matrix:
+    """The regressors, their names and each term's positions."""
+
+    X: Floats
+    names: tuple[str, ...]
+    terms: dict[str, tuple[int, ...]]
+
+
+def build_matrix(terms: list[Term], intercept: bool, variables: Variables, rows: Rows) -> Matrix:
+    """Build the regressors from numbers on all rows and levels on the rows used."""
+    # Absorbed effects span the constant, so levels are coded as if it were there.
+    terms = [(), *terms] if intercept or rows.absorbed else terms
+    families = _families(terms, variables)
+    check_size(len(rows), sum(_least_width(term, variables) for term in terms), rows.absorbed)
+    coded = _code_with_patsy(
+        [term for family in families if not _is_plain(family, variables) for term in family],
+        variables,
+        rows,
+    )
+    names: list[str] = []
+    recipes: list[_Recipe] = []
+    positions = {}
+    for term in itertools.chain.from_iterable(families):
+        if not term and rows.absorbed:
+            continue
+        term_name = ":".join([factor.name for factor in term]) if term else "Intercept"
+        product: _Recipe = [(factor, 0, None) for factor in term]
+        columns = coded.get(term, [(term_name, product)])
+        positions[term_name] = tuple(range(len(names), len(names) + len(columns)))
+        for name, recipe in columns:
+            names.append(name)
+            recipes.append(recipe)
+    refuse_repeated_names(names)
+    X = np.empty((len(rows), len(names)), order="F")
+    for j, recipe in enumerate(recipes):
+        _fill(X[:, j], names[j], recipe, variables, rows)
+    return Matrix(X, tuple(names), positions)
+
+
+def refuse_repeated_names(names: list[str]) -> None:
+    """Raise if two regressors have one name."""
+    if len(set(names)) < len(names):
+        name = Counter(names).most_common(1)[0][0]
+        raise InvregError(f"More than one regressor is named {name!r}. Rename or drop the extras.")
+
+
+def _families(terms: list[Term], variables: Variables) -> list[list[Term]]:
+    """Group terms by their numeric factors, as patsy does to order and code them."""
+    families: dict[frozenset[Factor], list[Term]] = {frozenset(): []}
+    for term in terms:
+        numeric = frozenset([f for f in term if isinstance(variables[f], Numbers)])
+        families.setdefault(numeric, []).append(term)
+    return [sorted(family, key=len) for family in families.values()]
+
+
+def _is_plain(family: list[Term], variables: Variables) -> bool:
+    """Tell whether each term is a product of vectors, for which patsy has nothing to decide."""
+    values = [variables[factor] for term in family for factor in term]
+    return all(isinstance(value, Numbers) and value.values.ndim == 1 for value in values)
+
+
+def _least_width(term: Term, variables: Variables) -> int:
+    width = 1
+    for factor in term:
+        value = variables[factor]
+        if isinstance(value, Levels):
+            width *= max(len(value.levels) - 1, 1)
+        elif value.values.ndim == 2:
+            width *= value.values.shape[1]
+    return width
+
+
+class _StandIn:
+    """A factor in patsy's protocol that shows its levels or width, but none of the rows."""
+
+    origin = None
+
+    def __init__(self, factor: Factor, variable: Variable):
+        self.factor = factor
+        self.variable = variable
+
+    def name(self) -> str:
+        return self.factor.name
+
+    def memorize_passes_needed(self, state: Any, env: Any) -> int:
+        return 0
+
+    def eval(self, state: Any, data: Any) -> Any:
+        if isinstance(self.variable, Numbers):
+            return self.variable.values[:1]
+        return C([], self.variable.contrast, self.variable.levels)
+
+
+def _code_with_patsy(
+    terms: list[Term], variables: Variables, rows: Rows
+) -> dict[Term, list[tuple[str, _Recipe]]]:
+    if not terms:
+        return {}
+    stand_ins = {factor: _StandIn(factor, variables[factor]) for term in terms for factor in term}
+    for factor in stand_ins:
+        if isinstance(variable := variables[factor], Levels):
+            check_levels(factor.name, len(variable.levels), len(rows))
+    patsy_terms = {term: patsy.Term([stand_ins[factor] for factor in term]) for term in terms}
+    try:
+        (info,) = patsy.design_matrix_builders(
+            [list(patsy_terms.values())], lambda: iter([{}]), patsy.EvalEnvironment([])
+        )
+    except (patsy.PatsyError, TypeError, ValueError) as error:
+        coded = [f.name for f in stand_ins if getattr(variables[f], "contrast", None) is not None]
+        raise InvregError(
+            f"The contrasts of {', '.join(coded)} cannot be built: {error}. Check them against "
+            "the levels in the rows used."
+        ) from None
+    check_size(len(rows), len(info.column_names), rows.absorbed)
+    columns = {}
+    for term, patsy_term in patsy_terms.items():
+        names = info.column_names[info.term_slices[patsy_term]]
+        recipes = [r for part in info.term_codings[patsy_term] for r in _recipes(part)]
+        columns[term] = list(zip(names, recipes, strict=True))
+        if not names:
+            warn(
+                f"{patsy_term.name()!r} has a single level in the rows used, so it adds no column "
+                "to the model.",
+                DataWarning,
+            )
+    return columns
+
+
+def _recipes(subterm: patsy.SubtermInfo) -> Iterator[_Recipe]:
+    choices: list[_Recipe] = []
+    for stand_in in subterm.factors:
+        variable = stand_in.variable
+        if isinstance(variable, Numbers):
+            width = math.prod(variable.values.shape[1:])
+            choices.append([(stand_in.factor, j, None) for j in range(width)])
+            continue
+        contrast = subterm.contrast_matrices[stand_in].matrix
+        if len(contrast) != len(variable.levels) or not np.isfinite(contrast).all():
+            raise InvregError(
+                f"The contrast matrix of {stand_in.name()!r} must have a row of finite numbers "
+                f"for each of the {len(variable.levels)} levels in the rows used."
+            )
+        choices.append([(stand_in.factor, j, column) for j, column in enumerate(contrast.T)])
+    # In patsy's names, the first factor varies fastest.
+    return (list(reversed(choice)) for choice in itertools.product(*reversed(choices)))
+
+
+def _fill(out: Floats, name: str, recipe: _Recipe, variables: Variables, rows: Rows) -> None:
+    parts = []
+    for factor, j, contrast in recipe:
+        variable = variables[factor]
+        if isinstance(variable, Numbers):
+            values = variable.values
+            parts.append(rows.take(values if values.ndim == 1 else values[:, j]))
+        elif contrast is not None:
+            parts.append(contrast[variable.codes])
+    out[:] = parts[0] if parts else 1.0
+    for part in parts[1:]:
+        with np.errstate(all="ignore"):
+            out *= part
+    if len(parts) > 1 and not np.isfinite(out).all():
+        raise InvregError(f"The product {name!r} overflows. Rescale its variables.")

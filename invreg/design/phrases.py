@@ -1,0 +1,35 @@
+"""Pieces of the sentences in error messages."""
+
+import difflib
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from invreg._typing import Bools
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    """Return a sentence that offers the nearest known name, or lists a few of them."""
+    known = list(known)
+    folded = {candidate.casefold().strip(): candidate for candidate in known}
+    nearest = difflib.get_close_matches(name.casefold().strip(), folded, n=1, cutoff=0.5)
+    if nearest:
+        return f"Did you mean {folded[nearest[0]]!r}?"
+    return f"Choose from {listing(known)}." if known else "There are none to choose from."
+
+
+def listing(values: Iterable[object], most: int = 8) -> str:
+    """Quote the first few values."""
+    values = list(values)
+    shown = ", ".join(repr(value) for value in values[:most])
+    return shown if len(values) <= most else f"{shown} and {len(values) - most:,} more"
+
+
+def which_rows(flagged: Bools, index: pd.Index) -> str:
+    """Say how many rows are flagged, and give the label of the first."""
+    positions = np.flatnonzero(flagged)
+    first = index[positions[:1]].tolist()[0]
+    if len(positions) == 1:
+        return f"1 row (labelled {first!r})"
+    return f"{len(positions):,} rows (the first is labelled {first!r})"

@@ -1,0 +1,143 @@
+"""The values of one factor on every row of the data: numbers or levels."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from patsy.builtins import C
+from patsy.util import SortAnythingKey
+
+from invreg._typing import Bools, Floats, Ints
+from invreg.design.dtypes import as_floats, factorize, kind_of, widen
+from invreg.design.phrases import listing
+from invreg.design.rows import Rows
+from invreg.design.table import Table
+from invreg.design.text import refuse_disguised_text, warn_of_stray_labels
+from invreg.design.vectors import align, to_array
+from invreg.exceptions import InvregError
+
+_CODED = type(C([]))
+
+
+@dataclass(frozen=True, slots=True)
+class Numbers:
+    """A vector, or a block of columns such as a spline basis, with NaN where missing."""
+
+    values: Floats
+
+    def missing(self) -> Bools:
+        missing = np.isnan(self.values)
+        return missing if missing.ndim == 1 else np.asarray(missing.any(axis=1))
+
+
+@dataclass(frozen=True, slots=True)
+class Levels:
+    """A categorical variable, with code -1 where missing. `fixed` levels stay even if unused."""
+
+    codes: Ints
+    levels: list[Any]
+    contrast: Any = None
+    fixed: bool = False
+
+    def missing(self) -> Bools:
+        return self.codes < 0
+
+    def on(self, rows: Rows, name: str) -> "Levels":
+        """Restrict to the rows used, and to the levels that occur in them."""
+        codes = rows.take(self.codes)
+        if self.fixed:
+            return replace(self, codes=codes)
+        used = np.bincount(codes, minlength=len(self.levels)) > 0
+        levels = [level for level, occurs in zip(self.levels, used, strict=True) if occurs]
+        # patsy would take a vanished integer level for a position.
+        base = getattr(self.contrast, "reference", getattr(self.contrast, "omit", None))
+        if base is not None and base in self.levels and base not in levels:
+            raise InvregError(
+                f"The reference level {base!r} of {name!r} is in none of the rows used. Choose "
+                f"one of {listing(levels)}."
+            )
+        warn_of_stray_labels(levels, repr(name))
+        return replace(self, codes=(np.cumsum(used) - 1)[codes], levels=levels)
+
+
+Variable = Numbers | Levels
+
+
+def read_variable(value: Any, name: str, table: Table, numeric: bool = False) -> Variable:
+    """Classify a column or the value of an expression; `numeric` refuses categories."""
+    what = repr(name)
+    if isinstance(value, _CODED):
+        if numeric:
+            raise InvregError(f"The outcome {what} must be numeric; take it out of C().")
+        return _levels(table.match(value.data, what), what, value.contrast, value.levels)
+    if not numeric and len(getattr(value, "shape", ())) == 2 and value.shape[1] != 1:
+        return Numbers(_block(value, table, what))
+    column = table.match(value, f"The outcome {what}" if numeric else what)
+    kind = kind_of(column)
+    if numeric or kind in ("float", "integer", "complex"):
+        return Numbers(as_floats(column, f"The outcome {what}" if numeric else what))
+    as_dummies = f", or write C({name}) for a dummy for each value"
+    if kind == "date":
+        raise InvregError(
+            f"{what} holds dates or durations, which have no unit as numbers. Convert it, for "
+            f"instance with `.dt.year` or `.dt.days`{as_dummies}."
+        )
+    variable = _levels(column, what)
+    if kind == "text":
+        refuse_disguised_text(variable.levels, what, as_dummies)
+    return variable
+
+
+def _block(value: Any, table: Table, what: str) -> Floats:
+    if isinstance(value, pd.DataFrame) and table.labelled:
+        value = align(value, table.index, what)
+    table.check_length(value.shape[0], what)
+    return read_matrix(value, what)
+
+
+def read_matrix(value: Any, what: str) -> Floats:
+    """Copy a two-dimensional array or frame of numbers into a Fortran-ordered matrix."""
+    if isinstance(value, pd.DataFrame):
+        value = value.set_axis(range(value.shape[1]), axis=1)
+        columns = [value[j] for j in value]
+    else:
+        array = to_array(value, what)
+        if array.dtype.kind in "fiub":
+            return np.array(array, dtype=np.float64, order="F")
+        columns = [pd.Series(column) for column in array.T]
+    floats = [as_floats(column, f"Column {j} of {what}") for j, column in enumerate(columns)]
+    return np.array(floats).reshape(len(columns), len(value)).T
+
+
+def _levels(column: pd.Series, what: str, contrast: Any = None, given: Any = None) -> Levels:
+    kind = kind_of(column)
+    if kind in ("category", "boolean"):
+        column = widen(column)
+    codes, distinct = factorize(column, what)
+    labels = [
+        label.item() if isinstance(label, np.generic) else label for label in distinct.tolist()
+    ]
+    if given is not None:
+        levels = list(given)
+    elif kind == "boolean":
+        levels = [False, True]
+    elif kind == "category":
+        levels = column.cat.categories.tolist()
+    else:
+        levels = _in_order(labels)
+    positions = {level: position for position, level in enumerate(levels)}
+    if unlisted := [label for label in labels if label not in positions]:
+        raise InvregError(
+            f"{what} has the values {listing(unlisted)}, which are not among its `levels`. Add "
+            "them, or leave those rows out."
+        )
+    recode = np.array([*(positions[label] for label in labels), -1])  # -1 maps to itself
+    return Levels(recode[codes], levels, contrast, fixed=given is not None or kind == "boolean")
+
+
+def _in_order(labels: list[Any]) -> list[Any]:
+    try:
+        return sorted(labels)
+    except TypeError:
+        return sorted(labels, key=SortAnythingKey)
