@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from invreg._typing import Floats
+from invreg.exceptions import InvregError, check_alpha
+from invreg.inference.pencil import Pencil, hull
 
 Guarantee = Literal["exact", "2-alpha", "asymptotic", "none"]
 
@@ -16,7 +18,8 @@ class HypothesisResult:
     ----------
     statistic : float
         The observed statistic. Large values speak against the null; for
-        ``alternative="less"``, small ones do.
+        ``alternative="less"``, small ones do. For ``method="paired"`` it is 0, and each draw's
+        value is how much better the transformed columns fit than the real ones.
     pvalue : float
         The p-value.
     null_distribution : ndarray
@@ -55,3 +58,42 @@ class HypothesisResult:
     alternative: str = "two-sided"
     selected: tuple[str, ...] | None = None
     estimate: float | None = None
+    _pencil: Pencil | None = field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        self.null_distribution.flags.writeable = False
+
+    def confidence_set(self, alpha: float = 0.05) -> list[tuple[float, float]]:
+        """Return the values of one linear combination that the test does not reject.
+
+        Parameters
+        ----------
+        alpha : float
+            The level of the test.
+
+        Returns
+        -------
+        list of (low, high)
+            The pieces of the set, in order.
+        """
+        if self._pencil is None:
+            raise InvregError(
+                "Only `test` with a single, testable restriction has an interval. For a "
+                "coefficient, use the fit's `conf_int`."
+            )
+        return self._pencil.confidence_set(check_alpha(alpha))
+
+    def conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
+        """Return the interval for the one linear combination that was tested.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        low, high : float
+            The ends of the smallest interval that holds `confidence_set`.
+        """
+        return hull(self.confidence_set(alpha))

@@ -1,0 +1,93 @@
+"""The exact global test with an intercept under sign flips, by Berger and Boos's device."""
+
+import numpy as np
+
+from invreg._typing import Bools, Floats
+from invreg.inference.moments import Form, Moments, null_moments
+from invreg.inference.problem import Problem
+from invreg.inference.pvalues import Outcome, lowered, ratio
+from invreg.inference.regression import Regression
+from invreg.inference.roots import quadratic_roots
+from invreg.inference.scheme import Scheme
+from invreg.inference.statistics.quadratic import Quadratic
+from invreg.inference.sweep import HORIZON, sweep
+from invreg.inference.units import Units
+
+# With fewer units the interval for the centre is so wide that the test has little power.
+DEFAULT_FROM_UNITS = 30
+
+
+def centre_interval(means: Floats, n_resamples: int) -> tuple[float, float, float]:
+    """Return the sign test's interval for the centre of symmetry, and its error rate gamma."""
+    from scipy.special import bdtr
+
+    gamma, count = min(0.001, 1 / (n_resamples + 1)), len(means)
+    candidates = np.arange(max(0, int(count / 2 - 4 * count**0.5)), count // 2 + 1)
+    outside = candidates[2 * bdtr(candidates, count, 0.5) <= gamma]
+    if outside.size == 0:
+        return -np.inf, np.inf, 0.0
+    ends = [outside[-1], count - 1 - outside[-1]]
+    low, high = np.partition(means, ends)[ends]
+    return float(low), float(high), gamma
+
+
+def unit_means(regression: Regression, units: Units) -> Floats:
+    """Return each unit's weighted mean of y, less the overall mean."""
+    weights = regression.root_weights**2
+    return units.sum(weights * (regression.y - regression.mean)) / units.sum(weights)
+
+
+def exact_global_test(
+    problem: Problem, statistic: Quadratic, constant: Floats, means: Floats
+) -> Outcome:
+    """Take the largest p-value over the plausible centres, and add the chance of missing it.
+
+    `constant` is the intercept's column on the problem's rows, and `means` are the centred
+    unit means of the outcome.
+    """
+    draws, tolerance = problem.draws, statistic.tolerance
+    size = float(np.linalg.norm(constant))
+    scheme = Scheme(problem.nuisance, draws.units, studentized=True)
+    form = Form(scheme, statistic.loadings, np.array([problem.e, constant / size]))
+    null = null_moments([form], draws)[0]
+    assert null.bottom is not None and form.observed.bottom is not None
+    observed = float(ratio(form.observed.top[0], form.observed.bottom[0])[0])
+    top, bottom = null.top, null.bottom
+    for products in (top, bottom):  # the data's own statistic does not depend on the centre
+        products[1:, draws.identities[0]] = 0.0
+    threshold = float(lowered(observed, tolerance))
+
+    def statistics(chunk: slice, t: Floats) -> Floats:
+        return _along(Moments(None, top[:, chunk], bottom[:, chunk]), t)
+
+    def counts(chunk: slice, t: Floats) -> Bools:
+        return statistics(chunk, t) >= threshold
+
+    def roots(chunk: slice) -> Floats:
+        gap = top[:, chunk] - min(threshold, 1e12) * bottom[:, chunk]
+        return quadratic_roots(gap[0], 2 * gap[1], gap[2])
+
+    # y - mu is a multiple of e + t * constant / size, at t = (mean - mu) * size / |e|.
+    low, high, gamma = centre_interval(means, draws.n_resamples)
+    first, last = np.clip(np.array([-high, -low]) * size / (problem.length or 1), -HORIZON, HORIZON)
+    steps = sweep(draws.count, roots, counts)
+    starts, stops = np.maximum(steps.edges[:-1], first), np.minimum(steps.edges[1:], last)
+    best = int(np.argmax(np.where(starts <= stops, steps.counts, -1)))
+    outcomes = [
+        Outcome.count(observed, statistics(slice(None), np.array([t])), draws, tolerance=tolerance)
+        for t in ((starts[best] + stops[best]) / 2, first, last)
+    ]
+    worst = max(outcomes, key=lambda outcome: outcome.pvalue)
+    pvalue = max(worst.pvalue, float(draws.pvalue(steps.counts[best])))
+    return Outcome(observed, worst.null, min(1.0, gamma + pvalue), worst.tied)
+
+
+def _along(moments: Moments, t: Floats) -> Floats:
+    """Return the statistics of ``a + t b``."""
+    assert moments.bottom is not None
+    values = []
+    for products in (moments.top, moments.bottom):
+        positive = products[0] + products[2] * (t * t)
+        total = positive + 2 * products[1] * t
+        values.append(np.where(total > 1e-14 * positive, total, 0.0))
+    return ratio(*values)

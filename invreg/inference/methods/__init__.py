@@ -1,0 +1,12 @@
+"""The methods, by name."""
+
+from invreg.inference.methods.base import Method
+from invreg.inference.methods.paired import Paired
+from invreg.inference.methods.resampling import Residual, Studentized
+from invreg.inference.methods.wild import Wild
+
+METHODS: dict[str, Method] = {
+    method.name: method for method in (Studentized(), Residual(), Wild(), Paired())
+}
+
+__all__ = ["METHODS", "Method"]

@@ -1,0 +1,143 @@
+"""Guan's paired regressions (PALMRT), for any group.
+
+Each draw g compares the fit of ``[gX, Z, gZ]`` with that of ``[X, Z, gZ]``. Both come from the
+inner products of A = [Q, U, vectors] with itself and with gA, so no regression is run on rows.
+"""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from invreg._typing import Floats
+from invreg.exceptions import InvregError
+from invreg.inference.groups import Draws, SignFlips
+from invreg.inference.methods.base import Method
+from invreg.inference.nuisance import Factor, Nuisance
+from invreg.inference.pencil import Curves, curves
+from invreg.inference.problem import Problem, is_invariant
+from invreg.inference.pvalues import Outcome
+from invreg.inference.scheme import Scheme
+from invreg.inference.statistics import Statistic
+
+_SPANNED = 1e-10  # a squared length below which a unit vector counts as fitted exactly
+_MAX_DENSE_LEVELS = 1_000
+_MAX_TERM_CELLS = 30_000_000
+
+
+class Paired(Method):
+    """The statistic is 0, and a draw's value is how much better gX fits than X."""
+
+    name = "paired"
+    projection_only = True
+    finite_sample = "2-alpha"
+
+    def scheme(self, problem: Problem) -> Scheme:
+        return Scheme(problem.nuisance, problem.draws.units, studentized=False)
+
+    def test(
+        self, problem: Problem, statistic: Statistic, alternative: str, n_jobs: int | None
+    ) -> Outcome:
+        moved, kept = _scores(problem)
+        if alternative == "two-sided":
+            moved, kept = (np.square(s[:, :, -1]).sum(axis=1) for s in (moved, kept))
+        else:
+            moved, kept = moved[:, 0, -1], kept[:, 0, -1]
+        gains = moved - kept
+        gains[np.abs(gains) <= 1e-9 * np.abs(kept) + 1e-20] = 0.0
+        outcome = Outcome.count(0.0, gains, problem.draws, lower_tail=alternative == "less")
+        return outcome.scaled(
+            problem.length * (problem.length if alternative == "two-sided" else 1)
+        )
+
+    def curves(self, problems: Iterable[Problem]) -> Iterator[tuple[Curves, Curves]]:
+        for problem in problems:
+            moved, kept = (np.array(s[:, 0, ::-1].T) for s in _scores(problem))
+            # Rounding in an ill-posed [Z, gZ] must not break a tie that holds for every value.
+            for sign in (1, -1):
+                same = np.abs(moved - sign * kept).sum(axis=0) <= 1e-8 * np.abs(kept).sum(axis=0)
+                moved[:, same] = sign * kept[:, same]
+            yield curves(moved, None), curves(kept, None)
+
+
+def _scores(problem: Problem) -> tuple[Floats, Floats]:
+    """Project [U, e] on orthonormal bases of gX and of X, all free of [Z, gZ].
+
+    Both results have the shape (draws, k, k + 1).
+    """
+    nuisance = _usable(problem.nuisance, problem.draws)
+    q, k = nuisance.basis.shape[1], problem.rank
+    columns = np.column_stack([nuisance.basis, problem.tested, problem.e])
+    own = columns.T @ columns
+    moved, kept = [], []
+    for cross, by_level in _cross_products(columns, problem.draws, nuisance.factor):
+        # `grams` pairs [gQ, gU, U, e] with itself once Z, and then gZ, are projected out.
+        size = q + k
+        grams = np.empty((len(cross), size + k + 1, size + k + 1))
+        on_basis = cross[:, :q, :size]
+        grams[:, :size, :size] = own[:size, :size] - on_basis.transpose(0, 2, 1) @ on_basis
+        grams[:, size:, :size] = cross[:, q:, :size]
+        grams[:, :size, size:] = cross[:, q:, :size].transpose(0, 2, 1)
+        grams[:, size:, size:] = own[q:, q:]
+        if by_level is not None:
+            _remove_factor(grams, *by_level, q, size)
+        removed = _whiten(grams[:, :q, :q]) @ grams[:, :q, q:]
+        grams = grams[:, q:, q:] - removed.transpose(0, 2, 1) @ removed
+        moved.append(_whiten(grams[:, :k, :k]) @ grams[:, :k, k:])
+        kept.append(_whiten(grams[:, k:-1, k:-1]) @ grams[:, k:-1, k:])
+    return np.concatenate(moved), np.concatenate(kept)
+
+
+def _whiten(grams: Floats) -> Floats:
+    """Return the map from inner products with some columns to coordinates in their span."""
+    if grams.shape[1] == 1:
+        return (grams > _SPANNED) / np.sqrt(np.maximum(grams, _SPANNED))
+    squares, axes = np.linalg.eigh(grams)
+    scales = (squares > _SPANNED) / np.sqrt(np.maximum(squares, _SPANNED))
+    return scales[:, :, None] * axes.transpose(0, 2, 1)
+
+
+def _usable(nuisance: Nuisance, draws: Draws) -> Nuisance:
+    """Leave a sparse factor only where sign flips keep its dummies apart."""
+    factor = nuisance.factor
+    if factor is None or isinstance(draws, SignFlips):
+        return nuisance
+    if is_invariant(Nuisance(nuisance.basis[:, :0], factor), draws):
+        return Nuisance(nuisance.basis)
+    if factor.n_levels > _MAX_DENSE_LEVELS:
+        raise InvregError(
+            f"`method='paired'` cannot shuffle rows across the {factor.n_levels:,} levels of an "
+            f"absorbed effect; the limit is {_MAX_DENSE_LEVELS:,}. Cluster by that effect, or use "
+            "`invariance='sign'`."
+        )
+    return Nuisance(nuisance.basis).extended(factor.dense())
+
+
+def _cross_products(
+    columns: Floats, draws: Draws, factor: Factor | None
+) -> Iterator[tuple[Floats, tuple[Floats, Floats] | None]]:
+    """Yield ``A' g A`` for blocks of draws; with a factor F, also ``F' g A`` and ``F' g F``."""
+    n, m = columns.shape
+    if isinstance(draws, SignFlips) and not factor and draws.units.count * m * m < _MAX_TERM_CELLS:
+        terms = draws.units.inner(columns, columns).reshape(-1, m * m)
+        for *_, sums in draws.sums(np.ascontiguousarray(terms.T)):
+            yield sums.T.reshape(-1, m, m), None
+        return
+    vectors = np.vstack([columns.T, factor.values]) if factor else np.ascontiguousarray(columns.T)
+    for start, stop in draws.blocks(m * max(n, m)):
+        moved = draws.transform(vectors, start, stop)
+        cross = (moved[:m].reshape(-1, n) @ columns).reshape(m, -1, m).transpose(1, 2, 0)
+        if factor is None:
+            yield cross, None
+        else:
+            sums = (factor.matrix @ moved.reshape(-1, n).T).reshape(factor.n_levels, m + 1, -1)
+            yield cross, (sums[:, :m].transpose(2, 0, 1), sums[:, m].T)
+
+
+def _remove_factor(grams: Floats, sums: Floats, overlaps: Floats, q: int, size: int) -> None:
+    """Project out F and gF. A flipped dummy meets only its own original, with cosine `overlaps`."""
+    left = 1 - np.square(overlaps)
+    scales = ((left > _SPANNED) / np.sqrt(np.maximum(left, _SPANNED)))[:, :, None]
+    on_dummies = sums[:, :, :size]
+    on_flipped = scales * np.concatenate([-overlaps[:, :, None] * on_dummies, sums[:, :, q:]], 2)
+    grams[:, :size, :size] -= on_dummies.transpose(0, 2, 1) @ on_dummies
+    grams -= on_flipped.transpose(0, 2, 1) @ on_flipped

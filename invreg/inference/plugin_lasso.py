@@ -1,0 +1,80 @@
+"""Choose the columns that predict a target, by a lasso with a plug-in or cross-validated penalty.
+
+Targets and columns arrive with the intercept and any absorbed effects already partialled out.
+"""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from invreg._typing import Bools, Floats
+
+# Belloni, Chernozhukov and Hansen's constants: the penalty exceeds the largest score by the
+# factor SLACK, with probability about 1 - MISS.
+SLACK = 1.1
+MISS = 0.05
+MAX_ROUNDS = 100
+FOLDS = 10
+
+
+def plugin_penalty(n: int, p: int) -> float:
+    """Return lambda for the objective ``|y - Xb|^2 + lambda * sum(loading_j * |b_j|)``."""
+    from scipy.special import ndtri
+
+    return float(2 * SLACK * np.sqrt(n) * -ndtri(MISS / (2 * p)))
+
+
+def plugin_support(target: Floats, X: Floats) -> Bools:
+    """Return the columns chosen under the plug-in penalty with heteroskedastic loadings.
+
+    A loading is the root mean square of a column times the residual. The first residual is the
+    target itself; each later one comes from least squares on the columns last chosen.
+    """
+    from sklearn.linear_model import Lasso
+
+    n, p = X.shape
+    target, X = _unit_scale(target), _unit_scale(X)
+    squares = X**2
+    lasso = Lasso(plugin_penalty(n, p) / (2 * n), fit_intercept=False, tol=1e-10, max_iter=100_000)
+    residual = target
+    history = [np.zeros(p, dtype=bool)]
+    for _ in range(MAX_ROUNDS):
+        # The floor is for a column that is non-zero only on rows that are fitted exactly.
+        loadings = np.maximum(np.sqrt(residual**2 @ squares / n), 1e-6 * residual.std())
+        with _quiet_solver():
+            support = lasso.fit(X / loadings, target).coef_ != 0
+        for position, earlier in enumerate(history):
+            if np.array_equal(support, earlier):
+                # Usually a fixed point. In a cycle, a spare control harms less than a missing one.
+                return np.any(history[position:], axis=0)
+        history.append(support)
+        residual = target - X[:, support] @ np.linalg.lstsq(X[:, support], target, rcond=None)[0]
+        if residual.std() < 1e-8:
+            break
+    return history[-1]
+
+
+def cross_validated_support(target: Floats, X: Floats, order: np.ndarray) -> Bools:
+    """Return the columns chosen at the least ten-fold error; `order` deals rows into folds."""
+    from sklearn.linear_model import LassoCV
+
+    lasso = LassoCV(cv=min(FOLDS, len(target)), eps=0.01, max_iter=10_000)
+    with _quiet_solver():
+        return lasso.fit(_unit_scale(X)[order], _unit_scale(target)[order]).coef_ != 0
+
+
+def _unit_scale(values: Floats) -> Floats:
+    values = values / np.abs(values).max(axis=0)  # so that squares neither overflow nor vanish
+    return values / np.sqrt(np.mean(values**2, axis=0))
+
+
+@contextmanager
+def _quiet_solver() -> Iterator[None]:
+    """Hide the solver's complaint on nearly collinear columns, where any of them serves."""
+    from sklearn.exceptions import ConvergenceWarning
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        yield

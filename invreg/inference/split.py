@@ -1,0 +1,115 @@
+"""A null hypothesis, as a split of the model's span into tested and nuisance directions."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from invreg._typing import Floats
+from invreg.exceptions import InvregError
+from invreg.inference.linalg import column_norms, complement, norm
+from invreg.inference.regression import Regression
+
+
+@dataclass(frozen=True, eq=False)
+class Split:
+    """All arrays but `columns` and `departure` are in the coordinates of `Regression.basis`."""
+
+    tested: Floats  # orthonormal, (model rank, k)
+    nuisance: Floats  # its orthonormal complement
+    columns: Floats  # the residualised tested columns, in the coordinates of `tested`
+    departure: Floats  # e, less the full model's residuals, in the same coordinates
+    original: Floats | None = None  # the tested columns before residualising
+    estimate: float | None = None  # of the one coefficient or combination tested
+
+    @property
+    def rank(self) -> int:
+        return self.tested.shape[1]
+
+
+def split_columns(regression: Regression, positions: list[int], values: Floats) -> Split:
+    """Test that the coefficients at `positions` equal `values`."""
+    scales = regression.scales[positions]
+    original = regression.coordinates[:, positions] * scales
+    if len(positions) == 1 and regression.identified[positions[0]]:
+        contrast = np.zeros(regression.n_columns)
+        contrast[positions] = 1.0
+        return split_contrast(regression, contrast, float(values[0]), original)
+
+    others = np.delete(regression.coordinates, positions, axis=1)
+    axes, singular, _ = np.linalg.svd(others, full_matrices=False)
+    nuisance = axes[:, singular > regression.tolerance]
+    tested = complement(nuisance)
+    columns = tested.T @ original
+    # Left alone, a column that the others explain would be scaled up from rounding noise.
+    columns[:, column_norms(columns) <= regression.tolerance * scales] = 0.0
+    departure = regression.fitted @ tested - columns @ (values - regression.offset[positions])
+    return Split(tested, nuisance, columns, departure, original)
+
+
+def split_nothing(regression: Regression) -> Split:
+    """Treat every column as a control."""
+    rank = regression.rank
+    return Split(np.zeros((rank, 0)), np.eye(rank), np.zeros((0, 0)), np.zeros(0))
+
+
+def split_contrast(
+    regression: Regression, contrast: Floats, value: float, original: Floats | None = None
+) -> Split:
+    """Test that one estimable combination of coefficients equals `value`."""
+    direction = regression.directions(contrast[None])
+    centred = float(regression.fitted @ direction[:, 0])
+    offset = float(contrast @ regression.offset)
+    length = 1 / norm(direction[:, 0])
+    tested = direction * length
+    departure = np.array([(centred + (offset - value)) * length])
+    return Split(
+        tested, complement(tested), np.array([[length]]), departure, original, centred + offset
+    )
+
+
+def split_restrictions(regression: Regression, matrix: Floats, values: Floats) -> Split:
+    """Test ``matrix @ beta = values``, after dropping the rows that the others imply."""
+    matrix, values = _independent_rows(matrix, values)
+    if not regression.are_estimable(matrix).all():
+        raise InvregError(
+            "A restriction involves coefficients that the data do not identify. Drop the "
+            "collinear columns, or test whole terms with `partial_test`."
+        )
+    if len(matrix) == 1:
+        return split_contrast(regression, matrix[0], float(values[0]))
+
+    from scipy.linalg import qr
+
+    # Solving for the dominant coefficients keeps rows apart when columns differ in scale.
+    pivots = qr(matrix / regression.scales, mode="r", pivoting=True)[1][: len(matrix)]
+    solved = np.linalg.solve(matrix[:, pivots], np.column_stack([matrix, values]))
+    matrix, values = solved[:, :-1], solved[:, -1]
+    matrix[:, pivots] = np.eye(len(matrix))
+    directions = regression.directions(matrix)
+    lengths = column_norms(directions)
+    tested, triangle = np.linalg.qr(directions / lengths)
+    gaps = regression.fitted @ directions + (matrix @ regression.offset - values)
+    departure = np.linalg.solve(triangle.T, gaps / lengths)
+    return Split(tested, complement(tested), np.eye(len(matrix)), departure)
+
+
+def _independent_rows(matrix: Floats, values: Floats) -> tuple[Floats, Floats]:
+    largest = np.abs(matrix).max(axis=0)
+    balanced = matrix[:, largest > 0] / largest[largest > 0]
+    kept: list[int] = []
+    for i, row in enumerate(balanced):
+        earlier = balanced[kept].T
+        lengths = column_norms(earlier)
+        weights = np.linalg.lstsq(earlier / lengths, row, rcond=None)[0] / lengths
+        if norm(row - earlier @ weights) > 1e-10 * norm(row):
+            kept.append(i)
+            continue
+        size = abs(values[i]) + norm(row) * np.abs(values[kept] / lengths).sum()
+        if abs(values[i] - weights @ values[kept]) > 1e-9 * size:
+            raise InvregError(
+                f"The restrictions are contradictory: number {i + 1} cannot hold"
+                f"{' together with those before it' if kept else ''}. Remove or correct it."
+            )
+    if not kept:
+        raise InvregError("The restrictions hold for any coefficients; there is nothing to test.")
+    return matrix[kept], values[kept]

@@ -1,0 +1,69 @@
+"""Several statistics on the same draws, combined through their ranks."""
+
+import numpy as np
+
+from invreg._typing import Floats
+from invreg.inference.groups import Draws
+from invreg.inference.problem import Problem, merge_ties
+from invreg.inference.pvalues import lowered, ratio
+from invreg.inference.scheme import Block, Scheme
+from invreg.inference.statistics.base import Statistic, StatisticOptions, unit_columns
+from invreg.inference.statistics.maximum import Maximum
+from invreg.inference.statistics.quadratic import Quadratic, spectrum
+
+
+class Adaptive(Statistic):
+    """Minus the log of a weighted harmonic mean of the parts' p-values."""
+
+    name = "adaptive"
+    is_sum_of_squares = False
+
+    def __init__(self, problem: Problem, scheme: Scheme, options: StatisticOptions):
+        super().__init__(problem, scheme, options)
+        self.e = merge_ties(problem.e)
+        axes, squares = spectrum(problem, standardize=False)
+        small = axes * (squares / (squares + 0.05 * squares[-1]))
+        axes, squares = spectrum(problem, options.standardize)
+        middle = axes * (squares / (squares + squares.mean()))
+        self._parts: list[tuple[float, Statistic]] = [
+            (1.0, Quadratic(problem, scheme, options, small)),
+            (1.0, Quadratic(problem, scheme, options, middle)),
+            (1.0, Maximum(problem, scheme, options)),
+        ]
+        # Ranks of residuals stand in for ranks of errors only when the test is exact.
+        if problem.exact:
+            self._parts.append((1.0, _SignedRanks(problem, scheme, options)))
+        self.caveat = self._parts[0][1].caveat
+        self.width = max(part.width for _, part in self._parts)
+
+    def evaluate(self, block: Block) -> Floats:
+        return np.column_stack([part.evaluate(block) for _, part in self._parts])
+
+    def combine(self, observed: Floats, null: Floats, draws: Draws) -> tuple[float, Floats]:
+        values = np.vstack([observed, null])
+        pool = np.sort(null if draws.enumerated else values, axis=0)
+        total = np.zeros(len(values))
+        for j, (weight, _) in enumerate(self._parts):
+            at_least = len(pool) - np.searchsorted(pool[:, j], lowered(values[:, j]))
+            total += weight * len(pool) / np.maximum(at_least, 1)
+        combined = np.log(total / sum(weight for weight, _ in self._parts))
+        return float(combined[0]), combined[1:]
+
+
+class _SignedRanks(Statistic):
+    """Ridge on signed ranks with rows of unit length, which no outlier in y or X can sway."""
+
+    def __init__(self, problem: Problem, scheme: Scheme, options: StatisticOptions):
+        super().__init__(problem, scheme, options)
+        rows = unit_columns((problem.tested @ unit_columns(problem.coordinates)).T)
+        columns = problem.nuisance.residualize(rows).T
+        axes, singular, _ = np.linalg.svd(columns, full_matrices=False)
+        squares = singular[: problem.rank] ** 2
+        self._loadings = axes[:, : problem.rank] * (squares / (squares + squares.mean() + 1e-20))
+        self._sizes = np.sort(np.abs(merge_ties(problem.e)))
+
+    def evaluate(self, block: Block) -> Floats:
+        sizes = np.abs(block.vectors)
+        ranks = sum(np.searchsorted(self._sizes, sizes, side) for side in ("left", "right"))
+        scores = (np.sign(block.vectors) * (ranks + 1) / len(self._sizes)) @ self._loadings
+        return ratio(np.einsum("bk,bk->b", scores, scores), None)

@@ -1,0 +1,61 @@
+"""What every test statistic offers to the methods."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from invreg._typing import Floats, Ints
+from invreg.inference.groups import Draws
+from invreg.inference.linalg import column_norms
+from invreg.inference.problem import Problem
+from invreg.inference.pvalues import TIE_TOLERANCE
+from invreg.inference.scheme import Block, Scheme
+
+UserStatistic = Callable[[Floats, Floats], float]
+
+
+@dataclass(frozen=True)
+class StatisticOptions:
+    """The user's choice of statistic, already checked."""
+
+    statistic: str | UserStatistic = "auto"
+    ridge: str | float = "auto"
+    standardize: bool = True
+    reselect: bool = True
+    n_select: int | None = None
+
+
+class Statistic(ABC):
+    """A function of a residual vector, large under the alternative."""
+
+    name: str
+    tolerance = TIE_TOLERANCE
+    is_slow = False  # worth spreading over workers
+    is_sum_of_squares = True  # unless studentized, it grows with the square of e's length
+    unit = 1.0  # the true loadings are this multiple of those used
+    caveat: str | None = None  # why no guarantee holds, whatever the group
+
+    def __init__(self, problem: Problem, scheme: Scheme, options: StatisticOptions):
+        self.scheme = scheme
+        self.e = problem.e
+        self.width = scheme.width(problem.rank)  # floats needed for each draw
+
+    @abstractmethod
+    def evaluate(self, block: Block) -> Floats:
+        """Return a value, or a row of values to `combine`, for each vector."""
+
+    def combine(self, observed: Floats, null: Floats, draws: Draws) -> tuple[float, Floats]:
+        """Reduce the values of the data and of all draws to one number each."""
+        return float(observed[0]), null
+
+    def selected(self) -> Ints | None:
+        """Return the tested columns that were chosen on the data, if any are chosen."""
+        return None
+
+
+def unit_columns(coordinates: Floats) -> Floats:
+    """Scale columns to length one, leaving columns of zeros as they are."""
+    lengths = column_norms(coordinates)
+    return coordinates / np.where(lengths > 0, lengths, 1.0)

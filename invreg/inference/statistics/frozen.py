@@ -1,0 +1,63 @@
+"""The paper's recipe: choose columns once, on the data, and keep them in every draw."""
+
+import warnings
+
+import numpy as np
+
+from invreg._typing import Floats, Ints
+from invreg.inference.linalg import thin_svd
+from invreg.inference.problem import Problem
+from invreg.inference.scheme import Scheme
+from invreg.inference.statistics.base import StatisticOptions, unit_columns
+from invreg.inference.statistics.maximum import Maximum
+from invreg.inference.statistics.quadratic import Quadratic
+from invreg.inference.statistics.selection import Screening
+
+_FOLDS = 10
+
+
+class Frozen(Quadratic):
+    """The projection on columns that were chosen by looking at the outcome."""
+
+    caveat = (
+        "With `reselect=False` the columns are chosen on the outcome and then held fixed, so the "
+        "test rejects a true null far too often. Use it only to replicate the paper."
+    )
+
+    def __init__(self, problem: Problem, scheme: Scheme, options: StatisticOptions):
+        rule = "lasso" if options.statistic == "auto" else str(options.statistic)
+        self.name = f"{rule} (frozen)"
+        columns: Floats = problem.tested @ unit_columns(problem.coordinates)
+        if rule == "lasso":
+            self._chosen = _cross_validated_lasso(problem.e, columns, problem.draws.seed)
+        else:
+            chooser = Screening if rule == "sis" else Maximum
+            self._chosen = chooser(problem, scheme, options).selected()
+        columns = columns[:, self._chosen]
+        if not len(self._chosen):
+            ones = np.full(len(columns), len(columns) ** -0.5)
+            columns = problem.nuisance.residualize(ones)[:, None]
+        basis = thin_svd(columns)[0]
+        if basis.shape[1] == 1:  # keep the column's sign, for one-sided tests
+            basis = basis * np.sign(basis[:, 0] @ columns[:, 0])
+        # With nothing to project on, every draw ties and the p-value is 1.
+        super().__init__(problem, scheme, options, basis if basis.size else 0 * columns)
+
+    def selected(self) -> Ints:
+        return self._chosen
+
+
+def _cross_validated_lasso(e: Floats, columns: Floats, seed: int) -> Ints:
+    from sklearn.exceptions import ConvergenceWarning
+    from sklearn.linear_model import LassoCV
+
+    n = len(e)
+    if n < 2 or not e.any():
+        return np.zeros(0, dtype=np.intp)
+    order = np.random.default_rng(seed).permutation(n)
+    lasso = LassoCV(cv=min(_FOLDS, n), fit_intercept=False, eps=0.01)
+    with warnings.catch_warnings():
+        # On nearly collinear columns the solver stops early, where any of them serves.
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        lasso.fit(columns[order] * n**0.5, e[order] * n**0.5)
+    return np.flatnonzero(np.abs(lasso.coef_) > 1e-12)
