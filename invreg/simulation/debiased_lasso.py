@@ -26,7 +26,7 @@ class DebiasedLasso:
     X : array of shape (n, p)
         All the columns, tested or not. They are centred and scaled; the model has an intercept.
     nodewise_penalty : float or None
-        The penalty in the lasso of each column on the others; by default ``sqrt(log(p) / n)``.
+        The penalty in the lasso of each column on the others; by default ``sqrt(2 log(p) / n)``.
 
     Notes
     -----
@@ -46,7 +46,7 @@ class DebiasedLasso:
         X = checked_arrays(np.arange(n), X)[1]
         if np.any(np.ptp(X, axis=0) == 0):
             raise InvregError("The debiased lasso has its own intercept; drop constant columns.")
-        penalty = np.sqrt(np.log(p) / n) if nodewise_penalty is None else nodewise_penalty
+        penalty = np.sqrt(2 * np.log(p) / n) if nodewise_penalty is None else nodewise_penalty
         if not penalty > 0:
             raise InvregError(f"`nodewise_penalty` must be positive; got {nodewise_penalty!r}.")
         self._X = (X - X.mean(axis=0)) / X.std(axis=0)
