@@ -45,11 +45,9 @@ def assess(space: Space, split: Split, problem: Problem, method: Method) -> Verd
     if _is_unmoved(space, split, problem):
         return Verdict(method.finite_sample or "exact", UNMOVED, testable=False)
     guarantee = method.finite_sample or ("exact" if problem.exact else None)
-    if guarantee:
-        return Verdict(guarantee)
-    if _rests_on_one_unit(space, problem):
-        return Verdict("none", ONE_UNIT, testable=False)
-    return assess_inexact(problem)
+    if not (guarantee and space.draws.exchanges_rows) and _rests_on_one_unit(space, problem):
+        return Verdict(guarantee or "none", ONE_UNIT, testable=False)
+    return Verdict(guarantee) if guarantee else assess_inexact(problem)
 
 
 def assess_inexact(problem: Problem) -> Verdict:
@@ -74,7 +72,7 @@ def _is_unmoved(space: Space, split: Split, problem: Problem) -> bool:
 
 def _rests_on_one_unit(space: Space, problem: Problem) -> bool:
     """Flips read each unit's variance from its residual, which such a unit does not have."""
-    if problem.rank > 1 or not space.draws.has_negation:
+    if problem.rank > 1 or not space.draws.has_negation or isinstance(space.draws, CustomDraws):
         return False
     if space.draws.units.are_rows and space.draws.exchanges_rows:
         return False

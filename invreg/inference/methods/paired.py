@@ -70,21 +70,37 @@ def _scores(problem: Problem) -> tuple[Floats, Floats]:
     own = columns.T @ columns
     moved, kept = [], []
     for cross, by_level in _cross_products(columns, problem.draws, nuisance.factor):
-        # `grams` pairs [gQ, gU, U, e] with itself once Z, and then gZ, are projected out.
-        size = q + k
-        grams = np.empty((len(cross), size + k + 1, size + k + 1))
-        on_basis = cross[:, :q, :size]
-        grams[:, :size, :size] = own[:size, :size] - on_basis.transpose(0, 2, 1) @ on_basis
-        grams[:, size:, :size] = cross[:, q:, :size]
-        grams[:, :size, size:] = cross[:, q:, :size].transpose(0, 2, 1)
-        grams[:, size:, size:] = own[q:, q:]
-        if by_level is not None:
-            _remove_factor(grams, *by_level, q, size)
-        removed = _whiten(grams[:, :q, :q]) @ grams[:, :q, q:]
-        grams = grams[:, q:, q:] - removed.transpose(0, 2, 1) @ removed
+        grams = _join(own, cross, q, k)
+        if by_level is None:  # Q is still orthonormal
+            grams = _less(grams[:, q:, q:], grams[:, :q, q:])
+        else:
+            grams = _project_out(_without_factor(grams, *by_level, q, k), q)
+        grams = _project_out(grams, q)
         moved.append(_whiten(grams[:, :k, :k]) @ grams[:, :k, k:])
         kept.append(_whiten(grams[:, k:-1, k:-1]) @ grams[:, k:-1, k:])
     return np.concatenate(moved), np.concatenate(kept)
+
+
+def _join(own: Floats, cross: Floats, q: int, k: int) -> Floats:
+    """Return the Gram matrices of [Q, gQ, gU, U, e], from A'A and each A'gA."""
+    m = len(own)
+    plain, moved = np.r_[:q, 2 * q + k : m + q + k], slice(q, 2 * q + k)
+    grams = np.empty((len(cross), m + q + k, m + q + k))
+    grams[:, plain[:, None], plain] = own
+    grams[:, moved, moved] = own[:-1, :-1]
+    grams[:, plain, moved] = cross[:, :, :-1]
+    grams[:, moved, plain] = cross[:, :, :-1].transpose(0, 2, 1)
+    return grams
+
+
+def _less(grams: Floats, coordinates: Floats) -> Floats:
+    return grams - coordinates.transpose(0, 2, 1) @ coordinates
+
+
+def _project_out(grams: Floats, count: int) -> Floats:
+    """Return the other columns' Gram matrices, once the first `count` are projected out."""
+    coordinates = _whiten(grams[:, :count, :count]) @ grams[:, :count, count:]
+    return _less(grams[:, count:, count:], coordinates)
 
 
 def _whiten(grams: Floats) -> Floats:
@@ -133,11 +149,12 @@ def _cross_products(
             yield cross, (sums[:, :m].transpose(2, 0, 1), sums[:, m].T)
 
 
-def _remove_factor(grams: Floats, sums: Floats, overlaps: Floats, q: int, size: int) -> None:
+def _without_factor(grams: Floats, sums: Floats, overlaps: Floats, q: int, k: int) -> Floats:
     """Project out F and gF. A flipped dummy meets only its own original, with cosine `overlaps`."""
     left = 1 - np.square(overlaps)
     scales = ((left > _SPANNED) / np.sqrt(np.maximum(left, _SPANNED)))[:, :, None]
-    on_dummies = sums[:, :, :size]
-    on_flipped = scales * np.concatenate([-overlaps[:, :, None] * on_dummies, sums[:, :, q:]], 2)
-    grams[:, :size, :size] -= on_dummies.transpose(0, 2, 1) @ on_dummies
-    grams -= on_flipped.transpose(0, 2, 1) @ on_flipped
+    of_plain, of_moved = sums * scales, sums[:, :, : q + k]
+    on_flipped = [of_plain[:, :, :q], -overlaps[:, :, None] * scales * of_moved, of_plain[:, :, q:]]
+    moved = slice(q, 2 * q + k)
+    grams[:, moved, moved] = _less(grams[:, moved, moved], of_moved)
+    return _less(grams, np.concatenate(on_flipped, axis=2))
