@@ -35,7 +35,10 @@ class Fit:
     def is_wide(self) -> bool:
         """Whether there are more regressors than the rows can identify."""
         regression = self.regression
-        return regression.df_resid == 0 and regression.rank < regression.n_columns
+        if regression.df_resid == 0:
+            return regression.rank < regression.n_columns
+        # Centred columns, or repeated rows, leave a degree of freedom that identifies nothing.
+        return regression.n_columns > regression.n_rows and not regression.identified.any()
 
     @property
     def slopes(self) -> list[int]:

@@ -41,6 +41,14 @@ def thin_svd(matrix: Floats) -> tuple[Floats, Floats, Floats]:
     return left[:, :rank], values[:rank], right[:rank]
 
 
+def left_svd(matrix: Floats) -> tuple[Floats, Floats]:
+    """Return ``U, s``. Leaving out V' saves most of the work on a wide matrix."""
+    if matrix.shape[1] > 2 * len(matrix) > 0:
+        matrix = np.asarray(np.linalg.qr(matrix.T, mode="r")).T
+    left, values, _ = np.linalg.svd(matrix, full_matrices=False)
+    return left, values
+
+
 def _svd_from_grams(matrix: Floats) -> tuple[Floats, Floats, Floats] | None:
     """Two Gram passes beat LAPACK on a tall matrix, and are as accurate if it is well posed."""
     squares, axes = np.linalg.eigh(matrix.T @ matrix)

@@ -6,7 +6,7 @@ import numpy as np
 
 from invreg._typing import Floats
 from invreg.exceptions import InvregError
-from invreg.inference.linalg import column_norms, complement, norm
+from invreg.inference.linalg import column_norms, complement, left_svd, norm
 from invreg.inference.regression import Regression
 
 
@@ -36,7 +36,7 @@ def split_columns(regression: Regression, positions: list[int], values: Floats) 
         return split_contrast(regression, contrast, float(values[0]), original)
 
     others = np.delete(regression.coordinates, positions, axis=1)
-    axes, singular, _ = np.linalg.svd(others, full_matrices=False)
+    axes, singular = left_svd(others)
     nuisance = axes[:, singular > regression.tolerance]
     tested = complement(nuisance)
     columns = tested.T @ original

@@ -10,6 +10,7 @@ from invreg.simulation.generators import (
 )
 from invreg.simulation.rivals import anova_test, cgz_test, sketched_f_test
 from invreg.simulation.runner import grid, run_study
+from invreg.simulation.studies import replicate_paper
 
 __all__ = [
     "DebiasedLasso",
@@ -18,6 +19,7 @@ __all__ = [
     "cgz_test",
     "dense_sample",
     "grid",
+    "replicate_paper",
     "run_study",
     "sketched_f_test",
     "sparse_sample",

@@ -6,7 +6,6 @@ import inspect
 import itertools
 import json
 import os
-import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -15,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from invreg.exceptions import InvregError
+from invreg.progress import progress_bar
 from invreg.simulation.checkpoint import Batch, Checkpoint, Tally
 
 Replicate = Callable[..., Mapping[Any, Any]]
@@ -91,7 +91,6 @@ def run_study(
         standard error `mc_error`, and `replications`.
     """
     from joblib import Parallel, delayed, effective_n_jobs
-    from tqdm import tqdm
 
     labels = (labels,) if isinstance(labels, str) else tuple(labels)
     settings = _check_cells(cells, labels)
@@ -109,15 +108,13 @@ def run_study(
         done = store.open()
     waiting = [batch for batch in batches if batch not in done]
 
-    if progress is None:
-        progress = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
     total = n_replications * len(settings)
     finished = total - sum(batch.stop - batch.start for batch in waiting)
     workers = effective_n_jobs(n_jobs)
     # Work goes out in waves because not every joblib backend can hand results back one by one.
     wave_size = 1 if workers == 1 else 8 * workers
     with (
-        tqdm(total=total, initial=finished, unit="rep", leave=False, disable=not progress) as bar,
+        progress_bar(total, "rep", progress, finished) as bar,
         Parallel(n_jobs=n_jobs) as parallel,
     ):
         for first in range(0, len(waiting), wave_size):

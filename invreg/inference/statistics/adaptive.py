@@ -4,12 +4,17 @@ import numpy as np
 
 from invreg._typing import Floats
 from invreg.inference.groups import Draws
+from invreg.inference.linalg import left_svd
 from invreg.inference.problem import Problem, merge_ties
 from invreg.inference.pvalues import lowered, ratio
 from invreg.inference.scheme import Block, Scheme
 from invreg.inference.statistics.base import Statistic, StatisticOptions, unit_columns
 from invreg.inference.statistics.maximum import Maximum
 from invreg.inference.statistics.quadratic import Quadratic, spectrum
+
+# The default ridge gets the remaining weight. These were chosen on the paper's two tables, with
+# other seeds than the reported ones. The small penalty needs most: no other part stands in for it.
+SMALL_RIDGE, MAXIMUM, RANKS = 0.7, 0.05, 0.2
 
 
 class Adaptive(Statistic):
@@ -22,17 +27,18 @@ class Adaptive(Statistic):
         super().__init__(problem, scheme, options)
         self.e = merge_ties(problem.e)
         axes, squares = spectrum(problem, standardize=False)
-        small = axes * (squares / (squares + 0.05 * squares[-1]))
+        small = axes * (squares / (squares + squares[-1] / 2))
         axes, squares = spectrum(problem, options.standardize)
         middle = axes * (squares / (squares + squares.mean()))
         self._parts: list[tuple[float, Statistic]] = [
-            (1.0, Quadratic(problem, scheme, options, small)),
-            (1.0, Quadratic(problem, scheme, options, middle)),
-            (1.0, Maximum(problem, scheme, options)),
+            (SMALL_RIDGE, Quadratic(problem, scheme, options, small)),
+            (MAXIMUM, Maximum(problem, scheme, options)),
         ]
         # Ranks of residuals stand in for ranks of errors only when the test is exact.
         if problem.exact:
-            self._parts.append((1.0, _SignedRanks(problem, scheme, options)))
+            self._parts.append((RANKS, _SignedRanks(problem, scheme, options)))
+        rest = 1 - sum(weight for weight, _ in self._parts)
+        self._parts.append((rest, Quadratic(problem, scheme, options, middle)))
         self.caveat = self._parts[0][1].caveat
         self.width = max(part.width for _, part in self._parts)
 
@@ -46,7 +52,7 @@ class Adaptive(Statistic):
         for j, (weight, _) in enumerate(self._parts):
             at_least = len(pool) - np.searchsorted(pool[:, j], lowered(values[:, j]))
             total += weight * len(pool) / np.maximum(at_least, 1)
-        combined = np.log(total / sum(weight for weight, _ in self._parts))
+        combined = np.log(total)
         return float(combined[0]), combined[1:]
 
 
@@ -57,7 +63,7 @@ class _SignedRanks(Statistic):
         super().__init__(problem, scheme, options)
         rows = unit_columns((problem.tested @ unit_columns(problem.coordinates)).T)
         columns = problem.nuisance.residualize(rows).T
-        axes, singular, _ = np.linalg.svd(columns, full_matrices=False)
+        axes, singular = left_svd(columns)
         squares = singular[: problem.rank] ** 2
         self._loadings = axes[:, : problem.rank] * (squares / (squares + squares.mean() + 1e-20))
         self._sizes = np.sort(np.abs(merge_ties(problem.e)))

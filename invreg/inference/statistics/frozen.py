@@ -48,6 +48,7 @@ class Frozen(Quadratic):
 
 
 def _cross_validated_lasso(e: Floats, columns: Floats, seed: int) -> Ints:
+    from sklearn import config_context
     from sklearn.exceptions import ConvergenceWarning
     from sklearn.linear_model import LassoCV
 
@@ -55,8 +56,9 @@ def _cross_validated_lasso(e: Floats, columns: Floats, seed: int) -> Ints:
     if n < 2 or not e.any():
         return np.zeros(0, dtype=np.intp)
     order = np.random.default_rng(seed).permutation(n)
-    lasso = LassoCV(cv=min(_FOLDS, n), fit_intercept=False, eps=0.01)
-    with warnings.catch_warnings():
+    penalties = (np.abs(e @ columns).max() or 1.0) * np.geomspace(1, 0.02, 25)
+    lasso = LassoCV(alphas=penalties, cv=min(_FOLDS, n), fit_intercept=False, precompute=False)
+    with warnings.catch_warnings(), config_context(skip_parameter_validation=True):
         # On nearly collinear columns the solver stops early, where any of them serves.
         warnings.simplefilter("ignore", ConvergenceWarning)
         lasso.fit(columns[order] * n**0.5, e[order] * n**0.5)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from invreg._typing import Floats
+from invreg.inference.linalg import left_svd
 from invreg.inference.problem import Problem
 from invreg.inference.pvalues import TIE_TOLERANCE, ratio
 from invreg.inference.scheme import Block, Scheme
@@ -75,9 +76,7 @@ def spectrum(problem: Problem, standardize: bool) -> tuple[Floats, Floats]:
     coordinates = problem.coordinates
     if standardize:
         coordinates = unit_columns(coordinates) * np.sqrt(problem.n_rows)
-    if coordinates.shape[1] > len(coordinates):
-        coordinates = np.asarray(np.linalg.qr(coordinates.T, mode="r")).T
-    rotation, singular, _ = np.linalg.svd(coordinates)
+    rotation, singular = left_svd(coordinates)
     # The first axis keeps the column's sign, for one-sided tests.
     if rotation.shape == (1, 1):
         rotation = np.ones((1, 1))

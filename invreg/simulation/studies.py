@@ -1,0 +1,221 @@
+"""The paper's simulation studies, each as a replication and a grid of settings."""
+
+import os
+import warnings
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from invreg._typing import Floats
+from invreg.exceptions import InvregWarning, check_choice
+from invreg.model import OLS
+from invreg.simulation.debiased_lasso import DebiasedLasso
+from invreg.simulation.generators import (
+    Sample,
+    dense_sample,
+    sparse_sample,
+    tall_partial_sample,
+    wide_partial_sample,
+)
+from invreg.simulation.rivals import anova_test, cgz_test, sketched_f_test
+from invreg.simulation.runner import grid, run_study
+
+Outcomes = dict[tuple[Any, ...], float]
+Generator = np.random.Generator
+
+# The paper takes 1,000 or 2,000 draws. Fewer cost a little power, and leave the level as it is.
+GLOBAL_DRAWS, PARTIAL_DRAWS = 499, 199
+
+
+def _global_tests(
+    sample: Sample, signals: Iterable[float], rng: Generator, power: float
+) -> Outcomes:
+    n, p = sample.X.shape
+    res = OLS(sample.errors, sample.X).fit(n_resamples=GLOBAL_DRAWS, rng=rng)
+    statistics: dict[str, dict[str, Any]] = {
+        "Inv": {"statistic": "ridge", "ridge": np.log(p / n), "standardize": False},
+        "auto": {},
+        "adaptive": {"statistic": "adaptive"},
+    }
+    outcomes: Outcomes = {}
+    for signal in signals:
+        # Testing -beta on the errors is testing zero on the outcome, and saves a fit.
+        value, y = -(signal**power) * sample.direction, sample.outcome(signal**power)
+        for name, options in statistics.items():
+            outcomes[signal, name] = res.partial_test(res.design.names, value, **options).pvalue
+        outcomes[signal, "SF"] = sketched_f_test(y, sample.X, rng=rng)
+        outcomes[signal, "CGZ"] = cgz_test(y, sample.X, rng=rng)
+    return outcomes
+
+
+def _table1(rng: Generator, **setting: Any) -> Outcomes:
+    return _global_tests(dense_sample(rng, **setting), (0, 0.5, 1, 2), rng, power=1)
+
+
+def _table2(rng: Generator, **setting: Any) -> Outcomes:
+    return _global_tests(sparse_sample(rng, **setting), (0, 0.02, 0.04, 0.06), rng, power=0.5)
+
+
+def _table1_variants(rng: Generator, decay: str, sigma_norm: float) -> Outcomes:
+    """Run the paper's statistic on Panel A under other readings of its description."""
+    sample = dense_sample(rng, decay=decay, sigma_norm=sigma_norm)
+    X, penalty = sample.X, np.log(sample.X.shape[1] / len(sample.X))
+    centred = X - X.mean(axis=0)
+    outcomes: Outcomes = {}
+    for signal in (1, 2):
+        y = sample.outcome(signal)
+        variants = {
+            "as described": (y, X, penalty),
+            "penalty times n": (y, X, penalty * len(X)),
+            "penalty times p": (y, X, penalty * X.shape[1]),
+            "y and X centred": (y - y.mean(), centred, penalty),
+        }
+        for name, (outcome, columns, ridge) in variants.items():
+            res = OLS(outcome, columns).fit(n_resamples=PARTIAL_DRAWS, rng=rng)
+            outcomes[signal, name] = res.global_test("ridge", ridge, standardize=False).pvalue
+    return outcomes
+
+
+def _figure1(rng: Generator, **setting: Any) -> Outcomes:
+    sample = wide_partial_sample(rng, **setting)
+    columns, k = np.hstack([sample.X, sample.controls]), sample.X.shape[1]
+    model, rival = OLS(sample.outcome(), columns), DebiasedLasso(columns)
+    ours = model.fit(n_resamples=PARTIAL_DRAWS, rng=rng)
+    papers = model.fit(method="residual", n_resamples=PARTIAL_DRAWS, rng=rng)
+    tested = ours.design.names[:k]
+    outcomes: Outcomes = {}
+    for signal in (0, 0.25, 0.5, 1):
+        value = -signal * sample.direction
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", InvregWarning)  # its faults are what is measured
+            outcomes[signal, "RR"] = papers.partial_test(tested, value, reselect=False).pvalue
+        for name in ("auto", "sis", "lasso"):
+            outcomes[signal, name] = ours.partial_test(tested, value, statistic=name).pvalue
+        outcomes[signal, "DLasso"] = rival.test(sample.outcome(signal), range(k), rng=rng)
+    return outcomes
+
+
+def _tall(rng: Generator, **setting: Any) -> Outcomes:
+    sample = tall_partial_sample(rng, **setting)
+    model = OLS(sample.outcome(), np.hstack([sample.X, sample.controls]))
+    tested = model.design.names[: sample.X.shape[1]]
+    outcomes: Outcomes = {}
+    for name, method in (("RR", "residual"), ("studentized", "studentized")):
+        res = model.fit(method=method, n_resamples=PARTIAL_DRAWS, rng=rng)
+        for signal in (0, 0.2):
+            outcomes[signal, name] = res.partial_test(tested, -signal * sample.direction).pvalue
+    for signal in (0, 0.2):
+        outcomes[signal, "ANOVA"] = anova_test(sample.outcome(signal), sample.X, sample.controls)
+    return outcomes
+
+
+@cache
+def _abortion_design() -> tuple[pd.DataFrame, Floats]:
+    """Return the violent-crime design, and a standard deviation for each state's errors."""
+    from invreg.datasets import ABORTION_BASE_CONTROLS, load_abortion_crime
+
+    data = load_abortion_crime("violent")
+    small = OLS(data["crime"], data[["abortion", *ABORTION_BASE_CONTROLS]], absorb=data["year"])
+    return data, small.fit(rng=0).resid.groupby(data["state"]).transform("std").to_numpy()
+
+
+def _abortion(rng: Generator, errors: str) -> dict[str, bool]:
+    data, scale = _abortion_design()
+    y = rng.standard_normal(len(data))
+    if errors == "by state":  # each state's own variance, and a first-order autocorrelation of 0.5
+        by_state = y.reshape(-1, 12)
+        for year in range(1, 12):
+            by_state[:, year] = 0.5 * by_state[:, year - 1] + 0.75**0.5 * by_state[:, year]
+        y = y * scale
+    X = data.drop(columns=["state", "year", "crime"])
+    covered = {}
+    for name, method, cluster in (
+        ("paper", "residual", None),
+        ("studentized", "studentized", None),
+        ("studentized, by state", "studentized", data["state"]),
+    ):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", InvregWarning)  # nine controls are redundant
+            model = OLS(y, X, absorb=data["year"], cluster=cluster)
+            res = model.fit(method=method, n_resamples=PARTIAL_DRAWS, rng=rng)
+        low, high = res.conf_int(terms="abortion").iloc[0]
+        covered[name] = bool(low <= 0 <= high)
+    return covered
+
+
+@dataclass(frozen=True)
+class _Study:
+    replicate: Callable[..., Any]
+    cells: list[dict[str, Any]]
+    replications: int
+    labels: tuple[str, ...] = ("signal", "test")
+
+
+_COVARIANCES = {"decay": ["slow", "fast"], "sigma_norm": [100, 300]}
+_TAILS = {"design": ["normal", "t1"], "errors": ["normal", "t1", "t2"]}
+STUDIES = {
+    "table1": _Study(
+        _table1,
+        [
+            {"design": design, "errors": errors, **cell}
+            for design, errors in (("normal", "normal"), ("t1", "normal"), ("t1", "t1"))
+            for cell in grid(**_COVARIANCES)
+        ],
+        2000,
+    ),
+    "table1_variants": _Study(_table1_variants, grid(decay=["slow"], sigma_norm=[100]), 2000),
+    "table2": _Study(
+        _table2,
+        [
+            {"n": n, "p": p, **cell}
+            for n, p in ((40, 310), (60, 400), (80, 550))
+            for cell in grid(errors=["normal", "lognormal"], order=[10, 20])
+        ],
+        2000,
+    ),
+    "figure1": _Study(_figure1, grid(**_TAILS), 500),
+    "tall": _Study(_tall, grid(**_TAILS, n_tested=[10, 50, 90]), 2000),
+    "abortion": _Study(_abortion, grid(errors=["normal", "by state"]), 2000, ("interval",)),
+}
+
+
+def replicate_paper(
+    study: str,
+    n_replications: int | None = None,
+    *,
+    n_jobs: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+) -> pd.DataFrame:
+    """Run one of the paper's simulation studies, with invreg's own tests beside the paper's.
+
+    Parameters
+    ----------
+    study : {"table1", "table1_variants", "table2", "figure1", "tall", "abortion"}
+        The two tables on the global null; other readings of Table 1's first cell; the partial
+        null with p > n and with p < n; or coverage on the abortion and crime design.
+    n_replications : int, optional
+        The replications in each cell; by default 2,000, or 500 for "figure1".
+    n_jobs, checkpoint, progress
+        As in `run_study`.
+
+    Returns
+    -------
+    DataFrame
+        Rates of rejection at 5%, or of coverage, as from `run_study`.
+    """
+    check_choice("study", study, STUDIES)
+    chosen = STUDIES[study]
+    return run_study(
+        chosen.replicate,
+        chosen.cells,
+        chosen.replications if n_replications is None else n_replications,
+        labels=chosen.labels,
+        n_jobs=n_jobs,
+        checkpoint=checkpoint,
+        progress=progress,
+    )
