@@ -4,7 +4,13 @@ import numpy as np
 
 from invreg.design import Design
 from invreg.design.phrases import listing
-from invreg.exceptions import CollinearityWarning, DegenerateTestWarning, SmallGroupWarning, warn
+from invreg.exceptions import (
+    CollinearityWarning,
+    DegenerateTestWarning,
+    SmallGroupWarning,
+    ValidityWarning,
+    warn,
+)
 from invreg.inference.groups import make_draws
 from invreg.inference.methods import METHODS
 from invreg.inference.regression import Regression
@@ -62,7 +68,24 @@ class Fit:
             )
         if remark := self.perfect_fit_remark():
             warn(remark, DegenerateTestWarning)
+        if remark := self.centred_remark():
+            warn(remark, ValidityWarning)
         self.warn_about_group()
+
+    def centred_remark(self) -> str | None:
+        """Catch data whose mean was taken out by hand, which sign flips would put back."""
+        design = self.design
+        if design.intercept is not None or design.absorbed or not self.draws.has_negation:
+            return None
+        for values in (design.y, design.X):
+            means = np.average(values, axis=0, weights=design.weights)
+            if np.any(np.abs(means) > 1e-7 * np.abs(values).max(axis=0)):
+                return None
+        return (
+            "The outcome and every column have mean zero, and the model has no intercept. If you "
+            "centred them, the errors are no longer independent and tests reject too often; add "
+            "an intercept."
+        )
 
     def warn_about_group(self) -> None:
         if remark := self.small_group_remark(0.05):

@@ -16,7 +16,7 @@ def summary_notes(
     fit: Fit, tests: CoefficientTests, positions: list[int], alpha: float
 ) -> list[str]:
     """Return the notes for a table of these coefficients, which have been tested."""
-    notes = [fit.perfect_fit_remark(), fit.small_group_remark(alpha)]
+    notes = [fit.perfect_fit_remark(), fit.centred_remark(), fit.small_group_remark(alpha)]
     if fit.is_wide:
         notes.append(
             "With more regressors than rows, single coefficients are not identified. Test groups "

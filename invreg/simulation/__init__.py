@@ -1,6 +1,6 @@
 """The paper's data generators, its rival tests and a runner for simulation studies."""
 
-from invreg.simulation.debiased_lasso import DebiasedLasso
+from invreg.simulation.debiased_lasso import debiased_lasso_test
 from invreg.simulation.generators import (
     Sample,
     dense_sample,
@@ -13,10 +13,10 @@ from invreg.simulation.runner import grid, run_study
 from invreg.simulation.studies import replicate_paper
 
 __all__ = [
-    "DebiasedLasso",
     "Sample",
     "anova_test",
     "cgz_test",
+    "debiased_lasso_test",
     "dense_sample",
     "grid",
     "replicate_paper",

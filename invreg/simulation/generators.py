@@ -53,6 +53,7 @@ def dense_sample(
     n: int = 50,
     p: int = 500,
     structure_seed: int | None = None,
+    of_eigenvalues: bool = False,
 ) -> Sample:
     """Draw from the paper's Table 1: every coefficient is non-zero.
 
@@ -71,6 +72,8 @@ def dense_sample(
     structure_seed : int or None
         An integer fixes the eigenvectors and the coefficients across samples. With None they
         change with every sample, so that power is an average over them.
+    of_eigenvalues : bool
+        Whether `decay` describes the eigenvalues themselves, and not, as in the paper, their roots.
 
     Returns
     -------
@@ -82,7 +85,7 @@ def dense_sample(
     if not sigma_norm > 0:
         raise InvregError(f"`sigma_norm` must be positive; got {sigma_norm!r}.")
     rng = np.random.default_rng(rng)
-    root = sigma_norm**0.5 * _covariance_root(decay, p, structure_seed or 0)
+    root = sigma_norm**0.5 * _covariance_root(decay, p, structure_seed or 0, of_eigenvalues)
     structure = rng if structure_seed is None else np.random.default_rng([structure_seed, 1])
     beta = structure.binomial(3, 0.3, p) + 0.3 * structure.standard_normal(p)
     X = _draw("design", design, (n, p), rng) @ root
@@ -230,11 +233,12 @@ def _leading_ones(count: int, size: int) -> Floats:
     return (np.arange(size) < count) / np.sqrt(min(count, size))
 
 
-@lru_cache(maxsize=4)
-def _covariance_root(decay: str, p: int, seed: int) -> Floats:
+@lru_cache(maxsize=8)
+def _covariance_root(decay: str, p: int, seed: int, of_eigenvalues: bool) -> Floats:
     """Return the symmetric root of a covariance matrix with Frobenius norm 1."""
     position = np.arange(1, p + 1)
     roots = 1 / np.log(position + 1) if decay == "slow" else position**-0.5
+    roots = np.sqrt(roots) if of_eigenvalues else roots
     roots /= np.sum(roots**4) ** 0.25
     vectors = np.linalg.qr(np.random.default_rng([seed, 0]).standard_normal((p, p)))[0]
     return (vectors * roots) @ vectors.T

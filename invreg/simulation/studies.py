@@ -13,7 +13,7 @@ import pandas as pd
 from invreg._typing import Floats
 from invreg.exceptions import InvregWarning, check_choice
 from invreg.model import OLS
-from invreg.simulation.debiased_lasso import DebiasedLasso
+from invreg.simulation.debiased_lasso import debiased_lasso_test
 from invreg.simulation.generators import (
     Sample,
     dense_sample,
@@ -60,30 +60,37 @@ def _table2(rng: Generator, **setting: Any) -> Outcomes:
     return _global_tests(sparse_sample(rng, **setting), (0, 0.02, 0.04, 0.06), rng, power=0.5)
 
 
-def _table1_variants(rng: Generator, decay: str, sigma_norm: float) -> Outcomes:
+def _table1_variants(rng: Generator, decay: str) -> Outcomes:
     """Run the paper's statistic on Panel A under other readings of its description."""
-    sample = dense_sample(rng, decay=decay, sigma_norm=sigma_norm)
-    X, penalty = sample.X, np.log(sample.X.shape[1] / len(sample.X))
-    centred = X - X.mean(axis=0)
+    described = dense_sample(rng, decay=decay)
+    n, p = described.X.shape
+    variants = {
+        "as described": (described, 1),
+        "penalty times p": (described, p),
+        "decay of eigenvalues": (dense_sample(rng, decay=decay, of_eigenvalues=True), 1),
+    }
+    for seed in range(3):
+        variants[f"fixed U and beta {seed}"] = (
+            dense_sample(rng, decay=decay, structure_seed=seed),
+            1,
+        )
     outcomes: Outcomes = {}
-    for signal in (1, 2):
-        y = sample.outcome(signal)
-        variants = {
-            "as described": (y, X, penalty),
-            "penalty times n": (y, X, penalty * len(X)),
-            "penalty times p": (y, X, penalty * X.shape[1]),
-            "y and X centred": (y - y.mean(), centred, penalty),
-        }
-        for name, (outcome, columns, ridge) in variants.items():
-            res = OLS(outcome, columns).fit(n_resamples=PARTIAL_DRAWS, rng=rng)
-            outcomes[signal, name] = res.global_test("ridge", ridge, standardize=False).pvalue
+    for name, (sample, factor) in variants.items():
+        res = OLS(sample.errors, sample.X).fit(n_resamples=PARTIAL_DRAWS, rng=rng)
+        for signal in (1, 2):
+            outcomes[signal, name] = res.partial_test(
+                res.design.names,
+                -signal * sample.direction,
+                ridge=factor * np.log(p / n),
+                standardize=False,
+            ).pvalue
     return outcomes
 
 
 def _figure1(rng: Generator, **setting: Any) -> Outcomes:
     sample = wide_partial_sample(rng, **setting)
     columns, k = np.hstack([sample.X, sample.controls]), sample.X.shape[1]
-    model, rival = OLS(sample.outcome(), columns), DebiasedLasso(columns)
+    model = OLS(sample.outcome(), columns)
     ours = model.fit(n_resamples=PARTIAL_DRAWS, rng=rng)
     papers = model.fit(method="residual", n_resamples=PARTIAL_DRAWS, rng=rng)
     tested = ours.design.names[:k]
@@ -95,7 +102,8 @@ def _figure1(rng: Generator, **setting: Any) -> Outcomes:
             outcomes[signal, "RR"] = papers.partial_test(tested, value, reselect=False).pvalue
         for name in ("auto", "sis", "lasso"):
             outcomes[signal, name] = ours.partial_test(tested, value, statistic=name).pvalue
-        outcomes[signal, "DLasso"] = rival.test(sample.outcome(signal), range(k), rng=rng)
+        y = sample.outcome(signal)
+        outcomes[signal, "DLasso"] = debiased_lasso_test(y, sample.X, sample.controls, rng=rng)
     return outcomes
 
 
@@ -167,7 +175,7 @@ STUDIES = {
         ],
         2000,
     ),
-    "table1_variants": _Study(_table1_variants, grid(decay=["slow"], sigma_norm=[100]), 2000),
+    "table1_variants": _Study(_table1_variants, grid(decay=["slow", "fast"]), 2000),
     "table2": _Study(
         _table2,
         [
@@ -196,7 +204,7 @@ def replicate_paper(
     Parameters
     ----------
     study : {"table1", "table1_variants", "table2", "figure1", "tall", "abortion"}
-        The two tables on the global null; other readings of Table 1's first cell; the partial
+        The two tables on the global null; other readings of Table 1's Panel A; the partial
         null with p > n and with p < n; or coverage on the abortion and crime design.
     n_replications : int, optional
         The replications in each cell; by default 2,000, or 500 for "figure1".
