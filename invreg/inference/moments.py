@@ -9,7 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from invreg._typing import Floats
-from invreg.inference.groups import Draws, SignFlips
+from invreg.inference.groups import CustomDraws, Draws, SignFlips
+from invreg.inference.parallel import map_blocks
 from invreg.inference.scheme import Scheme
 from invreg.inference.sign_plans import SignPlan, pair_products, plan_for
 
@@ -66,9 +67,15 @@ class Form:
 
     def _by_rows(self, draws: Draws, null: Moments) -> None:
         width = self.scheme.width(1 if self.kernel is None else self.kernel.shape[1])
-        for start, stop in draws.blocks(len(self.vectors) * width):
+
+        def evaluate(start: int, stop: int) -> tuple[slice, Moments]:
             moved = draws.transform(self.corrected, start, stop)
-            _store(null, slice(start, stop), self._pack(*self._evaluate(moved)))
+            return slice(start, stop), self._pack(*self._evaluate(moved))
+
+        # A user's group may not be safe to call from two threads.
+        cells = 0 if isinstance(draws, CustomDraws) else draws.count * width
+        for where, part in map_blocks(evaluate, draws.blocks(len(self.vectors) * width), cells):
+            _store(null, where, part)
 
 
 def null_moments(forms: list[Form], draws: Draws) -> list[Moments]:

@@ -1,8 +1,12 @@
-"""Spread independent tasks over joblib's workers."""
+"""Spread independent tasks over joblib's workers, or over threads."""
 
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
+from itertools import islice, starmap
 from typing import Any
+
+_CELLS_WORTH_THREADS = 4_000_000
 
 
 def run_tasks(
@@ -21,6 +25,27 @@ def run_tasks(
     except ValueError:  # a backend that cannot stream its results
         pool = Parallel(n_jobs=n_jobs)
     yield from pool(calls)
+
+
+def map_blocks(
+    function: Callable[[int, int], Any], blocks: Iterator[tuple[int, int]], cells: int
+) -> Iterator[Any]:
+    """Yield ``function(start, stop)`` in order, on BLAS's threads if there are many `cells`.
+
+    A block to each thread beats BLAS's own split, which passes every block between caches and
+    leaves the drawing to one core.
+    """
+    if cells < _CELLS_WORTH_THREADS:
+        yield from starmap(function, blocks)
+        return
+    blas = _thread_pools().select(user_api="blas")
+    threads = min((library["num_threads"] for library in blas.info()), default=1)
+    with ThreadPoolExecutor(threads) as pool:
+        # Short waves bound the memory, and leave little to finish after an interrupt.
+        while wave := list(islice(blocks, threads * (16 if cells < 2e9 else 2))):
+            with blas.limit(limits=1):
+                results = list(pool.map(lambda block: function(*block), wave))
+            yield from results
 
 
 def _on_one_thread(function: Callable[..., Any], task: tuple[Any, ...]) -> Any:

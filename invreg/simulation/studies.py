@@ -70,10 +70,8 @@ def _table1_variants(rng: Generator, decay: str) -> Outcomes:
         "decay of eigenvalues": (dense_sample(rng, decay=decay, of_eigenvalues=True), 1),
     }
     for seed in range(3):
-        variants[f"fixed U and beta {seed}"] = (
-            dense_sample(rng, decay=decay, structure_seed=seed),
-            1,
-        )
+        fixed = dense_sample(rng, decay=decay, structure_seed=seed)
+        variants[f"fixed U and beta {seed}"] = fixed, 1
     outcomes: Outcomes = {}
     for name, (sample, factor) in variants.items():
         res = OLS(sample.errors, sample.X).fit(n_resamples=PARTIAL_DRAWS, rng=rng)

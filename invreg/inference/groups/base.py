@@ -102,9 +102,3 @@ class Draws(ABC):
     def _stream(self, *branch: int) -> np.random.SeedSequence:
         """Keep the draws unrelated to data that the user simulated from the same seed."""
         return np.random.SeedSequence(self.seed, spawn_key=(0x696E76, *branch))
-
-    def _words(self, per_draw: int, start: int, stop: int) -> np.ndarray:
-        """Return the random 64-bit words of a range of draws, one row a draw."""
-        source = np.random.PCG64(self._stream())
-        source.advance(start * per_draw)
-        return source.random_raw((stop - start, per_draw))

@@ -9,11 +9,14 @@ from invreg.inference.groups.base import HUGE, Draws
 from invreg.inference.groups.signs import unpack_signs
 from invreg.inference.units import Units
 
+_PAGE_CELLS = 160_000  # changing this changes the draws of every seed
+
 
 class Permutations(Draws):
     """The rows are shuffled: all together, or within each cluster."""
 
     exchanges_rows = True
+    _kept: tuple[tuple[int, int], Ints, np.ndarray] | None = None  # the last page
 
     def _units(self) -> Units:
         return Units(self.n_rows)
@@ -50,19 +53,12 @@ class Permutations(Draws):
             sources = self._numbered(numbers >> self._n_signs)
             bits = numbers.astype(np.uint64)[:, None]
         else:
-            words = self._words(self.n_rows + -(-self._n_signs // 64), start, stop)
-            sources, bits = self._shuffled(words[:, : self.n_rows]), words[:, self.n_rows :]
-        if self.clusters:
-            sources = sources.take(self._places, axis=1)
-        moved = vectors.take(sources, axis=1)
+            sources, bits = self._sampled(start, stop)
+        moved = vectors.take(sources, axis=1, mode="clip")
         if self._n_signs:
             signs = unpack_signs(bits, self._n_signs)
             moved *= signs if self.units.are_rows else signs.take(self.units.codes, axis=1)
         return moved
-
-    @cached_property
-    def _places(self) -> Ints:
-        return np.argsort(self._strata.order)
 
     def _numbered(self, numbers: Ints) -> Ints:
         """Read each number's digits as the swaps of a Fisher-Yates shuffle."""
@@ -73,24 +69,31 @@ class Permutations(Draws):
             held = sources[:, place].copy()
             sources[:, place] = sources[draws, place - back]
             sources[draws, place - back] = held
-        return sources
+        return sources[:, np.argsort(self._strata.order)]
 
-    def _shuffled(self, keys: np.ndarray) -> Ints:
-        """Sort random keys, headed by their stratum. This is several times faster than swaps."""
-        stratum_bits = (self._strata.count - 1).bit_length()
-        row_bits = (self.n_rows - 1).bit_length()
-        if stratum_bits:
-            keys >>= np.uint64(stratum_bits)
-            keys |= self._strata.codes.astype(np.uint64) << np.uint64(64 - stratum_bits)
-        # Carrying the row in the key saves an argsort, if equal keys stay a one-in-a-million event.
-        if self.n_rows * int(self._strata.sizes.max()) << 20 > 1 << 64 - stratum_bits - row_bits:
-            return np.argsort(keys, axis=1)
-        row_mask = np.uint64((1 << row_bits) - 1)
-        keys &= ~row_mask
-        keys |= np.arange(self.n_rows, dtype=np.uint64)
-        keys.sort(axis=1)
-        keys &= row_mask
-        return keys.view(np.int64)
+    def _sampled(self, start: int, stop: int) -> tuple[Ints, np.ndarray]:
+        """Cut a range of draws from fixed pages, since a shuffle cannot skip ahead."""
+        length = min(256, max(1, _PAGE_CELLS // self.n_rows))
+        sources, bits = [], []
+        for page in range(start // length, -(-stop // length)):
+            kept = self._kept
+            if kept is None or kept[0] != (self.seed, page):
+                kept = self._kept = (self.seed, page), *self._page(page, length)
+            part = slice(max(start - page * length, 0), stop - page * length)
+            sources.append(kept[1][part])
+            bits.append(kept[2][part])
+        return (np.vstack(sources), np.vstack(bits)) if sources[1:] else (sources[0], bits[0])
+
+    def _page(self, page: int, length: int) -> tuple[Ints, np.ndarray]:
+        rng = np.random.Generator(np.random.PCG64(self._stream(page)))
+        sources = np.empty((length, self.n_rows), dtype=np.intp)
+        if self.clusters is None:
+            sources[:] = np.arange(self.n_rows)
+            rng.permuted(sources, axis=1, out=sources)
+        else:
+            for _, rows in self.clusters.batches:
+                sources[:, rows] = rng.permuted(np.tile(rows, (length, 1, 1)), axis=2)
+        return sources, rng.bit_generator.random_raw((length, -(-self._n_signs // 64)))
 
 
 class SignedPermutations(Permutations):

@@ -7,15 +7,19 @@ import numpy as np
 from invreg._typing import Floats, Ints
 from invreg.inference.groups import base
 from invreg.inference.groups.base import HUGE, Draws
+from invreg.inference.parallel import map_blocks
 
 _SIGNS_OF_BYTE = 1.0 - 2.0 * (np.arange(256)[:, None] >> np.arange(8) & 1)
 _TILE_WORDS = 16  # 1,024 units at a time
+_THIN = 100  # terms
 
 
-def unpack_signs(words: np.ndarray, count: int) -> Floats:
+def unpack_signs(words: np.ndarray, count: int, buffer: Floats | None = None) -> Floats:
     """Turn the first `count` bits of each row of words into 1 and -1."""
     octets = np.ascontiguousarray(words, dtype="<u8").view(np.uint8)[:, : -(-count // 8)]
-    return _SIGNS_OF_BYTE.take(octets, axis=0).reshape(len(words), -1)[:, :count]
+    out = None if buffer is None else buffer[: 8 * octets.size].reshape(*octets.shape, 8)
+    signs = _SIGNS_OF_BYTE.take(octets, axis=0, out=out, mode="clip")
+    return signs.reshape(len(words), -1)[:, :count]
 
 
 class SignFlips(Draws):
@@ -45,22 +49,33 @@ class SignFlips(Draws):
         """Yield ranges of draws, with the signed sum of each row of (rows, units) `terms`."""
         n_terms, n_units = terms.shape
         tile = min(n_units, 64 * _TILE_WORDS)
+        is_thin = n_terms <= _THIN
         # With many terms the product outweighs the unpacking, and gains from larger blocks.
-        step = max(1, base.BLOCK_CELLS // max(tile, n_terms)) * (4 if n_terms > 100 else 1)
-        for start in range(0, self.count, step):
-            stop = min(start + step, self.count)
-            bits = self._bits(start, stop)
-            total = terms[:, :tile] @ unpack_signs(bits[:, :_TILE_WORDS], tile).T
-            for first in range(tile, n_units, tile):
-                part = terms[:, first : first + tile]
+        step = max(1, base.BLOCK_CELLS // max(tile, n_terms)) * (1 if is_thin else 4)
+        by_unit = np.ascontiguousarray(terms.T) if is_thin else terms.T
+
+        def add_up(start: int, stop: int) -> tuple[int, int, Floats]:
+            bits, buffer = self._bits(start, stop), np.empty((stop - start) * (tile + 7))
+            total = None
+            for first in range(0, n_units, tile):
+                part = by_unit[first : first + tile]
                 words = bits[:, first // 64 : first // 64 + _TILE_WORDS]
-                total += part @ unpack_signs(words, part.shape[1]).T
-            yield start, stop, total
+                signs = unpack_signs(words, len(part), buffer)
+                # BLAS is fastest on a thin product in this order.
+                product = (signs @ part).T if is_thin else part.T @ signs.T
+                total = product if total is None else np.add(total, product, out=total)
+            return start, stop, np.ascontiguousarray(total)
+
+        blocks = ((start, min(start + step, self.count)) for start in range(0, self.count, step))
+        return map_blocks(add_up, blocks, self.count * n_units)
 
     def _bits(self, start: int, stop: int) -> np.ndarray:
         if self.enumerated:
             return np.arange(start, stop, dtype=np.uint64)[:, None]
-        return self._words(-(-self.units.count // 64), start, stop)
+        words = -(-self.units.count // 64)
+        source = np.random.PCG64(self._stream())
+        source.advance(start * words)
+        return source.random_raw((stop - start, words))
 
     def _identity_signs(self) -> Ints:
         count = self.units.count

@@ -1,0 +1,210 @@
+"""The workloads of speed.py. Peers are imported where they run, to keep memory figures apart."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+import invreg
+
+DRAWS = 9999
+NAMES = [f"x{j}" for j in range(1, 11)]
+FORMULA = "y ~ " + " + ".join(NAMES)
+
+
+@dataclass(frozen=True)
+class Case:
+    title: str
+    data: Callable
+    contestants: dict[str, Callable]  # each returns a p-value, or None
+    comparable: bool = True  # whether those p-values estimate the same number
+
+
+def regression(n, clusters=1, slope=0.5):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.standard_normal((n, 10)), columns=NAMES)
+    data["g"] = rng.integers(clusters, size=n)
+    data["y"] = slope * data.x2 + data.x1 / n**0.5 + rng.standard_normal(n)
+    return data
+
+
+def one(data, **options):
+    return invreg.ols_test(FORMULA, data, rng=0, **options).partial_test("x1").pvalue
+
+
+def table(data, terms=None, formula=FORMULA, **options):
+    return invreg.ols_test(formula, data, rng=0, **options).summary_frame(terms).pvalue["x1"]
+
+
+def full_summary(data):
+    invreg.ols_test(FORMULA, data, rng=0).summary().as_text()
+
+
+def wildboottest(data, cluster=None):
+    import statsmodels.formula.api as smf
+    from wildboottest.wildboottest import wildboottest
+
+    groups = None if cluster is None else data[cluster].to_numpy()
+    model = smf.ols(FORMULA, data)
+    found = wildboottest(model, param="x1", cluster=groups, B=DRAWS, seed=1, show=False)
+    return float(found["p-value"].iloc[0])
+
+
+def pyfixest(data):
+    import pyfixest
+
+    fit = pyfixest.feols(FORMULA, data, vcov={"CRV1": "g"})
+    return float(fit.wildboottest(param="x1", reps=DRAWS, seed=1)["Pr(>|t|)"])
+
+
+def nilearn(data):
+    from nilearn.mass_univariate import permuted_ols
+
+    columns = (data[names].to_numpy() for names in (["x1"], ["y"], NAMES[1:]))
+    found = permuted_ols(*columns, n_perm=DRAWS, random_state=0, verbose=0)
+    return float(10 ** -found["logp_max_t"][0, 0])
+
+
+def global_test(data):
+    return invreg.ols_test(FORMULA + " - 1", data, rng=0).global_pvalue
+
+
+def scipy_global(data):
+    from scipy.stats import permutation_test
+
+    basis = np.linalg.qr(data[NAMES].to_numpy())[0]
+    found = permutation_test(
+        (data.y.to_numpy(),),
+        lambda v, axis: np.square(v @ basis).sum(axis=-1),
+        permutation_type="samples",
+        vectorized=True,
+        n_resamples=DRAWS,
+        batch=200,
+        alternative="greater",
+    )
+    return float(found.pvalue)
+
+
+def bare_product(data):
+    """Random signs times 484 columns: the arithmetic that a full summary cannot avoid."""
+    rng, n = np.random.default_rng(0), len(data)
+    terms = np.ones((n, 484))
+    for start in range(0, DRAWS, 1000):
+        octets = rng.integers(256, size=(min(1000, DRAWS - start), n // 8), dtype=np.uint8)
+        (1.0 - 2.0 * np.unpackbits(octets, axis=1)) @ terms
+
+
+def panel():
+    rows = np.arange(200_000)
+    return regression(200_000).assign(unit=rows // 10, year=rows % 10)
+
+
+def riboflavin_shape():
+    values = np.random.default_rng(0).standard_normal((71, 4089))
+    return pd.DataFrame(values, columns=["y", *(f"g{j}" for j in range(4088))])
+
+
+def patsy_400(data):
+    import patsy
+
+    patsy.dmatrices("y ~ " + " + ".join(data.columns[1:401]), data)
+
+
+def selection(statistic, data):
+    res = invreg.ols_test("y ~ . - 1", data.iloc[:60, :83], rng=0)
+    return res.partial_test(data.columns[1:81], statistic=statistic).pvalue
+
+
+def gene_sets():
+    """24 rows and 6,176 sets of 1 to 5,158 genes, of which 2,314 have five or more."""
+    rng = np.random.default_rng(0)
+    genes = np.array([f"g{j}" for j in range(24_123)])
+    data = pd.DataFrame(rng.standard_normal((24, len(genes) + 1)), columns=["y", *genes])
+    data["diet"] = np.arange(24) % 2
+    sizes = [*rng.integers(1, 5, 3862), *np.minimum(5 / rng.random(2313) ** 1.2, 5158), 5158]
+    return data, {i: list(rng.choice(genes, int(size), False)) for i, size in enumerate(sizes)}
+
+
+def test_sets(data):
+    invreg.ols_test_sets("y ~ C(diet)", *data, rng=0)
+
+
+def rows(n, function):
+    return lambda data: function(data.head(n))
+
+
+BY_ROW = {
+    "invreg": one,
+    "invreg, with the interval": partial(table, terms="x1"),
+    "invreg, method='wild'": partial(one, method="wild"),
+    "wildboottest": wildboottest,
+}
+CASES = {
+    "rows": Case(
+        "one coefficient, n = 10,000", partial(regression, 10_000), BY_ROW | {"nilearn": nilearn}
+    ),
+    "small": Case("one coefficient, n = 1,000", partial(regression, 1000), BY_ROW),
+    "global": Case(
+        "global test, no intercept, n = 10,000",
+        partial(regression, 10_000, slope=0.02),
+        {"invreg": global_test, "scipy": scipy_global},
+    ),
+    "clusters": Case(
+        "n = 1,000,000 in 50 clusters",
+        partial(regression, 1_000_000, 50),
+        {
+            "invreg, all p-values and intervals": partial(table, cluster="g"),
+            "wildboottest, one p-value": partial(wildboottest, cluster="g"),
+            "pyfixest, one p-value": pyfixest,
+        },
+    ),
+    "summary": Case(
+        "full summary, n = 1,000",
+        partial(regression, 1000),
+        {"bare sign product": bare_product, "invreg": full_summary},
+        comparable=False,
+    ),
+    "permutations": Case(
+        "one coefficient under permutations, n = 10,000",
+        partial(regression, 10_000),
+        {"invreg": partial(one, invariance="permutation"), "nilearn": nilearn},
+    ),
+    "more-rows": Case(
+        "one coefficient, ten times the rows",
+        partial(regression, 1_000_000),
+        {f"n = {n:,}": rows(n, one) for n in (10_000, 100_000, 1_000_000)},
+        comparable=False,
+    ),
+    "more-draws": Case(
+        "every p-value and interval at n = 1,000, ten times the draws",
+        partial(regression, 1000),
+        {f"{r:,} draws": partial(table, n_resamples=r) for r in (10_000, 100_000, 1_000_000)},
+    ),
+    "panel": Case(
+        "200,000 rows, 20,000 units and 10 years absorbed, 5 regressors",
+        panel,
+        {
+            "invreg": partial(
+                table, formula="y ~ x1 + x2 + x3 + x4 + x5", absorb=["unit", "year"], cluster="unit"
+            )
+        },
+    ),
+    "wide": Case(
+        "71 rows and 4,088 columns",
+        riboflavin_shape,
+        {
+            "invreg, frame to global p-value": lambda d: invreg.ols_test("y ~ .", d).global_pvalue,
+            "patsy, building 400 columns": patsy_400,
+        },
+        comparable=False,
+    ),
+    "selection": Case(
+        "60 rows, 80 tested columns and 2 controls",
+        riboflavin_shape,
+        {name: partial(selection, name) for name in ("sis", "lasso")},
+        comparable=False,
+    ),
+    "sets": Case("6,176 gene sets on 24 rows", gene_sets, {"invreg": test_sets}, comparable=False),
+}
