@@ -19,7 +19,15 @@ from invreg.exceptions import (
 from invreg.hypothesis_result import HypothesisResult
 from invreg.inference.groups import Group
 from invreg.model import OLS
-from invreg.report import Summary
+from invreg.report import (
+    Comparison,
+    Summary,
+    plot_coefficients,
+    plot_null_distribution,
+    plot_pvalue_curve,
+    plot_residuals,
+    summary_col,
+)
 from invreg.results import OLSResults
 from invreg.sets import SetResults, ols_test_sets
 
@@ -28,6 +36,7 @@ __version__ = "0.1.0"
 __all__ = [
     "OLS",
     "CollinearityWarning",
+    "Comparison",
     "DataWarning",
     "DegenerateTestWarning",
     "Diagnostics",
@@ -44,7 +53,12 @@ __all__ = [
     "from_statsmodels",
     "ols_test",
     "ols_test_sets",
+    "plot_coefficients",
+    "plot_null_distribution",
+    "plot_pvalue_curve",
+    "plot_residuals",
     "read_gmt",
+    "summary_col",
 ]
 
 

@@ -69,6 +69,11 @@ class Estimates:
         return self.design.y - self.resid
 
     @property
+    def is_wide(self) -> bool:
+        """Whether there are too many regressors for single coefficients to be identified."""
+        return self._fit.is_wide
+
+    @property
     def seed(self) -> int:
         """The seed of the draws; ``rng=res.seed`` repeats the fit."""
         return self._fit.options.seed

@@ -252,7 +252,7 @@ class OLSResults(Estimates):
         Diagnostics
             The quantities in the paper's theorems, and the effective number of clusters.
         """
-        positions = (self._fit.slopes or [0]) if terms is None else self._positions(terms)
+        positions = (self._fit.slopes or [0]) if terms is None else columns_of(self.design, terms)
         split = self._hypotheses.checked(self._fit.split(positions), positions)
         return diagnose(self._fit, split, positions, is_global=terms is None)
 
@@ -312,8 +312,9 @@ class OLSResults(Estimates):
         return pd.DataFrame(np.column_stack(numbers), self._names(positions), columns)
 
     def _positions(self, terms: Terms | None) -> list[int]:
-        everything = list(range(len(self.design.names)))
-        return everything if terms is None else columns_of(self.design, terms)
+        if terms is None:
+            return list(range(len(self.design.names)))
+        return [] if isinstance(terms, list) and not terms else columns_of(self.design, terms)
 
     def _names(self, positions: list[int]) -> list[str]:
         return [self.design.names[j] for j in positions]

@@ -31,7 +31,7 @@ def thin_svd(matrix: Floats) -> tuple[Floats, Floats, Floats]:
     n, p = matrix.shape
     if n == 0 or p == 0:
         return np.zeros((n, 0)), np.zeros(0), np.zeros((0, p))
-    if n > 500 and n > 4 * p and (found := _svd_from_grams(matrix)) is not None:
+    if n > 500 and n > 2 * p and (found := _svd_from_grams(matrix)) is not None:
         left, values, right = found
     elif p > n:
         right, values, left = (part.T for part in np.linalg.svd(matrix.T, full_matrices=False))
@@ -44,6 +44,11 @@ def thin_svd(matrix: Floats) -> tuple[Floats, Floats, Floats]:
 def left_svd(matrix: Floats) -> tuple[Floats, Floats]:
     """Return ``U, s``. Leaving out V' saves most of the work on a wide matrix."""
     if matrix.shape[1] > 2 * len(matrix) > 0:
+        scale = np.abs(matrix).max() or 1.0
+        scaled = matrix / scale
+        squares, axes = np.linalg.eigh(scaled @ scaled.T)
+        if squares[0] > 1e-5 * squares[-1]:  # squaring has then cost few digits
+            return axes[:, ::-1], scale * np.sqrt(squares[::-1])
         matrix = np.asarray(np.linalg.qr(matrix.T, mode="r")).T
     left, values, _ = np.linalg.svd(matrix, full_matrices=False)
     return left, values

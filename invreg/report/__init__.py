@@ -1,5 +1,20 @@
 """Results in, tables and plots out. Nothing here computes a statistic."""
 
+from invreg.report.comparison import Comparison, summary_col
+from invreg.report.plots import (
+    plot_coefficients,
+    plot_null_distribution,
+    plot_pvalue_curve,
+    plot_residuals,
+)
 from invreg.report.summary import Summary
 
-__all__ = ["Summary"]
+__all__ = [
+    "Comparison",
+    "Summary",
+    "plot_coefficients",
+    "plot_null_distribution",
+    "plot_pvalue_curve",
+    "plot_residuals",
+    "summary_col",
+]

@@ -68,7 +68,7 @@ _LONGEST_UNBROKEN = 20
 
 def escape_latex(text: str) -> str:
     """Escape text for a table cell, a caption or a note."""
-    escaped = " ".join(map(_escape_word, one_line(text).split(" ")))
+    escaped = " ".join(map(_escape_word, one_line(text).replace(" <= ", " ≤ ").split(" ")))
     # After \\ or a rule, a leading [ or * would be read as that command's option, and
     # booktabs reads a leading ( in the same way.
     return "{}" + escaped if escaped.startswith(("[", "*", "(")) else escaped

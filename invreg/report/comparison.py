@@ -1,0 +1,164 @@
+"""Several models side by side, as economics journals print them."""
+
+import math
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from invreg.exceptions import InvregError, check_alpha, check_choice, check_count
+from invreg.options import check_flag, names_unknown_options
+from invreg.report.comparison_rows import Column, Style, body_rows, footer_rows, table_notes
+from invreg.report.formats.csv import Field, write_csv
+from invreg.report.formats.html import write_html
+from invreg.report.formats.latex import write_latex_table
+from invreg.report.formats.text import write_text
+from invreg.report.layout import Cell, Grid, Layout
+from invreg.report.models import named_models, terms_by_model
+
+if TYPE_CHECKING:
+    from invreg.results import OLSResults
+
+
+class Comparison:
+    """A table of models, as `summary_col` returns it.
+
+    It prints as text, and shows as HTML in Jupyter.
+
+    Attributes
+    ----------
+    frame : pandas.DataFrame
+        The unrounded ``coef``, ``pvalue``, ``ci_lower`` and ``ci_upper``, by term and model.
+    """
+
+    def __init__(self, layout: Layout, frame: pd.DataFrame):
+        self._layout, self.frame = layout, frame
+
+    def as_text(self) -> str:
+        """Return the table as plain text."""
+        return write_text(self._layout)
+
+    def as_latex(self) -> str:
+        """Return the table as LaTeX that needs only the ``booktabs`` package."""
+        return write_latex_table(self._layout)
+
+    def as_html(self) -> str:
+        """Return the table as an HTML fragment."""
+        return write_html(self._layout)
+
+    def as_csv(self) -> str:
+        """Return the table as CSV, with a row for each of a term's four numbers, unrounded."""
+        grid = self._layout.grid
+        assert grid is not None
+        rows: list[list[Field]] = [["term", "quantity", *grid.header[0][1:]]]
+        rows += [[*key, *values] for key, *values in self.frame.itertuples()]
+        rows += [[name, "", *cells] for name, *cells in grid.header[1:] + grid.footer]
+        rows += [["Caption", self._layout.title]] if self._layout.title else []
+        rows += [["Note", note] for note in self._layout.notes]
+        return write_csv(rows)
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+    def _repr_html_(self) -> str:
+        return self.as_html()
+
+
+@names_unknown_options
+def summary_col(
+    results: "Sequence[OLSResults] | Mapping[str, OLSResults]",
+    *,
+    terms: str | Iterable[str] | None = None,
+    rename: Mapping[str, str] | None = None,
+    model_names: Sequence[str] | None = None,
+    below: str | None = "interval",
+    alpha: float = 0.05,
+    digits: int = 3,
+    stars: bool | Sequence[float] | None = True,
+    caption: str | None = None,
+    label: str | None = None,
+    notes: str | Iterable[str] = (),
+    escape: bool = True,
+) -> Comparison:
+    """Put models side by side.
+
+    Parameters
+    ----------
+    results : list or dict of OLSResults
+        The models; a dict's keys name them.
+    terms : str or list of str, optional
+        The coefficients or formula terms to show, in order; by default, all.
+    rename : dict, optional
+        New names for coefficients, outcomes, absorbed effects and clusters.
+    model_names : list of str, optional
+        The column heads; by default (1), (2) and so on.
+    below : {"interval", "pvalue", None}
+        What stands under each estimate.
+    alpha : float
+        One minus the intervals' confidence level.
+    digits : int
+        The number of decimals. More are shown where a number would round to zero.
+    stars : bool, list of float or None
+        The p-values at or below which an estimate earns one more star. True means 0.1, 0.05
+        and 0.01.
+    caption, label : str, optional
+        With either, the LaTeX is a floating table.
+    notes : str or list of str
+        Your own notes, after those that explain the table.
+    escape : bool
+        False passes `rename`, `model_names`, `caption` and `notes` through as your own LaTeX or
+        HTML. Names that come from the data are always escaped.
+
+    Returns
+    -------
+    Comparison
+        It prints as text, and exports to LaTeX, HTML and CSV.
+    """
+    names, models = named_models(results, model_names)
+    if below is not None:
+        check_choice("below", below, ("interval", "pvalue"))
+    if label is not None and not re.fullmatch(r"[A-Za-z0-9:._/+-]+", str(label)):
+        raise InvregError(f"`label` may hold only letters, digits and : . _ / + -; got {label!r}.")
+    if not isinstance(rename, Mapping | None):
+        raise InvregError("`rename` must be a dict from old names to new ones.")
+    style = Style(
+        below,
+        check_alpha(alpha),
+        check_count("digits", digits, 0, 15),
+        _star_levels(stars),
+        {str(old): str(new) for old, new in (rename or {}).items()},
+        check_flag("escape", escape),
+    )
+    order, shown = terms_by_model(models, terms)
+    columns = [Column.of(res, own, style.alpha) for res, own in zip(models, shown, strict=True)]
+
+    header = [(Cell(), *map(style.own, names))]
+    header.append((Cell("Outcome"), *(style.name(column.facts.outcome) for column in columns)))
+    grid = Grid(
+        tuple(header), body_rows(order, columns, style), footer_rows(columns, style), "center"
+    )
+    own_notes = [notes] if isinstance(notes, str) else list(notes or ())
+    all_notes = (*map(Cell, table_notes(order, columns, style)), *map(style.own, own_notes))
+    layout = Layout(None if caption is None else style.own(caption), (), grid, all_notes, label)
+    return Comparison(layout, _frame(order, columns, names, style))
+
+
+def _frame(order: list[str], columns: list[Column], names: list[str], style: Style) -> pd.DataFrame:
+    quantities = ["coef", "pvalue", "ci_lower", "ci_upper"]
+    labels = [style.name(term).text for term in order]
+    index = pd.MultiIndex.from_product([labels, quantities], names=["term", "quantity"])
+    values = [column.table.reindex(order)[quantities].to_numpy().ravel() for column in columns]
+    return pd.DataFrame(values, index=names, columns=index).T
+
+
+def _star_levels(stars: Any) -> tuple[float, ...]:
+    if stars is None or isinstance(stars, bool):
+        return (0.1, 0.05, 0.01) if stars else ()
+    try:
+        levels = sorted(map(float, stars), reverse=True)
+    except (TypeError, ValueError):
+        levels = [math.nan]
+    if not all(0 < level < 1 for level in levels):
+        raise InvregError(f"`stars` must be True, False or a list of p-values; got {stars!r}.")
+    return tuple(levels)

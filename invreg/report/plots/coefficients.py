@@ -1,0 +1,88 @@
+"""Estimates with their intervals."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import cycle
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from invreg.exceptions import InvregError
+from invreg.report.models import named_models, terms_by_model
+from invreg.report.number_format import format_confidence
+from invreg.report.plots.canvas import COLOURS, GUIDE, axes, plain
+
+if TYPE_CHECKING:
+    from invreg.results import OLSResults
+
+
+def plot_coefficients(
+    results: "OLSResults | Sequence[OLSResults] | Mapping[str, OLSResults]",
+    terms: str | Iterable[str] | None = None,
+    *,
+    alpha: float = 0.05,
+    rename: Mapping[str, str] | None = None,
+    model_names: Sequence[str] | None = None,
+    ax: Any = None,
+) -> Any:
+    """Draw coefficients with their intervals, for one model or several.
+
+    An arrow marks an unbounded end, and a hollow marker an estimate that has no interval.
+
+    Parameters
+    ----------
+    results : OLSResults, or a list or dict of them
+        The models; a dict's keys name them.
+    terms : str or list of str, optional
+        The coefficients, in order; by default, all but the intercept.
+    alpha : float
+        One minus the confidence level.
+    rename : dict, optional
+        New names for coefficients. They may hold matplotlib's maths.
+    model_names : list of str, optional
+        The names in the legend.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes.
+    """
+    names, models = named_models(results, model_names)
+    order, shown = terms_by_model(models, terms)
+    if terms is None:
+        designs = [res.design for res in models]
+        intercepts = {d.names[d.intercept] for d in designs if d.intercept is not None}
+        order = [term for term in order if term not in intercepts] or order
+    if not order:
+        raise InvregError("There is no coefficient to plot; with p > n, none is identified.")
+    tables = [
+        res.summary_frame([term for term in own if term in order], alpha).reindex(order)
+        for res, own in zip(models, shown, strict=True)
+    ]
+    numbers = np.append([table.drop(columns="pvalue") for table in tables], 0.0)
+    numbers = numbers[np.isfinite(numbers)]
+    margin = 0.08 * (np.ptp(numbers) or 1.0)
+    left, right = numbers.min() - margin, numbers.max() + margin
+
+    ax = axes(ax, height=min(1.3 + len(order) * (0.25 + 0.16 * len(models)), 40))
+    offsets = (np.arange(len(models)) - (len(models) - 1) / 2) * min(0.2, 0.7 / len(models))
+    handles = []
+    for table, offset, colour, marker in zip(tables, offsets, cycle(COLOURS), cycle("osD^v")):
+        rows = np.arange(len(order)) + offset
+        coef, low, high = (table[name].to_numpy() for name in ("coef", "ci_lower", "ci_upper"))
+        ax.hlines(rows, np.maximum(low, left), np.minimum(high, right), color=colour)
+        for ends, edge, arrow in ((low, left, "<"), (high, right, ">")):
+            open_rows = rows[np.isinf(ends)]
+            ax.plot(np.full(len(open_rows), edge), open_rows, arrow, color=colour)
+        bare = np.isnan(low)
+        handles += ax.plot(coef[~bare], rows[~bare], marker, color=colour)
+        ax.plot(coef[bare], rows[bare], marker, color=colour, markerfacecolor="none")
+    ax.axvline(0, **GUIDE)
+    ax.set_yticks(range(len(order)), [(rename or {}).get(term, plain(term, 36)) for term in order])
+    ax.set_ylim(len(order) - 0.5, -0.5)
+    ax.set_xlabel(f"Estimate and {format_confidence(alpha)} interval")
+    if len(models) > 1:
+        place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": min(len(models), 3)}
+        ax.legend(handles, [plain(name, 30) for name in names], frameon=False, **place)
+    return ax
