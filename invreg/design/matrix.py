@@ -37,6 +37,9 @@ def build_matrix(terms: list[Term], intercept: bool, variables: Variables, rows:
     """Build the regressors from numbers on all rows and levels on the rows used."""
     # Absorbed effects span the constant, so levels are coded as if it were there.
     terms = [(), *terms] if intercept or rows.absorbed else terms
+    for factor, variable in variables.items():
+        if isinstance(variable, Levels):
+            check_levels(factor.name, len(variable.levels), len(rows))
     families = _families(terms, variables)
     check_size(len(rows), sum(_least_width(term, variables) for term in terms), rows.absorbed)
     coded = _code_with_patsy(
@@ -124,9 +127,6 @@ def _code_with_patsy(
     if not terms:
         return {}
     stand_ins = {factor: _StandIn(factor, variables[factor]) for term in terms for factor in term}
-    for factor in stand_ins:
-        if isinstance(variable := variables[factor], Levels):
-            check_levels(factor.name, len(variable.levels), len(rows))
     patsy_terms = {term: patsy.Term([stand_ins[factor] for factor in term]) for term in terms}
     try:
         (info,) = patsy.design_matrix_builders(

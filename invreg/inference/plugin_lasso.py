@@ -30,7 +30,8 @@ def plugin_support(target: Floats, X: Floats) -> Bools:
     """Return the columns chosen under the plug-in penalty with heteroskedastic loadings.
 
     A loading is the root mean square of a column times the residual. The first residual is the
-    target itself; each later one comes from least squares on the columns last chosen.
+    target itself; each later one is the last lasso's own. Refitting by least squares first
+    is also in use, but does not reproduce the authors' abortion and crime results.
     """
     from sklearn.linear_model import Lasso
 
@@ -38,22 +39,16 @@ def plugin_support(target: Floats, X: Floats) -> Bools:
     target, X = _unit_scale(target), _unit_scale(X)
     squares = X**2
     lasso = Lasso(plugin_penalty(n, p) / (2 * n), fit_intercept=False, tol=1e-10, max_iter=100_000)
-    residual = target
-    history = [np.zeros(p, dtype=bool)]
+    residual, previous = target, np.zeros(p)
     for _ in range(MAX_ROUNDS):
         # The floor is for a column that is non-zero only on rows that are fitted exactly.
-        loadings = np.maximum(np.sqrt(residual**2 @ squares / n), 1e-6 * residual.std())
-        with _quiet_solver():
-            support = lasso.fit(X / loadings, target).coef_ != 0
-        for position, earlier in enumerate(history):
-            if np.array_equal(support, earlier):
-                # Usually a fixed point. In a cycle, a spare control harms less than a missing one.
-                return np.any(history[position:], axis=0)
-        history.append(support)
-        residual = target - X[:, support] @ np.linalg.lstsq(X[:, support], target, rcond=None)[0]
-        if residual.std() < 1e-8:
+        loadings = np.maximum(np.sqrt(residual**2 @ squares / n), 1e-6)
+        if np.allclose(loadings, previous, rtol=1e-6, atol=0):
             break
-    return history[-1]
+        with _quiet_solver():
+            residual = target - lasso.fit(X / loadings, target).predict(X / loadings)
+        previous = loadings
+    return lasso.coef_ != 0
 
 
 def cross_validated_support(target: Floats, X: Floats, order: np.ndarray) -> Bools:

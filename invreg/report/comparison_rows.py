@@ -96,9 +96,7 @@ def footer_rows(columns: list[Column], style: Style) -> tuple[Row, ...]:
         marks = (Cell("Yes" if effect in dict(each.absorbed) else "No") for each in facts)
         rows.append((replace(name, text=f"Fixed effects: {name.text}"), *marks))
     if any(each.cluster for each in facts):
-        rows.append(
-            row("Clustered by", lambda f: style.name(f.cluster[0]) if f.cluster else Cell())
-        )
+        rows.append(row("Clustered by", lambda f: style.name(f.cluster[0] if f.cluster else "")))
         rows.append(row("Clusters", lambda f: count_cell(f.cluster[1]) if f.cluster else Cell()))
     if any(each.weights for each in facts):
         rows.append(row("Weights", lambda f: style.name(f.weights or "")))
@@ -128,7 +126,9 @@ def table_notes(order: list[str], columns: list[Column], style: Style) -> list[s
         "Draws": [describe_draws(c.facts) for c in contents],
         "Invariance": [c.facts.invariance for c in contents],
         "Guarantee": [" or ".join(dict.fromkeys(c.guarantees.values())) for c in contents],
-        "Global test": [c.global_test.guarantee if c.global_test else "" for c in contents],
+        "Guarantee of the global test": [
+            c.global_test.guarantee if c.global_test else "" for c in contents
+        ],
     }
     if len(set(descriptions["Method"])) > 1:
         del descriptions["Method"]  # it has a row

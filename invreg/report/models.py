@@ -24,9 +24,7 @@ def checked_model(res: Any) -> "OLSResults":
 def named_models(results: Any, names: Sequence[str] | None) -> tuple[list[str], "list[OLSResults]"]:
     if isinstance(results, Mapping):
         names, results = list(results) if names is None else names, results.values()
-    models = [
-        checked_model(res) for res in (results if isinstance(results, Iterable) else [results])
-    ]
+    models = list(map(checked_model, results if isinstance(results, Iterable) else [results]))
     if not models:
         raise InvregError("There are no models to show; pass at least one.")
     if names is None:

@@ -161,7 +161,7 @@ class _Study:
     labels: tuple[str, ...] = ("signal", "test")
 
 
-_COVARIANCES = {"decay": ["slow", "fast"], "sigma_norm": [100, 300]}
+_COVARIANCES: dict[str, list[Any]] = {"decay": ["slow", "fast"], "sigma_norm": [100, 300]}
 _TAILS = {"design": ["normal", "t1"], "errors": ["normal", "t1", "t2"]}
 STUDIES = {
     "table1": _Study(

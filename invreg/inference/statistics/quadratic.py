@@ -20,7 +20,7 @@ class Quadratic(Statistic):
         self.loadings = loadings
         self._kernel: Floats | None = None
         if not (scheme.studentized or problem.exact) and _swamped_by_length(problem, loadings):
-            self.caveat = (
+            self.caveat = self.caveat or (
                 "The tested columns span all the residuals, so `method='residual'` mistakes the "
                 "length lost to the controls for a signal. Use `method='studentized'`."
             )
@@ -64,7 +64,7 @@ class Ridge(Quadratic):
 
 def _swamped_by_length(problem: Problem, loadings: Floats) -> bool:
     """Each draw loses a share q/n of its squared length to Z. Compare that with N's spread."""
-    if problem.rank < problem.df:
+    if loadings.shape[1] < problem.df:
         return False
     weights = np.einsum("ij,ij->j", loadings, loadings)
     spread = np.sqrt(2 * problem.df * weights.var())

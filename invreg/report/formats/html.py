@@ -10,6 +10,7 @@ from invreg.report.wording import one_line
 _HEAVY_RULE = "2px solid"
 _LIGHT_RULE = "1px solid"
 _TABLE = "border-collapse:collapse;table-layout:auto;width:100%;margin:0"
+_LONG_NAME = 28  # characters; longer row names may wrap
 _NAME = "text-align:left;font-weight:normal;overflow-wrap:break-word"
 
 
@@ -43,7 +44,7 @@ def _user_cells(layout: Layout) -> list[Cell]:
 def _content(cell: Cell) -> str:
     if cell.kind == "markup":
         return cell.text
-    text = html.escape(one_line(cell.text))
+    text = html.escape(one_line(cell.text)).replace(" &lt;= ", " &le; ")
     if cell.kind == "number":
         text = re.sub(r"e\+?(-?)0*(\d+)", r"&times;10<sup>\1\2</sup>", text)
         text = text.replace("-", "&minus;").replace("inf", "&infin;")
@@ -100,7 +101,8 @@ def _grid_rows(grid: Grid) -> list[str]:
         style = f"text-align:{grid.align};font-weight:normal;white-space:nowrap"
         if grid.align == "center":
             style += ";padding-left:1.2em;padding-right:1.2em"  # room for the stars
-        first = _tag("th", _content(name), _NAME, ' scope="row"') if name.text else "<td></td>"
+        name_style = _NAME if len(name.text) > _LONG_NAME else f"{_NAME};white-space:nowrap"
+        first = _tag("th", _content(name), name_style, ' scope="row"') if name.text else "<td></td>"
         others = "".join(_tag(tag, _content(cell), style, scope) for cell in cells)
         return f"<tr>{first}{others}</tr>"
 

@@ -9,7 +9,7 @@ from invreg.report.formats.latex_fit import WIDEST_NAME, font_size, split_column
 from invreg.report.layout import Cell, Fact, Facts, Grid, Layout, Row
 
 _SUMMARY_ROWS = 25
-_PAGE_ROWS = 32
+_PAGE_ROWS = 38
 
 
 def write_latex_summary(layout: Layout) -> str:
@@ -35,7 +35,9 @@ def write_latex_summary(layout: Layout) -> str:
 def write_latex_table(layout: Layout) -> str:
     """Write a grid at its natural width. What overfills a page continues in further tables."""
     assert layout.grid is not None
-    parts = [part for panel in split_columns(layout.grid) for part in split_rows(panel, _PAGE_ROWS)]
+    note_lines = sum(1 + len(note.text) // 70 for note in layout.notes)
+    room = max(_PAGE_ROWS - len(layout.grid.footer) - note_lines, 10)
+    parts = [part for panel in split_columns(layout.grid) for part in split_rows(panel, room)]
     floats = layout.title is not None or layout.label is not None
     lines = []
     for position, grid in enumerate(parts):

@@ -13,6 +13,8 @@ from invreg.report.plots.canvas import ACCENT, GUIDE, MAIN, axes, plain
 if TYPE_CHECKING:
     from invreg.results import OLSResults
 
+_UNDER_LEGEND = 0.88  # the share of the height left for the data
+
 
 def plot_null_distribution(test: HypothesisResult, *, bins: int = 50, ax: Any = None) -> Any:
     """Draw a histogram of a test's draws, with the observed statistic.
@@ -41,11 +43,11 @@ def plot_null_distribution(test: HypothesisResult, *, bins: int = 50, ax: Any = 
     ax.hist(finite, bins, color=MAIN, alpha=0.6, label=f"{len(draws):,} draws{infinite}")
     observed = f"Observed, {test.statistic:.3g} (p = {format_pvalue(test.pvalue)})"
     position = test.statistic if np.isfinite(test.statistic) else np.nan
-    ax.axvline(position, color=ACCENT, linewidth=2, label=observed)
+    ax.axvline(position, ymax=_UNDER_LEGEND, color=ACCENT, linewidth=2, label=observed)
     ax.set(xlabel=f"Statistic: {plain(test.statistic_name)}, {test.method}", ylabel="Draws")
     ax.set_title(f"Null: {plain(test.null_hypothesis)}", fontsize="medium")
-    ax.set_ylim(top=1.25 * ax.get_ylim()[1])
-    ax.legend(loc="upper center", ncols=2, edgecolor="none", framealpha=0.9, fontsize="small")
+    ax.set_ylim(top=ax.get_ylim()[1] / _UNDER_LEGEND)
+    ax.legend(loc="upper center", ncols=2, frameon=False, fontsize="small")
     return ax
 
 
@@ -87,12 +89,14 @@ def plot_pvalue_curve(
     ax.plot(values, pvalues, color=MAIN)
     label = f"{format_confidence(alpha)} confidence set"
     for low, high in np.clip(pieces, values[0], values[-1]):
-        ax.axvspan(low, high, color=MAIN, alpha=0.15, linewidth=0, label=label)
+        ax.axvspan(low, high, ymax=_UNDER_LEGEND, color=MAIN, alpha=0.15, linewidth=0, label=label)
         label = ""
-    ax.axvline(estimate, color=ACCENT, linewidth=1, label=f"Estimate, {estimate:.4g}")
+    ax.axvline(
+        estimate, ymax=_UNDER_LEGEND, color=ACCENT, linewidth=1, label=f"Estimate, {estimate:.4g}"
+    )
     ax.axhline(alpha, label=f"Level {alpha:g}", **GUIDE)
-    ax.set(xlabel=f"Null value of {plain(term)}", ylabel="p-value", ylim=(0, 1.18))
+    ax.set(xlabel=f"Null value of {plain(term)}", ylabel="p-value", ylim=(0, 1 / _UNDER_LEGEND))
     ax.set_yticks(np.linspace(0, 1, 6))
     ax.margins(x=0)
-    ax.legend(loc="upper center", ncols=3, edgecolor="none", framealpha=0.9, fontsize="small")
+    ax.legend(loc="upper center", ncols=3, frameon=False, fontsize="small")
     return ax

@@ -1,0 +1,53 @@
+import numpy as np
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+
+import invreg
+from tests.samples import sample
+
+FORMULA = "y ~ x1 + C(x2 > 1)"
+
+
+def test_rows_weights_clusters_and_terms_are_taken_over():
+    data = sample(60, 12)
+    data.loc[[4, 9], "x1"] = np.nan
+    groups = {"groups": data.dropna().g}
+    fitted = smf.wls(FORMULA, data, weights=data.w).fit(cov_type="cluster", cov_kwds=groups)
+    ours = invreg.from_statsmodels(fitted, rng=0)
+    direct = invreg.ols_test(FORMULA, data, weights="w", cluster="g", rng=0)
+    np.testing.assert_allclose(ours.summary_frame(), direct.summary_frame())
+    assert ours.partial_test("C(x2 > 1)").pvalue == direct.pvalues.iloc[1]
+    assert ours.facts.dropped == {"missing values": 2}
+    for cluster in ("g", data.g, data.g.to_numpy(), data.dropna().g.to_numpy()):
+        plain = smf.wls(FORMULA, data, weights=data.w).fit()
+        assert invreg.from_statsmodels(plain, cluster=cluster, rng=0).pvalues.equals(ours.pvalues)
+
+
+def test_clusters_added_after_the_fit():
+    data = sample()
+    fitted = sm.OLS(data.y.to_numpy(), sm.add_constant(data.x1.to_numpy())).fit()
+    res = invreg.from_statsmodels(fitted.get_robustcov_results("cluster", groups=data.g))
+    assert res.facts.cluster[1] == 8
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda d: smf.glm(FORMULA, d).fit(), "GLM"),
+        (lambda d: smf.rlm(FORMULA, d).fit(), "RLM"),
+        (lambda d: smf.gls(FORMULA, d).fit(), "GLS"),
+        (lambda d: smf.ols(FORMULA, d), "not been fitted"),
+        (lambda d: smf.ols(FORMULA, d).fit_regularized(alpha=0.1), "regularised"),
+        (lambda d: smf.ols(FORMULA, d).fit(cov_type="HAC", cov_kwds={"maxlags": 2}), "HAC"),
+        (
+            lambda d: smf.ols(FORMULA, d).fit(
+                cov_type="cluster", cov_kwds={"groups": np.c_[d.g, d.index % 3]}
+            ),
+            "two-way",
+        ),
+    ],
+)
+def test_other_fits_are_refused(make, message):
+    with pytest.raises(invreg.InvregError, match=message):
+        invreg.from_statsmodels(make(sample()))
