@@ -64,6 +64,13 @@ def test_permutations_within_clusters_that_are_not_absorbed():
         assert res.partial_test("Intercept").pvalue == 1
 
 
+def test_cluster_dummies_cannot_be_tested_by_flipping_clusters():
+    res = fit("y ~ x1 + C(unit)", panel(), cluster="unit", method="residual")
+    assert list(res.pvalues.dropna().index) == ["x1"]
+    with pytest.warns(invreg.ValidityWarning, match="Absorb those effects"):
+        assert res.partial_test("C(unit)").guarantee == "none"
+
+
 def test_hand_centred_data_warn():
     with pytest.warns(invreg.ValidityWarning, match="add an intercept"):
         fit("y ~ 0 + x1", sample() - sample().mean())

@@ -24,6 +24,10 @@ ONE_UNIT = (
     "The estimate rests on a single row or cluster that the model fits exactly, such as a dummy "
     "for one cluster, so its error cannot be assessed."
 )
+UNIT_DUMMIES = (
+    "Most tested columns fit single rows or clusters exactly, as cluster dummies do, and this "
+    "method then rejects far too often. Absorb those effects, or leave them untested."
+)
 BETWEEN_STRATA = (
     "The estimate draws on the mean of the rows that are shuffled together, which permutations "
     "leave fixed, so the test may reject too often. Include an intercept, absorb the clusters "
@@ -45,9 +49,14 @@ def assess(space: Space, split: Split, problem: Problem, method: Method) -> Verd
     if _is_unmoved(space, split, problem):
         return Verdict(method.finite_sample or "exact", UNMOVED, testable=False)
     guarantee = method.finite_sample or ("exact" if problem.exact else None)
-    if not (guarantee and space.draws.exchanges_rows) and _rests_on_one_unit(space, problem):
+    may_rest_on_one_unit = problem.rank == 1 and not (guarantee and space.draws.exchanges_rows)
+    if may_rest_on_one_unit and _fitted_directions(space, problem) > 0.01:
         return Verdict(guarantee or "none", ONE_UNIT, testable=False)
-    return Verdict(guarantee) if guarantee else assess_inexact(problem)
+    if guarantee:
+        return Verdict(guarantee)
+    if method.name != "studentized" and _fitted_directions(space, problem) > problem.rank / 2:
+        return Verdict("none", UNIT_DUMMIES)
+    return assess_inexact(problem)
 
 
 def assess_inexact(problem: Problem) -> Verdict:
@@ -70,13 +79,17 @@ def _is_unmoved(space: Space, split: Split, problem: Problem) -> bool:
     return bool((moved <= noise).all())
 
 
-def _rests_on_one_unit(space: Space, problem: Problem) -> bool:
-    """Flips read each unit's variance from its residual, which such a unit does not have."""
-    if problem.rank > 1 or not space.draws.has_negation or isinstance(space.draws, CustomDraws):
-        return False
-    if space.draws.units.are_rows and space.draws.exchanges_rows:
-        return False
-    return float(np.vdot(problem.tested, space.exactly_fitted(problem.tested))) > 0.01
+def _fitted_directions(space: Space, problem: Problem) -> float:
+    """Count the tested directions that lie within one flipped unit and are fitted exactly.
+
+    Flips read each unit's variance from its residual, and along these there is none.
+    """
+    draws = space.draws
+    if not draws.has_negation or isinstance(draws, CustomDraws):
+        return 0.0
+    if space.regression.df_resid == 0 or (draws.units.are_rows and draws.exchanges_rows):
+        return 0.0
+    return float(np.vdot(problem.tested, space.exactly_fitted(problem.tested)))
 
 
 def _leaks_between_strata(problem: Problem) -> bool:

@@ -48,6 +48,21 @@ def test_studentizing_mends_many_controls():
     assert_rate(residual, 0.15, 1)
 
 
+def test_unabsorbed_clusters_void_the_guarantee_of_permutations():
+    codes, tests = np.repeat(np.arange(20), 10), []
+    for rng in generators(300):
+        between, within = rng.standard_normal(20)[codes], rng.standard_normal(200)
+        X = with_intercept(between - within + rng.standard_normal(200), between + within)
+        y = 3 * rng.standard_normal(20)[codes] + rng.standard_normal(200)
+        models = (invreg.OLS(y, X, cluster=codes, absorb=absorb) for absorb in (None, codes))
+        fits = (m.fit(invariance="permutation", n_resamples=99, rng=rng) for m in models)
+        tests.append([res.partial_test("x1") for res in fits])
+    pooled, absorbed = zip(*tests, strict=True)
+    assert {test.guarantee for test in pooled} == {"none"}
+    assert_rate([test.pvalue <= 0.05 for test in pooled], 0.3, 1)
+    assert_rate([test.pvalue <= 0.05 for test in absorbed], 0.05, 0.05)
+
+
 def test_the_exact_global_test_under_skewed_heteroskedasticity():
     size, power = [], []
     for rng in generators(500):
