@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from invreg._typing import Floats
-from invreg.design import design_from_columns
+from invreg.design import column_names, design_from_columns
 from invreg.design.spec import Design
 from invreg.exceptions import InvregError, ValidityWarning, check_choice, warn
 from invreg.inference.nuisance import absorbed_effects
@@ -142,10 +142,7 @@ def _names(argument: str, names: str | Iterable[str] | None) -> list[str]:
 def _other_columns(data: Any, used: list[str], absorb: Any) -> list[str]:
     effects = absorb if isinstance(absorb, list | tuple) else [absorb]
     taken = {*used, *(effect for effect in effects if isinstance(effect, str))}
-    columns = data if isinstance(data, dict) else getattr(data, "columns", None)
-    if columns is None:
-        raise InvregError(f"`data` must be a DataFrame or a dict; got {type(data).__name__}.")
-    return [str(name) for name in columns if str(name) not in taken]
+    return [str(name) for name in column_names(data) if str(name) not in taken]
 
 
 def _shuffled_rows(n: int, rng: int | np.random.Generator | None) -> np.ndarray:

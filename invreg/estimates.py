@@ -18,6 +18,7 @@ _INSTEAD = {
     "wald_test_terms compare_f_test",
     "likelihood; use `global_test` or `partial_test` to compare models": "llf aic bic",
     "predictions; use `fittedvalues`, or the same model in statsmodels": "predict get_prediction",
+    "model object on its results; `design` has the arrays and names": "model",
     "second summary; use `summary` or `summary_frame`": "summary2",
 }
 

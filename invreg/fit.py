@@ -42,7 +42,7 @@ class Fit:
         """Whether there are more regressors than the rows can identify."""
         regression = self.regression
         if regression.df_resid == 0:
-            return regression.rank < regression.n_columns
+            return 0 < regression.rank < regression.n_columns
         # Centred columns, or repeated rows, leave a degree of freedom that identifies nothing.
         return regression.n_columns > regression.n_rows and not regression.identified.any()
 

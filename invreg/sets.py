@@ -131,7 +131,7 @@ def ols_test_sets(
     small = 0 if f_test_below is None else check_count("f_test_below", f_test_below)
     if small and cluster is not None:
         raise InvregError("The F-test ignores clusters; leave out `f_test_below` or `cluster`.")
-    members, unknown = _match(_read_sets(sets), set(column_names(data)))
+    members, unknown = _match(_read_sets(sets), set(map(str, column_names(data))))
     if len(members) * options.n_resamples > MAX_SET_DRAWS:
         raise InvregError(
             f"{len(members):,} sets times {options.n_resamples:,} draws is above the limit of "

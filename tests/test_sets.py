@@ -48,6 +48,12 @@ def test_each_set_equals_its_partial_test(options, model):
     assert (table.pvalue_maxT >= table.pvalue).all()
 
 
+def test_numeric_column_labels():
+    data = genes()
+    numbered = run(data.rename(columns={"g1": 7157, "g2": 1956}), {"a": [7157, "1956"]})
+    assert numbered.table.equals(run(data, {"a": ["g1", "g2"]}).table)
+
+
 def test_copies_of_a_set_cost_nothing_under_max_t():
     table = run(genes(signal=0.3), dict.fromkeys("abc", GENES[:3])).table
     assert table.pvalue_maxT.equals(table.pvalue)

@@ -31,7 +31,7 @@ UNIT_DUMMIES = (
 BETWEEN_STRATA = (
     "The estimate draws on the mean of the rows that are shuffled together, which permutations "
     "leave fixed, so the test may reject too often. Include an intercept, absorb the clusters "
-    "if there are any, or use `invariance='both'`."
+    "if there are any, or use `invariance='sign'`."
 )
 
 
