@@ -130,4 +130,4 @@ def test_the_exact_global_test_is_the_maximum_over_centres(cluster, p, invarianc
     assert test.guarantee == "exact"
     assert test.statistic == pytest.approx(observed)
     # A grid can step over the peak, but it cannot exceed it.
-    assert 0 <= round((test.pvalue - 0.001) * 40 - 1 - max(hits), 9) <= 1
+    assert test.pvalue in [min(1, 0.001 + (max(hits) + more) / 40) for more in (1, 2)]
