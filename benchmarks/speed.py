@@ -1,7 +1,7 @@
 """Time invreg and its peers on the same data, in one run: python benchmarks/speed.py
 
-Each contestant runs in a process of its own, from DataFrame to answer. The first call loads
-modules and compiles, and is not counted. The table gives the best of the later calls.
+Each contestant runs in a process of its own, from DataFrame to answer. Calls are repeated, since
+the first one loads modules and compiles, and the table gives the best.
 """
 
 import argparse
@@ -15,6 +15,7 @@ import time
 import warnings
 from importlib.metadata import version
 
+LONG = 15  # seconds; a call this long is not repeated
 IMPORTS = {"invreg": "invreg", "dependencies": "pandas, scipy.linalg, patsy"}
 
 
@@ -25,13 +26,13 @@ def measure(case: str, contestant: str) -> dict:
     warnings.simplefilter("ignore")
     data, function = CASES[case].data(), CASES[case].contestants[contestant]
     times, answer = [], None
-    while len(times) < 2 or (len(times) < 30 and sum(times[1:]) < 3):
+    while not times or (len(times) < 30 and times[0] < LONG and sum(times[1:]) < 2):
         start = time.perf_counter()
         answer = function(data)
         times.append(time.perf_counter() - start)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     megabytes = peak / (1e6 if sys.platform == "darwin" else 1e3)
-    return {"seconds": min(times[1:]), "megabytes": megabytes, "answer": answer}
+    return {"seconds": min(times), "megabytes": megabytes, "answer": answer}
 
 
 def in_child(*arguments: str) -> str:
@@ -47,7 +48,7 @@ def in_child(*arguments: str) -> str:
 
 def time_imports() -> None:
     times: dict[str, list[float]] = {name: [] for name in IMPORTS}
-    for _ in range(15):
+    for _ in range(10):
         for name, modules in IMPORTS.items():
             clock = "time.perf_counter()"
             code = f"import time; start = {clock}; import {modules}; print({clock} - start)"

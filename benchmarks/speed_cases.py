@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 import invreg
+from invreg.datasets import files
 
 DRAWS = 9999
 NAMES = [f"x{j}" for j in range(1, 11)]
@@ -101,19 +102,28 @@ def panel():
     return regression(200_000).assign(unit=rows // 10, year=rows % 10)
 
 
-def riboflavin_shape():
-    values = np.random.default_rng(0).standard_normal((71, 4089))
-    return pd.DataFrame(values, columns=["y", *(f"g{j}" for j in range(4088))])
+def riboflavin():
+    return pd.read_csv(files.fetch(files.RIBOFLAVIN))
+
+
+def wide(data):
+    return invreg.ols_test("y ~ .", data, rng=0).global_pvalue
 
 
 def patsy_400(data):
     import patsy
 
-    patsy.dmatrices("y ~ " + " + ".join(data.columns[1:401]), data)
+    plain = [name for name in data.columns if name.isidentifier() and name != "y"]
+    patsy.dmatrices("y ~ " + " + ".join(plain[:400]), data)
+
+
+def selection_data():
+    values = np.random.default_rng(0).standard_normal((60, 83))
+    return pd.DataFrame(values, columns=["y", *(f"g{j}" for j in range(82))])
 
 
 def selection(statistic, data):
-    res = invreg.ols_test("y ~ . - 1", data.iloc[:60, :83], rng=0)
+    res = invreg.ols_test("y ~ . - 1", data, rng=0)
     return res.partial_test(data.columns[1:81], statistic=statistic).pvalue
 
 
@@ -127,7 +137,7 @@ def gene_sets():
     return data, {i: list(rng.choice(genes, int(size), False)) for i, size in enumerate(sizes)}
 
 
-def test_sets(data):
+def all_sets(data):
     invreg.ols_test_sets("y ~ C(diet)", *data, rng=0)
 
 
@@ -192,19 +202,19 @@ CASES = {
         },
     ),
     "wide": Case(
-        "71 rows and 4,088 columns",
-        riboflavin_shape,
+        "riboflavin: 71 rows and 4,088 columns",
+        riboflavin,
         {
-            "invreg, frame to global p-value": lambda d: invreg.ols_test("y ~ .", d).global_pvalue,
+            "invreg, frame to global p-value": wide,
             "patsy, building 400 columns": patsy_400,
         },
         comparable=False,
     ),
     "selection": Case(
         "60 rows, 80 tested columns and 2 controls",
-        riboflavin_shape,
+        selection_data,
         {name: partial(selection, name) for name in ("sis", "lasso")},
         comparable=False,
     ),
-    "sets": Case("6,176 gene sets on 24 rows", gene_sets, {"invreg": test_sets}, comparable=False),
+    "sets": Case("6,176 gene sets on 24 rows", gene_sets, {"invreg": all_sets}, comparable=False),
 }

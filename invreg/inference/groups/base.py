@@ -56,9 +56,13 @@ class Draws(ABC):
 
     def blocks(self, width: int, at_most: int = HUGE) -> Iterator[tuple[int, int]]:
         """Cut the draws into ranges, given how many floats each draw needs."""
-        step = min(max(1, BLOCK_CELLS // width, min(16, 32 * BLOCK_CELLS // width)), at_most)
+        step = min(self._block_length(width), at_most)
         for start in range(0, self.count, step):
             yield start, min(start + step, self.count)
+
+    def _block_length(self, width: int) -> int:
+        # Matrix products need a few rows to be efficient, even when those overflow the cache.
+        return max(1, BLOCK_CELLS // width, min(16, 32 * BLOCK_CELLS // width))
 
     def pvalue(self, hits: Any) -> Any:
         """Turn a count of draws at least as extreme as the data into a p-value."""

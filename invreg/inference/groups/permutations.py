@@ -71,9 +71,18 @@ class Permutations(Draws):
             sources[draws, place - back] = held
         return sources[:, np.argsort(self._strata.order)]
 
+    @property
+    def _page_length(self) -> int:
+        return min(256, max(1, _PAGE_CELLS // self.n_rows))
+
+    def _block_length(self, width: int) -> int:
+        """Take whole pages where they fit, so that no two threads shuffle the same one."""
+        step, page = super()._block_length(width), self._page_length
+        return max(1, step // page) * page if 4 * step > page else step
+
     def _sampled(self, start: int, stop: int) -> tuple[Ints, np.ndarray]:
         """Cut a range of draws from fixed pages, since a shuffle cannot skip ahead."""
-        length = min(256, max(1, _PAGE_CELLS // self.n_rows))
+        length = self._page_length
         sources, bits = [], []
         for page in range(start // length, -(-stop // length)):
             kept = self._kept
