@@ -4,6 +4,7 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pandas as pd
+from matplotlib.colors import TwoSlopeNorm
 
 ROOT = Path(__file__).resolve().parents[1]
 TESTS = {
@@ -29,7 +30,7 @@ def by_cell(rates: pd.DataFrame, measure: str) -> pd.DataFrame:
 
 def draw(rates: pd.DataFrame) -> None:
     figure, axes = plt.subplots(1, 2, figsize=(11, 9.5), sharey=True, layout="constrained")
-    colours = plt.cm.colors.TwoSlopeNorm(5, 0, 20)
+    colours = TwoSlopeNorm(5, 0, 20)
     for ax, (measure, title) in zip(axes, TITLES.items(), strict=True):
         table = by_cell(rates, measure).dropna(axis=1, how="all")
         image = ax.imshow(table, cmap="RdBu_r", norm=colours, aspect="auto", alpha=0.7)
@@ -43,7 +44,8 @@ def draw(rates: pd.DataFrame) -> None:
         ax.set_title(title)
     axes[0].set_ylabel("Rows, controls: covariates, errors")
     label = "True nulls rejected at the 5% level (%); invreg is left of each rule"
-    figure.colorbar(image, ax=axes, location="top", shrink=0.5, extend="max", label=label)
+    scale = {"location": "top", "shrink": 0.5, "extend": "max", "ticks": [0, 2.5, 5, 10, 20]}
+    figure.colorbar(image, ax=axes, label=label, **scale)
     figure.savefig(ROOT / "docs" / "calibration.png", dpi=100)
 
 
