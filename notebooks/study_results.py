@@ -22,3 +22,8 @@ def study(name: str) -> pd.DataFrame:
         f"most {rates.mc_error.max():.1f} points."
     )
     return rates
+
+
+def replications(default: int) -> int:
+    """Return the size of a small simulation that a notebook runs itself."""
+    return int(os.environ.get("INVREG_REPLICATIONS", default))
