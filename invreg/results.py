@@ -22,7 +22,7 @@ from invreg.inference.pencil import hull
 from invreg.inference.statistics import StatisticOptions, UserStatistic
 from invreg.notes import summary_notes
 from invreg.options import FitOptions, check_jobs, names_unknown_options, statistic_options
-from invreg.report.content import SummaryContent
+from invreg.report.content import TABLE_COLUMNS, SummaryContent
 from invreg.report.summary import Summary
 
 Terms = str | Iterable[str]
@@ -308,8 +308,7 @@ class OLSResults(Estimates):
         ends = [hull(pieces) for pieces in self._coefficients.sets(positions, alpha)]
         estimates = self._fit.regression.params[positions]
         numbers = [estimates, self._coefficients.pvalues(positions), np.reshape(ends, (-1, 2))]
-        columns = ["coef", "pvalue", "ci_lower", "ci_upper"]
-        return pd.DataFrame(np.column_stack(numbers), self._names(positions), columns)
+        return pd.DataFrame(np.column_stack(numbers), self._names(positions), TABLE_COLUMNS)
 
     def _positions(self, terms: Terms | None) -> list[int]:
         if terms is None:

@@ -3,7 +3,8 @@
 import numpy as np
 
 from invreg._typing import Bools, Floats
-from invreg.inference.moments import Form, Moments, null_moments
+from invreg.inference.moments import Form, null_moments
+from invreg.inference.pencil import square_along
 from invreg.inference.problem import Problem
 from invreg.inference.pvalues import Outcome, lowered, ratio
 from invreg.inference.regression import Regression
@@ -58,7 +59,7 @@ def exact_global_test(
     threshold = float(lowered(observed, tolerance))
 
     def statistics(chunk: slice, t: Floats) -> Floats:
-        return _along(Moments(None, top[:, chunk], bottom[:, chunk]), t)
+        return ratio(square_along(top[:, chunk], t), square_along(bottom[:, chunk], t))
 
     def counts(chunk: slice, t: Floats) -> Bools:
         return statistics(chunk, t) >= threshold
@@ -80,14 +81,3 @@ def exact_global_test(
     worst = max(outcomes, key=lambda outcome: outcome.pvalue)
     pvalue = max(worst.pvalue, float(draws.pvalue(steps.counts[best])))
     return Outcome(observed, worst.null, min(1.0, gamma + pvalue), worst.tied)
-
-
-def _along(moments: Moments, t: Floats) -> Floats:
-    """Return the statistics of ``a + t b``."""
-    assert moments.bottom is not None
-    values = []
-    for products in (moments.top, moments.bottom):
-        positive = products[0] + products[2] * (t * t)
-        total = positive + 2 * products[1] * t
-        values.append(np.where(total > 1e-14 * positive, total, 0.0))
-    return ratio(*values)

@@ -11,6 +11,14 @@ from invreg.inference.roots import multiply, quartic_roots
 from invreg.inference.sweep import sweep
 
 
+def square_along(products: Floats, t: Floats) -> Floats:
+    """Return a quadratic form at ``a + t b``, from its products aa, ab and bb."""
+    positive = products[0] + products[2] * (t * t)
+    total = positive + 2 * products[1] * t
+    total[total < 1e-14 * positive] = 0.0  # cancelled down to rounding noise
+    return total
+
+
 @dataclass(frozen=True, eq=False)
 class Curves:
     """``(n0 + n1 t)^2 / (d0 + 2 d1 t + d2 t^2)``: one for each draw, or one for all."""
@@ -25,12 +33,7 @@ class Curves:
 
     def at(self, t: Floats) -> Floats:
         top = np.square(self.top[0] + self.top[1] * t)
-        if self.bottom is None:
-            return ratio(top, None)
-        positive = self.bottom[0] + self.bottom[2] * (t * t)
-        bottom = positive + 2 * self.bottom[1] * t
-        bottom[bottom < 1e-14 * positive] = 0.0  # cancelled down to rounding noise
-        return ratio(top, bottom)
+        return ratio(top, None if self.bottom is None else square_along(self.bottom, t))
 
     def polynomials(self, step: float) -> tuple[Floats, Floats]:
         """Return the numerator and the denominator in powers of ``t / step``."""

@@ -45,8 +45,9 @@ def plugin_support(target: Floats, X: Floats) -> Bools:
         loadings = np.maximum(np.sqrt(residual**2 @ squares / n), 1e-6)
         if np.allclose(loadings, previous, rtol=1e-6, atol=0):
             break
-        with _quiet_solver():
-            residual = target - lasso.fit(X / loadings, target).predict(X / loadings)
+        loaded = X / loadings
+        with quiet_solver():
+            residual = target - lasso.fit(loaded, target).predict(loaded)
         previous = loadings
     return lasso.coef_ != 0
 
@@ -56,7 +57,7 @@ def cross_validated_support(target: Floats, X: Floats, order: np.ndarray) -> Boo
     from sklearn.linear_model import LassoCV
 
     lasso = LassoCV(cv=min(FOLDS, len(target)), eps=0.01, max_iter=10_000)
-    with _quiet_solver():
+    with quiet_solver():
         return lasso.fit(_unit_scale(X)[order], _unit_scale(target)[order]).coef_ != 0
 
 
@@ -66,7 +67,7 @@ def _unit_scale(values: Floats) -> Floats:
 
 
 @contextmanager
-def _quiet_solver() -> Iterator[None]:
+def quiet_solver() -> Iterator[None]:
     """Hide the solver's complaint on nearly collinear columns, where any of them serves."""
     from sklearn.exceptions import ConvergenceWarning
 

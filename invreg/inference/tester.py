@@ -43,8 +43,6 @@ class Finding:
 class Tester:
     """A regression, a group's draws and a method."""
 
-    __test__ = False  # not a pytest class
-
     def __init__(self, regression: Regression, draws: Draws, method: Method):
         self.regression, self.draws, self.method = regression, draws, method
         self.rows = Space.of_rows(regression, draws)

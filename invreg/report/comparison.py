@@ -10,6 +10,7 @@ import pandas as pd
 from invreg.exceptions import InvregError, check_alpha, check_choice, check_count
 from invreg.options import check_flag, names_unknown_options
 from invreg.report.comparison_rows import Column, Style, body_rows, footer_rows, table_notes
+from invreg.report.content import TABLE_COLUMNS
 from invreg.report.formats.csv import Field, write_csv
 from invreg.report.formats.html import write_html
 from invreg.report.formats.latex import write_latex_table
@@ -145,10 +146,9 @@ def summary_col(
 
 
 def _frame(order: list[str], columns: list[Column], names: list[str], style: Style) -> pd.DataFrame:
-    quantities = ["coef", "pvalue", "ci_lower", "ci_upper"]
     labels = [style.name(term).text for term in order]
-    index = pd.MultiIndex.from_product([labels, quantities], names=["term", "quantity"])
-    values = [column.table.reindex(order)[quantities].to_numpy().ravel() for column in columns]
+    index = pd.MultiIndex.from_product([labels, TABLE_COLUMNS], names=["term", "quantity"])
+    values = [column.table.reindex(order)[TABLE_COLUMNS].to_numpy().ravel() for column in columns]
     return pd.DataFrame(values, index=names, columns=index).T
 
 

@@ -6,6 +6,8 @@ import pandas as pd
 
 from invreg.hypothesis_result import HypothesisResult
 
+TABLE_COLUMNS = ["coef", "pvalue", "ci_lower", "ci_upper"]
+
 
 @dataclass(frozen=True, eq=False)
 class ModelFacts:

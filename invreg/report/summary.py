@@ -1,7 +1,7 @@
 """The summary of one model."""
 
 from invreg.hypothesis_result import HypothesisResult
-from invreg.report.content import ModelFacts, SummaryContent
+from invreg.report.content import TABLE_COLUMNS, ModelFacts, SummaryContent
 from invreg.report.formats.csv import Field, write_csv
 from invreg.report.formats.html import write_html
 from invreg.report.formats.latex import write_latex_summary
@@ -17,7 +17,6 @@ from invreg.report.wording import (
 )
 
 _DIGITS = 4
-_COLUMNS = ["coef", "pvalue", "ci_lower", "ci_upper"]
 
 
 class Summary:
@@ -67,8 +66,8 @@ class Summary:
         ci_upper, guarantee``. After an empty row, each fact and note has a row of its own.
         """
         content = self.content
-        rows: list[list[Field]] = [["term", *_COLUMNS, "guarantee"]]
-        for term, *numbers in content.coefficients[_COLUMNS].itertuples():
+        rows: list[list[Field]] = [["term", *TABLE_COLUMNS, "guarantee"]]
+        for term, *numbers in content.coefficients[TABLE_COLUMNS].itertuples():
             rows.append([str(term), *numbers, content.guarantees.get(term, "")])
         rows += [[], ["Alpha", content.alpha]]
         for facts in self._layout.facts:
@@ -146,7 +145,7 @@ def _coefficient_grid(content: SummaryContent) -> Grid | None:
     if guarantees_differ:
         header.append("guarantee")
     body = []
-    for term, coef, pvalue, lower, upper in content.coefficients[_COLUMNS].itertuples():
+    for term, coef, pvalue, lower, upper in content.coefficients[TABLE_COLUMNS].itertuples():
         row = [
             Cell(str(term)),
             number_cell(coef, _DIGITS, figures=2),

@@ -1,11 +1,10 @@
 """The debiased lasso with Holm's correction, the paper's rival for a wide partial null."""
 
-import warnings
-
 import numpy as np
 from numpy.typing import ArrayLike
 
 from invreg.exceptions import InvregError
+from invreg.inference.plugin_lasso import quiet_solver
 from invreg.simulation.generators import Seed
 from invreg.simulation.rivals import checked_arrays
 
@@ -44,7 +43,6 @@ def debiased_lasso_test(
     except ImportError as error:
         raise InvregError("The debiased lasso needs hidimstat: `pip install hidimstat`.") from error
     from sklearn import config_context
-    from sklearn.exceptions import ConvergenceWarning
     from sklearn.linear_model import Lasso, LassoCV
     from sklearn.model_selection import KFold
 
@@ -64,9 +62,8 @@ def debiased_lasso_test(
         preconfigure_model_x_path=False,
         random_state=seed,
     )
-    with warnings.catch_warnings(), config_context(skip_parameter_validation=True):
+    with quiet_solver(), config_context(skip_parameter_validation=True):
         # Cauchy columns that share an outlier are nearly equal: the fit settles, but how the
         # lasso splits it between them does not.
-        warnings.simplefilter("ignore", ConvergenceWarning)
         model.fit(columns, y).importance()
     return float(min(1.0, X.shape[1] * model.pvalues_[: X.shape[1]].min()))

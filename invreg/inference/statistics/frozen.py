@@ -1,11 +1,10 @@
 """The paper's recipe: choose columns once, on the data, and keep them in every draw."""
 
-import warnings
-
 import numpy as np
 
 from invreg._typing import Floats, Ints
 from invreg.inference.linalg import thin_svd
+from invreg.inference.plugin_lasso import quiet_solver
 from invreg.inference.problem import Problem
 from invreg.inference.scheme import Scheme
 from invreg.inference.statistics.base import StatisticOptions, unit_columns
@@ -38,8 +37,6 @@ class Frozen(Quadratic):
             ones = np.full(len(columns), len(columns) ** -0.5)
             columns = problem.nuisance.residualize(ones)[:, None]
         basis = thin_svd(columns)[0]
-        if basis.shape[1] == 1:  # keep the column's sign, for one-sided tests
-            basis = basis * np.sign(basis[:, 0] @ columns[:, 0])
         # With nothing to project on, every draw ties and the p-value is 1.
         super().__init__(problem, scheme, options, basis if basis.size else 0 * columns)
 
@@ -49,7 +46,6 @@ class Frozen(Quadratic):
 
 def _cross_validated_lasso(e: Floats, columns: Floats, seed: int) -> Ints:
     from sklearn import config_context
-    from sklearn.exceptions import ConvergenceWarning
     from sklearn.linear_model import LassoCV
 
     n = len(e)
@@ -58,8 +54,6 @@ def _cross_validated_lasso(e: Floats, columns: Floats, seed: int) -> Ints:
     order = np.random.default_rng(seed).permutation(n)
     penalties = (np.abs(e @ columns).max() or 1.0) * np.geomspace(1, 0.02, 25)
     lasso = LassoCV(alphas=penalties, cv=min(_FOLDS, n), fit_intercept=False, precompute=False)
-    with warnings.catch_warnings(), config_context(skip_parameter_validation=True):
-        # On nearly collinear columns the solver stops early, where any of them serves.
-        warnings.simplefilter("ignore", ConvergenceWarning)
+    with quiet_solver(), config_context(skip_parameter_validation=True):
         lasso.fit(columns[order] * n**0.5, e[order] * n**0.5)
     return np.flatnonzero(np.abs(lasso.coef_) > 1e-12)
