@@ -54,6 +54,13 @@ def test_numeric_column_labels():
     assert numbered.table.equals(run(data, {"a": ["g1", "g2"]}).table)
 
 
+def test_a_set_that_rests_on_one_cluster_has_no_guarantee():
+    data = genes().assign(first_pen=lambda d: 1.0 * (d.pen == 0))
+    with pytest.warns(invreg.ValidityWarning, match="single row or cluster"):
+        table = run(data, {"dummy": ["first_pen"], "gene": ["g0"]}, cluster="pen").table
+    assert list(table.guarantee) == ["none", "asymptotic"]
+
+
 def test_copies_of_a_set_cost_nothing_under_max_t():
     table = run(genes(signal=0.3), dict.fromkeys("abc", GENES[:3])).table
     assert table.pvalue_maxT.equals(table.pvalue)

@@ -18,7 +18,7 @@ from invreg.inference.statistics import (
     UserFunction,
     make_statistic,
 )
-from invreg.inference.validity import Verdict, assess_inexact
+from invreg.inference.validity import Verdict, assess_directions
 
 _SHARED_CELLS = 20_000_000  # transformed vectors are kept between sets up to this many floats
 
@@ -73,7 +73,7 @@ class SetTests:
         self, problem: Problem, statistic: Statistic, shared: dict[bytes, list[Block]]
     ) -> SetOutcome:
         draws, n = problem.draws, len(problem.e)
-        verdict = Verdict("exact") if problem.exact else assess_inexact(problem)
+        verdict = assess_directions(problem, self.method)
         if statistic.caveat or (isinstance(statistic, UserFunction) and not problem.exact):
             verdict = Verdict("none", statistic.caveat)
         if isinstance(statistic, Projection) and problem.rank == problem.df:

@@ -6,6 +6,7 @@ import numpy as np
 
 from invreg.hypothesis_result import Guarantee
 from invreg.inference.groups import CustomDraws
+from invreg.inference.leverage import BlockFunction, is_null
 from invreg.inference.linalg import column_norms
 from invreg.inference.methods import Method
 from invreg.inference.problem import Problem
@@ -48,18 +49,23 @@ def assess(space: Space, split: Split, problem: Problem, method: Method) -> Verd
     """Judge a test of `problem` by a built-in statistic."""
     if _is_unmoved(space, split, problem):
         return Verdict(method.finite_sample or "exact", UNMOVED, testable=False)
+    return assess_directions(problem, method, space)
+
+
+def assess_directions(problem: Problem, method: Method, space: Space | None = None) -> Verdict:
+    """Judge the tested directions. The full model's `space` shares work between its tests."""
     guarantee = method.finite_sample or ("exact" if problem.exact else None)
-    may_rest_on_one_unit = problem.rank == 1 and not (guarantee and space.draws.exchanges_rows)
+    may_rest_on_one_unit = problem.rank == 1 and not (guarantee and problem.draws.exchanges_rows)
     if may_rest_on_one_unit and _fitted_directions(space, problem) > 0.01:
         return Verdict(guarantee or "none", ONE_UNIT, testable=False)
     if guarantee:
         return Verdict(guarantee)
     if method.name != "studentized" and _fitted_directions(space, problem) > problem.rank / 2:
         return Verdict("none", UNIT_DUMMIES)
-    return assess_inexact(problem)
+    return _assess_inexact(problem)
 
 
-def assess_inexact(problem: Problem) -> Verdict:
+def _assess_inexact(problem: Problem) -> Verdict:
     """Judge a test that transforms residuals whose nuisance space the group does not preserve."""
     if isinstance(problem.draws, CustomDraws):
         return Verdict("none")  # large-sample theory covers flips and permutations only
@@ -79,17 +85,21 @@ def _is_unmoved(space: Space, split: Split, problem: Problem) -> bool:
     return bool((moved <= noise).all())
 
 
-def _fitted_directions(space: Space, problem: Problem) -> float:
+def _fitted_directions(space: Space | None, problem: Problem) -> float:
     """Count the tested directions that lie within one flipped unit and are fitted exactly.
 
     Flips read each unit's variance from its residual, and along these there is none.
     """
-    draws = space.draws
+    draws = problem.draws
     if not draws.has_negation or isinstance(draws, CustomDraws):
         return 0.0
-    if space.regression.df_resid == 0 or (draws.units.are_rows and draws.exchanges_rows):
+    if problem.rank == problem.df or (draws.units.are_rows and draws.exchanges_rows):
         return 0.0
-    return float(np.vdot(problem.tested, space.exactly_fitted(problem.tested)))
+    if space:
+        projection = space.exactly_fitted
+    else:
+        projection = BlockFunction(problem.nuisance.extended(problem.tested), draws.units, is_null)
+    return float(np.vdot(problem.tested, projection(problem.tested)))
 
 
 def _leaks_between_strata(problem: Problem) -> bool:
