@@ -1,18 +1,26 @@
 """Frames and formulas in, one frozen Design out: the only layer that knows patsy or dtypes."""
 
-from invreg.design.arrays import design_from_arrays
-from invreg.design.fitted import design_from_statsmodels
-from invreg.design.formula import design_from_columns, design_from_formula, design_with_candidates
+from invreg.design.builders.extras import ExtendedDesign, design_with_extras
+from invreg.design.builders.from_arrays import design_from_arrays
+from invreg.design.builders.from_formula import (
+    design_from_columns,
+    design_from_formula,
+    design_with_candidates,
+)
+from invreg.design.builders.from_statsmodels import design_from_statsmodels
+from invreg.design.data.table import column_names
+from invreg.design.formula.namespace import capture_environment
 from invreg.design.gmt import read_gmt
-from invreg.design.lookup import columns_of
-from invreg.design.namespace import capture_environment
-from invreg.design.restrictions import parse_restrictions
+from invreg.design.phrases import label_text, listing, suggest, which_rows
+from invreg.design.restrictions.names import NameLookup, columns_of
+from invreg.design.restrictions.parse import parse_restrictions
 from invreg.design.spec import Design, Grouping
-from invreg.design.table import column_names
 
 __all__ = [
     "Design",
+    "ExtendedDesign",
     "Grouping",
+    "NameLookup",
     "capture_environment",
     "column_names",
     "columns_of",
@@ -21,6 +29,11 @@ __all__ = [
     "design_from_formula",
     "design_from_statsmodels",
     "design_with_candidates",
+    "design_with_extras",
+    "label_text",
+    "listing",
     "parse_restrictions",
     "read_gmt",
+    "suggest",
+    "which_rows",
 ]

@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Iterable
+from datetime import datetime
 
 import numpy as np
 import pandas as pd
@@ -24,6 +25,17 @@ def listing(values: Iterable[object], most: int = 8) -> str:
     values = list(values)
     shown = ", ".join(repr(value) for value in values[:most])
     return shown if len(values) <= most else f"{shown} and {len(values) - most:,} more"
+
+
+def label_text(label: object) -> str:
+    """Spell a label as a person would: 1990 for 1990.0, and a date without its midnight."""
+    if isinstance(label, float):
+        return repr(float(label) + 0.0).removesuffix(".0")
+    if isinstance(label, tuple):
+        return "^".join(map(label_text, label))
+    if isinstance(label, datetime):
+        return str(label).removesuffix(" 00:00:00")
+    return str(label)
 
 
 def which_rows(flagged: Bools, index: pd.Index) -> str:

@@ -1,6 +1,7 @@
 """The frozen numbers and names that describe one regression."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import pandas as pd
 
@@ -20,11 +21,14 @@ class Grouping:
         results do not depend on the labels or their type.
     n_levels : int
         The number of distinct values in the rows used.
+    labels : tuple of str
+        Each code's label as text. It is empty if the labels are not known.
     """
 
     name: str
     codes: Ints
     n_levels: int
+    labels: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +63,19 @@ class Design:
         What to call the weights in a table.
     dropped : dict
         The number of rows dropped for each reason, such as ``{"missing values": 3}``.
+    second_cluster : Grouping or None
+        The second variable of two-way clusters, of which `cluster` is the first.
+    recodings : dict
+        For each term that holds a categorical variable, its marginal terms: the other terms,
+        the intercept among them, that its columns mix with when a reference level changes.
+    precision : ndarray of shape (p,) or None
+        Each column's relative precision as the data came in: float32's epsilon if it was made
+        from numbers rounded to float32, and otherwise float64's. None if all have the latter.
+    event_terms : dict
+        For each ``i()`` term, a dict of ``"variable"``, the name of the period variable;
+        ``"columns"``, the term's positions; ``"periods"``, the period of each; and
+        ``"reference"``, the periods left out. The last three are tuples in the periods' order.
+        A period is an int, a float or text.
     """
 
     y: Floats
@@ -74,3 +91,11 @@ class Design:
     weights: Floats | None = None
     weights_name: str | None = None
     dropped: dict[str, int] = field(default_factory=dict)
+    second_cluster: Grouping | None = None
+    recodings: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    precision: Floats | None = None
+    event_terms: dict[str, dict[str, Any]] = field(default_factory=dict)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A pickle may lack fields, and those with a default factory have no class attribute.
+        vars(self).update({"recodings": {}, "event_terms": {}} | state)

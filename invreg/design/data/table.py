@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from invreg._typing import Floats
-from invreg.design.dtypes import as_floats
+from invreg.design.data.dtypes import as_floats
+from invreg.design.data.vectors import align, is_polars, to_series
 from invreg.design.phrases import suggest
-from invreg.design.vectors import align, is_polars, to_series
 from invreg.exceptions import InvregError
 
 # From this many columns on, one bulk copy is quicker than a Series for each.

@@ -9,11 +9,12 @@ import pandas as pd
 from patsy import EvalEnvironment, EvalFactor, PatsyError
 
 from invreg._typing import Bools
-from invreg.design.dtypes import as_floats, kind_of, widen
-from invreg.design.namespace import BoundExpression
-from invreg.design.table import Table
-from invreg.design.text import refuse_disguised_text
-from invreg.design.variables import Levels, Numbers, Variable, read_variable
+from invreg.design.data.disguised_text import refuse_disguised_text
+from invreg.design.data.dtypes import as_floats, kind_of, widen
+from invreg.design.data.precision import DOUBLE, precision_of
+from invreg.design.data.table import Table
+from invreg.design.formula.namespace import BoundExpression
+from invreg.design.formula.variables import Levels, Numbers, Variable, read_variable
 from invreg.exceptions import InvregError
 
 # Calls by which the user fills in, tests for or moves missing values on purpose.
@@ -57,6 +58,10 @@ def evaluate(code: str, table: Table, env: EvalEnvironment | None, numeric: bool
         incomplete |= column.isna().to_numpy()
     expression = _Expression(code, bound, numeric)
     variable = expression.despite_missing(columns, table, incomplete)
+    if isinstance(variable, Numbers):
+        inputs = [c.to_numpy() for c in columns.values() if c.dtype == np.float64]
+        precision = max((precision_of(values)[0] for values in inputs), default=DOUBLE)
+        variable = replace(variable, precision=precision)
     if not columns or _HANDLES_MISSING.search(bound.code):
         return Evaluated(variable)
     missing = variable.missing()

@@ -7,15 +7,16 @@ import numpy as np
 import pandas as pd
 
 from invreg._typing import Floats
-from invreg.design.dtypes import as_floats
+from invreg.design.data.complete_rows import Gap, all_finite, refuse_infinite, select_rows
+from invreg.design.data.dtypes import as_floats
+from invreg.design.data.precision import precision_of, unless_double
+from invreg.design.data.row_arguments import read_row_arguments
+from invreg.design.data.table import Table, read_table
+from invreg.design.data.vectors import align, is_polars, to_array, to_series
+from invreg.design.formula.matrix import refuse_repeated_names
+from invreg.design.formula.variables import read_matrix
 from invreg.design.limits import check_size
-from invreg.design.matrix import refuse_repeated_names
-from invreg.design.options import read_options
-from invreg.design.rows import Gap, all_finite, refuse_infinite, select_rows
 from invreg.design.spec import Design
-from invreg.design.table import Table, read_table
-from invreg.design.variables import read_matrix
-from invreg.design.vectors import align, is_polars, to_array, to_series
 from invreg.exceptions import InvregError
 
 
@@ -61,7 +62,7 @@ def design_from_arrays(
         order = align(pd.Series(np.arange(len(X)), index=indexes[1]), indexes[0], "`exog`")
         X = np.asfortranarray(X[order.to_numpy()])
     table = Table({}, [], indexes[0] if indexes else pd.RangeIndex(len(y)), bool(indexes))
-    options = read_options(table, cluster, absorb, weights)
+    options = read_row_arguments(table, cluster, absorb, weights)
 
     finite = all_finite(y) and all_finite(X)
     gaps = [] if finite else [Gap(f"The outcome {outcome!r}", np.isnan(y)), *_gaps(X, names)]
@@ -80,7 +81,8 @@ def design_from_arrays(
     if not names:
         raise InvregError("`exog` leaves no regressor to estimate; give it a column that varies.")
     check_size(len(rows), len(names), rows.absorbed)
-    return rows.design(y, X, outcome, names, dict(_own_terms(names)), intercept)
+    terms, precision = dict(_own_terms(names)), unless_double(precision_of(X))
+    return rows.design(y, X, outcome, names, terms, intercept, precision=precision)
 
 
 def find_constant(X: Floats) -> int | None:

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from invreg._typing import Floats
-from invreg.design.equations import parse_equations
 from invreg.design.limits import check_size
-from invreg.design.lookup import NameLookup
 from invreg.design.phrases import listing
+from invreg.design.restrictions.equations import parse_equations
+from invreg.design.restrictions.names import NameLookup
 from invreg.design.spec import Design
 from invreg.exceptions import InvregError
 

@@ -1,13 +1,15 @@
 """Read the `cluster`, `absorb` and `weights` arguments, each given by name or by value."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from invreg.design.table import Table
-from invreg.design.vectors import is_polars, to_array
+from invreg.design.data.dtypes import factorize
+from invreg.design.data.table import Table
+from invreg.design.data.vectors import is_polars, to_array
 from invreg.exceptions import InvregError
 
 # A longer list of strings is taken for labels of the wrong length, not for misspelt names.
@@ -16,43 +18,86 @@ _MOST_NAMES = 8
 
 @dataclass(frozen=True)
 class RowValues:
-    """One value for each row of the data, from the column `source` if there is one."""
+    """One value for each row of the data, and the columns `sources` that they come from."""
 
     name: str
     values: pd.Series
-    source: str | None
+    sources: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
-class RowOptions:
-    """The clusters, absorbed effects and weights, before any row is dropped."""
+class RowArguments:
+    """The clusters, absorbed effects, weights and extra columns, before any row is dropped."""
 
     cluster: RowValues | None
     absorb: tuple[RowValues, ...]
     weights: RowValues | None
+    numbers: dict[str, RowValues]
+    labels: dict[str, RowValues]
 
     @property
     def columns(self) -> set[str]:
         """The data columns that play one of these parts."""
-        given = (self.cluster, *self.absorb, self.weights)
-        return {part.source for part in given if part is not None and part.source is not None}
+        extras = (*self.numbers.values(), *self.labels.values())
+        given = (self.cluster, *self.absorb, self.weights, *extras)
+        return {name for part in given if part is not None for name in part.sources}
 
 
-def read_options(table: Table, cluster: Any, absorb: Any, weights: Any) -> RowOptions:
-    """Match the three arguments to the rows of the data."""
+def read_row_arguments(
+    table: Table,
+    cluster: Any,
+    absorb: Any,
+    weights: Any,
+    numbers: Mapping[str, Any] | None = None,
+    labels: Mapping[str, Any] | None = None,
+) -> RowArguments:
+    """Match the arguments to the rows of the data."""
     clusters = _read(table, cluster, "cluster")
     if len(clusters) > 1:
         raise InvregError(
             f"`cluster` has {len(clusters)} columns, but only one-way clustering is supported. "
             "Pass one column, at the coarsest level within which errors may be dependent."
         )
-    weightings = _read(table, weights, "weights")
-    if len(weightings) > 1:
-        raise InvregError(f"`weights` has {len(weightings)} columns; pass one weight for each row.")
-    return RowOptions(
+    return RowArguments(
         cluster=clusters[0] if clusters else None,
         absorb=tuple(_read(table, absorb, "absorb")),
-        weights=weightings[0] if weightings else None,
+        weights=None if weights is None else _read_single(table, weights, "weights"),
+        numbers={key: _read_single(table, given, key) for key, given in _given(numbers)},
+        labels={key: _crossed(_read(table, given, key)) for key, given in _given(labels)},
+    )
+
+
+def _given(extras: Mapping[str, Any] | None) -> list[tuple[str, Any]]:
+    return [(key, given) for key, given in (extras or {}).items() if given is not None]
+
+
+def _read_single(table: Table, given: Any, argument: str) -> RowValues:
+    parts = _read(table, given, argument)
+    if len(parts) > 1:
+        raise InvregError(f"`{argument}` has {len(parts)} columns; pass one number for each row.")
+    return parts[0]
+
+
+def _crossed(parts: list[RowValues]) -> RowValues:
+    """Make one label of each combination of labels; it is missing if any of them is."""
+    if len(parts) == 1:
+        return parts[0]
+    coded = [factorize(part.values, repr(part.name)) for part in parts]
+    cells = np.zeros(len(parts[0].values), dtype=np.int64)
+    for codes, labels in coded:
+        cells = pd.factorize(cells * (len(labels) + 1) + codes + 1)[0]
+    first = np.unique(cells, return_index=True)[1]
+    # Code -1 picks the None at the end.
+    blank = np.array([None])
+    pieces = [
+        np.concatenate([labels.astype(object), blank])[codes[first]]
+        for codes, labels in coded
+    ]
+    combined = pd.Series([None if None in cell else cell for cell in zip(*pieces, strict=True)])
+    return RowValues(
+        "^".join(part.name for part in parts),
+        combined.iloc[cells].set_axis(parts[0].values.index),
+        tuple(name for part in parts for name in part.sources),
     )
 
 
@@ -62,11 +107,11 @@ def _read(table: Table, given: Any, argument: str) -> list[RowValues]:
     parts = _split(table, given, argument)
     if not parts and argument != "absorb":
         raise InvregError(f"`{argument}` is empty; pass a column name, an array or None.")
-    read: dict[str | int, RowValues] = {}
+    read: dict[tuple[str, ...] | int, RowValues] = {}
     for number, part in enumerate(parts, start=1):
         default_name = argument if len(parts) == 1 else f"{argument}{number}"
         values = _read_one(table, part, argument, default_name)
-        read.setdefault(values.source or number, values)
+        read.setdefault(values.sources or number, values)
     return list(read.values())
 
 
@@ -99,12 +144,12 @@ def _read_one(table: Table, given: Any, argument: str, default_name: str) -> Row
             )
         if name not in table:
             raise table.unknown(name, f", which `{argument}` names")
-        return RowValues(name, table.column(name), name)
+        return RowValues(name, table.column(name), (name,))
     values = table.match(given, f"`{argument}`")
     name = default_name if values.name is None else str(values.name)
     if values.name is None or name not in table:
-        return RowValues(name, values, None)
+        return RowValues(name, values)
     # pandas keeps the name through arithmetic, so `1 / df.x` is not the column x.
     if table.column(name).array.equals(values.array):
-        return RowValues(name, values, name)
-    return RowValues(default_name, values, None)
+        return RowValues(name, values, (name,))
+    return RowValues(default_name, values)

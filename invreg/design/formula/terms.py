@@ -11,19 +11,19 @@ from patsy import EvalEnvironment, PatsyError
 from patsy.infix_parser import ParseNode
 from patsy.parse_formula import parse_formula
 
+from invreg.design.data.table import Table
+from invreg.design.formula.namespace import Operand, column_operand, columns_in, read_operand
 from invreg.design.limits import check_term_count
-from invreg.design.namespace import Factor, column_factor, columns_in, read_factor
-from invreg.design.table import Table
 from invreg.exceptions import DataWarning, InvregError, warn
 
-Term = tuple[Factor, ...]
+Term = tuple[Operand, ...]
 
 
 @dataclass(frozen=True)
-class Model:
+class ExpandedFormula:
     """The outcome and the terms that explain it, in the order written."""
 
-    outcome: Factor
+    outcome: Operand | None
     terms: list[Term]
     intercept: bool
 
@@ -32,7 +32,7 @@ class Model:
 class _Sum:
     """Distinct terms in order. `intercept` is None until a 0 or a 1 settles it."""
 
-    terms: dict[frozenset[Factor], Term] = field(default_factory=dict)
+    terms: dict[frozenset[Operand], Term] = field(default_factory=dict)
     intercept: bool | None = None
 
     def add(self, terms: Iterable[Term]) -> "_Sum":
@@ -42,18 +42,27 @@ class _Sum:
 
 
 def expand_formula(
-    formula: str, table: Table, env: EvalEnvironment | None, reserved: Collection[str]
-) -> Model:
+    formula: str,
+    table: Table,
+    env: EvalEnvironment | None,
+    reserved: Collection[str],
+    has_outcome: bool = True,
+) -> ExpandedFormula:
     """Expand a formula, leaving the `reserved` columns and the outcome's out of the dot."""
     if not isinstance(formula, str):
         raise InvregError(
             f"`formula` must be a string such as 'y ~ x1 + x2'; got {type(formula).__name__}."
         )
+    if not has_outcome:
+        tree = _parse(formula)
+        if len(tree.args) != 1:
+            raise InvregError("The formula must have nothing left of `~`; write it as '~ x1 + x2'.")
+        return _expand_right(None, tree.args[0], table, set(reserved))
     left, _, right = formula.partition("~")
     names = [name.strip() for name in (left, *right.split("+"))]
     if all(name.isidentifier() and name in table for name in names):
-        outcome, *regressors = map(column_factor, names)
-        return Model(outcome, [(factor,) for factor in dict.fromkeys(regressors)], True)
+        outcome, *regressors = map(column_operand, names)
+        return ExpandedFormula(outcome, [(operand,) for operand in dict.fromkeys(regressors)], True)
 
     tree = _parse(formula)
     if len(tree.args) != 2:
@@ -63,11 +72,31 @@ def expand_formula(
             "The formula must have one outcome left of `~`. Put arithmetic inside I(), as in "
             "'I(y1 - y0) ~ x', and odd names inside Q(\"...\")."
         )
-    outcome = read_factor(tree.args[0].token.extra, table)
-    taken = {*reserved, *columns_in(outcome, table, env)}
-    dot = [name for name in table.names if name not in taken]
-    right_side = _Expander(table, dot).expand(tree.args[1])
-    return Model(outcome, list(right_side.terms.values()), right_side.intercept is not False)
+    outcome = read_operand(tree.args[0].token.extra, table)
+    return _expand_right(
+        outcome, tree.args[1], table, {*reserved, *columns_in(outcome, table, env)}
+    )
+
+
+def _expand_right(
+    outcome: Operand | None, node: ParseNode, table: Table, taken: set[str]
+) -> ExpandedFormula:
+    total = _Expander(table, [name for name in table.names if name not in taken]).expand(node)
+    return ExpandedFormula(outcome, list(total.terms.values()), total.intercept is not False)
+
+
+def expand_terms(text: str, table: Table, what: str) -> list[Term]:
+    """Expand a sum of terms that has no outcome, intercept or dot of its own."""
+    tree = _parse(text)
+    terms = _Expander(table, []).expand(tree.args[0]).terms if len(tree.args) == 1 else {}
+    if not terms:
+        raise InvregError(f"The {what} must be a sum of terms, such as 'z1 + z2'; got {text!r}.")
+    return list(terms.values())
+
+
+def term_name(term: Term) -> str:
+    """Name a term as patsy does."""
+    return ":".join([operand.name for operand in term]) if term else "Intercept"
 
 
 def _parse(formula: str) -> ParseNode:
@@ -112,17 +141,17 @@ class _Expander:
             if total.terms.pop(key, None) is not None:
                 continue
             # A misspelt removal would leave the column in the model unnoticed.
-            for factor in term:
-                if factor.column is None and not any(factor in kept for kept in total.terms):
-                    raise self.table.unknown(factor.name, " for the formula to remove")
+            for operand in term:
+                if operand.column is None and not any(operand in kept for kept in total.terms):
+                    raise self.table.unknown(operand.name, " for the formula to remove")
 
     def _operand(self, node: ParseNode) -> _Sum:
         if node.type in ("ZERO", "ONE"):
             return _Sum(intercept=node.type == "ONE")
         if node.type == "PYTHON_EXPR":
             if node.token.extra == ".":
-                return _Sum().add((column_factor(name),) for name in self.dot)
-            return _Sum().add([(read_factor(node.token.extra, self.table),)])
+                return _Sum().add((column_operand(name),) for name in self.dot)
+            return _Sum().add([(read_operand(node.token.extra, self.table),)])
         if node.type == "+":
             return self.expand(node.args[0])
         if node.type == "-" and node.args[0].type in ("ZERO", "ONE"):
@@ -150,7 +179,7 @@ class _Expander:
     def _product(self, node: ParseNode) -> _Sum:
         left, right = map(self._interactable, node.args)
         if node.type == "/":
-            nest = tuple(dict.fromkeys(factor for term in left for factor in term))
+            nest = tuple(dict.fromkeys(operand for term in left for operand in term))
             return _Sum().add(left + _interact([nest], right))
         return _Sum().add((left + right if node.type == "*" else []) + _interact(left, right))
 

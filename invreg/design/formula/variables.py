@@ -1,4 +1,4 @@
-"""The values of one factor on every row of the data: numbers or levels."""
+"""The values of one operand on every row of the data: numbers or levels."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,12 +9,13 @@ from patsy.builtins import C
 from patsy.util import SortAnythingKey
 
 from invreg._typing import Bools, Floats, Ints
-from invreg.design.dtypes import as_floats, factorize, kind_of, widen
+from invreg.design.data.complete_rows import Rows
+from invreg.design.data.disguised_text import refuse_disguised_text, warn_of_stray_labels
+from invreg.design.data.dtypes import as_floats, factorize, kind_of, widen
+from invreg.design.data.precision import DOUBLE
+from invreg.design.data.table import Table
+from invreg.design.data.vectors import align, to_array
 from invreg.design.phrases import listing
-from invreg.design.rows import Rows
-from invreg.design.table import Table
-from invreg.design.text import refuse_disguised_text, warn_of_stray_labels
-from invreg.design.vectors import align, to_array
 from invreg.exceptions import InvregError
 
 _CODED = type(C([]))
@@ -22,9 +23,13 @@ _CODED = type(C([]))
 
 @dataclass(frozen=True, slots=True)
 class Numbers:
-    """A vector, or a block of columns such as a spline basis, with NaN where missing."""
+    """A vector, or a block of columns such as a spline basis, with NaN where missing.
+
+    `precision` is the relative precision of the columns that it was computed from.
+    """
 
     values: Floats
+    precision: float = DOUBLE
 
     def missing(self) -> Bools:
         missing = np.isnan(self.values)

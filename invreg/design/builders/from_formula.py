@@ -8,16 +8,16 @@ import numpy as np
 from patsy import EvalEnvironment
 
 from invreg._typing import Floats
-from invreg.design.arrays import find_constant
+from invreg.design.builders.from_arrays import find_constant
+from invreg.design.data.complete_rows import Rows, refuse_infinite
+from invreg.design.data.row_arguments import RowArguments, read_row_arguments
+from invreg.design.data.table import Table, read_table
+from invreg.design.formula.matrix import Variables, build_matrix, refuse_repeated_names
+from invreg.design.formula.namespace import column_operand
+from invreg.design.formula.sample import read_sample
+from invreg.design.formula.terms import ExpandedFormula, Term, expand_formula
 from invreg.design.limits import check_size
-from invreg.design.matrix import build_matrix, refuse_repeated_names
-from invreg.design.namespace import column_factor
-from invreg.design.options import RowOptions, read_options
-from invreg.design.rows import Rows, refuse_infinite
-from invreg.design.sample import read_sample
 from invreg.design.spec import Design
-from invreg.design.table import Table, read_table
-from invreg.design.terms import Model, expand_formula
 from invreg.exceptions import InvregError
 
 
@@ -54,9 +54,9 @@ def design_from_formula(
         With the column names, order and values of statsmodels' formula interface.
     """
     table = read_table(data)
-    options = read_options(table, cluster, absorb, weights)
+    options = read_row_arguments(table, cluster, absorb, weights)
     model = expand_formula(formula, table, env, options.columns)
-    design, _ = _build(model, table, options, missing, env)
+    design = assemble(model, table, options, missing, env)[0]
     if not design.names:
         raise InvregError("The formula leaves no regressor to estimate; add one right of `~`.")
     return replace(design, formula=formula)
@@ -95,10 +95,10 @@ def design_with_candidates(
     """
     table = read_table(data)
     names = _names(candidates)
-    options = read_options(table, cluster, absorb, weights)
+    options = read_row_arguments(table, cluster, absorb, weights)
     model = expand_formula(formula, table, env, options.columns.union(names))
     check_size(len(table), len(names))
-    design, rows = _build(model, table, options, missing, env)
+    design, rows, _ = assemble(model, table, options, missing, env)
     values = np.asfortranarray(rows.take(table.matrix(names)))
     for j in np.flatnonzero(np.isinf(values).any(axis=0)):
         refuse_infinite(values[:, j], rows.index, f"Column {names[j]!r}")
@@ -136,30 +136,35 @@ def design_from_columns(
     table = read_table(data)
     names = _names(regressors)
     refuse_repeated_names(names)
-    model = Model(column_factor(str(y)), [(column_factor(name),) for name in names], True)
-    options = read_options(table, cluster, absorb, weights)
-    return _build(model, table, options, missing, None, numeric=True)[0]
+    model = ExpandedFormula(
+        column_operand(str(y)), [(column_operand(name),) for name in names], True
+    )
+    options = read_row_arguments(table, cluster, absorb, weights)
+    return assemble(model, table, options, missing, None, numeric=True)[0]
 
 
 def _names(columns: Sequence[str]) -> list[str]:
     return [columns] if isinstance(columns, str) else [str(name) for name in columns]
 
 
-def _build(
-    model: Model,
+def assemble(
+    model: ExpandedFormula,
     table: Table,
-    options: RowOptions,
+    options: RowArguments,
     missing: str,
     env: EvalEnvironment | None,
     numeric: bool = False,
-) -> tuple[Design, Rows]:
-    if (model.outcome,) in model.terms:
+    further: Sequence[Term] = (),
+) -> tuple[Design, Rows, Variables]:
+    """Build the design on the rows where its terms, and the `further` terms, have values."""
+    outcome = "" if model.outcome is None else model.outcome.name
+    if (model.outcome,) in [*model.terms, *further]:
         raise InvregError(
-            f"The outcome {model.outcome.name!r} is also a regressor, and would explain itself. "
+            f"The outcome {outcome!r} is also a regressor, and would explain itself. "
             "Take it out of the regressors."
         )
     check_size(len(table), len(model.terms))
-    y, variables, rows = read_sample(model, table, options, missing, env, numeric)
+    y, variables, rows = read_sample(model, table, options, missing, env, numeric, further)
     matrix = build_matrix(model.terms, model.intercept, variables, rows)
     intercept = None if rows.absorbed else 0 if model.intercept else find_constant(matrix.X)
-    return rows.design(y, matrix.X, model.outcome.name, matrix.names, matrix.terms, intercept), rows
+    return rows.design(y, outcome=outcome, intercept=intercept, **vars(matrix)), rows, variables

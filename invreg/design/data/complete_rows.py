@@ -3,17 +3,17 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from invreg._typing import Bools, Floats
-from invreg.design.dtypes import as_floats, factorize
-from invreg.design.options import RowOptions, RowValues
-from invreg.design.phrases import which_rows
+from invreg.design.data.disguised_text import warn_of_stray_labels
+from invreg.design.data.dtypes import as_floats, factorize
+from invreg.design.data.row_arguments import RowArguments, RowValues
+from invreg.design.phrases import label_text, which_rows
 from invreg.design.spec import Design, Grouping
-from invreg.design.text import warn_of_stray_labels
 from invreg.exceptions import InvregError, check_choice
 
 _ZERO_WEIGHTS = "zero weights"
@@ -29,7 +29,7 @@ class Gap(NamedTuple):
 
 @dataclass(frozen=True)
 class Rows:
-    """The rows that are used, with their clusters, effects and weights."""
+    """The rows that are used, with their clusters, effects, weights and extra columns."""
 
     keep: Bools | None  # None when every row is used
     index: pd.Index
@@ -38,6 +38,8 @@ class Rows:
     weights: Floats | None
     weights_name: str | None
     dropped: dict[str, int]
+    numbers: dict[str, Floats]
+    groupings: dict[str, Grouping]
 
     def __len__(self) -> int:
         return len(self.index)
@@ -54,10 +56,10 @@ class Rows:
         names: tuple[str, ...],
         terms: dict[str, tuple[int, ...]],
         intercept: int | None,
-        formula: str | None = None,
+        **details: Any,
     ) -> Design:
         """Make the Design from finite values on these rows; `X` is kept without a copy."""
-        if (y == y[0]).all():
+        if outcome and (y == y[0]).all():
             raise InvregError(
                 f"The outcome {outcome!r} equals {y[0]:g} in every row used ({len(y):,}), so "
                 "there is nothing to explain. Check the outcome and the choice of rows."
@@ -70,12 +72,12 @@ class Rows:
             terms=terms,
             intercept=intercept,
             index=self.index,
-            formula=formula,
             cluster=self.cluster,
             absorbed=self.absorbed,
             weights=self.weights,
             weights_name=self.weights_name,
             dropped=self.dropped,
+            **details,
         )
 
 
@@ -94,7 +96,7 @@ def refuse_infinite(values: Floats, index: pd.Index, what: str, hint: str = "") 
         )
 
 
-def select_rows(index: pd.Index, gaps: Sequence[Gap], options: RowOptions, missing: str) -> Rows:
+def select_rows(index: pd.Index, gaps: Sequence[Gap], options: RowArguments, missing: str) -> Rows:
     """Drop incomplete rows and rows of zero weight, counting each under its first reason."""
     check_choice("missing", missing, ("drop", "raise"))
     if len(index) == 0:
@@ -112,6 +114,11 @@ def select_rows(index: pd.Index, gaps: Sequence[Gap], options: RowOptions, missi
         weights = as_floats(options.weights.values, what)
         gaps.append(Gap(what, np.isnan(weights), "missing weights"))
         gaps.append(Gap(what, weights == 0, _ZERO_WEIGHTS))
+    numbers = {key: as_floats(v.values, _role(key, v)) for key, v in options.numbers.items()}
+    for key, values in numbers.items():
+        gaps.append(Gap(_role(key, options.numbers[key]), np.isnan(values), f"missing {key}"))
+    labels = {key: _Ids(given, f"The {key} variable") for key, given in options.labels.items()}
+    gaps += [Gap(ids.what, ids.codes < 0, f"missing {key}") for key, ids in labels.items()]
 
     keep, dropped = _combine([gap for gap in gaps if gap.rows.any()], index, missing)
     # A deep copy, because an index can share memory with an array of the user's.
@@ -126,7 +133,15 @@ def select_rows(index: pd.Index, gaps: Sequence[Gap], options: RowOptions, missi
             "two. Cluster at a finer level, or leave `cluster` out."
         )
     absorbed = tuple(effect.grouping(keep) for effect in effects)
-    return Rows(keep, index, clusters, absorbed, weights, weights_name, dropped)
+    for key, values in numbers.items():
+        numbers[key] = values.copy() if keep is None else values[keep]
+        refuse_infinite(numbers[key], index, _role(key, options.numbers[key]))
+    groupings = {key: ids.grouping(keep) for key, ids in labels.items()}
+    return Rows(keep, index, clusters, absorbed, weights, weights_name, dropped, numbers, groupings)
+
+
+def _role(argument: str, given: RowValues) -> str:
+    return f"The {argument} variable {given.name!r}"
 
 
 def _combine(gaps: list[Gap], index: pd.Index, missing: str) -> tuple[Bools | None, dict[str, int]]:
@@ -180,4 +195,5 @@ class _Ids:
             raise InvregError(f"{self.what} has infinite labels; correct them or set them to NaN.")
         if labels.dtype.kind not in "fiubMm":
             warn_of_stray_labels(labels.tolist(), self.what)
-        return Grouping(self.name, codes, len(labels))
+        spell = str if labels.dtype.kind in "iub" else label_text
+        return Grouping(self.name, codes, len(labels), tuple(map(spell, labels.tolist())))

@@ -4,7 +4,7 @@ import itertools
 import math
 from collections import Counter
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -12,34 +12,50 @@ import patsy
 from patsy.builtins import C
 
 from invreg._typing import Floats
+from invreg.design.data.complete_rows import Rows
+from invreg.design.data.precision import precision_of, unless_double
+from invreg.design.formula.marginal_terms import marginal_terms
+from invreg.design.formula.namespace import Operand
+from invreg.design.formula.terms import Term, term_name
+from invreg.design.formula.variables import Levels, Numbers, Variable
 from invreg.design.limits import check_levels, check_size
-from invreg.design.namespace import Factor
-from invreg.design.rows import Rows
-from invreg.design.terms import Term
-from invreg.design.variables import Levels, Numbers, Variable
 from invreg.exceptions import DataWarning, InvregError, warn
 
-Variables = Mapping[Factor, Variable]
-#: One column: the product of each factor's column, and for levels the contrast's column.
-_Recipe = list[tuple[Factor, int, Floats | None]]
+Variables = Mapping[Operand, Variable]
+#: One column: the product of each operand's column, and for levels the contrast's column.
+_Recipe = list[tuple[Operand, int, Floats | None]]
 
 
 @dataclass(frozen=True)
 class Matrix:
-    """The regressors, their names and each term's positions."""
+    """The regressors, their names and each term's positions. `Design` explains the fields."""
 
     X: Floats
     names: tuple[str, ...]
     terms: dict[str, tuple[int, ...]]
+    precision: Floats | None = None
+    recodings: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    event_terms: dict[str, dict[str, Any]] = field(default_factory=dict)
+
+    def only(self, terms: list[str]) -> "Matrix":
+        """Keep the columns of these terms, in this order."""
+        kept = [j for term in terms for j in self.terms[term]]
+        moved = {j: position for position, j in enumerate(kept)}
+        return Matrix(
+            np.asfortranarray(self.X[:, kept]),
+            tuple(self.names[j] for j in kept),
+            {term: tuple(moved[j] for j in self.terms[term]) for term in terms},
+            None if self.precision is None else unless_double(self.precision[kept]),
+        )
 
 
 def build_matrix(terms: list[Term], intercept: bool, variables: Variables, rows: Rows) -> Matrix:
     """Build the regressors from numbers on all rows and levels on the rows used."""
     # Absorbed effects span the constant, so levels are coded as if it were there.
     terms = [(), *terms] if intercept or rows.absorbed else terms
-    for factor, variable in variables.items():
+    for operand, variable in variables.items():
         if isinstance(variable, Levels):
-            check_levels(factor.name, len(variable.levels), len(rows))
+            check_levels(operand.name, len(variable.levels), len(rows))
     families = _families(terms, variables)
     check_size(len(rows), sum(_least_width(term, variables) for term in terms), rows.absorbed)
     coded = _code_with_patsy(
@@ -53,10 +69,10 @@ def build_matrix(terms: list[Term], intercept: bool, variables: Variables, rows:
     for term in itertools.chain.from_iterable(families):
         if not term and rows.absorbed:
             continue
-        term_name = ":".join([factor.name for factor in term]) if term else "Intercept"
-        product: _Recipe = [(factor, 0, None) for factor in term]
-        columns = coded.get(term, [(term_name, product)])
-        positions[term_name] = tuple(range(len(names), len(names) + len(columns)))
+        label = term_name(term)
+        product: _Recipe = [(operand, 0, None) for operand in term]
+        columns = coded.get(term, [(label, product)])
+        positions[label] = tuple(range(len(names), len(names) + len(columns)))
         for name, recipe in columns:
             names.append(name)
             recipes.append(recipe)
@@ -64,7 +80,40 @@ def build_matrix(terms: list[Term], intercept: bool, variables: Variables, rows:
     X = np.empty((len(rows), len(names)), order="F")
     for j, recipe in enumerate(recipes):
         _fill(X[:, j], names[j], recipe, variables, rows)
-    return Matrix(X, tuple(names), positions)
+    precision = _precision(X, terms, positions, variables)
+    return Matrix(X, tuple(names), positions, precision, _recodings(families, positions, variables))
+
+
+def _precision(
+    X: Floats, terms: list[Term], positions: dict[str, tuple[int, ...]], variables: Variables
+) -> Floats | None:
+    """Give each column the coarsest precision among its own values and those it is made from."""
+    precision = precision_of(X)
+    for term in terms:
+        if len(term) == 1 and term[0].column is not None:
+            continue
+        for variable in (variables[operand] for operand in term):
+            if isinstance(variable, Numbers):
+                coarsest = precision_of(variable.values).max(initial=variable.precision)
+                columns = list(positions[term_name(term)])
+                precision[columns] = np.maximum(precision[columns], coarsest)
+    return unless_double(precision)
+
+
+def _recodings(
+    families: list[list[Term]], positions: dict[str, tuple[int, ...]], variables: Variables
+) -> dict[str, tuple[str, ...]]:
+    shapes = []
+    for family in families:
+        if len(family) == 1 and _is_plain(family, variables):
+            continue
+        for term in family:
+            categorical = [operand for operand in term if isinstance(variables[operand], Levels)]
+            shapes.append((term_name(term), set(term).difference(categorical), categorical))
+    return {
+        name: tuple(other for other in others if other in positions)  # not an absorbed intercept
+        for name, others in marginal_terms(shapes).items()
+    }
 
 
 def refuse_repeated_names(names: list[str]) -> None:
@@ -75,8 +124,8 @@ def refuse_repeated_names(names: list[str]) -> None:
 
 
 def _families(terms: list[Term], variables: Variables) -> list[list[Term]]:
-    """Group terms by their numeric factors, as patsy does to order and code them."""
-    families: dict[frozenset[Factor], list[Term]] = {frozenset(): []}
+    """Group terms by their numeric operands, as patsy does to order and code them."""
+    families: dict[frozenset[Operand], list[Term]] = {frozenset(): []}
     for term in terms:
         numeric = frozenset([f for f in term if isinstance(variables[f], Numbers)])
         families.setdefault(numeric, []).append(term)
@@ -85,14 +134,14 @@ def _families(terms: list[Term], variables: Variables) -> list[list[Term]]:
 
 def _is_plain(family: list[Term], variables: Variables) -> bool:
     """Tell whether each term is a product of vectors, for which patsy has nothing to decide."""
-    values = [variables[factor] for term in family for factor in term]
+    values = [variables[operand] for term in family for operand in term]
     return all(isinstance(value, Numbers) and value.values.ndim == 1 for value in values)
 
 
 def _least_width(term: Term, variables: Variables) -> int:
     width = 1
-    for factor in term:
-        value = variables[factor]
+    for operand in term:
+        value = variables[operand]
         if isinstance(value, Levels):
             width *= max(len(value.levels) - 1, 1)
         elif value.values.ndim == 2:
@@ -105,12 +154,12 @@ class _StandIn:
 
     origin = None
 
-    def __init__(self, factor: Factor, variable: Variable):
-        self.factor = factor
+    def __init__(self, operand: Operand, variable: Variable):
+        self.operand = operand
         self.variable = variable
 
     def name(self) -> str:
-        return self.factor.name
+        return self.operand.name
 
     def memorize_passes_needed(self, state: Any, env: Any) -> int:
         return 0
@@ -126,8 +175,10 @@ def _code_with_patsy(
 ) -> dict[Term, list[tuple[str, _Recipe]]]:
     if not terms:
         return {}
-    stand_ins = {factor: _StandIn(factor, variables[factor]) for term in terms for factor in term}
-    patsy_terms = {term: patsy.Term([stand_ins[factor] for factor in term]) for term in terms}
+    stand_ins = {
+        operand: _StandIn(operand, variables[operand]) for term in terms for operand in term
+    }
+    patsy_terms = {term: patsy.Term([stand_ins[operand] for operand in term]) for term in terms}
     try:
         (info,) = patsy.design_matrix_builders(
             [list(patsy_terms.values())], lambda: iter([{}]), patsy.EvalEnvironment([])
@@ -159,7 +210,7 @@ def _recipes(subterm: patsy.SubtermInfo) -> Iterator[_Recipe]:
         variable = stand_in.variable
         if isinstance(variable, Numbers):
             width = math.prod(variable.values.shape[1:])
-            choices.append([(stand_in.factor, j, None) for j in range(width)])
+            choices.append([(stand_in.operand, j, None) for j in range(width)])
             continue
         contrast = subterm.contrast_matrices[stand_in].matrix
         if len(contrast) != len(variable.levels) or not np.isfinite(contrast).all():
@@ -167,15 +218,15 @@ def _recipes(subterm: patsy.SubtermInfo) -> Iterator[_Recipe]:
                 f"The contrast matrix of {stand_in.name()!r} must have a row of finite numbers "
                 f"for each of the {len(variable.levels)} levels in the rows used."
             )
-        choices.append([(stand_in.factor, j, column) for j, column in enumerate(contrast.T)])
-    # In patsy's names, the first factor varies fastest.
+        choices.append([(stand_in.operand, j, column) for j, column in enumerate(contrast.T)])
+    # In patsy's names, the first operand varies fastest.
     return (list(reversed(choice)) for choice in itertools.product(*reversed(choices)))
 
 
 def _fill(out: Floats, name: str, recipe: _Recipe, variables: Variables, rows: Rows) -> None:
     parts = []
-    for factor, j, contrast in recipe:
-        variable = variables[factor]
+    for operand, j, contrast in recipe:
+        variable = variables[operand]
         if isinstance(variable, Numbers):
             values = variable.values
             parts.append(rows.take(values if values.ndim == 1 else values[:, j]))

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import pairwise
 
-from invreg.design.lookup import NameLookup
+from invreg.design.restrictions.names import NameLookup
 from invreg.exceptions import InvregError
 
 _OPERATORS = "+-*/=,()<>!"

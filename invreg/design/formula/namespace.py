@@ -10,8 +10,8 @@ import pandas as pd
 import patsy.builtins
 from patsy import EvalEnvironment
 
+from invreg.design.data.table import Table
 from invreg.design.phrases import suggest
-from invreg.design.table import Table
 from invreg.exceptions import InvregError
 
 _FORMULA_NAMES = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
@@ -35,27 +35,27 @@ def capture_environment(depth: int) -> EvalEnvironment:
 
 
 @dataclass(frozen=True, slots=True)
-class Factor:
-    """A data column or a Python expression. `x` and `Q("x")` are the same factor."""
+class Operand:
+    """A data column or a Python expression. `x` and `Q("x")` are the same operand."""
 
     name: str = field(compare=False)
     column: str | None
     code: str | None
 
 
-def column_factor(name: str) -> Factor:
-    """Make the factor for a column, whose name is taken literally."""
-    return Factor(name, name, None)
+def column_operand(name: str) -> Operand:
+    """Make the operand for a column, whose name is taken literally."""
+    return Operand(name, name, None)
 
 
-def read_factor(code: str, table: Table) -> Factor:
-    """Make the factor for the text between two operators of a formula."""
+def read_operand(code: str, table: Table) -> Operand:
+    """Make the operand for the text between two operators of a formula."""
     if code.isidentifier() and code in table:
-        return column_factor(code)
+        return column_operand(code)
     match _parse(code, table):
         case ast.Call(ast.Name("Q"), [ast.Constant(name)], []) if str(name) in table:
-            return Factor(code, str(name), None)
-    return Factor(code, None, code)
+            return Operand(code, str(name), None)
+    return Operand(code, None, code)
 
 
 def _parse(code: str, table: Table) -> ast.expr:
@@ -187,8 +187,8 @@ def _is_vector(value: object) -> bool:
     return hasattr(value, "__len__") and not isinstance(value, str | dict | type)
 
 
-def columns_in(factor: Factor, table: Table, env: EvalEnvironment | None) -> list[str]:
-    """List the data columns that a factor reads."""
-    if factor.column is not None:
-        return [factor.column]
-    return list(BoundExpression(factor.name, table, env).columns.values())
+def columns_in(operand: Operand, table: Table, env: EvalEnvironment | None) -> list[str]:
+    """List the data columns that an operand reads."""
+    if operand.column is not None:
+        return [operand.column]
+    return list(BoundExpression(operand.name, table, env).columns.values())

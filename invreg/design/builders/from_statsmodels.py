@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from invreg._typing import Bools
-from invreg.design.arrays import design_from_arrays
-from invreg.design.options import read_options
+from invreg.design.builders.from_arrays import design_from_arrays
+from invreg.design.data.row_arguments import read_row_arguments
+from invreg.design.data.table import Table, read_table
+from invreg.design.data.vectors import to_array
+from invreg.design.formula.marginal_terms import marginal_terms
 from invreg.design.spec import Design
-from invreg.design.table import Table, read_table
-from invreg.design.vectors import to_array
 from invreg.exceptions import DataWarning, InvregError, warn
 
 _INDEPENDENT_ERRORS = ("nonrobust", "fixed scale", "fixed_scale", "hc0", "hc1", "hc2", "hc3")
@@ -55,7 +56,7 @@ def design_from_statsmodels(fitted: Any, *, cluster: Any = None) -> Design:
     formula = getattr(model, "formula", None)
     return replace(
         design,
-        terms=_terms(model) or design.terms,
+        **_formula_fields(model),
         formula=formula if isinstance(formula, str) else None,
         dropped=dropped,
     )
@@ -136,7 +137,7 @@ def _given_groups(cluster: Any, model: Any, index: pd.Index, used: Bools) -> pd.
         table = Table({}, [], pd.RangeIndex(len(used)), labelled=False)
     else:
         table = fit_rows
-    ids = read_options(table, cluster, None, None).cluster
+    ids = read_row_arguments(table, cluster, None, None).cluster
     assert ids is not None
     values = ids.values.rename(ids.name)
     if table is fit_rows:
@@ -154,13 +155,24 @@ def _warn_if_replaced(groups: pd.Series, ids: pd.Series) -> None:
         warn("`cluster` replaces the different clusters of the statsmodels fit.", DataWarning)
 
 
-def _terms(model: Any) -> dict[str, tuple[int, ...]]:
+def _formula_fields(model: Any) -> dict[str, Any]:
     """Read the formula's terms, from patsy or formulaic, under any version of statsmodels."""
     spec = getattr(model.data, "model_spec", None) or getattr(model.data, "design_info", None)
     if spec is None or list(spec.column_names) != list(model.exog_names):
         return {}
-    terms = {}
+    terms, shapes = {}, []
     for term, span in spec.term_slices.items():
         name = term.name() if hasattr(term, "name") else str(term)
-        terms["Intercept" if name == "1" else name] = tuple(range(span.start, span.stop))
-    return terms
+        name = "Intercept" if name == "1" else name
+        terms[name] = tuple(range(span.start, span.stop))
+        operands = [] if name == "Intercept" else list(term.factors)
+        categorical = [operand for operand in operands if _is_categorical(operand, spec)]
+        shapes.append((name, set(operands).difference(categorical), categorical))
+    return {"terms": terms, "recodings": marginal_terms(shapes)}
+
+
+def _is_categorical(factor: Any, spec: Any) -> bool:
+    if hasattr(spec, "encoder_state"):  # formulaic
+        kind = spec.encoder_state.get(factor.expr, [None])[0]
+        return getattr(kind, "value", None) == "categorical"
+    return spec.factor_infos is not None and spec.factor_infos[factor].type == "categorical"

@@ -10,7 +10,7 @@ import pandas as pd
 from pandas.api.types import infer_dtype
 
 from invreg._typing import Floats, Ints
-from invreg.design.text import refuse_disguised_text
+from invreg.design.data.disguised_text import refuse_disguised_text
 from invreg.exceptions import InvregError
 
 Kind = Literal["float", "integer", "boolean", "category", "date", "complex", "text"]

@@ -1,0 +1,1 @@
+"""Read frames, vectors and dtypes, and settle which rows are used."""

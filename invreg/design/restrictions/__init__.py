@@ -1,0 +1,1 @@
+"""Find coefficients by name, and read linear restrictions on them."""
