@@ -3,22 +3,22 @@
 import importlib
 from typing import Any
 
-from invreg.api import from_statsmodels, ols_test
+from invreg import _released
 from invreg.design import read_gmt
-from invreg.diagnostics import Diagnostics
-from invreg.double_selection import double_selection
 from invreg.exceptions import (
     CollinearityWarning,
     DataWarning,
     DegenerateTestWarning,
     InvregError,
     InvregWarning,
+    PowerWarning,
     SmallGroupWarning,
     ValidityWarning,
 )
-from invreg.hypothesis_result import HypothesisResult
 from invreg.inference.groups import Group
-from invreg.model import OLS
+from invreg.models.double_selection import double_selection
+from invreg.models.ols import OLS, from_statsmodels, ols_test
+from invreg.models.sets import ols_test_sets
 from invreg.report import (
     Comparison,
     Summary,
@@ -28,10 +28,14 @@ from invreg.report import (
     plot_residuals,
     summary_col,
 )
-from invreg.results import OLSResults
-from invreg.sets import SetResults, ols_test_sets
+from invreg.results.diagnostics import Diagnostics
+from invreg.results.hypothesis_result import HypothesisResult
+from invreg.results.ols import OLSResults
+from invreg.results.sets import SetResults
+from invreg.storage import blank as _blank  # noqa: F401 (the one name that pickles hold)
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
+_released.keep_old_paths()
 
 __all__ = [
     "OLS",
@@ -45,6 +49,7 @@ __all__ = [
     "InvregError",
     "InvregWarning",
     "OLSResults",
+    "PowerWarning",
     "SetResults",
     "SmallGroupWarning",
     "Summary",

@@ -12,6 +12,14 @@ class InvregError(ValueError):
     """Bad input, or a request that the data cannot answer."""
 
 
+class UnknownOptionError(InvregError, TypeError):
+    """Also a TypeError, which is what Python raises for an unknown keyword."""
+
+
+class NothingToTest(InvregError):
+    """The tested columns add nothing to the others."""
+
+
 class InvregWarning(UserWarning):
     """Base class of every invreg warning."""
 
@@ -26,6 +34,10 @@ class DataWarning(InvregWarning):
 
 class DegenerateTestWarning(InvregWarning):
     """The test cannot tell the null from any alternative."""
+
+
+class PowerWarning(InvregWarning):
+    """The result is valid, but another option would detect much more."""
 
 
 class SmallGroupWarning(InvregWarning):

@@ -18,8 +18,17 @@ def annihilator(Z):
     return np.eye(len(Z)) - basis @ basis.T
 
 
+def inverse_roots(M, units):
+    H = np.zeros_like(M)
+    for rows in units:
+        values, axes = np.linalg.eigh(M[np.ix_(rows, rows)])
+        roots = [value**-0.5 if value > 1e-10 else 0 for value in values]
+        H[np.ix_(rows, rows)] = axes @ np.diag(roots) @ axes.T
+    return H
+
+
 class Literal:
-    def __init__(self, res, tested):
+    def __init__(self, res, tested, guard=True):
         design = res.design
         root = np.ones(res.nobs) if design.weights is None else np.sqrt(design.weights)
         dummies = [np.eye(effect.n_levels)[effect.codes] for effect in design.absorbed]
@@ -35,13 +44,24 @@ class Literal:
         self.units = [np.flatnonzero(codes == code) for code in np.unique(codes)]
         self.exact = all(np.allclose(self.M @ g @ self.Z, 0) for g in self.elements)
         self.H = np.eye(res.nobs)
+        self.guarded = guard and res.invariance == "sign"
+        self.guarded &= self.method == "studentized" and not self.exact
         if self.method == "studentized" and not self.exact:
-            for rows in self.units:
-                values, axes = np.linalg.eigh(self.M[np.ix_(rows, rows)])
-                roots = [value**-0.5 if value > 1e-9 else 0 for value in values]
-                self.H[np.ix_(rows, rows)] = axes @ np.diag(roots) @ axes.T
+            self.H = inverse_roots(self.M, self.units)
+
+    def start(self, L):
+        """The matrix that turns y - Xb into the vector that the draws transform."""
+        if not self.guarded:
+            return self.H @ self.M
+        roots = np.empty(len(L))
+        for rows in self.units:
+            share = np.sum((self.H @ L)[rows] ** 2) / np.sum(L**2)
+            roots[rows] = np.sqrt(max(1e-6, min(1, 0.1 / max(share, 1e-300)) ** 8))
+        M = annihilator(roots[:, None] * orth(self.Z, 1e-9))
+        return inverse_roots(M, self.units) @ M * roots / roots[:, None]
 
     def quadratic(self, v, L):
+        self.loadings = L
         if self.method == "residual":
             return np.sum((L.T @ v) ** 2)
         adjusted = self.H @ self.M @ v
@@ -60,15 +80,24 @@ class Literal:
         return self.quadratic(v, U * d**2 / (d**2 + (penalty or np.mean(d**2))))
 
     def max(self, v):
-        return max(self.quadratic(v, x[:, None] / np.linalg.norm(x)) for x in self.tilde.T)
+        return self._among_columns(
+            max(self.quadratic(v, x[:, None] / np.linalg.norm(x)) for x in self.tilde.T)
+        )
 
     def sis(self, v, size):
         strength = np.abs(v @ self.tilde) / np.linalg.norm(self.tilde, axis=0)
-        return self.quadratic(v, orth(self.tilde[:, np.argsort(-strength)[:size]]))
+        return self._among_columns(
+            self.quadratic(v, orth(self.tilde[:, np.argsort(-strength)[:size]]))
+        )
 
     def lasso(self, v, size):
         X = self.tilde / np.linalg.norm(self.tilde, axis=0)
-        return self.quadratic(v, orth(X[:, lasso_support(v, X, size)]))
+        return self._among_columns(self.quadratic(v, orth(X[:, lasso_support(v, X, size)])))
+
+    def _among_columns(self, value):
+        """A statistic that chooses columns is guarded for all those that it could choose."""
+        self.loadings = self.tilde / np.linalg.norm(self.tilde, axis=0)
+        return value
 
     def wald(self, v):
         full = np.hstack([self.X, self.Z])
@@ -85,8 +114,12 @@ class Literal:
             observed, null = 0.0, np.array([self._gain(g, shifted) for g in self.elements])
         else:
             statistic, e = statistic or self.projection, self.M @ shifted
-            null = [statistic(g @ (e if _is_identity(g) else self.H @ e)) for g in self.elements]
-            observed, null = statistic(e), np.array(null)
+            self.loadings = None
+            observed = statistic(e)
+            start = self.start(self.loadings) @ shifted
+            null = np.array(
+                [statistic(g @ (e if _is_identity(g) else start)) for g in self.elements]
+            )
         hits = np.sum(null >= observed - 1e-9 * (abs(observed) or np.sum(shifted**2)))
         pvalue = hits / len(null) if self.enumerated else (hits + 1) / (len(null) + 1)
         return observed, null, pvalue

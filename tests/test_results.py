@@ -241,7 +241,7 @@ def test_a_stored_result_of_format_1_opens():
     res.__setstate__({"format": 1, "design": design, "options": options})
     assert res.pvalues["Intercept"] == 2 / 256
     with pytest.raises(invreg.InvregError, match="newer invreg"):
-        res.__setstate__({"format": 2})
+        res.__setstate__({"format": 99})
 
 
 def test_work_is_lazy_and_kept_and_cannot_be_changed(monkeypatch):

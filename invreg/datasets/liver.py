@@ -6,10 +6,11 @@ import pandas as pd
 
 from invreg.datasets import files
 from invreg.exceptions import InvregError
+from invreg.storage import Stored
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class LiverToxicity:
+class LiverToxicity(Stored, kind="datasets.LiverToxicity"):
     """The tables of the liver toxicity study. The first three are indexed by animal.
 
     Attributes

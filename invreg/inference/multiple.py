@@ -1,29 +1,82 @@
 """Corrections for multiple testing."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from invreg._typing import Floats
+from invreg._typing import Floats, Ints
 from invreg.exceptions import InvregError
-from invreg.inference.groups import Draws
-from invreg.inference.pvalues import TIE_TOLERANCE, lowered
+from invreg.inference.groups.base import pvalue_of
+from invreg.inference.pvalues import at_least, lowered
+from invreg.inference.tolerances import TIE
+
+Rows = Floats | Sequence[Floats]  # one row of draws for each test
 
 
 def step_down_max_t(
-    observed: Floats,
-    null: Floats | list[Floats],
-    draws: Draws,
-    tolerance: float = TIE_TOLERANCE,
+    observed: Floats, null: Rows, enumerated: bool, tolerance: float = TIE
 ) -> Floats:
-    """Return Romano and Wolf's adjusted p-values, from (tests, draws) statistics on one scale."""
+    """Return Romano and Wolf's adjusted p-values, from statistics on one scale."""
     order = np.argsort(observed, kind="stable")
-    largest = np.full(draws.count, -np.inf)
-    hits = np.empty(len(observed))
+    hits, largest = np.empty(len(observed)), np.array(-np.inf)
     for rank, test in enumerate(order):
-        np.maximum(largest, null[test], out=largest)
-        hits[rank] = np.count_nonzero(largest >= lowered(observed[test], tolerance))
-    adjusted = np.empty(len(observed))
-    adjusted[order] = draws.pvalue(np.maximum.accumulate(hits[::-1])[::-1])
+        largest = np.maximum(largest, null[test])
+        hits[rank] = np.count_nonzero(at_least(largest, observed[test], tolerance))
+    return _monotone(order, hits, largest.size, enumerated)
+
+
+def step_down_min_p(
+    observed: Floats, null: Rows, enumerated: bool, tolerance: float = TIE
+) -> Floats:
+    """Return Westfall and Young's adjusted p-values.
+
+    Each draw gets a p-value from its own test's draws, so the tests need share no scale, and one
+    with a long-tailed statistic cannot drown out the others.
+    """
+    pairs = zip(observed, null, strict=True)
+    own = np.array([np.count_nonzero(at_least(row, seen, tolerance)) for seen, row in pairs])
+    own += not enumerated
+    order = np.argsort(-own, kind="stable")
+    hits, least = np.empty(len(observed)), np.array(np.inf)
+    for rank, test in enumerate(order):
+        seen = None if enumerated else observed[test]
+        least = np.minimum(least, ranks_from_top(null[test], seen, tolerance))
+        hits[rank] = np.count_nonzero(least <= own[test])
+    return _monotone(order, hits, least.size, enumerated)
+
+
+def ranks_from_top(null: Floats, observed: float | None = None, tolerance: float = TIE) -> Ints:
+    """Count, for each draw, the values that are at least as large: the data's too, if given."""
+    order = np.argsort(null)
+    pool = null[order].astype(float)
+    bounds = lowered(pool, tolerance)
+    counts = len(pool) - np.searchsorted(pool, bounds)
+    if observed is not None:
+        counts += observed >= bounds
+    ranks = np.empty_like(counts)
+    ranks[order] = counts
+    return ranks
+
+
+def simultaneous_level(null: Rows, alpha: float) -> float:
+    """Return the largest level at which any of the tests rejects in at most `alpha` of draws."""
+    least = np.sort(np.min([ranks_from_top(row) for row in null], axis=0))
+    level = (least[int(alpha * len(least))] - 1) / len(least)
+    return float(np.clip(level, alpha / len(null), alpha))
+
+
+def _monotone(order: Ints, hits: Floats, count: int, enumerated: bool) -> Floats:
+    """No test may get a smaller adjusted p-value than a more significant one."""
+    adjusted = np.empty(len(order))
+    adjusted[order] = pvalue_of(np.maximum.accumulate(hits[::-1])[::-1], count, enumerated)
     return adjusted
+
+
+def worse_than_holm(adjusted: Floats, pvalues: Floats, n_draws: int) -> Ints:
+    """Return the tests that Holm's correction serves much better, beyond Monte Carlo error."""
+    holm = corrected(pvalues, "holm")
+    margin = np.maximum(holm / 4, 3 * np.sqrt(holm / n_draws))
+    return np.flatnonzero(np.nan_to_num(adjusted - holm - margin) > 0)
 
 
 def corrected(pvalues: Floats, method: str) -> Floats:
@@ -31,7 +84,7 @@ def corrected(pvalues: Floats, method: str) -> Floats:
     from statsmodels.stats.multitest import multipletests, multitest_alias, multitest_methods_names
 
     if not isinstance(method, str) or method.lower() not in multitest_alias:
-        choices = ", ".join(map(repr, ["maxT", *multitest_methods_names]))
+        choices = ", ".join(map(repr, ["minP", "maxT", *multitest_methods_names]))
         raise InvregError(f"`method` must be one of {choices}; got {method!r}.")
     adjusted, known = pvalues.copy(), ~np.isnan(pvalues)
     if known.any():

@@ -1,5 +1,6 @@
 """Spread independent tasks over joblib's workers, or over threads."""
 
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
@@ -43,15 +44,42 @@ def map_blocks(
     with ThreadPoolExecutor(threads) as pool:
         # Short waves bound the memory, and leave little to finish after an interrupt.
         while wave := list(islice(blocks, threads * (16 if cells < 2e9 else 2))):
-            with blas.limit(limits=1):
+            with _ONE_BLAS_THREAD:
                 results = list(pool.map(lambda block: function(*block), wave))
             yield from results
 
 
 def _on_one_thread(function: Callable[..., Any], task: tuple[Any, ...]) -> Any:
     # BLAS rounds differently with different numbers of threads.
-    with _thread_pools().limit(limits=1, user_api="blas"):
+    with _ONE_BLAS_THREAD:
         return function(*task)
+
+
+class _SharedLimit:
+    """Hold BLAS to one thread while anyone asks, and restore it when the last one is done.
+
+    The limit belongs to the process. If each fit saved and restored it, one that began inside
+    another's limit would save the one thread, and leave the process on it.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._holders = threading.Lock(), 0
+        self._limiter: Any = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._holders:
+                self._limiter = _thread_pools().limit(limits=1, user_api="blas")
+            self._holders += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._holders -= 1
+            if not self._holders:
+                self._limiter.restore_original_limits()
+
+
+_ONE_BLAS_THREAD = _SharedLimit()
 
 
 @cache

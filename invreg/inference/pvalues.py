@@ -1,42 +1,54 @@
 """Compare draws with the data so that rounding never breaks a tie."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from invreg._typing import Bools, Floats
+from invreg._typing import Bools, Floats, Ints
 from invreg.inference.groups import Draws
+from invreg.inference.tolerances import TIE, ZERO_SQUARE
 
-TIE_TOLERANCE = 1e-9
-# For vectors of unit length, a sum of squares below this is zero but for rounding.
-ZERO_SQUARE = 1e-26
+ALTERNATIVES = ("two-sided", "greater", "less")
 
 
 def ratio(top: Any, bottom: Any) -> Floats:
-    """Divide sums of squares, with 0/0 as 0 and anything else over 0 as infinity."""
+    """Divide sums of squares, with 0/0 as 0 and anything else over 0 as infinity.
+
+    A two-way variance can be negative, and then its absolute value is used.
+    """
     top = np.where(top > ZERO_SQUARE, top, 0.0)
     if bottom is None:
         return top
     if np.min(bottom) > ZERO_SQUARE:
         return top / bottom
-    degenerate = np.where(top > 0, np.inf, 0.0)
+    degenerate, bottom = np.where(top > 0, np.inf, 0.0), np.abs(bottom)
     return np.where(bottom > ZERO_SQUARE, top / np.maximum(bottom, ZERO_SQUARE), degenerate)
 
 
-def lowered(values: Any, tolerance: float = TIE_TOLERANCE) -> Any:
+def lowered(values: Any, tolerance: float = TIE) -> Any:
     """Return the least values that still tie with `values`."""
     return values * (1 - tolerance * np.sign(values))
 
 
+def at_least(null: Any, observed: Any, tolerance: float = TIE, slack: float = 0.0) -> Bools:
+    """Tell which draws are as large as the data's statistic, or tie with it."""
+    return null >= lowered(observed, tolerance) - slack
+
+
 @dataclass(frozen=True, eq=False)
-class Outcome:
-    """An observed statistic beside its draws."""
+class Tally:
+    """An observed statistic, counted against its draws."""
 
     statistic: float
     null: Floats
     pvalue: float
     tied: float  # the share of draws that equal the statistic
+    enumerated: bool
+    # What was run. The runner fills these in.
+    method: str = ""
+    statistic_name: str = ""
+    selected: Ints | None = None
 
     @classmethod
     def count(
@@ -46,15 +58,17 @@ class Outcome:
         draws: Draws,
         *,
         lower_tail: bool = False,
-        tolerance: float = TIE_TOLERANCE,
+        tolerance: float = TIE,
         slack: float = 0.0,
-    ) -> "Outcome":
-        above: Bools = null >= lowered(statistic, tolerance) - slack
-        below: Bools = -null >= lowered(-statistic, tolerance) - slack
-        hits = np.count_nonzero(below if lower_tail else above)
+    ) -> "Tally":
+        above = at_least(null, statistic, tolerance, slack)
+        below = null <= -lowered(-statistic, tolerance) + slack
+        pvalue = draws.pvalue(np.count_nonzero(below if lower_tail else above))
         tied = np.count_nonzero(above & below) / len(null)
-        return cls(float(statistic), null, float(draws.pvalue(hits)), float(tied))
+        return cls(float(statistic), null, float(pvalue), float(tied), draws.enumerated)
 
-    def scaled(self, factor: float) -> "Outcome":
+    def scaled(self, factor: float) -> "Tally":
+        if factor == 1:
+            return self
         with np.errstate(over="ignore", invalid="ignore"):
-            return Outcome(self.statistic * factor, self.null * factor, self.pvalue, self.tied)
+            return replace(self, statistic=self.statistic * factor, null=self.null * factor)

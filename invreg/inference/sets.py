@@ -6,93 +6,93 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from invreg._typing import Floats, Ints
-from invreg.inference.evaluation import in_outcome_units, outcome_of, transformed
-from invreg.inference.linalg import column_norms, rank_tolerance, thin_svd
+from invreg.inference.engine.compression import FitRows
+from invreg.inference.engine.null_problem import NullProblem
+from invreg.inference.engine.studentizer import VectorBlock
+from invreg.inference.guarantees import F_TEST, Assessment, FullModel, assess
+from invreg.inference.linear.algebra import column_norms, thin_svd
+from invreg.inference.linear.null_split import split_nothing
 from invreg.inference.methods import Method
-from invreg.inference.problem import Problem
-from invreg.inference.scheme import Block
-from invreg.inference.statistics import (
-    Projection,
-    Statistic,
-    StatisticOptions,
-    UserFunction,
-    make_statistic,
-)
-from invreg.inference.validity import Verdict, assess_directions
+from invreg.inference.statistics import Projection, Statistic, StatisticOptions, statistic_class
+from invreg.inference.statistics.null_distribution import in_outcome_units, tally_of, transformed
+from invreg.inference.tolerances import rank_tolerance
 
 _SHARED_CELLS = 20_000_000  # transformed vectors are kept between sets up to this many floats
 
 
 @dataclass(frozen=True, eq=False)
-class SetOutcome:
-    """One set's test."""
+class SetRow:
+    """What the table of sets keeps of one set's test."""
 
     statistic: float
     pvalue: float
     name: str
-    verdict: Verdict
-    scores: np.ndarray | None  # the data's and the draws' standardised statistics, for max-T
+    assessment: Assessment
+    scores: np.ndarray | None  # the data's and the draws' standardised statistics, for step-downs
 
 
-@dataclass(frozen=True, eq=False)
 class SetTests:
-    """What all the sets share. `controls` is their problem, with nothing tested yet."""
+    """What all the sets share. `rows` is the fit of the controls alone."""
 
-    controls: Problem
-    method: Method
-    options: StatisticOptions
-    f_test_below: int
+    def __init__(self, rows: FitRows, method: Method, options: StatisticOptions, f_test_below: int):
+        self.rows, self.method, self.options = rows, method, options
+        self.f_test_below = f_test_below
+        self.controls = NullProblem.build(rows, split_nothing(rows.regression))
 
-    def run(self, values: Floats, sets: Sequence[Ints]) -> list[SetOutcome | None]:
+    def run(self, values: Floats, sets: Sequence[Ints]) -> list[SetRow | None]:
         """Test sets of the weighted columns `values`; None where the controls span a set."""
-        scheme = self.method.scheme(self.controls)
+        studentizer = self.method.studentizer(self.controls)
         lengths = column_norms(values)
         unit: Floats = values / np.where(lengths > 0, lengths, 1.0)
         for _ in range(2):  # the second pass removes the first one's rounding error
             unit = self.controls.nuisance.residualize(unit.T).T
-        varies = column_norms(unit) > rank_tolerance(unit.shape[:1], 1.0)
-        shared: dict[bytes, list[Block]] = {}
-        outcomes: list[SetOutcome | None] = []
+        noise = max(rank_tolerance(unit.shape[:1], 1.0), self.rows.regression.input_noise)
+        varies = column_norms(unit) > noise
+        shared: dict[bytes, list[VectorBlock]] = {}
+        found: list[SetRow | None] = []
         for members in sets:
             usable = members[varies[members]]
             if not len(usable):
-                outcomes.append(None)
+                found.append(None)
                 continue
             tested, singular, right = thin_svd(unit[:, usable])
             coordinates = singular[:, None] * right * lengths[usable]
             problem = replace(self.controls, tested=tested, coordinates=coordinates)
-            if len(members) < self.f_test_below and problem.rank < problem.df:
-                projection = Projection(problem, scheme, self.options)
-                outcomes.append(_with_f_test(self._one(problem, projection, shared), problem))
-            else:
-                statistic = make_statistic(problem, scheme, self.options)
-                outcomes.append(self._one(problem, statistic, shared))
-        return outcomes
+            classical = len(members) < self.f_test_below and problem.rank < problem.df
+            kind = (
+                Projection if classical else statistic_class(self.options, problem.rank, problem.df)
+            )
+            statistic = kind(problem, studentizer, self.options)
+            model = FullModel(self.rows, tested, values[:, usable])
+            row = _test(problem, statistic, assess(problem, self.method, model, statistic), shared)
+            found.append(_with_f_test(row, problem) if classical else row)
+        return found
 
-    def _one(
-        self, problem: Problem, statistic: Statistic, shared: dict[bytes, list[Block]]
-    ) -> SetOutcome:
-        draws, n = problem.draws, len(problem.e)
-        verdict = assess_directions(problem, self.method)
-        if statistic.caveat or (isinstance(statistic, UserFunction) and not problem.exact):
-            verdict = Verdict("none", statistic.caveat)
-        if isinstance(statistic, Projection) and problem.rank == problem.df:
-            return SetOutcome(np.nan, 1.0, statistic.name, verdict, None)
 
-        if statistic.width <= 4 * n and n * draws.count <= _SHARED_CELLS:
-            key = statistic.e.tobytes()
-            if key not in shared:
-                shared[key] = list(transformed(statistic, draws, draws.blocks(n)))
-            values = [statistic.evaluate(block) for block in shared[key]]
-        else:
-            blocks = transformed(statistic, draws, draws.blocks(statistic.width))
-            values = [statistic.evaluate(block) for block in blocks]
-        outcome = outcome_of(statistic, np.concatenate(values), draws)
-        scores = None
-        if outcome.tied < 1:
-            scores = _standardised(np.append(outcome.statistic, outcome.null), draws.enumerated)
-        observed = in_outcome_units(outcome, statistic, problem.length).statistic
-        return SetOutcome(observed, outcome.pvalue, statistic.name, verdict, scores)
+def _test(
+    problem: NullProblem,
+    statistic: Statistic,
+    assessment: Assessment,
+    shared: dict[bytes, list[VectorBlock]],
+) -> SetRow:
+    draws, n = problem.draws, len(problem.e)
+    if assessment.fixed_pvalue is not None:
+        return SetRow(np.nan, assessment.fixed_pvalue, statistic.name, assessment, None)
+    # A guarded set has draws of its own.
+    if statistic.width <= 4 * n and n * draws.count <= _SHARED_CELLS and not statistic.is_guarded:
+        key = statistic.e.tobytes()
+        if key not in shared:
+            shared[key] = list(transformed(statistic, draws, draws.blocks(n)))
+        values = [statistic.evaluate(block) for block in shared[key]]
+    else:
+        blocks = transformed(statistic, draws, draws.blocks(statistic.width))
+        values = [statistic.evaluate(block) for block in blocks]
+    tally = tally_of(statistic, np.concatenate(values), draws)
+    scores = None
+    if tally.tied < 1:
+        scores = _standardised(np.append(tally.statistic, tally.null), draws.enumerated)
+    observed = in_outcome_units(tally, statistic, problem.length).statistic
+    return SetRow(observed, tally.pvalue, statistic.name, assessment, scores)
 
 
 def _standardised(values: Floats, enumerated: bool) -> np.ndarray:
@@ -102,14 +102,12 @@ def _standardised(values: Floats, enumerated: bool) -> np.ndarray:
     return ((values - pool.mean()) / (pool.std() or 1.0)).astype(np.float32)
 
 
-def _with_f_test(outcome: SetOutcome, problem: Problem) -> SetOutcome:
-    """Replace the p-value by the classical one, keeping the draws for max-T."""
+def _with_f_test(row: SetRow, problem: NullProblem) -> SetRow:
+    """Replace the p-value by the classical one, keeping the draws for the step-downs."""
     from scipy.special import fdtrc
 
     scores = problem.e @ problem.tested
     left, df = np.square(problem.e - problem.tested @ scores).sum(), problem.df - problem.rank
     with np.errstate(all="ignore"):
         value = float((scores @ scores / problem.rank) / (left / df)) if scores.any() else 0.0
-    # It needs normal errors of equal variance, which no invariance gives.
-    pvalue = float(fdtrc(problem.rank, df, value))
-    return SetOutcome(value, pvalue, "F", Verdict("none"), outcome.scores)
+    return SetRow(value, float(fdtrc(problem.rank, df, value)), "F", F_TEST, row.scores)

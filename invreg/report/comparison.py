@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from invreg.arguments import check_flag, names_unknown_options
 from invreg.exceptions import InvregError, check_alpha, check_choice, check_count
-from invreg.options import check_flag, names_unknown_options
 from invreg.report.comparison_rows import Column, Style, body_rows, footer_rows, table_notes
 from invreg.report.content import TABLE_COLUMNS
 from invreg.report.formats.csv import Field, write_csv
@@ -17,12 +17,13 @@ from invreg.report.formats.latex import write_latex_table
 from invreg.report.formats.text import write_text
 from invreg.report.layout import Cell, Grid, Layout
 from invreg.report.models import named_models, terms_by_model
+from invreg.storage import Stored
 
 if TYPE_CHECKING:
-    from invreg.results import OLSResults
+    from invreg.results.ols import OLSResults
 
 
-class Comparison:
+class Comparison(Stored, kind="Comparison"):
     """A table of models, as `summary_col` returns it.
 
     It prints as text, and shows as HTML in Jupyter.

@@ -19,7 +19,7 @@ from invreg.report.number_format import (
 from invreg.report.wording import MISSING_NOTE, describe_draws
 
 if TYPE_CHECKING:
-    from invreg.results import OLSResults
+    from invreg.results.ols import OLSResults
 
 
 @dataclass(frozen=True)

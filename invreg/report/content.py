@@ -1,16 +1,20 @@
 """What a fit hands to the tables: finished numbers and plain words."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from invreg.hypothesis_result import HypothesisResult
+from invreg.storage import Stored
+
+if TYPE_CHECKING:
+    from invreg.results.hypothesis_result import HypothesisResult
 
 TABLE_COLUMNS = ["coef", "pvalue", "ci_lower", "ci_upper"]
 
 
 @dataclass(frozen=True, eq=False)
-class ModelFacts:
+class ModelFacts(Stored, kind="ModelFacts"):
     """Everything about a fit that a table may show, apart from its tests."""
 
     outcome: str
@@ -32,11 +36,11 @@ class ModelFacts:
 
 
 @dataclass(frozen=True, eq=False)
-class SummaryContent:
+class SummaryContent(Stored, kind="SummaryContent"):
     """The content of one model's summary."""
 
     facts: ModelFacts
-    global_test: HypothesisResult | None  # None if the model has only an intercept
+    global_test: "HypothesisResult | None"  # None if the model has only an intercept
     # Columns coef, pvalue, ci_lower and ci_upper, by term. It has no rows when p > n.
     coefficients: pd.DataFrame
     guarantees: dict[str, str]  # for each term that has a p-value

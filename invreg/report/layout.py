@@ -3,9 +3,11 @@
 from dataclasses import dataclass
 from typing import Literal
 
+from invreg.storage import Stored
+
 
 @dataclass(frozen=True)
-class Cell:
+class Cell(Stored, kind="Cell"):
     """One piece of text, and how far the formats may trust it.
 
     A "text" is escaped. A "number" gets true minus signs, powers of ten and infinity signs.
@@ -23,7 +25,7 @@ Fact = tuple[str, Cell]
 
 
 @dataclass(frozen=True)
-class Facts:
+class Facts(Stored, kind="Facts"):
     """Labelled values: `wide` ones take a whole line, the others stand in two columns."""
 
     wide: tuple[Fact, ...]
@@ -44,7 +46,7 @@ class Facts:
 
 
 @dataclass(frozen=True)
-class Grid:
+class Grid(Stored, kind="Grid"):
     """Rows of cells, each led by its name. A rule sets off the header and the footer."""
 
     header: tuple[Row, ...]
@@ -58,7 +60,7 @@ class Grid:
 
 
 @dataclass(frozen=True)
-class Layout:
+class Layout(Stored, kind="Layout"):
     """A whole table."""
 
     title: Cell | None

@@ -7,11 +7,11 @@ from invreg.design import columns_of
 from invreg.exceptions import InvregError
 
 if TYPE_CHECKING:
-    from invreg.results import OLSResults
+    from invreg.results.ols import OLSResults
 
 
 def checked_model(res: Any) -> "OLSResults":
-    from invreg.results import OLSResults
+    from invreg.results.ols import OLSResults
 
     if not isinstance(res, OLSResults):
         raise InvregError(

@@ -1,6 +1,7 @@
 """The summary of one model."""
 
-from invreg.hypothesis_result import HypothesisResult
+from typing import TYPE_CHECKING
+
 from invreg.report.content import TABLE_COLUMNS, ModelFacts, SummaryContent
 from invreg.report.formats.csv import Field, write_csv
 from invreg.report.formats.html import write_html
@@ -15,11 +16,15 @@ from invreg.report.wording import (
     shorten,
     shorten_formula,
 )
+from invreg.storage import Stored
 
 _DIGITS = 4
 
+if TYPE_CHECKING:
+    from invreg.results.hypothesis_result import HypothesisResult
 
-class Summary:
+
+class Summary(Stored, kind="Summary"):
     """The summary of one fit, as ``results.summary()`` returns it.
 
     It prints as text, and shows as HTML in Jupyter.
@@ -117,7 +122,7 @@ def _model_facts(facts: ModelFacts) -> Facts:
     )
 
 
-def _global_facts(test: HypothesisResult, alpha: float) -> Facts:
+def _global_facts(test: "HypothesisResult", alpha: float) -> Facts:
     return Facts(
         wide=(
             ("Global null", Cell(shorten(test.null_hypothesis, 240))),

@@ -3,8 +3,9 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from invreg.arguments import generator_from
 from invreg.exceptions import InvregError
-from invreg.inference.plugin_lasso import quiet_solver
+from invreg.inference.linear.lasso import quiet_solver
 from invreg.simulation.generators import Seed
 from invreg.simulation.rivals import checked_arrays
 
@@ -54,7 +55,7 @@ def debiased_lasso_test(
             f"The debiased lasso needs at least {2 * FOLDS} rows and 2 columns, none constant."
         )
     columns, y = (columns - columns.mean(axis=0)) / columns.std(axis=0), (y - y.mean()) / y.std()
-    seed = int(np.random.default_rng(rng).integers(1 << 31))
+    seed = int(generator_from(rng).integers(1 << 31))
     penalties = np.abs(y @ columns).max() / n * np.geomspace(1, 0.02, 25)
     model = DesparsifiedLasso(
         estimator=LassoCV(alphas=penalties, cv=KFold(FOLDS, shuffle=True, random_state=seed)),

@@ -5,16 +5,16 @@ from functools import lru_cache
 
 import numpy as np
 
-from invreg._typing import Floats
-from invreg.exceptions import InvregError, check_choice
-
-Seed = int | np.random.Generator | None
+from invreg._typing import Floats, Seed
+from invreg.arguments import generator_from
+from invreg.exceptions import InvregError, check_choice, check_count
+from invreg.storage import Stored
 
 DISTRIBUTIONS = ("normal", "t1", "t2", "lognormal")
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class Sample(Stored, kind="simulation.Sample"):
     """One simulated design and its errors, from which any strength of signal can be made.
 
     Attributes
@@ -84,7 +84,7 @@ def dense_sample(
     _check_sizes(n=n, p=p)
     if not sigma_norm > 0:
         raise InvregError(f"`sigma_norm` must be positive; got {sigma_norm!r}.")
-    rng = np.random.default_rng(rng)
+    rng = generator_from(rng)
     root = sigma_norm**0.5 * _covariance_root(decay, p, structure_seed or 0, of_eigenvalues)
     structure = rng if structure_seed is None else np.random.default_rng([structure_seed, 1])
     beta = structure.binomial(3, 0.3, p) + 0.3 * structure.standard_normal(p)
@@ -129,7 +129,7 @@ def sparse_sample(
     """
     check_choice("errors", errors, ("normal", "lognormal"))
     _check_sizes(n=n, p=p, order=order)
-    rng = np.random.default_rng(rng)
+    rng = generator_from(rng)
     structure = rng if structure_seed is None else np.random.default_rng([structure_seed, 2])
     weights, means = structure.uniform(0, 1, order), structure.uniform(2, 3, p)
     innovations = rng.standard_normal((n, p + order - 1))
@@ -163,7 +163,7 @@ def wide_partial_sample(
         The figure runs from ``outcome(0)`` to ``outcome(1)``.
     """
     _check_sizes(n=n, n_tested=n_tested)
-    rng = np.random.default_rng(rng)
+    rng = generator_from(rng)
     X = _draw("design", design, (n, n_tested), rng)
     controls = _draw("design", design, (n, 2), rng)
     noise = _draw("errors", errors, (n,), rng)
@@ -205,7 +205,7 @@ def tall_partial_sample(
             f"Each tested column needs a control of its own, so `n_tested` must be at most "
             f"`n_controls` ({n_controls}); got {n_tested}."
         )
-    rng = np.random.default_rng(rng)
+    rng = generator_from(rng)
     controls = _draw("design", design, (n, n_controls), rng) @ _toeplitz_root(n_controls)
     block = n_controls // n_tested
     parents = controls[:, : block * n_tested].reshape(n, n_tested, block)
@@ -252,5 +252,4 @@ def _toeplitz_root(p: int) -> Floats:
 
 def _check_sizes(**sizes: int) -> None:
     for name, size in sizes.items():
-        if not isinstance(size, int | np.integer) or size < 1:
-            raise InvregError(f"`{name}` must be a positive integer; got {size!r}.")
+        check_count(name, size)

@@ -5,6 +5,7 @@ from numpy.typing import ArrayLike
 from scipy import linalg, special
 
 from invreg._typing import Floats
+from invreg.arguments import generator_from
 from invreg.exceptions import InvregError, check_choice
 from invreg.simulation.generators import Seed
 
@@ -71,7 +72,7 @@ def sketched_f_test(y: ArrayLike, X: ArrayLike, *, k: int | None = None, rng: Se
     k = min(n // 2, p) if k is None else k
     if not isinstance(k, int | np.integer) or not 1 <= k <= min(n - 1, p):
         raise InvregError(f"`k` must be an integer from 1 to {min(n - 1, p)}; got {k!r}.")
-    return anova_test(y, X @ np.random.default_rng(rng).standard_normal((p, k)))
+    return anova_test(y, X @ generator_from(rng).standard_normal((p, k)))
 
 
 def cgz_test(y: ArrayLike, X: ArrayLike, *, variance: str = "rcv", rng: Seed = None) -> float:
@@ -146,7 +147,7 @@ def _trace_of_square(gram: Floats) -> float:
 
 
 def _refitted_variance(y: Floats, X: Floats, rng: Seed) -> float:
-    halves = np.array_split(np.random.default_rng(rng).permutation(len(y)), 2)
+    halves = np.array_split(generator_from(rng).permutation(len(y)), 2)
     estimates = []
     for screen, refit in (halves, halves[::-1]):
         centred = X[screen] - X[screen].mean(axis=0)

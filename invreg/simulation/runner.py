@@ -13,7 +13,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from invreg.exceptions import InvregError
+from invreg.arguments import check_jobs
+from invreg.exceptions import InvregError, check_alpha, check_count
 from invreg.progress import progress_bar
 from invreg.simulation.checkpoint import Batch, Checkpoint, Tally
 
@@ -94,8 +95,8 @@ def run_study(
 
     labels = (labels,) if isinstance(labels, str) else tuple(labels)
     settings = _check_cells(cells, labels)
-    _check_options(n_replications, alpha, seed, n_jobs)
-    n_replications, alpha, seed = int(n_replications), float(alpha), int(seed)
+    n_replications = check_count("n_replications", n_replications)
+    alpha, seed, n_jobs = check_alpha(alpha), check_count("seed", seed, least=0), check_jobs(n_jobs)
     batches = [
         Batch(cell, start, min(start + BATCH_SIZE, n_replications))
         for start in range(0, n_replications, BATCH_SIZE)
@@ -205,16 +206,6 @@ def _check_cells(
                 f"The setting {name!r} must be a string, a number, a bool or None; got {value!r}."
             )
     return plain
-
-
-def _check_options(n_replications: int, alpha: float, seed: int, n_jobs: int | None) -> None:
-    for name, value, least in (("n_replications", n_replications, 1), ("seed", seed, 0)):
-        if not isinstance(value, int | np.integer) or value < least:
-            raise InvregError(f"`{name}` must be an integer of at least {least}; got {value!r}.")
-    if not isinstance(alpha, float | np.floating) or not 0 < alpha < 1:
-        raise InvregError(f"`alpha` must be between 0 and 1; got {alpha!r}.")
-    if n_jobs is not None and (not isinstance(n_jobs, int | np.integer) or n_jobs == 0):
-        raise InvregError(f"`n_jobs` must be a non-zero integer or None; got {n_jobs!r}.")
 
 
 def _fingerprint(function: Callable[..., Any]) -> str:

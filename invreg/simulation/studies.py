@@ -12,7 +12,7 @@ import pandas as pd
 
 from invreg._typing import Floats
 from invreg.exceptions import InvregWarning, check_choice
-from invreg.model import OLS
+from invreg.models.ols import OLS
 from invreg.simulation.debiased_lasso import debiased_lasso_test
 from invreg.simulation.generators import (
     Sample,

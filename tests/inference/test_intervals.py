@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import invreg
-from invreg.inference.roots import quartic_roots
+from invreg.inference.inversion.roots import quartic_roots
 from tests.samples import INVARIANCES, METHODS, sample
 
 pytestmark = pytest.mark.filterwarnings("ignore::invreg.InvregWarning")

@@ -18,7 +18,7 @@ STACKLOSS = "STACKLOSS ~ AIRFLOW + WATERTEMP + ACIDCONC"
     ],
 )
 def test_one_stackloss_coefficient(stackloss, method, count, interval):
-    res = invreg.ols_test(STACKLOSS, stackloss, method=method)
+    res = invreg.ols_test(STACKLOSS, stackloss, method=method, guard=False)
     test = res.partial_test("WATERTEMP")
     assert test.pvalue == res.pvalues["WATERTEMP"] == count / 4096
     assert (test.enumerated, test.n_resamples) == (True, 4096)
@@ -30,7 +30,7 @@ def test_one_stackloss_coefficient(stackloss, method, count, interval):
     ("method", "count"), [("residual", 1618), ("studentized", 1630), ("paired", 1762)]
 )
 def test_two_stackloss_coefficients(stackloss, method, count):
-    res = invreg.ols_test(STACKLOSS, stackloss, method=method)
+    res = invreg.ols_test(STACKLOSS, stackloss, method=method, guard=False)
     assert res.partial_test(["WATERTEMP", "ACIDCONC"]).pvalue == count / 4096
     assert res.test("WATERTEMP = 0, ACIDCONC = 0").pvalue == count / 4096
 
@@ -48,6 +48,6 @@ def test_two_stackloss_coefficients(stackloss, method, count):
 )
 def test_grunfeld_by_firm(grunfeld, effects, method, count, interval):
     formula = "invest ~ value + capital" + effects
-    res = invreg.ols_test(formula, grunfeld, cluster="firm", method=method)
+    res = invreg.ols_test(formula, grunfeld, cluster="firm", method=method, guard=False)
     assert res.partial_test("capital").pvalue == res.pvalues["capital"] == count / 2048
     assert tuple(res.conf_int().loc["capital"]) == pytest.approx(interval, abs=1e-6)

@@ -90,8 +90,7 @@ def _crossed(parts: list[RowValues]) -> RowValues:
     # Code -1 picks the None at the end.
     blank = np.array([None])
     pieces = [
-        np.concatenate([labels.astype(object), blank])[codes[first]]
-        for codes, labels in coded
+        np.concatenate([labels.astype(object), blank])[codes[first]] for codes, labels in coded
     ]
     combined = pd.Series([None if None in cell else cell for cell in zip(*pieces, strict=True)])
     return RowValues(

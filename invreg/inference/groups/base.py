@@ -8,24 +8,43 @@ from typing import Any
 
 import numpy as np
 
-from invreg._typing import Floats, Ints
-from invreg.inference.units import Units
+from invreg._typing import Bools, Floats, Ints
+from invreg.inference.linear.units import Units
+from invreg.inference.tolerances import ROUNDING
 
 BLOCK_CELLS = 1 << 17  # floats in a block of draws: about the size of a core's cache
 HUGE = 1 << 90  # sizes are capped here; no run would ever draw the identity of such a group
 
 
-class Draws(ABC):
-    """A numbered list of group elements. Element i depends on the seed and on i alone."""
+def pvalue_of(hits: Any, count: int, enumerated: bool) -> Any:
+    """Turn a count of draws at least as extreme as the data into a p-value."""
+    return hits / count if enumerated else (hits + 1) / (count + 1)
 
+
+class Draws(ABC):
+    """A numbered list of group elements. Element i depends on the seed and on i alone.
+
+    A subclass says what it can do through these attributes. Nothing else asks for its class.
+    """
+
+    is_group = True  # if not, no test is exact
     has_negation = False  # whether minus the identity is in the group
+    flips_units = False  # whether any unit can change sign on its own
     exchanges_rows = False  # whether one row can stand in for another
+    moves_rows = False  # whether a row's value can end up in another row
+    fixes_means = False  # whether it has `fixed_part`
+    has_signed_sums = False  # whether it only multiplies each unit by a number, and has `sums`
+    keeps_magnitudes = True  # whether the absolute values stay the same, in some order
+    has_large_sample_theory = True  # whether a test that is not exact is asymptotically valid
+    is_thread_safe = True
+
+    _live: Bools | None = None  # the units that have a residual, unless all do
 
     def __init__(self, n_rows: int, clusters: Units | None, seed: int, n_resamples: int):
         self.n_rows, self.clusters, self.seed = n_rows, clusters, seed
         self.n_resamples = n_resamples
         self.units = self._units()
-        self.size = self._size()
+        self.size = self._size(self.units.count)
 
     @property
     def enumerated(self) -> bool:
@@ -35,9 +54,14 @@ class Draws(ABC):
     def count(self) -> int:
         return self.size if self.size is not None and self.enumerated else self.n_resamples
 
+    @property
+    def n_identities(self) -> int:
+        """How many elements tie with the data in every two-sided test."""
+        return 1 + self.has_negation
+
     @abstractmethod
-    def _size(self) -> int | None:
-        """The number of elements, up to HUGE, or None if it is unknown."""
+    def _size(self, n_units: int) -> int | None:
+        """The number of elements if `n_units` change sign, up to HUGE; None if it is unknown."""
 
     @abstractmethod
     def transform(self, vectors: Floats, start: int, stop: int) -> Floats:
@@ -50,9 +74,40 @@ class Draws(ABC):
     def _units(self) -> Units:
         return self.clusters or Units(self.n_rows)
 
-    def fixed_part(self, columns: Floats) -> Floats | None:
-        """Project on the vectors that no element changes; None if none is known."""
-        return None
+    def fixed_part(self, columns: Floats) -> Floats:
+        """Project (rows, columns) on the vectors that no element changes."""
+        raise NotImplementedError
+
+    def sums(self, terms: Floats) -> Iterator[tuple[int, int, Floats]]:
+        """Yield ranges of draws, with the signed sum of each row of (rows, units) `terms`."""
+        raise NotImplementedError
+
+    def on_units(self, units: Units) -> "Draws":
+        """Return the same signed sums, for the same units on other rows."""
+        return self._changed(n_rows=units.n_rows, clusters=units, units=units)
+
+    def first(self, n_resamples: int) -> "Draws":
+        """Return no more than about this many of the draws."""
+        return self if n_resamples >= self.count else self._changed(n_resamples=n_resamples)
+
+    def on_live_units(self, live: Bools) -> "Draws":
+        """Return the same draws, knowing that only the `live` units have any residual."""
+        return self._changed(_live=live)
+
+    @property
+    def live_size(self) -> int | None:
+        """The number of elements that differ on the units with a residual."""
+        return self.size if self._live is None else self._size(int(self._live.sum()))
+
+    @property
+    def _live_units(self) -> Bools:
+        return np.ones(self.units.count, dtype=bool) if self._live is None else self._live
+
+    def _changed(self, **attributes: Any) -> "Draws":
+        changed = copy.copy(self)
+        vars(changed).pop("identities", None)
+        vars(changed).update(attributes)
+        return changed
 
     def blocks(self, width: int, at_most: int = HUGE) -> Iterator[tuple[int, int]]:
         """Cut the draws into ranges, given how many floats each draw needs."""
@@ -65,19 +120,18 @@ class Draws(ABC):
         return max(1, BLOCK_CELLS // width, min(16, 32 * BLOCK_CELLS // width))
 
     def pvalue(self, hits: Any) -> Any:
-        """Turn a count of draws at least as extreme as the data into a p-value."""
-        return hits / self.count if self.enumerated else (hits + 1) / (self.count + 1)
+        return pvalue_of(hits, self.count, self.enumerated)
 
     @property
     def smallest_pvalue(self) -> float:
         """The least two-sided p-value that the group and the number of draws allow."""
-        by_group = (1 + self.has_negation) / self.size if self.size else 0.0
+        by_group = self.n_identities / self.live_size if self.live_size else 0.0
         return by_group if self.enumerated else max(by_group, 1 / (self.count + 1))
 
     @cached_property
     def identities(self) -> tuple[Ints, Floats]:
         """The draws that are plus or minus the identity, and their signs."""
-        if self.size == HUGE:
+        if self.live_size == HUGE:
             return np.zeros(0, dtype=np.intp), np.zeros(0)
         signs = self._identity_signs()
         positions = np.flatnonzero(signs)
@@ -85,11 +139,11 @@ class Draws(ABC):
 
     def _identity_signs(self) -> Ints:
         probe = np.random.default_rng(0).uniform(1, 2, self.n_rows)
-        signs = np.zeros(self.count, dtype=np.intp)
+        signs, live = np.zeros(self.count, dtype=np.intp), self._live_units[self.units.codes]
         for start, stop in self.blocks(self.n_rows):
-            ratios = self.transform(probe[None], start, stop)[0] / probe
+            ratios = (self.transform(probe[None], start, stop)[0] / probe)[:, live]
             for sign in (1, -1):
-                signs[start:stop] += sign * (np.abs(ratios - sign).max(axis=1) < 1e-13)
+                signs[start:stop] += sign * (np.abs(ratios - sign).max(axis=1) < ROUNDING)
         return signs
 
     def probes(self) -> "Draws":
@@ -98,10 +152,7 @@ class Draws(ABC):
         The elements that preserve a subspace form a subgroup. If it is not the whole group it
         is at most half of it, so 64 random elements miss that with chance 2**-64.
         """
-        probes = copy.copy(self)
-        probes.seed, probes.n_resamples = 0, 64
-        vars(probes).pop("identities", None)
-        return probes
+        return self._changed(seed=0, n_resamples=64)
 
     def _stream(self, *branch: int) -> np.random.SeedSequence:
         """Keep the draws unrelated to data that the user simulated from the same seed."""

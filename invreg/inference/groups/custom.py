@@ -8,7 +8,8 @@ import numpy as np
 from invreg._typing import Floats
 from invreg.exceptions import InvregError
 from invreg.inference.groups.base import Draws
-from invreg.inference.units import Units
+from invreg.inference.linear.units import Units
+from invreg.inference.tolerances import ORTHOGONAL
 
 
 @runtime_checkable
@@ -58,6 +59,8 @@ class Group(Protocol):
 class CustomDraws(Draws):
     """Draws from a user's group, one Python call at a time."""
 
+    has_large_sample_theory = is_thread_safe = False
+
     def __init__(
         self, group: Group, n_rows: int, clusters: Units | None, seed: int, n_resamples: int
     ):
@@ -65,7 +68,7 @@ class CustomDraws(Draws):
         listing = getattr(group, "elements", None)
         self._elements = list(islice(listing(n_rows), n_resamples + 2)) if listing else []
         super().__init__(n_rows, clusters, seed, n_resamples)
-        self._check_orthogonal()
+        self._probe()
         self.has_negation = self.enumerated and bool((self.identities[1] < 0).any())
         if self.enumerated and not (self.identities[1] > 0).any():
             raise InvregError(
@@ -73,8 +76,11 @@ class CustomDraws(Draws):
                 "List every element once."
             )
 
-    def _size(self) -> int | None:
+    def _size(self, n_units: int) -> int | None:
         return len(self._elements) if 0 < len(self._elements) <= self.n_resamples + 1 else None
+
+    def first(self, n_resamples: int) -> Draws:
+        return self if self.enumerated else super().first(n_resamples)
 
     def describe(self, cluster: str | None) -> str:
         default = f"errors are invariant under {type(self._group).__name__}"
@@ -97,14 +103,18 @@ class CustomDraws(Draws):
                 moved[j, i - start] = image
         return moved
 
-    def _check_orthogonal(self) -> None:
+    def _probe(self) -> None:
+        """Check that the elements are orthogonal maps, and learn what they do to rows."""
         first, second = np.random.default_rng(0).standard_normal((2, self.n_rows))
         vectors = np.array([first, second, first + second])
         probes = self.probes()
-        for i in range(min(probes.count, 16)):
+        for i in range(min(probes.count, 64)):
             images = probes.transform(vectors, i, i + 1)[:, 0]
-            if not np.allclose(images @ images.T, vectors @ vectors.T, rtol=1e-9, atol=1e-9):
+            if not np.allclose(images @ images.T, vectors @ vectors.T, ORTHOGONAL, ORTHOGONAL):
                 raise InvregError(
                     "The group's `apply` must be linear and keep lengths, as flips, permutations "
                     "and rotations do, and must not draw random numbers of its own."
                 )
+            sizes, before = np.abs(images[0]), np.abs(first)
+            self.moves_rows |= not np.allclose(sizes, before, ORTHOGONAL, 0)
+            self.keeps_magnitudes &= np.allclose(np.sort(sizes), np.sort(before), ORTHOGONAL, 0)

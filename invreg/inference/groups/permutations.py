@@ -7,7 +7,7 @@ import numpy as np
 from invreg._typing import Floats, Ints
 from invreg.inference.groups.base import HUGE, Draws
 from invreg.inference.groups.signs import unpack_signs
-from invreg.inference.units import Units
+from invreg.inference.linear.units import Units
 
 _PAGE_CELLS = 160_000  # changing this changes the draws of every seed
 
@@ -15,7 +15,7 @@ _PAGE_CELLS = 160_000  # changing this changes the draws of every seed
 class Permutations(Draws):
     """The rows are shuffled: all together, or within each cluster."""
 
-    exchanges_rows = True
+    exchanges_rows = moves_rows = fixes_means = True
     _kept: tuple[tuple[int, int], Ints, np.ndarray] | None = None  # the last page
 
     def _units(self) -> Units:
@@ -35,8 +35,8 @@ class Permutations(Draws):
     def _n_signs(self) -> int:
         return self.units.count if self.has_negation else 0
 
-    def _size(self) -> int:
-        size = 1 << min(self._n_signs, 100)
+    def _size(self, n_units: int) -> int:
+        size = 1 << min(n_units * self.flips_units, 100)
         for choices in self._choices[self._choices > 1][:100]:
             size *= int(choices)
         return min(size, HUGE)
@@ -44,8 +44,8 @@ class Permutations(Draws):
     def describe(self, cluster: str | None) -> str:
         return "errors are exchangeable" + (f" within each {cluster}" if cluster else "")
 
-    def fixed_part(self, columns: Floats) -> Floats | None:
-        return None if self.has_negation else self._strata.means(columns)
+    def fixed_part(self, columns: Floats) -> Floats:
+        return self._strata.means(columns)
 
     def transform(self, vectors: Floats, start: int, stop: int) -> Floats:
         if self.enumerated:
@@ -108,7 +108,8 @@ class Permutations(Draws):
 class SignedPermutations(Permutations):
     """The rows are shuffled, and then each unit keeps or changes its sign."""
 
-    has_negation = True
+    has_negation = flips_units = True
+    fixes_means = False
 
     def _units(self) -> Units:
         return self.clusters or Units(self.n_rows)

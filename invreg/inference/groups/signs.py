@@ -25,10 +25,10 @@ def unpack_signs(words: np.ndarray, count: int, buffer: Floats | None = None) ->
 class SignFlips(Draws):
     """Each unit keeps or changes its sign."""
 
-    has_negation = True
+    has_negation = flips_units = has_signed_sums = True
 
-    def _size(self) -> int:
-        return min(1 << min(self.units.count, 100), HUGE)
+    def _size(self, n_units: int) -> int:
+        return min(1 << min(n_units, 100), HUGE)
 
     def describe(self, cluster: str | None) -> str:
         if cluster is None:
@@ -46,7 +46,6 @@ class SignFlips(Draws):
         return vectors[:, None, :] * signs
 
     def sums(self, terms: Floats) -> Iterator[tuple[int, int, Floats]]:
-        """Yield ranges of draws, with the signed sum of each row of (rows, units) `terms`."""
         n_terms, n_units = terms.shape
         tile = min(n_units, 64 * _TILE_WORDS)
         is_thin = n_terms <= _THIN
@@ -78,6 +77,8 @@ class SignFlips(Draws):
         return source.random_raw((stop - start, words))
 
     def _identity_signs(self) -> Ints:
-        count = self.units.count
-        totals = np.concatenate([total[0] for *_, total in self.sums(np.ones((1, count)))])
-        return (totals == count).astype(np.intp) - (totals == -count)
+        live = self._live_units.astype(float)
+        signs, count = np.empty(self.count, dtype=np.int8), live.sum()
+        for start, stop, totals in self.sums(live[None]):
+            signs[start:stop] = np.sign(totals[0]) * (np.abs(totals[0]) == count)
+        return signs

@@ -5,8 +5,8 @@ from invreg.inference.methods.paired import Paired
 from invreg.inference.methods.resampling import Residual, Studentized
 from invreg.inference.methods.wild import Wild
 
-METHODS: dict[str, Method] = {
-    method.name: method for method in (Studentized(), Residual(), Wild(), Paired())
+METHODS: dict[str, type[Method]] = {
+    method.name: method for method in (Studentized, Residual, Wild, Paired)
 }
 
-__all__ = ["METHODS", "Method"]
+__all__ = ["METHODS", "Method", "Residual", "Studentized"]

@@ -1,33 +1,70 @@
-"""What every method offers to the tests and intervals."""
+"""What every method offers to the tests and intervals, and what it says of itself."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import Literal
 
-from invreg.hypothesis_result import Guarantee
-from invreg.inference.pencil import Curves
-from invreg.inference.problem import Problem
-from invreg.inference.pvalues import Outcome
-from invreg.inference.scheme import Scheme
+import numpy as np
+
+from invreg._typing import Floats
+from invreg.inference.engine.compression import FitRows
+from invreg.inference.engine.null_problem import NullProblem
+from invreg.inference.engine.studentizer import Studentizer
+from invreg.inference.inversion.curves import Curves
+from invreg.inference.linear.null_split import NullSplit
+from invreg.inference.options import FitOptions
+from invreg.inference.pvalues import Tally
 from invreg.inference.statistics import Statistic
+
+Guarantee = Literal["exact", "2-alpha", "asymptotic", "none"]
 
 
 class Method(ABC):
-    """A way to build a reference distribution when there are nuisance columns."""
+    """A way to build a reference distribution when there are nuisance columns. One a fit."""
 
     name: str
-    projection_only = False
     finite_sample: Guarantee | None = None  # what holds for every design
+    projection_only = False  # whether it refuses the other statistics
+    is_studentized = False  # whether it can take two-way clusters and other multipliers
+    corrects_leverage = False  # if not, many controls make it reject too often
+    can_compress = True  # whether it runs as well on the compressed rows of large clusters
+    # Why the tests of several coefficients cannot be compared draw by draw, if they cannot.
+    no_common_draws: str | None = None
+    # Why many draws may tie with the data, and what to do, if that comes from the method.
+    advice_on_ties: str | None = None
+
+    def __init__(self, options: FitOptions):
+        self.options = options
+
+    def lay_out(self, rows: FitRows, split: NullSplit) -> NullProblem:
+        """Put a hypothesis on rows. A method may bring its own nuisance space and draws."""
+        return NullProblem.build(rows, split)
+
+    def can_test(self, rank: int, df: int, n_units: int) -> bool:
+        """Tell whether it can test `rank` directions among the `df` that Z leaves."""
+        return True
 
     @abstractmethod
-    def scheme(self, problem: Problem) -> Scheme:
+    def studentizer(self, problem: NullProblem) -> Studentizer:
         """Return how vectors are corrected and studentized."""
 
     @abstractmethod
     def test(
-        self, problem: Problem, statistic: Statistic, alternative: str, n_jobs: int | None
-    ) -> Outcome:
+        self, problem: NullProblem, statistic: Statistic, alternative: str, n_jobs: int | None
+    ) -> Tally:
         """Test one null hypothesis."""
 
     @abstractmethod
-    def curves(self, problems: Iterable[Problem]) -> Iterator[tuple[Curves, Curves]]:
-        """Yield the draws' and the data's statistics along ``e + t * tested``, for each problem."""
+    def curves(self, problems: Iterable[NullProblem]) -> Iterator[tuple[Curves, Curves]]:
+        """Yield the draws' and the data's projection statistic along ``e + t * direction``."""
+
+    def test_vectors(
+        self, problem: NullProblem, statistic: Statistic, vectors: Floats, alternative: str
+    ) -> tuple[Floats, Floats]:
+        """Return (vectors,) and (vectors, draws) statistics, with each row in e's place."""
+        tallies = []
+        for e in vectors:
+            other = replace(problem, e=e, length=1.0)
+            tallies.append(self.test(other, statistic.for_problem(other), alternative, 1))
+        return np.array([t.statistic for t in tallies]), np.array([t.null for t in tallies])

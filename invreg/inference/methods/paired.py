@@ -1,7 +1,12 @@
 """Guan's paired regressions (PALMRT), for any group.
 
-Each draw g compares the fit of ``[gX, Z, gZ]`` with that of ``[X, Z, gZ]``. Both come from the
-inner products of A = [Q, U, vectors] with itself and with gA, so no regression is run on rows.
+Each draw g compares the fit of ``[gX, Z, gZ]`` with that of ``[X, Z, gZ]``. Both hold Z, so e can
+replace y and U can replace X. By Frisch, Waugh and Lovell, the two residual sums of squares differ
+by ``|P(gU) e|^2 - |P(U) e|^2``, where P projects on what ``[Z, gZ]`` leaves of its argument.
+
+Those are functions of the Gram matrix of ``[Q, gQ, gU, U, e]``, with Q a basis of Z. Since g is
+orthogonal, ``(gA)'(gA) = A'A`` for ``A = [Q, U, vectors]``, so only ``A'gA`` changes between draws.
+Projecting columns out of a Gram matrix is a Schur complement, and no regression is run on rows.
 """
 
 from collections.abc import Iterable, Iterator
@@ -10,16 +15,17 @@ import numpy as np
 
 from invreg._typing import Floats
 from invreg.exceptions import InvregError
-from invreg.inference.groups import Draws, SignFlips
+from invreg.inference.engine.null_problem import NullProblem, is_invariant
+from invreg.inference.engine.sign_sums import products
+from invreg.inference.engine.studentizer import Studentizer
+from invreg.inference.groups import Draws
+from invreg.inference.inversion.curves import Curves
+from invreg.inference.linear.absorb import Dummies, Nuisance
 from invreg.inference.methods.base import Method
-from invreg.inference.nuisance import Factor, Nuisance
-from invreg.inference.pencil import Curves, curves
-from invreg.inference.problem import Problem, is_invariant
-from invreg.inference.pvalues import Outcome
-from invreg.inference.scheme import Scheme
+from invreg.inference.pvalues import Tally
 from invreg.inference.statistics import Statistic
+from invreg.inference.tolerances import SAME_CURVE, SPANNED_SQUARE, TIE, ZERO_SQUARE_FROM_GRAM
 
-_SPANNED = 1e-10  # a squared length below which a unit vector counts as fitted exactly
 _MAX_DENSE_LEVELS = 1_000
 _MAX_TERM_CELLS = 30_000_000
 
@@ -30,43 +36,51 @@ class Paired(Method):
     name = "paired"
     projection_only = True
     finite_sample = "2-alpha"
+    no_common_draws = "`method='paired'` has no single observed statistic for a coefficient"
+    advice_on_ties = (
+        "It fits the controls twice over, so it needs many more rows than controls. Use "
+        "`method='studentized'`."
+    )
 
-    def scheme(self, problem: Problem) -> Scheme:
-        return Scheme(problem.nuisance, problem.draws.units, studentized=False)
+    def studentizer(self, problem: NullProblem) -> Studentizer:
+        return Studentizer.plain(problem, studentized=False)
 
     def test(
-        self, problem: Problem, statistic: Statistic, alternative: str, n_jobs: int | None
-    ) -> Outcome:
-        moved, kept = _scores(problem)
+        self, problem: NullProblem, statistic: Statistic, alternative: str, n_jobs: int | None
+    ) -> Tally:
+        moved, kept = _scores(problem, problem.e[:, None])
         if alternative == "two-sided":
             moved, kept = (np.square(s[:, :, -1]).sum(axis=1) for s in (moved, kept))
         else:
             moved, kept = moved[:, 0, -1], kept[:, 0, -1]
         gains = moved - kept
-        gains[np.abs(gains) <= 1e-9 * np.abs(kept) + 1e-20] = 0.0
-        outcome = Outcome.count(0.0, gains, problem.draws, lower_tail=alternative == "less")
-        return outcome.scaled(
-            problem.length * (problem.length if alternative == "two-sided" else 1)
-        )
+        gains[np.abs(gains) <= TIE * np.abs(kept) + ZERO_SQUARE_FROM_GRAM] = 0.0
+        tally = Tally.count(0.0, gains, problem.draws, lower_tail=alternative == "less")
+        return tally.scaled(problem.length * (problem.length if alternative == "two-sided" else 1))
 
-    def curves(self, problems: Iterable[Problem]) -> Iterator[tuple[Curves, Curves]]:
+    def curves(self, problems: Iterable[NullProblem]) -> Iterator[tuple[Curves, Curves]]:
         for problem in problems:
-            moved, kept = (np.array(s[:, 0, ::-1].T) for s in _scores(problem))
+            scores = _scores(problem, np.column_stack([problem.e, problem.direction]))
+            # (2, k, draws), or (2, draws) for one column
+            lines = [np.array(part.T) for part in scores]
+            moved, kept = (s[:, 0] if problem.rank == 1 else products(s, True) for s in lines)
             # Rounding in an ill-posed [Z, gZ] must not break a tie that holds for every value.
             for sign in (1, -1):
-                same = np.abs(moved - sign * kept).sum(axis=0) <= 1e-8 * np.abs(kept).sum(axis=0)
+                same = np.abs(moved - sign * kept).sum(axis=0) <= SAME_CURVE * np.abs(kept).sum(
+                    axis=0
+                )
                 moved[:, same] = sign * kept[:, same]
-            yield curves(moved, None), curves(kept, None)
+            yield Curves.cleaned(moved, None), Curves.cleaned(kept, None)
 
 
-def _scores(problem: Problem) -> tuple[Floats, Floats]:
-    """Project [U, e] on orthonormal bases of gX and of X, all free of [Z, gZ].
+def _scores(problem: NullProblem, vectors: Floats) -> tuple[Floats, Floats]:
+    """Project the m columns of `vectors` on orthonormal bases of gX and of X, all free of [Z, gZ].
 
-    Both results have the shape (draws, k, k + 1).
+    Both results have the shape (draws, k, m).
     """
     nuisance = _usable(problem.nuisance, problem.draws)
     q, k = nuisance.basis.shape[1], problem.rank
-    columns = np.column_stack([nuisance.basis, problem.tested, problem.e])
+    columns = np.column_stack([nuisance.basis, problem.tested, vectors])
     own = columns.T @ columns
     moved, kept = [], []
     for cross, by_level in _cross_products(columns, problem.draws, nuisance.factor):
@@ -76,20 +90,20 @@ def _scores(problem: Problem) -> tuple[Floats, Floats]:
         else:
             grams = _project_out(_without_factor(grams, *by_level, q, k), q)
         grams = _project_out(grams, q)
-        moved.append(_whiten(grams[:, :k, :k]) @ grams[:, :k, k:])
-        kept.append(_whiten(grams[:, k:-1, k:-1]) @ grams[:, k:-1, k:])
+        moved.append(_whiten(grams[:, :k, :k]) @ grams[:, :k, 2 * k :])
+        kept.append(_whiten(grams[:, k : 2 * k, k : 2 * k]) @ grams[:, k : 2 * k, 2 * k :])
     return np.concatenate(moved), np.concatenate(kept)
 
 
 def _join(own: Floats, cross: Floats, q: int, k: int) -> Floats:
-    """Return the Gram matrices of [Q, gQ, gU, U, e], from A'A and each A'gA."""
+    """Return the Gram matrices of [Q, gQ, gU, U, vectors], from A'A and each A'gA."""
     m = len(own)
     plain, moved = np.r_[:q, 2 * q + k : m + q + k], slice(q, 2 * q + k)
     grams = np.empty((len(cross), m + q + k, m + q + k))
     grams[:, plain[:, None], plain] = own
-    grams[:, moved, moved] = own[:-1, :-1]
-    grams[:, plain, moved] = cross[:, :, :-1]
-    grams[:, moved, plain] = cross[:, :, :-1].transpose(0, 2, 1)
+    grams[:, moved, moved] = own[: q + k, : q + k]
+    grams[:, plain, moved] = cross[:, :, : q + k]
+    grams[:, moved, plain] = cross[:, :, : q + k].transpose(0, 2, 1)
     return grams
 
 
@@ -106,16 +120,16 @@ def _project_out(grams: Floats, count: int) -> Floats:
 def _whiten(grams: Floats) -> Floats:
     """Return the map from inner products with some columns to coordinates in their span."""
     if grams.shape[1] == 1:
-        return (grams > _SPANNED) / np.sqrt(np.maximum(grams, _SPANNED))
+        return (grams > SPANNED_SQUARE) / np.sqrt(np.maximum(grams, SPANNED_SQUARE))
     squares, axes = np.linalg.eigh(grams)
-    scales = (squares > _SPANNED) / np.sqrt(np.maximum(squares, _SPANNED))
+    scales = (squares > SPANNED_SQUARE) / np.sqrt(np.maximum(squares, SPANNED_SQUARE))
     return scales[:, :, None] * axes.transpose(0, 2, 1)
 
 
 def _usable(nuisance: Nuisance, draws: Draws) -> Nuisance:
     """Leave a sparse factor only where sign flips keep its dummies apart."""
     factor = nuisance.factor
-    if factor is None or isinstance(draws, SignFlips):
+    if factor is None or draws.has_signed_sums:
         return nuisance
     if is_invariant(Nuisance(nuisance.basis[:, :0], factor), draws):
         return Nuisance(nuisance.basis)
@@ -129,11 +143,11 @@ def _usable(nuisance: Nuisance, draws: Draws) -> Nuisance:
 
 
 def _cross_products(
-    columns: Floats, draws: Draws, factor: Factor | None
+    columns: Floats, draws: Draws, factor: Dummies | None
 ) -> Iterator[tuple[Floats, tuple[Floats, Floats] | None]]:
     """Yield ``A' g A`` for blocks of draws; with a factor F, also ``F' g A`` and ``F' g F``."""
     n, m = columns.shape
-    if isinstance(draws, SignFlips) and not factor and draws.units.count * m * m < _MAX_TERM_CELLS:
+    if draws.has_signed_sums and not factor and draws.units.count * m * m < _MAX_TERM_CELLS:
         terms = draws.units.inner(columns, columns).reshape(-1, m * m)
         for *_, sums in draws.sums(np.ascontiguousarray(terms.T)):
             yield sums.T.reshape(-1, m, m), None
@@ -152,7 +166,7 @@ def _cross_products(
 def _without_factor(grams: Floats, sums: Floats, overlaps: Floats, q: int, k: int) -> Floats:
     """Project out F and gF. A flipped dummy meets only its own original, with cosine `overlaps`."""
     left = 1 - np.square(overlaps)
-    scales = ((left > _SPANNED) / np.sqrt(np.maximum(left, _SPANNED)))[:, :, None]
+    scales = ((left > SPANNED_SQUARE) / np.sqrt(np.maximum(left, SPANNED_SQUARE)))[:, :, None]
     of_plain, of_moved = sums * scales, sums[:, :, : q + k]
     on_flipped = [of_plain[:, :, :q], -overlaps[:, :, None] * scales * of_moved, of_plain[:, :, q:]]
     moved = slice(q, 2 * q + k)

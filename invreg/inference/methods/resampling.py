@@ -1,60 +1,65 @@
 """Methods that transform the restricted residuals and recompute one statistic."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from invreg._typing import Floats
-from invreg.inference.evaluation import evaluate_all, in_outcome_units, outcome_of
+from invreg.inference.engine.null_problem import NullProblem
+from invreg.inference.engine.quadratic_ratio import QuadraticRatio, RatioTerms, null_terms
+from invreg.inference.engine.studentizer import Studentizer
 from invreg.inference.groups import Draws
-from invreg.inference.leverage import BlockFunction, inverse_root
+from invreg.inference.inversion.curves import Curves
+from invreg.inference.linear.leverage import BlockFunction, inverse_root
 from invreg.inference.methods.base import Method
-from invreg.inference.moments import Form, Moments, null_moments
-from invreg.inference.pencil import Curves, curves
-from invreg.inference.problem import Problem
-from invreg.inference.pvalues import Outcome, ratio
-from invreg.inference.scheme import Scheme
+from invreg.inference.pvalues import Tally, ratio
 from invreg.inference.statistics import Quadratic, Statistic
+from invreg.inference.statistics.null_distribution import evaluate_all, in_outcome_units, tally_of
 
 _CELLS_PER_PASS = 16_000_000  # coefficients share a pass over the draws up to this many floats
 
 
 class Resampling(Method):
-    """Subclasses give the scheme."""
+    """Subclasses give the studentizer."""
 
     def test(
-        self, problem: Problem, statistic: Statistic, alternative: str, n_jobs: int | None
-    ) -> Outcome:
-        draws, scheme = problem.draws, statistic.scheme
-        if isinstance(statistic, Quadratic):
-            form = Form(scheme, statistic.loadings, problem.e[None])
-            signed = alternative != "two-sided"
-            null = _values(null_moments([form], draws)[0], signed)
-            outcome = Outcome.count(
-                _values(form.observed, signed)[0],
-                null,
-                draws,
-                lower_tail=alternative == "less",
-                tolerance=statistic.tolerance,
-            )
-            if signed:
-                return outcome.scaled(1 if scheme.studentized else problem.length * statistic.unit)
-        else:
-            outcome = outcome_of(statistic, evaluate_all(statistic, draws, n_jobs), draws)
-        return in_outcome_units(outcome, statistic, problem.length)
+        self, problem: NullProblem, statistic: Statistic, alternative: str, n_jobs: int | None
+    ) -> Tally:
+        draws = problem.draws
+        if not isinstance(statistic, Quadratic):
+            tally = tally_of(statistic, evaluate_all(statistic, draws, n_jobs), draws)
+            return in_outcome_units(tally, statistic, problem.length)
+        observed, null = _quadratic_values(statistic, problem.e[None], draws, alternative)
+        lower_tail, tolerance = alternative == "less", statistic.tolerance
+        tally = Tally.count(observed[0], null[0], draws, lower_tail=lower_tail, tolerance=tolerance)
+        if alternative == "two-sided":
+            return in_outcome_units(tally, statistic, problem.length)
+        studentized = statistic.studentizer.studentized
+        return tally.scaled(1 if studentized else problem.length * statistic.unit)
 
-    def curves(self, problems: Iterable[Problem]) -> Iterator[tuple[Curves, Curves]]:
-        forms: list[Form] = []
-        cells = 0
+    def test_vectors(
+        self, problem: NullProblem, statistic: Statistic, vectors: Floats, alternative: str
+    ) -> tuple[Floats, Floats]:
+        if isinstance(statistic, Quadratic) and not statistic.depends_on_outcome:
+            return _quadratic_values(statistic, vectors, problem.draws, alternative)
+        return super().test_vectors(problem, statistic, vectors, alternative)
+
+    def curves(self, problems: Iterable[NullProblem]) -> Iterator[tuple[Curves, Curves]]:
+        ratios: list[QuadraticRatio] = []
+        cells, draws = 0, None
         for problem in problems:
-            draws, direction = problem.draws, problem.tested
-            forms.append(Form(self.scheme(problem), direction, np.vstack([problem.e, direction.T])))
-            cells += 6 * (problem.nuisance.basis.size + len(direction)) + 5 * draws.count
+            if draws is not None and ratios and problem.draws is not draws:
+                yield from _curves_of(ratios, draws)
+                ratios, cells = [], 0
+            draws, line = problem.draws, np.vstack([problem.e, problem.direction])
+            ratios.append(QuadraticRatio(self.studentizer(problem), problem.tested, line, True))
+            cells += 6 * (problem.nuisance.basis.size + len(problem.e)) + 5 * draws.count
             if cells > _CELLS_PER_PASS:
-                yield from _curves_of(forms, draws)
-                forms, cells = [], 0
-        if forms:
-            yield from _curves_of(forms, draws)
+                yield from _curves_of(ratios, draws)
+                ratios, cells = [], 0
+        if ratios and draws is not None:
+            yield from _curves_of(ratios, draws)
 
 
 class Residual(Resampling):
@@ -62,31 +67,48 @@ class Residual(Resampling):
 
     name = "residual"
 
-    def scheme(self, problem: Problem) -> Scheme:
-        return Scheme(problem.nuisance, problem.draws.units, studentized=False)
+    def studentizer(self, problem: NullProblem) -> Studentizer:
+        return Studentizer.plain(problem, studentized=False)
 
 
 class Studentized(Resampling):
     """Residuals are inflated by their leverage, and the statistic divided by its variance."""
 
     name = "studentized"
+    is_studentized = corrects_leverage = True
 
-    def scheme(self, problem: Problem) -> Scheme:
-        units = problem.draws.units
-        correction = None if problem.exact else BlockFunction(problem.nuisance, units, inverse_root)
-        return Scheme(problem.nuisance, units, studentized=True, correction=correction)
+    def studentizer(self, problem: NullProblem) -> Studentizer:
+        plain = Studentizer.plain(problem, studentized=True)
+        if problem.exact:
+            return plain
+        correction = BlockFunction(problem.nuisance, plain.units, inverse_root)
+        # Where rows trade places, no unit's error is larger than another's.
+        guarded = self.options.guard and not problem.draws.moves_rows
+        return replace(plain, correction=correction, guarded=guarded)
 
 
-def _values(moments: Moments, signed: bool) -> Floats:
-    values = ratio(moments.top[0], None if moments.bottom is None else moments.bottom[0])
+def _quadratic_values(
+    statistic: Quadratic, vectors: Floats, draws: Draws, alternative: str
+) -> tuple[Floats, Floats]:
+    quadratic = QuadraticRatio(statistic.studentizer, statistic.loadings, vectors)
+    null = null_terms([quadratic], draws)[0]
+    signed = alternative != "two-sided"
+    return _values(quadratic.observed, signed)[:, 0], _values(null, signed)
+
+
+def _values(terms: RatioTerms, signed: bool) -> Floats:
+    values = ratio(terms.top, terms.bottom)
     if not signed:
         return values
-    assert moments.signed is not None
-    return np.copysign(np.sqrt(values), moments.signed[0])
+    assert terms.signed is not None
+    return np.copysign(np.sqrt(values, out=values), terms.signed, out=values)
 
 
-def _curves_of(forms: list[Form], draws: Draws) -> Iterator[tuple[Curves, Curves]]:
-    for form, null in zip(forms, null_moments(forms, draws), strict=True):
-        seen = form.observed
-        assert null.signed is not None and seen.signed is not None
-        yield curves(null.signed, null.bottom), curves(seen.signed, seen.bottom)
+def _curves_of(ratios: list[QuadraticRatio], draws: Draws) -> Iterator[tuple[Curves, Curves]]:
+    for quadratic, terms in zip(ratios, null_terms(ratios, draws), strict=True):
+        flags = not quadratic.studentizer.variance.is_one_way, quadratic.is_guarded
+        null, observed = (
+            Curves.cleaned(part.top if part.signed is None else part.signed, part.bottom, *flags)
+            for part in (terms, quadratic.observed)
+        )
+        yield null, observed

@@ -1,10 +1,19 @@
 """The test statistics, and the choice among them."""
 
+from dataclasses import replace
+
+import numpy as np
+
 from invreg.exceptions import InvregError
-from invreg.inference.problem import Problem
-from invreg.inference.scheme import Scheme
+from invreg.inference.linear.algebra import thin_svd
+from invreg.inference.linear.null_split import NullSplit
 from invreg.inference.statistics.adaptive import Adaptive
-from invreg.inference.statistics.base import Statistic, StatisticOptions, UserStatistic
+from invreg.inference.statistics.base import (
+    Statistic,
+    StatisticOptions,
+    UserStatistic,
+    unit_columns,
+)
 from invreg.inference.statistics.frozen import Frozen
 from invreg.inference.statistics.maximum import Maximum
 from invreg.inference.statistics.quadratic import Projection, Quadratic, Ridge
@@ -31,8 +40,26 @@ def statistic_class(options: StatisticOptions, rank: int, df: int) -> type[Stati
     return STATISTICS[options.statistic]
 
 
-def make_statistic(problem: Problem, scheme: Scheme, options: StatisticOptions) -> Statistic:
-    return statistic_class(options, problem.rank, problem.df)(problem, scheme, options)
+def resolve_statistic(
+    options: StatisticOptions, split: NullSplit, df: int
+) -> tuple[type[Statistic], NullSplit]:
+    """Choose the statistic for a split, and free the default from how factors were coded.
+
+    Ridge depends on the columns, not just on their span, and so on each reference level. The
+    default gives it an orthonormal basis of each categorical term instead, on which it does not.
+    """
+    kind = statistic_class(options, split.rank, df)
+    if kind is not Ridge or (options.statistic, options.ridge) != ("auto", "auto"):
+        return kind, split
+    if not split.codings:
+        return kind, split
+    coded = [j for coding in split.codings for j in coding]
+    if len(split.codings) == 1 and len(coded) == split.columns.shape[1]:
+        return Projection, split
+    bases = [thin_svd(unit_columns(split.columns[:, coding]))[0] for coding in split.codings]
+    # The root of df gives them about unit mean square, should ridge not standardise.
+    columns = np.hstack([np.delete(split.columns, coded, axis=1), np.sqrt(df) * np.hstack(bases)])
+    return kind, replace(split, columns=columns, codings=())
 
 
 __all__ = [
@@ -45,6 +72,6 @@ __all__ = [
     "StatisticOptions",
     "UserFunction",
     "UserStatistic",
-    "make_statistic",
+    "resolve_statistic",
     "statistic_class",
 ]

@@ -3,15 +3,16 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from invreg._typing import Floats, Ints
+from invreg.inference.engine.null_problem import NullProblem
+from invreg.inference.engine.studentizer import Studentizer, VectorBlock
 from invreg.inference.groups import Draws
-from invreg.inference.linalg import column_norms
-from invreg.inference.problem import Problem
-from invreg.inference.pvalues import TIE_TOLERANCE
-from invreg.inference.scheme import Block, Scheme
+from invreg.inference.linear.algebra import column_norms
+from invreg.inference.tolerances import TIE
 
 UserStatistic = Callable[[Floats, Floats], float]
 
@@ -31,20 +32,38 @@ class Statistic(ABC):
     """A function of a residual vector, large under the alternative."""
 
     name: str
-    tolerance = TIE_TOLERANCE
+    tolerance = TIE
     is_slow = False  # worth spreading over workers
     is_sum_of_squares = True  # unless studentized, it grows with the square of e's length
     unit = 1.0  # the true loadings are this multiple of those used
+    is_projection = False
+    has_large_sample_theory = True
+    depends_on_outcome = False  # whether the function itself is built from e
     caveat: str | None = None  # why no guarantee holds, whatever the group
 
-    def __init__(self, problem: Problem, scheme: Scheme, options: StatisticOptions):
-        self.scheme = scheme
+    def __init__(self, problem: NullProblem, studentizer: Studentizer, options: StatisticOptions):
+        self.studentizer, self.options = studentizer, options
         self.e = problem.e
-        self.width = scheme.width(problem.rank)  # floats needed for each draw
+        self.width = studentizer.width(problem.rank)  # floats needed for each draw
 
     @abstractmethod
-    def evaluate(self, block: Block) -> Floats:
+    def evaluate(self, block: VectorBlock) -> Floats:
         """Return a value, or a row of values to `combine`, for each vector."""
+
+    def for_problem(self, problem: NullProblem) -> "Statistic":
+        """Return the same statistic for other residuals."""
+        return type(self)(problem, self.studentizer, self.options)
+
+    def shares(self) -> Floats | None:
+        """Return each unit's share of the statistic, for the guard; None if there is no guard."""
+        return None
+
+    @cached_property
+    def is_guarded(self) -> bool:
+        return self.studentizer.needs_guard(self.shares())
+
+    def has_negative_variance(self) -> bool:
+        return False
 
     def combine(self, observed: Floats, null: Floats, draws: Draws) -> tuple[float, Floats]:
         """Reduce the values of the data and of all draws to one number each."""

@@ -3,57 +3,53 @@
 import numpy as np
 
 from invreg._typing import Floats, Ints
-from invreg.inference.linalg import thin_svd
-from invreg.inference.plugin_lasso import quiet_solver
-from invreg.inference.problem import Problem
-from invreg.inference.scheme import Scheme
+from invreg.inference.engine.null_problem import NullProblem
+from invreg.inference.engine.studentizer import Studentizer
+from invreg.inference.linear.algebra import thin_svd
+from invreg.inference.linear.lasso import cross_validated_lasso
 from invreg.inference.statistics.base import StatisticOptions, unit_columns
 from invreg.inference.statistics.maximum import Maximum
 from invreg.inference.statistics.quadratic import Quadratic
 from invreg.inference.statistics.selection import Screening
-
-_FOLDS = 10
+from invreg.inference.tolerances import ZERO_CORRELATION
 
 
 class Frozen(Quadratic):
     """The projection on columns that were chosen by looking at the outcome."""
 
+    depends_on_outcome = True
     caveat = (
         "With `reselect=False` the columns are chosen on the outcome and then held fixed, so the "
         "test rejects a true null far too often. Use it only to replicate the paper."
     )
 
-    def __init__(self, problem: Problem, scheme: Scheme, options: StatisticOptions):
+    def __init__(self, problem: NullProblem, studentizer: Studentizer, options: StatisticOptions):
         rule = "lasso" if options.statistic == "auto" else str(options.statistic)
         self.name = f"{rule} (frozen)"
         columns: Floats = problem.tested @ unit_columns(problem.coordinates)
         if rule == "lasso":
-            self._chosen = _cross_validated_lasso(problem.e, columns, problem.draws.seed)
+            self._chosen = _lasso_support(problem.e, columns, problem.draws.seed)
         else:
             chooser = Screening if rule == "sis" else Maximum
-            self._chosen = chooser(problem, scheme, options).selected()
+            self._chosen = chooser(problem, studentizer, options).selected()
         columns = columns[:, self._chosen]
         if not len(self._chosen):
             ones = np.full(len(columns), len(columns) ** -0.5)
             columns = problem.nuisance.residualize(ones)[:, None]
         basis = thin_svd(columns)[0]
         # With nothing to project on, every draw ties and the p-value is 1.
-        super().__init__(problem, scheme, options, basis if basis.size else 0 * columns)
+        super().__init__(problem, studentizer, options, basis if basis.size else 0 * columns)
 
     def selected(self) -> Ints:
         return self._chosen
 
 
-def _cross_validated_lasso(e: Floats, columns: Floats, seed: int) -> Ints:
-    from sklearn import config_context
-    from sklearn.linear_model import LassoCV
-
+def _lasso_support(e: Floats, columns: Floats, seed: int) -> Ints:
     n = len(e)
     if n < 2 or not e.any():
         return np.zeros(0, dtype=np.intp)
     order = np.random.default_rng(seed).permutation(n)
     penalties = (np.abs(e @ columns).max() or 1.0) * np.geomspace(1, 0.02, 25)
-    lasso = LassoCV(alphas=penalties, cv=min(_FOLDS, n), fit_intercept=False, precompute=False)
-    with quiet_solver(), config_context(skip_parameter_validation=True):
-        lasso.fit(columns[order] * n**0.5, e[order] * n**0.5)
-    return np.flatnonzero(np.abs(lasso.coef_) > 1e-12)
+    path = {"alphas": penalties, "fit_intercept": False, "precompute": False}
+    coefficients = cross_validated_lasso(e * n**0.5, columns * n**0.5, order, **path)
+    return np.flatnonzero(np.abs(coefficients) > ZERO_CORRELATION)

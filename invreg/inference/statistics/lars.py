@@ -7,13 +7,12 @@ angle regression with the lasso's dropping rule (Efron, Hastie, Johnstone and Ti
 import numpy as np
 
 from invreg._typing import Floats, Ints
-
-_TIE = 1e-11  # vectors and columns have lengths near one
+from invreg.inference.tolerances import CANCELLED, END_OF_PATH, SELECTION_TIE
 
 
 def strongest(sizes: Floats) -> Ints:
     """Return each row's largest entry; among ties the first, so that rounding plays no part."""
-    return np.argmax(sizes >= sizes.max(axis=1, keepdims=True) - _TIE, axis=1)
+    return np.argmax(sizes >= sizes.max(axis=1, keepdims=True) - SELECTION_TIE, axis=1)
 
 
 def lasso_path_supports(targets: Floats, columns: Floats, size: int) -> Ints:
@@ -25,9 +24,9 @@ def lasso_path_supports(targets: Floats, columns: Floats, size: int) -> Ints:
     correlations = targets @ columns.T
     first = strongest(np.abs(correlations))
     level = np.abs(correlations[np.arange(len(targets)), first])
-    supports[:, 0] = np.where(level > _TIE, first, -1)
+    supports[:, 0] = np.where(level > SELECTION_TIE, first, -1)
 
-    running = np.flatnonzero((level > _TIE) & (size > 1))
+    running = np.flatnonzero((level > SELECTION_TIE) & (size > 1))
     correlations, level = correlations[running], level[running]
     coefficients = np.zeros((len(running), size))
     for _ in range(20 * size):  # a guard against cycling on tied data
@@ -46,7 +45,7 @@ def lasso_path_supports(targets: Floats, columns: Floats, size: int) -> Ints:
         slopes *= step[:, None]
         correlations -= slopes
         level = level - step
-        ended = level <= 1e-9
+        ended = level <= END_OF_PATH
         slot = np.where(drops, leaving, np.argmax(active < 0, axis=1))
         active[each, slot] = np.where(ended, active[each, slot], np.where(drops, -1, entering))
         coefficients[each, slot] = 0.0
@@ -63,7 +62,7 @@ def _direction(columns: Floats, active: Ints, correlations: Floats) -> tuple[Flo
     chosen = columns[active]
     grams = chosen @ chosen.transpose(0, 2, 1)
     slots = np.arange(active.shape[1])
-    grams[:, slots, slots] = 1.0 + 1e-14
+    grams[:, slots, slots] = 1.0 + CANCELLED
     signs = np.sign(np.take_along_axis(correlations, active, axis=1))
     rates = np.linalg.solve(grams, signs[:, :, None])
     return rates[:, :, 0], (rates.transpose(0, 2, 1) @ chosen)[:, 0] @ columns.T
@@ -78,8 +77,8 @@ def _next_entry(
     final = correlations - level[:, None] * slopes
     closing = 1 - np.sign(final) * slopes
     penalties = np.abs(final, out=final)
-    penalties[penalties < _TIE] = 0.0  # columns that the active ones span
-    penalties /= np.maximum(closing, _TIE, out=closing)
+    penalties[penalties < SELECTION_TIE] = 0.0  # columns that the active ones span
+    penalties /= np.maximum(closing, SELECTION_TIE, out=closing)
     np.put_along_axis(penalties, active, -1.0, axis=1)
     entering = strongest(penalties)
     return entering, np.maximum(level - penalties[np.arange(len(level)), entering], 0.0)

@@ -3,9 +3,9 @@
 import numpy as np
 
 from invreg._typing import Floats, Ints
-from invreg.inference.problem import Problem
+from invreg.inference.engine.null_problem import NullProblem
+from invreg.inference.engine.studentizer import Studentizer, VectorBlock
 from invreg.inference.pvalues import ratio
-from invreg.inference.scheme import Block, Scheme
 from invreg.inference.statistics.base import Statistic, StatisticOptions, unit_columns
 
 
@@ -14,19 +14,22 @@ class Maximum(Statistic):
 
     name = "max"
 
-    def __init__(self, problem: Problem, scheme: Scheme, options: StatisticOptions):
-        super().__init__(problem, scheme, options)
+    def __init__(self, problem: NullProblem, studentizer: Studentizer, options: StatisticOptions):
+        super().__init__(problem, studentizer, options)
         self._columns = problem.tested @ unit_columns(problem.coordinates)
-        self._kernel = scheme.correct(self._columns)
-        self.width = scheme.width(self._columns.shape[1])
+        self._kernel = studentizer.column_kernels(self._columns)
+        self.width = studentizer.width(self._columns.shape[1])
 
-    def evaluate(self, block: Block) -> Floats:
+    def evaluate(self, block: VectorBlock) -> Floats:
         return self._by_column(block).max(axis=1)
 
-    def selected(self) -> Ints:
-        return self._by_column(self.scheme.block(self.e[None])).argmax(axis=1)
+    def shares(self) -> Floats | None:
+        return self.studentizer.shares(self._columns, self._kernel)
 
-    def _by_column(self, block: Block) -> Floats:
+    def selected(self) -> Ints:
+        return self._by_column(self.studentizer.block(self.e[None])).argmax(axis=1)
+
+    def _by_column(self, block: VectorBlock) -> Floats:
         top = np.square(block.vectors @ self._columns)
-        studentized = self.scheme.studentized
-        return ratio(top, self.scheme.variances(block, self._kernel) if studentized else None)
+        studentized = self.studentizer.studentized
+        return ratio(top, self.studentizer.variances(block, self._kernel) if studentized else None)

@@ -6,46 +6,46 @@ from math import ceil, sqrt
 import numpy as np
 
 from invreg._typing import Floats, Ints
-from invreg.inference.problem import Problem
+from invreg.inference.engine.null_problem import NullProblem
+from invreg.inference.engine.studentizer import Studentizer, VectorBlock
 from invreg.inference.pvalues import ratio
-from invreg.inference.scheme import Block, Scheme
 from invreg.inference.statistics.base import Statistic, StatisticOptions, unit_columns
 from invreg.inference.statistics.lars import lasso_path_supports, strongest
+from invreg.inference.tolerances import SPANNED_SQUARE, ZERO_CORRELATION
 
 
 class Selection(Statistic):
     """The projection statistic on `n_select` columns, chosen again in every draw."""
 
-    def __init__(self, problem: Problem, scheme: Scheme, options: StatisticOptions):
-        super().__init__(problem, scheme, options)
+    def __init__(self, problem: NullProblem, studentizer: Studentizer, options: StatisticOptions):
+        super().__init__(problem, studentizer, options)
         columns = problem.tested @ unit_columns(problem.coordinates)
         self.n_select = min(options.n_select or ceil(sqrt(problem.df) / 3), problem.rank)
         # One row a column. The last row is zero, and stands for an empty slot (-1).
         self._columns = np.vstack([columns.T, np.zeros(len(columns))])
-        self._kernel = np.ascontiguousarray(scheme.correct(self._columns.T).T)
+        self._kernel = np.ascontiguousarray(studentizer.column_kernels(self._columns.T).T)
         self.width = max(len(self._columns), len(columns) * self.n_select)
 
     @abstractmethod
     def choose(self, vectors: Floats) -> Ints:
         """Return (vectors, n_select) column numbers, with -1 in empty slots."""
 
+    def shares(self) -> Floats | None:
+        return self.studentizer.shares(self._columns.T, self._kernel.T)
+
     def selected(self) -> Ints:
         chosen = self.choose(self.e[None])[0]
         return np.sort(chosen[chosen >= 0])
 
-    def evaluate(self, block: Block) -> Floats:
+    def evaluate(self, block: VectorBlock) -> Floats:
         chosen = self.choose(block.vectors)
         columns = self._columns[chosen]
         whitener = _whitener(columns @ columns.transpose(0, 2, 1))
         top = np.square(whitener @ (columns @ block.vectors[:, :, None])).sum(axis=(1, 2))
-        if not self.scheme.studentized:
+        if not self.studentizer.studentized:
             return ratio(top, None)
         scores = (whitener @ self._kernel[chosen]) * block.residuals[:, None, :]
-        units = self.scheme.units
-        if not units.are_rows:
-            starts = np.cumsum(units.sizes) - units.sizes
-            scores = np.add.reduceat(scores[:, :, units.order], starts, axis=2)
-        return ratio(top, np.einsum("bkc,bkc->b", scores, scores))
+        return ratio(top, self.studentizer.variance.sum_of_squares(scores).sum(axis=1))
 
 
 class Screening(Selection):
@@ -59,7 +59,7 @@ class Screening(Selection):
         each = np.arange(len(vectors))
         for slot in range(self.n_select):
             best = strongest(sizes)
-            chosen[:, slot] = np.where(sizes[each, best] > 1e-12, best, -1)
+            chosen[:, slot] = np.where(sizes[each, best] > ZERO_CORRELATION, best, -1)
             sizes[each, best] = -1.0
         return chosen
 
@@ -84,5 +84,7 @@ def _whitener(grams: Floats) -> Floats:
         left = grams[:, j, j] - np.einsum("bi,bi->b", overlaps, overlaps)
         row = -np.einsum("bi,bik->bk", overlaps, earlier)
         row[:, j] = 1.0
-        whitener[:, j] = row * ((left > 1e-10) / np.sqrt(np.maximum(left, 1e-10)))[:, None]
+        whitener[:, j] = (
+            row * ((left > SPANNED_SQUARE) / np.sqrt(np.maximum(left, SPANNED_SQUARE)))[:, None]
+        )
     return whitener

@@ -4,8 +4,8 @@ import numpy as np
 
 from invreg._typing import Floats
 from invreg.exceptions import InvregError
-from invreg.inference.problem import Problem, merge_ties
-from invreg.inference.scheme import Block, Scheme
+from invreg.inference.engine.null_problem import NullProblem, merge_ties
+from invreg.inference.engine.studentizer import Studentizer, VectorBlock
 from invreg.inference.statistics.base import Statistic, StatisticOptions
 
 
@@ -13,17 +13,17 @@ class UserFunction(Statistic):
     """``f(v, X)``, called once for each draw, with v in the outcome's units."""
 
     is_slow = True
-    is_sum_of_squares = False
+    is_sum_of_squares = has_large_sample_theory = False
 
-    def __init__(self, problem: Problem, scheme: Scheme, options: StatisticOptions):
-        super().__init__(problem, scheme, options)
+    def __init__(self, problem: NullProblem, studentizer: Studentizer, options: StatisticOptions):
+        super().__init__(problem, studentizer, options)
         assert callable(options.statistic)
         self._function = options.statistic
         self.name = getattr(options.statistic, "__name__", type(options.statistic).__name__)
         self.e, self._length = merge_ties(problem.e), problem.length
         self._columns = problem.columns
 
-    def evaluate(self, block: Block) -> Floats:
+    def evaluate(self, block: VectorBlock) -> Floats:
         columns = self._columns.view()
         columns.flags.writeable = False
         return np.array([self._call(v, columns) for v in block.vectors * self._length])

@@ -12,7 +12,7 @@ from invreg.report.number_format import format_confidence
 from invreg.report.plots.canvas import COLOURS, GUIDE, axes, plain
 
 if TYPE_CHECKING:
-    from invreg.results import OLSResults
+    from invreg.results.ols import OLSResults
 
 
 def plot_coefficients(

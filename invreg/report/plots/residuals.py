@@ -10,7 +10,7 @@ from invreg.report.models import checked_model
 from invreg.report.plots.canvas import ACCENT, GUIDE, MAIN, axes, plain
 
 if TYPE_CHECKING:
-    from invreg.results import OLSResults
+    from invreg.results.ols import OLSResults
 
 _MOST_POINTS = 5000
 

@@ -5,18 +5,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from invreg.exceptions import InvregError
-from invreg.hypothesis_result import HypothesisResult
 from invreg.report.models import checked_model
 from invreg.report.number_format import format_confidence, format_pvalue
 from invreg.report.plots.canvas import ACCENT, GUIDE, MAIN, axes, plain
 
 if TYPE_CHECKING:
-    from invreg.results import OLSResults
+    from invreg.results.hypothesis_result import HypothesisResult
+    from invreg.results.ols import OLSResults
 
 _UNDER_LEGEND = 0.88  # the share of the height left for the data
 
 
-def plot_null_distribution(test: HypothesisResult, *, bins: int = 50, ax: Any = None) -> Any:
+def plot_null_distribution(test: "HypothesisResult", *, bins: int = 50, ax: Any = None) -> Any:
     """Draw a histogram of a test's draws, with the observed statistic.
 
     Parameters
@@ -33,7 +33,7 @@ def plot_null_distribution(test: HypothesisResult, *, bins: int = 50, ax: Any = 
     matplotlib.axes.Axes
         The axes.
     """
-    if not isinstance(test, HypothesisResult):
+    if not hasattr(test, "null_distribution"):
         raise InvregError("`test` must be the result of a test, such as `res.global_test()`.")
     ax, draws = axes(ax), test.null_distribution
     finite = draws[np.isfinite(draws)]

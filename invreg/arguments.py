@@ -1,0 +1,97 @@
+"""Checks of the arguments that several entry points share."""
+
+import difflib
+import functools
+import inspect
+import secrets
+from collections.abc import Callable
+from numbers import Integral
+from typing import Any, ParamSpec, TypeVar
+
+import numpy as np
+
+from invreg._typing import Floats
+from invreg.exceptions import InvregError, UnknownOptionError
+
+CALLER = 2  # frames from a function under `names_unknown_options` up to its caller
+
+_Parameters = ParamSpec("_Parameters")
+_Returned = TypeVar("_Returned")
+_ADVICE = {
+    "seed": "Use `rng`.",
+    "random_state": "Use `rng`.",
+    "cov_type": "The tests are robust already; for clustered errors, give the model `cluster`.",
+    "groups": "Use `cluster`.",
+}
+
+
+def seed_from(rng: Any) -> int:
+    """Settle the seed. An integer is its own; any other source of SPEC 7 gives one."""
+    if rng is None:
+        return secrets.randbits(32)
+    if isinstance(rng, Integral) and not isinstance(rng, bool) and int(rng) >= 0:
+        return int(rng)
+    return int(generator_from(rng).integers(1 << 32))
+
+
+def generator_from(rng: Any) -> np.random.Generator:
+    """Return a generator for whatever `numpy.random.default_rng` takes."""
+    if isinstance(rng, np.random.RandomState):  # older numpy does not convert it
+        return np.random.Generator(rng._bit_generator)
+    try:
+        if not isinstance(rng, bool | np.bool_ | str):
+            return np.random.default_rng(rng)
+    except (TypeError, ValueError):
+        pass
+    raise InvregError(
+        "`rng` must be a non-negative integer or a list of them, a Generator, a SeedSequence, a "
+        f"BitGenerator or None; got {rng!r:.80}."
+    )
+
+
+def check_jobs(n_jobs: Any) -> int | None:
+    if n_jobs is None:
+        return None
+    if isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral) or n_jobs == 0:
+        raise InvregError(
+            f"`n_jobs` must be a number of workers, -1 for all cores, or None; got {n_jobs!r}."
+        )
+    return int(n_jobs)
+
+
+def check_flag(argument: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InvregError(f"`{argument}` must be True or False; got {value!r}.")
+    return bool(value)
+
+
+def finite_numbers(argument: str, value: Any) -> Floats:
+    try:
+        if np.asarray(value).dtype.kind in "iufO":
+            numbers = np.array(value, dtype=float)
+            if np.isfinite(numbers).all():
+                return numbers
+    except (TypeError, ValueError):
+        pass
+    raise InvregError(f"`{argument}` must hold finite numbers; got {value!r:.80}.")
+
+
+def names_unknown_options(
+    function: Callable[_Parameters, _Returned],
+) -> Callable[_Parameters, _Returned]:
+    """Turn an unknown keyword into an InvregError that lists the known ones."""
+    known = [name for name in inspect.signature(function).parameters if name not in ("self", "cls")]
+
+    @functools.wraps(function)
+    def checked(*args: _Parameters.args, **kwargs: _Parameters.kwargs) -> _Returned:
+        for name in kwargs:
+            if name not in known:
+                close = difflib.get_close_matches(name, known, 1)
+                advice = _ADVICE.get(name) or (f"Did you mean `{close[0]}`?" if close else "")
+                raise UnknownOptionError(
+                    f"`{function.__qualname__}` has no option `{name}`. {advice} It takes "
+                    f"{', '.join(known)}.".replace("  ", " ")
+                )
+        return function(*args, **kwargs)
+
+    return checked

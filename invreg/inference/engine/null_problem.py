@@ -1,0 +1,101 @@
+"""One null hypothesis, laid out on rows."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from invreg._typing import Floats
+from invreg.inference.engine.compression import FitRows
+from invreg.inference.groups import Draws
+from invreg.inference.linear.absorb import Nuisance
+from invreg.inference.linear.algebra import norm
+from invreg.inference.linear.null_split import NullSplit
+from invreg.inference.linear.variance_units import VarianceUnits
+from invreg.inference.tolerances import PRESERVED_SQUARE, ROUNDING
+
+
+@dataclass(frozen=True, eq=False)
+class NullProblem:
+    """What a method needs: Z's span, the tested directions, e, and the draws."""
+
+    nuisance: Nuisance
+    tested: Floats  # U: an orthonormal basis of the residualised tested columns
+    coordinates: Floats  # those columns are `tested @ coordinates`
+    e: Floats  # scaled to unit length, or zero
+    length: float  # the length that e had
+    draws: Draws
+    variance: VarianceUnits
+    n_rows: int  # of the data, however many rows the arrays have
+    df: int  # the rows, less the rank of Z
+    exact: bool  # whether the group maps the span of Z onto itself
+    moves_along: Floats | None = None  # see `direction`
+    refusal: str | None = None  # why the method has no test of it, if so
+
+    @classmethod
+    def build(cls, rows: FitRows, split: NullSplit, every_unit: bool = False) -> "NullProblem":
+        """Lay a split out. `every_unit` is for a test that is exact by other means."""
+        regression, draws = rows.regression, rows.draws
+        nuisance = rows.effects.extended(rows.basis @ split.nuisance)
+        tested = rows.basis @ split.tested
+        length = norm(np.append(split.departure, regression.resid_norm))
+        if length <= regression.noise:
+            e, length = np.zeros(len(tested)), 0.0
+        else:
+            e = rows.resid * (regression.resid_norm / length) + tested @ (split.departure / length)
+        # Flipping one dimension of two-way clusters changes the dependence along the other.
+        exact = draws.is_group and rows.variance.is_one_way and is_invariant(nuisance, draws)
+        return cls(
+            nuisance,
+            tested,
+            split.columns,
+            e,
+            length,
+            draws if exact or every_unit else rows.live_draws,
+            rows.variance,
+            regression.n_rows,
+            regression.df_resid + split.rank,
+            exact,
+        )
+
+    @property
+    def direction(self) -> Floats:
+        """The unit vector along which e moves as the null value falls."""
+        return self.tested[:, 0] if self.moves_along is None else self.moves_along
+
+    def along(self, e: Floats, direction: Floats) -> "NullProblem":
+        """Return the same test of other residuals, which move in another direction."""
+        return replace(self, e=e, moves_along=direction)
+
+    @property
+    def rank(self) -> int:
+        return self.tested.shape[1]
+
+    @cached_property
+    def columns(self) -> Floats:
+        return self.tested @ self.coordinates
+
+
+def is_invariant(nuisance: Nuisance, draws: Draws) -> bool:
+    """Tell whether every element of the group maps the span onto itself."""
+    if nuisance.rank == 0:
+        return True
+    member = nuisance.random_member(np.random.default_rng(0))
+    member /= norm(member)
+    probes = draws.probes()
+    # One element usually settles a no. The rest go in blocks.
+    for start, stop in [(probes.count // 2, probes.count // 2 + 1), *probes.blocks(len(member))]:
+        outside = nuisance.residualize(probes.transform(member[None], start, stop)[0])
+        if np.einsum("ij,ij->i", outside, outside).max() > PRESERVED_SQUARE:
+            return False
+    return True
+
+
+def merge_ties(e: Floats) -> Floats:
+    """Make equal again the magnitudes that differ only by rounding, which ranks would notice."""
+    order = np.argsort(np.abs(e))
+    sizes = np.append(0.0, np.abs(e)[order])
+    is_new = np.append(True, np.diff(sizes) > ROUNDING * sizes[-1])
+    merged = np.empty(len(e))
+    merged[order] = sizes[is_new][np.cumsum(is_new) - 1][1:]
+    return np.sign(e) * merged

@@ -1,0 +1,230 @@
+"""Which guarantee a test has. Every entry point asks `assess`, and nothing else decides."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from invreg._typing import Floats
+from invreg.inference import reliability
+from invreg.inference.engine.compression import FitRows
+from invreg.inference.engine.null_problem import NullProblem
+from invreg.inference.groups import Draws
+from invreg.inference.linear.algebra import column_norms, thin_svd
+from invreg.inference.linear.leverage import BlockFunction, is_null
+from invreg.inference.linear.units import Units
+from invreg.inference.methods import Method
+from invreg.inference.methods.base import Guarantee
+from invreg.inference.statistics import Statistic
+from invreg.inference.tolerances import CANCELLED, UNMOVED_LENGTH
+
+# How much of the tested directions may be fitted exactly within single units, in dimensions.
+FITTED_EXACTLY = 0.01
+# How much variance permutations may miss, as a share of what they reproduce.
+MISSED_VARIANCE = 0.1
+
+NOT_IDENTIFIED = "The data do not identify it; see `params`."
+UNMOVED = (
+    "Permutations never change a column that is constant among the rows they shuffle, such as "
+    "the intercept, so they cannot test it. Use `invariance='sign'` or 'both'."
+)
+PARTLY_UNMOVED = (
+    "Some tested columns are constant among the rows that are shuffled together, and permutations "
+    "cannot assess their errors. Leave those untested, or use `invariance='sign'`."
+)
+SATURATED = (
+    "The model fits any outcome exactly, so a projection cannot tell signal from noise. Test "
+    "many columns together, with `statistic='ridge'`."
+)
+ONE_UNIT = (
+    "The estimate rests on a single row or cluster that the model fits exactly, such as a dummy "
+    "for one cluster, so its error cannot be assessed. For one treated cluster, use "
+    "`invreg.randomization_test`."
+)
+UNIT_DUMMIES = (
+    "Some tested columns fit a single row or cluster exactly, as cluster dummies and the dummies "
+    "of one treated cluster do, so the test can reject far too often. Absorb those effects, or "
+    "leave them untested; for one treated cluster, use `invreg.randomization_test`."
+)
+BETWEEN_STRATA = (
+    "The estimate draws on the mean of the rows that are shuffled together, which permutations "
+    "leave fixed, so the test may reject too often. {} `invariance='sign'`."
+)
+NEGATIVE_VARIANCE = (
+    "The two-way variance of the estimate is negative, and its absolute value is used. There may "
+    "be too few clusters, or no dependence along one of the two dimensions."
+)
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """A guarantee, and what the user should know about it."""
+
+    guarantee: Guarantee
+    reason: str | None = None  # why it is weak, if the user can act on that
+    testable: bool = True  # whether a table shows a p-value and an interval
+    fixed_pvalue: float | None = None  # what a test reports, whatever the draws say
+    dominant: tuple[tuple[int, float], ...] = ()  # the few units that carry it, and their shares
+    guarded: bool = False  # whether the guard changed the draws
+    distant_pvalue: float = 0.0  # if guarded, the p-value of an overwhelming effect
+
+    @classmethod
+    def untestable(cls, reason: str) -> "Assessment":
+        return cls("none", reason, testable=False, fixed_pvalue=np.nan)
+
+    def reported(self, pvalue: float) -> float:
+        return pvalue if self.fixed_pvalue is None else self.fixed_pvalue
+
+
+# The classical F-test needs normal errors of equal variance, which no invariance gives.
+F_TEST = Assessment("none")
+# The global test that takes the largest p-value over the plausible intercepts.
+PROFILED_INTERCEPT = Assessment("exact")
+
+
+class FullModel:
+    """The span of the tested and untested columns together. A fit's tests share one."""
+
+    def __init__(self, rows: FitRows, basis: Floats | None = None, columns: Floats | None = None):
+        """Take the fit's own model, or one with the `basis` of more weighted `columns` added."""
+        self.rows, self._added = rows, columns
+        self._basis = rows.basis if basis is None else np.hstack([rows.basis, basis])
+
+    @cached_property
+    def exactly_fitted(self) -> BlockFunction:
+        """The projection on the directions within single units that the model fits exactly."""
+        return BlockFunction(
+            self.rows.effects.extended(self._basis), self.rows.draws.units, is_null
+        )
+
+    @cached_property
+    def unmoved(self) -> Floats:
+        """An orthonormal basis of the vectors that no element changes, less absorbed effects."""
+        regression, draws = self.rows.regression, self.rows.draws
+        moved = self._basis - draws.fixed_part(self._basis)
+        squares, axes = np.linalg.eigh(moved.T @ moved)
+        found = [self._basis @ axes[:, squares < UNMOVED_LENGTH**2]]
+        if regression.effects.rank:  # absorbing can move a column that was constant
+            for columns in (regression.X * regression.root_weights[:, None], self._added):
+                if columns is not None:
+                    found.append(regression.effects.residualize(_fixed(columns, draws).T).T)
+        return thin_svd(np.hstack(found))[0]
+
+
+def assess(
+    problem: NullProblem, method: Method, model: FullModel, statistic: Statistic | None = None
+) -> Assessment:
+    """Judge a test by `statistic`, which is the projection if none is given."""
+    if problem.refusal:
+        return Assessment.untestable(problem.refusal)
+    sure = method.finite_sample or ("exact" if problem.exact else None)
+    unmoved = _unmoved_directions(problem, model)
+    saturated = problem.rank == problem.df and (statistic is None or statistic.is_projection)
+    if saturated or unmoved == problem.rank:  # a test that never rejects holds any level
+        reason = SATURATED if saturated else UNMOVED
+        return Assessment(method.finite_sample or "exact", reason, False, fixed_pvalue=1.0)
+    if statistic is not None and statistic.caveat:
+        return Assessment("none", statistic.caveat)
+
+    needs_residuals = problem.rank == 1 and not (sure and problem.draws.exchanges_rows)
+    if needs_residuals and _fitted_directions(problem, model) > FITTED_EXACTLY:
+        return Assessment(sure, ONE_UNIT, False) if sure else Assessment.untestable(ONE_UNIT)
+    if sure:
+        return Assessment(sure)
+    # With fewer residual degrees of freedom than a cluster has rows, any columns fit part of it
+    # exactly. That is the usual lot of wide data, which the leverage correction is made for.
+    is_wide = problem.df - problem.rank < model.rows.data_units.sizes.max()
+    is_suspect = problem.rank > 1 and not (is_wide and method.corrects_leverage)
+    if is_suspect and _fitted_directions(problem, model) > FITTED_EXACTLY:
+        return Assessment("none", UNIT_DUMMIES)
+    if unmoved and problem.rank < problem.df:
+        return Assessment("none", PARTLY_UNMOVED)
+    if statistic is not None and not statistic.has_large_sample_theory:
+        return Assessment("none")
+    return _assess_in_large_samples(problem, method, model)
+
+
+def with_negative_variance(assessment: Assessment) -> Assessment:
+    """Amend an assessment once the observed two-way variance has turned out to be negative."""
+    return assessment if assessment.reason else replace(assessment, reason=NEGATIVE_VARIANCE)
+
+
+def _assess_in_large_samples(problem: NullProblem, method: Method, model: FullModel) -> Assessment:
+    """Judge a test that transforms residuals whose nuisance space the group does not preserve."""
+    if not problem.draws.has_large_sample_theory:
+        return Assessment("none")
+    if remedy := _leak_between_strata(problem, model):
+        return Assessment("none", BETWEEN_STRATA.format(remedy))
+    shares = reliability.unit_shares(problem)
+    risk = reliability.overrejection_risk(problem, method, shares)
+    return Assessment("asymptotic", risk, dominant=reliability.dominant_units(shares))
+
+
+def _unmoved_directions(problem: NullProblem, model: FullModel) -> int:
+    """Count the tested directions that an unmoved column can stand for, given Z.
+
+    That does not depend on how the hypothesis or the model was written down.
+    """
+    if not problem.draws.fixes_means:
+        return 0
+    overlap = problem.tested.T @ model.unmoved
+    if not overlap.size:
+        return 0
+    return int(np.count_nonzero(np.linalg.svd(overlap, compute_uv=False) > UNMOVED_LENGTH))
+
+
+def _fixed(columns: Floats, draws: Draws) -> Floats:
+    """Return the columns that no element changes, at unit length."""
+    lengths = column_norms(columns)
+    kept = (lengths > 0) & (
+        column_norms(columns - draws.fixed_part(columns)) <= CANCELLED * lengths
+    )
+    return columns[:, kept] / lengths[kept]
+
+
+def _fitted_directions(problem: NullProblem, model: FullModel) -> float:
+    """Count the tested directions that lie within one flipped unit and are fitted exactly.
+
+    Flips read each unit's variance from its residual, and along these there is none.
+    """
+    draws = problem.draws
+    if not draws.flips_units or problem.rank == problem.df:
+        return 0.0
+    if draws.units.are_rows and draws.exchanges_rows:
+        return 0.0
+    if draws.units is model.rows.draws.units:
+        projection = model.exactly_fitted
+    else:  # the method brought its own units
+        projection = BlockFunction(problem.nuisance.extended(problem.tested), draws.units, is_null)
+    return float(np.vdot(problem.tested, projection(problem.tested)))
+
+
+def _leak_between_strata(problem: NullProblem, model: FullModel) -> str | None:
+    """Return the remedy, if the statistic has variance that no permutation reproduces.
+
+    Residuals lose the part of the strata's means that Z fits; the statistic does not. That matters
+    for independent errors if much of the tested direction lies along those means. It matters far
+    sooner for a shock that a stratum's m rows share, which has m times the variance, and which
+    enters the weighted errors in proportion to the root of the weights.
+    """
+    draws, tested, regression = problem.draws, problem.tested, model.rows.regression
+    if not draws.fixes_means:
+        return None
+
+    def lost(between: Floats) -> float:
+        return float(np.square(between.T - problem.nuisance.residualize(between.T)).sum())
+
+    strata = draws.clusters or Units(draws.n_rows, np.zeros(draws.n_rows, dtype=np.intp))
+    roots, means = regression.root_weights[:, None], draws.fixed_part(tested)
+    shocks = roots * strata.means(roots * tested) / strata.means(roots * roots)
+    allowed = MISSED_VARIANCE * np.square(tested - means).sum()
+    by_shocks = lost(shocks) * draws.n_rows / strata.count
+    if regression.is_weighted and not draws.clusters and regression.spans_constant:
+        by_shocks = 0.0  # a shock to all rows is part of the intercept
+    if by_shocks > allowed:
+        return (
+            "Either absorb the clusters, or use"
+            if draws.clusters
+            else "Include an intercept, or use"
+        )
+    return "Drop the weights, or use" if lost(means) > allowed else None

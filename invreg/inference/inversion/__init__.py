@@ -1,0 +1,1 @@
+"""From a test at every null value to a confidence set, through exact roots."""

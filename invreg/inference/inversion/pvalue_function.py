@@ -1,0 +1,154 @@
+"""The test of one number at every null value, and its inversion."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from invreg._typing import Bools, Floats
+from invreg.inference.groups.base import BLOCK_CELLS, pvalue_of
+from invreg.inference.inversion.crossings import count_crossings
+from invreg.inference.inversion.curves import Curves
+from invreg.inference.inversion.roots import multiply, quadratic_roots, quartic_roots
+from invreg.inference.pvalues import at_least
+from invreg.inference.tolerances import HUGE_RATIO, LEAST_SCALE_SQUARE, TIE
+from invreg.storage import Stored
+
+
+@dataclass(frozen=True, eq=False)
+class PValueFunction(Stored, kind="PValueFunction"):
+    """Every draw's statistic for ``e = r + t u``, with r and u at right angles and of length 1.
+
+    u is whichever direction the residuals move in as the null value changes: the tested column,
+    or an instrumented one. The null value b is at ``t = (estimate - b) / unit``.
+    """
+
+    null: Curves
+    observed: Curves
+    enumerated: bool
+    estimate: float
+    unit: float
+    noise: float  # a distance from the estimate that is rounding error
+
+    @classmethod
+    def _upgrade(cls, state: dict[str, Any]) -> dict[str, Any]:
+        draws = state.pop("draws")
+        return state | {"enumerated": draws.enumerated}
+
+    @property
+    def count(self) -> int:
+        return self.null.top.shape[1]
+
+    @property
+    def perfect_fit(self) -> bool:
+        return self.unit == 0
+
+    def statistics(self, value: float, alternative: str = "two-sided") -> tuple[Floats, Floats]:
+        """Return the observed statistic and the draws' at one null value, large against it."""
+        return self._values(alternative, slice(None), self._positions(np.array([value])))
+
+    def tied(self) -> float:
+        """Return the share of draws that tie with the data whatever the null value."""
+        t = np.array([0.7310585786])  # an arbitrary point
+        ties = (
+            np.isclose(self.null[c].at(t), self.observed[c].at(t), TIE, 0) for c in self._chunks()
+        )
+        return sum(map(np.count_nonzero, ties)) / self.count
+
+    def distant_pvalue(self) -> float:
+        """Return the p-value of a null that is infinitely far from the truth."""
+        return float(self.pvalues(np.array([np.inf]))[0])
+
+    def has_negative_variance(self, value: float) -> bool:
+        """Tell whether the data's two-way variance is negative at a null value."""
+        if self.observed.bottom is None or not self.observed.indefinite:
+            return False
+        t = float(self._positions(np.array([value]))[0])
+        return bool(self.observed.bottom[:, 0] @ [1, 2 * t, t * t] < 0)
+
+    def pvalues(self, values: Floats, alternative: str = "two-sided") -> Floats:
+        t = self._positions(values)[:, None]
+        hits = np.zeros(len(t))
+        step = max(1, BLOCK_CELLS // self.count)
+        for start in range(0, len(t), step):
+            for chunk in self._chunks():
+                counted = self._counts(alternative, chunk, t[start : start + step])
+                hits[start : start + step] += np.count_nonzero(counted, axis=1)
+        return np.asarray(pvalue_of(hits, self.count, self.enumerated))
+
+    def confidence_set(
+        self, alpha: float, alternative: str = "two-sided"
+    ) -> list[tuple[float, float]]:
+        """Return the pieces of the set of null values with a p-value above `alpha`."""
+        if self.perfect_fit:  # all values on one side of the estimate give the same statistics
+            below, above = self.pvalues(np.array([-np.inf, np.inf]), alternative) > alpha
+            return [(-np.inf if below else self.estimate, np.inf if above else self.estimate)]
+        roots, counts = partial(self._roots, alternative), partial(self._counts, alternative)
+        steps = count_crossings(self.count, roots, counts)
+        pieces = steps.pieces(pvalue_of(steps.counts, self.count, self.enumerated) > alpha)
+        if not any(low <= 0 <= high for low, high in pieces):
+            at_estimate = self.pvalues(np.array([self.estimate]), alternative)[0]
+            pieces += [(0.0, 0.0)] if at_estimate > alpha else []
+        ends = self.estimate - self.unit * np.array(pieces).reshape(-1, 2)
+        return sorted((float(high), float(low)) for low, high in ends)
+
+    def _chunks(self) -> Iterator[slice]:
+        return (slice(start, start + BLOCK_CELLS) for start in range(0, self.count, BLOCK_CELLS))
+
+    def _positions(self, values: Floats) -> Floats:
+        gaps = self.estimate - values
+        if self.perfect_fit:
+            return np.sign(gaps) * (np.abs(gaps) > self.noise)
+        with np.errstate(over="ignore"):
+            return np.clip(gaps / self.unit, -HUGE_RATIO, HUGE_RATIO)
+
+    def _values(self, alternative: str, chunk: slice, t: Floats) -> tuple[Floats, Floats]:
+        null, observed = self.null[chunk], self.observed[chunk]
+        if alternative == "two-sided":
+            return observed.at(t), null.at(t)
+        side = 1 if alternative == "greater" else -1
+        return side * observed.signed_root_at(t), side * null.signed_root_at(t)
+
+    def _counts(self, alternative: str, chunk: slice, t: Floats) -> Bools:
+        observed, null = self._values(alternative, chunk, t)
+        # The shortcut is `at_least` for values that are not negative.
+        return (
+            null >= (1 - TIE) * observed if alternative == "two-sided" else at_least(null, observed)
+        )
+
+    def _roots(self, alternative: str, chunk: slice) -> Floats:
+        """Return points that include all those where a draw can change sides."""
+        null, observed = self.null[chunk], self.observed[chunk]
+        roots = _equal_at(null, observed)
+        if alternative == "two-sided":
+            return roots
+        # Minus the identity changes sides at a double root, which a quartic can lose.
+        with np.errstate(all="ignore"):
+            zero = -observed.top[0] / observed.top[1]
+        return np.vstack([roots, np.broadcast_to(zero, roots.shape[1])])
+
+
+def _equal_at(null: Curves, observed: Curves) -> Floats:
+    """Return the t at which each draw's statistic equals the data's, less the tie tolerance."""
+    if observed.bottom is None and null.has_sign:  # the quadratic is a product of two lines
+        shrunk = np.sqrt(1 - TIE) * observed.top
+        lines = np.array([null.top - shrunk, null.top + shrunk])
+        with np.errstate(all="ignore"):
+            return -lines[:, 0] / lines[:, 1]
+    if observed.bottom is None:
+        gap = null.top - (1 - TIE) * observed.top
+        return quadratic_roots(gap[0], 2 * gap[1], gap[2])
+    step = float(np.sqrt(max(abs(observed.bottom[0, 0]), LEAST_SCALE_SQUARE)))  # a standard error
+    (top, bottom), (seen_top, seen_bottom) = null.polynomials(step), observed.polynomials(step)
+    left, right = multiply(seen_bottom, top), multiply((1 - TIE) * seen_top, bottom)
+    roots = quartic_roots(left - right)
+    if null.indefinite:  # where the two variances differ in sign
+        roots = np.vstack([roots, quartic_roots(left + right)])
+    return step * roots
+
+
+def hull(pieces: list[tuple[float, float]]) -> tuple[float, float]:
+    """Return the smallest interval that holds the pieces; NaN if there are none."""
+    return (pieces[0][0], pieces[-1][1]) if pieces else (np.nan, np.nan)

@@ -1,0 +1,1 @@
+"""Least squares and its geometry: bases, absorbed effects, leverage and units. No draws."""

@@ -1,0 +1,142 @@
+"""One least-squares fit, from which every test takes its bases."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from invreg._typing import Bools, Floats, Ints
+from invreg.inference.linear.absorb import absorbed_effects
+from invreg.inference.linear.algebra import column_norms, norm, thin_svd
+from invreg.inference.tolerances import (
+    EPS,
+    PERFECT_FIT_ROUNDINGS,
+    SPANNED_LENGTH,
+    UNDETERMINED_SHARE,
+    rank_tolerance,
+)
+
+
+class LeastSquares:
+    """Weighted least squares with absorbed effects, by an SVD of unit-length columns.
+
+    Rows are multiplied by the root of their weight, and the effects are projected out. What
+    is left of X is ``basis @ coordinates * scales``, and of y, ``basis @ fitted + resid``.
+    """
+
+    def __init__(
+        self,
+        y: Floats,
+        X: Floats,
+        *,
+        intercept: int | None = None,
+        absorbed: Sequence[Ints] = (),
+        weights: Floats | None = None,
+        precision: Floats | None = None,
+    ):
+        self.n_rows, self.n_columns = X.shape
+        self.X, self.absorbed, self.intercept = X, absorbed, intercept
+        self.is_weighted = weights is not None
+        self.root_weights = np.ones(len(y)) if weights is None else np.sqrt(weights)
+        self.effects = absorbed_effects(absorbed, self.root_weights)
+        self.mean = float(np.average(y, weights=weights))
+
+        # A large mean would cost digits, so it is set aside and returned to the intercept.
+        self.offset = np.zeros(self.n_columns)
+        if intercept is not None:
+            self.offset[intercept] = self.mean / X[0, intercept]
+        outcome = (y - self.mean if intercept is not None or absorbed else y) * self.root_weights
+        self.y = y
+
+        columns = X if weights is None else X * self.root_weights[:, None]
+        self.scales = column_norms(columns)
+        self.scales[self.scales == 0] = 1.0
+        columns = columns / self.scales
+        for _ in range(2):  # the second pass removes the first one's rounding error
+            columns = self.effects.residualize(columns.T).T
+            outcome = self.effects.residualize(outcome)
+        self.basis, self._singular, self._right = thin_svd(columns)
+        self.tolerance = rank_tolerance(X.shape, self._singular.max(initial=0.0))
+        self.input_noise = 0.0
+        if precision is not None:
+            self._drop_input_noise(precision)
+        self.coordinates = self._singular[:, None] * self._right
+        self.rank = len(self._singular)
+        self.df_resid = self.n_rows - self.effects.rank - self.rank
+
+        self.fitted = outcome @ self.basis
+        self.resid = outcome - self.basis @ self.fitted
+        leftover = self.resid @ self.basis
+        self.fitted += leftover
+        self.resid -= self.basis @ leftover
+        self._scaled_params = (self.fitted / self._singular) @ self._right
+        # A residual vector shorter than this is rounding noise.
+        self.noise = (
+            PERFECT_FIT_ROUNDINGS * EPS * (norm(y * self.root_weights) + norm(self._scaled_params))
+        )
+        if self.df_resid == 0 or norm(self.resid) <= self.noise:
+            self.resid = np.zeros(self.n_rows)
+        self.resid_norm = norm(self.resid)
+
+    def _drop_input_noise(self, precision: Floats) -> None:
+        """Judge the rank at the `precision` that each column came in, such as float32's.
+
+        Rounding moved a unit column by no more than its precision, so it can account for a
+        singular value up to the same mix of precisions as the singular vector is of columns.
+        """
+        noise = np.abs(self._right) @ precision
+        kept = self._singular > noise
+        if not kept.all():
+            self.input_noise = float(noise[~kept].max())
+            self.tolerance = max(self.tolerance, self.input_noise)
+            self.basis, self._singular = self.basis[:, kept], self._singular[kept]
+            self._right = self._right[kept]
+
+    @cached_property
+    def identified(self) -> Bools:
+        """Which coefficients the data determine."""
+        identified = np.einsum("ij,ij->j", self._right, self._right) > 1 - UNDETERMINED_SHARE
+        candidates = np.flatnonzero(identified)
+        contrasts = np.zeros((len(candidates), self.n_columns))
+        contrasts[np.arange(len(candidates)), candidates] = 1.0
+        identified[candidates] = self.are_estimable(contrasts)
+        return identified
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether there are more regressors than the rows can identify."""
+        if self.df_resid == 0:
+            return 0 < self.rank < self.n_columns
+        # Centred columns, or repeated rows, leave a degree of freedom that identifies nothing.
+        return self.n_columns > self.n_rows and not self.identified.any()
+
+    def leverages(self) -> Floats:
+        return self.effects.leverages() + np.einsum("ij,ij->i", self.basis, self.basis)
+
+    @property
+    def params(self) -> Floats:
+        return np.where(self.identified, self._scaled_params / self.scales + self.offset, np.nan)
+
+    def are_estimable(self, contrasts: Floats) -> Bools:
+        """Tell for each row c whether the data determine ``c @ beta``."""
+        scaled = contrasts / self.scales
+        inside = scaled @ self._right.T
+        outside = column_norms((scaled - inside @ self._right).T)
+        return outside <= self.tolerance * column_norms((inside / self._singular).T)
+
+    def directions(self, contrasts: Floats) -> Floats:
+        """Return for each row c the column d with ``c @ params = d @ fitted + c @ offset``."""
+        return self._right @ (contrasts / self.scales).T / self._singular[:, None]
+
+    @cached_property
+    def spans_constant(self) -> bool:
+        if self.intercept is not None or self.effects.rank:
+            return True
+        leftover = self.root_weights - self.basis @ (self.root_weights @ self.basis)
+        return norm(leftover) <= SPANNED_LENGTH * norm(self.root_weights)
+
+    @property
+    def rsquared(self) -> float:
+        """The share of variation explained: about the mean, if the model can fit one."""
+        total = norm((self.y - self.mean * self.spans_constant) * self.root_weights)
+        return 1 - (self.resid_norm / total) ** 2

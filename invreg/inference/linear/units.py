@@ -1,0 +1,58 @@
+"""The rows or clusters that a group acts on, or over which a variance is summed."""
+
+from functools import cached_property
+
+import numpy as np
+
+from invreg._typing import Bools, Floats, Ints
+
+
+class Units:
+    """A partition of the rows: by `codes` from 0 up, or else each row on its own."""
+
+    def __init__(self, n_rows: int, codes: Ints | None = None):
+        self.n_rows = n_rows
+        self.count = n_rows if codes is None else int(codes.max()) + 1
+        self.codes = np.arange(n_rows) if codes is None else codes
+        self.are_rows = self.count == n_rows and (
+            codes is None or np.array_equal(codes, np.arange(n_rows))
+        )
+
+    @cached_property
+    def sizes(self) -> Ints:
+        return np.bincount(self.codes)
+
+    @cached_property
+    def order(self) -> Ints:
+        """The rows, sorted by unit."""
+        # numpy has a linear-time sort for short integers.
+        return np.argsort(self.codes.astype(np.min_scalar_type(self.count)), kind="stable")
+
+    @cached_property
+    def batches(self) -> list[tuple[Ints, Ints]]:
+        """For each size, the units of that size and a (units, size) table of their rows."""
+        starts = np.cumsum(self.sizes) - self.sizes
+        by_size = np.argsort(self.sizes, kind="stable")
+        changes = np.flatnonzero(np.diff(self.sizes[by_size])) + 1
+        return [
+            (ids, self.order[starts[ids, None] + np.arange(self.sizes[ids[0]])])
+            for ids in np.split(by_size, changes)
+        ]
+
+    def inner(self, left: Floats, right: Floats) -> Floats:
+        """Return ``left_c' right_c`` for each unit c, stacked along the first axis."""
+        if self.are_rows:
+            return left[:, :, None] * right[:, None, :]
+        products = np.empty((self.count, left.shape[1], right.shape[1]))
+        for ids, rows in self.batches:
+            products[ids] = left[rows].transpose(0, 2, 1) @ right[rows]
+        return products
+
+    def sum(self, values: Floats | Bools) -> Floats:
+        """Add up a vector within each unit."""
+        return np.bincount(self.codes, weights=values, minlength=self.count).astype(float)
+
+    def means(self, matrix: Floats) -> Floats:
+        """Replace each row by the mean of its unit."""
+        totals = self.inner(np.ones((self.n_rows, 1)), matrix)[:, 0]
+        return (totals / self.sizes[:, None])[self.codes]

@@ -1,0 +1,19 @@
+"""What a fit was asked for, once it has been checked."""
+
+from dataclasses import dataclass
+
+from invreg.inference.groups import Group
+from invreg.storage import Stored
+
+
+@dataclass(frozen=True, eq=False)
+class FitOptions(Stored, kind="FitOptions"):
+    """A field's default is what a stored result that lacks it was computed with."""
+
+    invariance: str | Group
+    method: str
+    n_resamples: int
+    seed: int
+    n_jobs: int | None
+    guard: bool = False
+    multipliers: str = "rademacher"

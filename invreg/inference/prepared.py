@@ -1,0 +1,92 @@
+"""A test that is set up and judged, and can run on the fit's outcome or on many others."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from invreg._typing import Floats
+from invreg.inference.engine.null_problem import NullProblem
+from invreg.inference.guarantees import Assessment, with_negative_variance
+from invreg.inference.linear.algebra import column_norms, norm
+from invreg.inference.linear.least_squares import LeastSquares
+from invreg.inference.methods import Method
+from invreg.inference.pvalues import Tally, at_least
+from invreg.inference.statistics import Projection, Statistic, StatisticOptions
+from invreg.inference.tolerances import EPS, PERFECT_FIT_ROUNDINGS
+
+_BATCH_CELLS = 4_000_000
+_DRAWS_FOR_POWER = 9999  # enough to tell whether an overwhelming effect is detected
+
+
+@dataclass(frozen=True, eq=False)
+class PreparedTest:
+    """Get one from `Runner.prepare`."""
+
+    problem: NullProblem
+    statistic: Statistic
+    method: Method
+    alternative: str
+    assessment: Assessment
+    regression: LeastSquares
+
+    def run(self, n_jobs: int | None = None) -> tuple[Tally, Assessment]:
+        """Test the fit's own outcome."""
+        statistic, assessment = self.statistic, self.assessment
+        if self.problem.refusal:
+            tally = Tally(np.nan, np.zeros(0), np.nan, 0.0, enumerated=False)
+        else:
+            tally = self.method.test(self.problem, statistic, self.alternative, n_jobs)
+        if assessment.fixed_pvalue is not None:
+            tally = replace(tally, pvalue=assessment.fixed_pvalue, tied=1.0)
+        elif statistic.is_guarded:
+            distant = self._distant_pvalue() if tally.pvalue > 0.05 else 0.0
+            assessment = replace(assessment, guarded=True, distant_pvalue=distant)
+        if statistic.has_negative_variance():
+            assessment = with_negative_variance(assessment)
+        names = {"method": self.method.name, "statistic_name": statistic.name}
+        return replace(tally, selected=statistic.selected(), **names), assessment  # type: ignore[arg-type]
+
+    def statistics(self, outcomes: Floats) -> tuple[Floats, Floats]:
+        """Return the (m,) observed and (m, draws) null statistics of (m, rows) other outcomes.
+
+        They are unweighted, with the null's effect taken out. Large values speak against the null,
+        whatever the alternative. Callers bound the memory: see `batch_size`.
+        """
+        regression, vectors = self.regression, outcomes * self.regression.root_weights
+        noise = PERFECT_FIT_ROUNDINGS * EPS * column_norms(vectors.T)
+        for _ in range(2):  # the second pass removes the first one's rounding error
+            vectors = self.problem.nuisance.residualize(regression.effects.residualize(vectors))
+        lengths = column_norms(vectors.T)
+        vectors = vectors / np.where(lengths > noise, lengths, np.inf)[:, None]
+        found = self.method.test_vectors(self.problem, self.statistic, vectors, self.alternative)
+        return (-found[0], -found[1]) if self.alternative == "less" else found
+
+    @property
+    def batch_size(self) -> int:
+        """How many outcomes to give `statistics` at a time."""
+        problem, draws = self.problem, self.problem.draws
+        sums = problem.rank + min(2 * problem.nuisance.rank, draws.units.count * problem.rank)
+        return max(1, _BATCH_CELLS // max(draws.count, draws.n_rows, sums * draws.units.count))
+
+    def pvalues(self, outcomes: Floats) -> Floats:
+        """Return the p-value of each of (m, rows) other outcomes, as its own fit would."""
+        if self.assessment.fixed_pvalue is not None:
+            return np.full(len(outcomes), self.assessment.fixed_pvalue)
+        hits = np.empty(len(outcomes))
+        for start in range(0, len(outcomes), self.batch_size):
+            batch = slice(start, start + self.batch_size)
+            observed, null = self.statistics(outcomes[batch])
+            hits[batch] = at_least(null, observed[:, None], self.statistic.tolerance).sum(axis=1)
+        return np.asarray(self.problem.draws.pvalue(hits))
+
+    def _distant_pvalue(self) -> float:
+        """Return the projection's p-value if the estimated effect were overwhelming."""
+        problem = self.problem
+        effect = problem.tested @ (problem.e @ problem.tested)
+        if problem.rank == problem.df or not norm(effect):
+            return 0.0
+        problem = replace(
+            problem, e=effect / norm(effect), draws=problem.draws.first(_DRAWS_FOR_POWER)
+        )
+        projection = Projection(problem, self.statistic.studentizer, StatisticOptions())
+        return self.method.test(problem, projection, self.alternative, None).pvalue

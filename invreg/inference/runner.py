@@ -1,0 +1,219 @@
+"""Run the tests of one fit on one set of draws."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from invreg._typing import Floats
+from invreg.exceptions import InvregError
+from invreg.inference import guarantees
+from invreg.inference.engine.compression import FitRows
+from invreg.inference.engine.null_problem import NullProblem
+from invreg.inference.groups import Draws
+from invreg.inference.guarantees import Assessment, FullModel, assess
+from invreg.inference.inversion.pvalue_function import PValueFunction
+from invreg.inference.linear.algebra import norm
+from invreg.inference.linear.least_squares import LeastSquares
+from invreg.inference.linear.null_split import NullSplit
+from invreg.inference.linear.variance_units import VarianceUnits
+from invreg.inference.methods import METHODS, Method, Residual, Studentized, exact_global
+from invreg.inference.options import FitOptions
+from invreg.inference.prepared import PreparedTest
+from invreg.inference.pvalues import Tally
+from invreg.inference.statistics import (
+    Projection,
+    Quadratic,
+    Ridge,
+    Statistic,
+    StatisticOptions,
+    UserFunction,
+    resolve_statistic,
+)
+
+Inversion = tuple[Assessment, PValueFunction | None]
+
+
+@dataclass(frozen=True, eq=False)
+class _Line:
+    """Residuals that move with a null value, and where on their line the values lie."""
+
+    problem: NullProblem
+    model: FullModel
+    estimate: float
+    resid_norm: float  # of the residuals at the estimate
+    speed: float  # how far they move for one unit of the null value
+
+
+class Runner:
+    """A least-squares fit, a group's draws and a method."""
+
+    def __init__(
+        self,
+        regression: LeastSquares,
+        draws: Draws,
+        options: FitOptions,
+        variance: VarianceUnits | None = None,
+    ):
+        self.regression, self.draws, self.options = regression, draws, options
+        self.method = METHODS[options.method](options)
+        self.rows = FitRows.of_data(regression, draws, variance)
+
+    @cached_property
+    def _on_rows(self) -> FullModel:
+        return FullModel(self.rows)
+
+    @cached_property
+    def _compressed(self) -> FullModel:
+        return FullModel(self.rows.compressed())
+
+    def _model(self, method: Method, kind: type[Statistic] = Projection) -> FullModel:
+        compress = method.can_compress and kind in (Projection, Ridge)
+        return self._compressed if compress else self._on_rows
+
+    def _resolve(
+        self, split: NullSplit, options: StatisticOptions
+    ) -> tuple[type[Statistic], NullSplit]:
+        return resolve_statistic(options, split, self.regression.df_resid + split.rank)
+
+    def prepare(
+        self,
+        split: NullSplit,
+        options: StatisticOptions,
+        alternative: str = "two-sided",
+        method: Method | None = None,
+        keep_rows: bool = False,
+    ) -> PreparedTest:
+        """Set up a test by the fit's method, or by another. Other outcomes need `keep_rows`."""
+        method, (kind, split) = method or self.method, self._resolve(split, options)
+        if method.projection_only and kind is not Projection:
+            if options != StatisticOptions(standardize=options.standardize):
+                raise InvregError(
+                    f"`method={method.name!r}` compares least-squares fits, so its only statistic "
+                    "is 'projection'. Fit with `method='studentized'` for the others."
+                )
+            kind = Projection
+        if kind is UserFunction:
+            method = self.unstudentized()
+        if alternative != "two-sided" and kind not in (Projection, Ridge):
+            raise InvregError("A one-sided test needs `statistic='auto'` or 'projection'.")
+        model = self._model(method, kind)
+        if keep_rows and model is self._compressed:
+            model = FullModel(self.rows.without_nested_effects())
+        problem = method.lay_out(model.rows, split)
+        statistic = kind(problem, method.studentizer(problem), options)
+        assessment = assess(problem, method, model, statistic)
+        return PreparedTest(problem, statistic, method, alternative, assessment, self.regression)
+
+    def test(
+        self,
+        split: NullSplit,
+        options: StatisticOptions,
+        alternative: str = "two-sided",
+        n_jobs: int | None = None,
+    ) -> tuple[Tally, Assessment]:
+        return self.prepare(split, options, alternative).run(n_jobs)
+
+    def global_test(
+        self, split: NullSplit, options: StatisticOptions, exact: bool | None, n_jobs: int | None
+    ) -> tuple[Tally, Assessment]:
+        """Test all the slopes: exactly where that is asked for, or costs little power."""
+        regression, draws, rows = self.regression, self.draws, self._compressed.rows
+        kind, recoded = self._resolve(split, options)
+        has_centre = draws.flips_units and draws.is_group and rows.variance.is_one_way
+        has_centre = has_centre and regression.intercept is not None
+        by_default = exact is None and draws.units.count >= exact_global.DEFAULT_FROM_UNITS
+        if has_centre and kind in (Projection, Ridge) and (exact or by_default):
+            problem = NullProblem.build(rows, recoded, every_unit=True)
+            statistic = kind(problem, Residual(self.options).studentizer(problem), options)
+            assert isinstance(statistic, Quadratic)
+            constant = rows.basis @ (regression.root_weights @ regression.basis)
+            means = exact_global.unit_means(regression, draws.units)
+            tally = exact_global.exact_global_test(problem, statistic, constant, means)
+            named = replace(tally, method=Studentized.name, statistic_name=statistic.name)
+            return named, guarantees.PROFILED_INTERCEPT
+        if exact and not (options.reselect and NullProblem.build(rows, split).exact):
+            raise InvregError(_why_not_exact(has_centre, options))
+        method, df = self.method, regression.df_resid + split.rank
+        suited = kind is Projection and method.can_test(split.rank, df, draws.units.count)
+        if method.projection_only and (exact or not suited):
+            method = Studentized(self.options)
+        return self.prepare(split, options, method=method).run(n_jobs)
+
+    def invert(self, splits: Iterable[NullSplit]) -> Iterator[tuple[int, Inversion]]:
+        """Yield each single contrast's number and its test at every value, in any order."""
+        model, resid_norm = self._model(self.method), self.regression.resid_norm
+
+        def line(split: NullSplit) -> _Line:
+            assert split.estimate is not None
+            problem = self.method.lay_out(model.rows, replace(split, departure=np.zeros(1)))
+            return _Line(problem, model, split.estimate, resid_norm, float(split.columns[0, 0]))
+
+        return self._invert(map(line, splits))
+
+    def invert_along(self, split: NullSplit, column: Floats) -> Inversion:
+        """Test `split` on the outcome ``y - b * column``, at every b. `column` is unweighted."""
+        regression, data = self.regression, NullProblem.build(self.rows, split)
+        moving = column * regression.root_weights
+        for _ in range(2):  # the second pass removes the first one's rounding error
+            moving = data.nuisance.residualize(moving)
+        speed = norm(moving)
+        direction, e = moving / speed, data.e * data.length
+        resid = e - direction * (e @ direction)
+        resid_norm = norm(resid) if norm(resid) > regression.noise else 0.0
+        resid = resid / resid_norm if resid_norm else np.zeros(len(resid))
+        rows = replace(self.rows, carried=np.column_stack([resid, direction]))
+        rows = rows.compressed() if self.method.can_compress else rows
+        problem = self.method.lay_out(rows, split).along(*rows.carried.T)
+        line = _Line(problem, FullModel(rows), float(e @ direction) / speed, resid_norm, speed)
+        return next(self._invert([line]))[1]
+
+    def _invert(self, lines: Iterable[_Line]) -> Iterator[tuple[int, Inversion]]:
+        waiting: list[tuple[int, Assessment, tuple[bool, float, float, float]]] = []
+        refused: list[tuple[int, Inversion]] = []
+
+        def problems() -> Iterator[NullProblem]:
+            for i, line in enumerate(lines):
+                assessment = assess(line.problem, self.method, line.model)
+                if assessment.testable:
+                    unit, noise = line.resid_norm / line.speed, self.regression.noise / line.speed
+                    place = (line.problem.draws.enumerated, line.estimate, unit, noise)
+                    waiting.append((i, assessment, place))
+                    yield line.problem
+                else:
+                    refused.append((i, (assessment, None)))
+
+        for done, (null, observed) in enumerate(self.method.curves(problems())):
+            i, assessment, place = waiting[done]
+            function = PValueFunction(null, observed, *place)
+            if null.is_guarded:
+                distant = function.distant_pvalue()
+                assessment = replace(assessment, guarded=True, distant_pvalue=distant)
+            if function.has_negative_variance(0.0):
+                assessment = guarantees.with_negative_variance(assessment)
+            yield i, (assessment, function)
+        yield from refused
+
+    def unstudentized(self) -> Method:
+        if not (self.rows.variance.is_one_way and self.draws.is_group):
+            raise InvregError(
+                "A callable `statistic` is not studentized, so it cannot take two-way clusters or "
+                "Webb multipliers. Use a built-in statistic."
+            )
+        return Residual(self.options)
+
+
+def _why_not_exact(has_centre: bool, options: StatisticOptions) -> str:
+    if not options.reselect:
+        return "No test with `reselect=False` is exact; leave out one of the two options."
+    if has_centre:
+        return (
+            "With an intercept and sign flips, only the projection and ridge statistics have an "
+            "exact test. Use one of them, or `invariance='permutation'`, or leave out `exact`."
+        )
+    return (
+        "No exact global test exists here: the group must preserve the span of the intercept or "
+        "the absorbed effects, with one-way clusters and no Webb multipliers. Leave out `exact`, "
+        "or cluster by the absorbed effect."
+    )

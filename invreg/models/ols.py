@@ -1,0 +1,251 @@
+"""The linear model: from a formula, from arrays, or from a statsmodels fit."""
+
+from typing import Any
+
+from invreg._typing import Seed
+from invreg.arguments import CALLER, names_unknown_options
+from invreg.design import (
+    Design,
+    capture_environment,
+    design_from_arrays,
+    design_from_formula,
+    design_from_statsmodels,
+)
+from invreg.inference.groups import Group
+from invreg.results.ols import OLSResults
+from invreg.results.options import fit_options
+from invreg.storage import Stored
+
+
+@names_unknown_options
+def ols_test(
+    formula: str,
+    data: Any,
+    *,
+    invariance: str | Group = "sign",
+    cluster: Any = None,
+    absorb: Any = None,
+    weights: Any = None,
+    method: str = "studentized",
+    n_resamples: int = 9999,
+    rng: Seed = None,
+    missing: str = "drop",
+    n_jobs: int | None = None,
+    guard: bool = True,
+    multipliers: str = "rademacher",
+) -> OLSResults:
+    """Fit a linear regression, with tests and intervals that rest on an invariance of the errors.
+
+    Parameters
+    ----------
+    formula : str
+        A patsy formula such as ``"y ~ x + C(region)"``, where ``.`` stands for all the other
+        columns. Formulas run Python code, so they must be trusted.
+    data : DataFrame or dict
+        A pandas or polars frame, or a dict of columns. It is not modified.
+    invariance : {"sign", "permutation", "both"} or Group
+        What leaves the errors' distribution unchanged: flipping signs, shuffling rows, or both.
+    cluster : str or array_like, optional
+        Clusters, which are flipped whole and shuffled within. Two names, as in
+        ``["firm", "year"]``, give two-way clusters.
+    absorb : str, array_like or list of them, optional
+        Fixed effects.
+    weights : str or array_like, optional
+        Weights for least squares. Rows of weight zero are dropped.
+    method : {"studentized", "residual", "wild", "paired"}
+        How the tests allow for the other regressors. "residual" is the paper's procedure,
+        "wild" is the restricted wild bootstrap-t, and "paired" holds twice its level in any
+        sample.
+    n_resamples : int
+        The number of draws, up to 100,000,000. A group of at most ``n_resamples + 1`` elements
+        is enumerated instead.
+    rng : int, Generator or None
+        The seed, or anything else that ``numpy.random.default_rng`` takes, from which a seed is
+        drawn. It is kept as ``seed``.
+    missing : {"drop", "raise"}
+        What to do with incomplete rows.
+    n_jobs : int, optional
+        The joblib workers for lasso and callable statistics. Results do not depend on it.
+    guard : bool
+        Whether the studentized test allows for rows or clusters that carry over a tenth of a
+        statistic. Without it, the test rejects too often when their errors are the larger ones.
+    multipliers : {"rademacher", "webb"}
+        What "studentized" and "wild" multiply each row or cluster by: 1 or -1, or one of Webb's
+        six numbers. Those give very few clusters enough draws, but no exact test.
+
+    Returns
+    -------
+    OLSResults
+        Estimates, tests and intervals.
+
+    Examples
+    --------
+    >>> import invreg
+    >>> from statsmodels.datasets import grunfeld
+    >>> firms = grunfeld.load_pandas().data
+    >>> res = invreg.ols_test("invest ~ value + capital", firms, cluster="firm")
+    >>> res.partial_test("capital").pvalue
+    0.01953125
+    """
+    options = fit_options(locals())
+    design = design_from_formula(
+        formula,
+        data,
+        cluster=cluster,
+        absorb=absorb,
+        weights=weights,
+        missing=missing,
+        env=capture_environment(CALLER),
+    )
+    return OLSResults(design, options)
+
+
+@names_unknown_options
+def from_statsmodels(
+    fitted: Any,
+    *,
+    cluster: Any = None,
+    invariance: str | Group = "sign",
+    method: str = "studentized",
+    n_resamples: int = 9999,
+    rng: Seed = None,
+    n_jobs: int | None = None,
+    guard: bool = True,
+    multipliers: str = "rademacher",
+) -> OLSResults:
+    """Test a statsmodels fit, on its own rows, weights and clusters.
+
+    Parameters
+    ----------
+    fitted : statsmodels results
+        An OLS or WLS fit. HAC covariances are refused.
+    cluster : str or array_like, optional
+        Clusters, if the fit has none of its own.
+    invariance, method, n_resamples, rng, n_jobs, guard, multipliers
+        As in `ols_test`.
+
+    Returns
+    -------
+    OLSResults
+        Estimates, tests and intervals.
+
+    Examples
+    --------
+    >>> import invreg
+    >>> import statsmodels.formula.api as smf
+    >>> from statsmodels.datasets import grunfeld
+    >>> fitted = smf.ols("invest ~ value + capital", grunfeld.load_pandas().data).fit()
+    >>> invreg.from_statsmodels(fitted, cluster="firm").partial_test("capital").pvalue
+    0.01953125
+    """
+    options = fit_options(locals())
+    return OLSResults(design_from_statsmodels(fitted, cluster=cluster), options)
+
+
+class OLS(Stored, kind="OLS"):
+    """A linear model, from arrays or frames.
+
+    Parameters
+    ----------
+    endog : array_like of shape (n,)
+        The outcome.
+    exog : array_like of shape (n, p)
+        The regressors. No intercept is added; a constant column is recognised as one.
+    cluster, absorb, weights, missing
+        As in `ols_test`, with arrays in place of column names.
+
+    Attributes
+    ----------
+    design : Design
+        A copy of the rows and columns used.
+
+    Examples
+    --------
+    >>> import invreg
+    >>> from statsmodels.datasets import grunfeld
+    >>> firms = grunfeld.load_pandas().data
+    >>> model = invreg.OLS(firms.invest, firms[["value", "capital"]], absorb=firms.firm)
+    >>> model.fit(rng=1).params.round(3)
+    value      0.11
+    capital    0.31
+    dtype: float64
+    """
+
+    design: Design
+
+    @names_unknown_options
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        *,
+        cluster: Any = None,
+        absorb: Any = None,
+        weights: Any = None,
+        missing: str = "drop",
+    ):
+        self.design = design_from_arrays(
+            endog, exog, cluster=cluster, absorb=absorb, weights=weights, missing=missing
+        )
+
+    @classmethod
+    @names_unknown_options
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        cluster: Any = None,
+        absorb: Any = None,
+        weights: Any = None,
+        missing: str = "drop",
+    ) -> "OLS":
+        """Build a model from a formula and a data frame.
+
+        Parameters
+        ----------
+        formula, data, cluster, absorb, weights, missing
+            As in `ols_test`.
+
+        Returns
+        -------
+        OLS
+            The model, ready to `fit`.
+        """
+        model = cls.__new__(cls)
+        model.design = design_from_formula(
+            formula,
+            data,
+            cluster=cluster,
+            absorb=absorb,
+            weights=weights,
+            missing=missing,
+            env=capture_environment(CALLER),
+        )
+        return model
+
+    @names_unknown_options
+    def fit(
+        self,
+        *,
+        invariance: str | Group = "sign",
+        method: str = "studentized",
+        n_resamples: int = 9999,
+        rng: Seed = None,
+        n_jobs: int | None = None,
+        guard: bool = True,
+        multipliers: str = "rademacher",
+    ) -> OLSResults:
+        """Estimate the coefficients, and fix the draws for all tests.
+
+        Parameters
+        ----------
+        invariance, method, n_resamples, rng, n_jobs, guard, multipliers
+            As in `ols_test`.
+
+        Returns
+        -------
+        OLSResults
+            Estimates, tests and intervals.
+        """
+        return OLSResults(self.design, fit_options(locals()))

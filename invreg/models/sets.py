@@ -1,0 +1,220 @@
+"""Test many sets of columns, such as gene sets, with corrections for multiple testing."""
+
+import os
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from invreg._typing import Floats, Ints, Seed
+from invreg.arguments import CALLER, names_unknown_options
+from invreg.design import (
+    capture_environment,
+    column_names,
+    design_with_candidates,
+    listing,
+    read_gmt,
+)
+from invreg.exceptions import DataWarning, InvregError, check_choice, check_count, warn
+from invreg.inference.groups import Group
+from invreg.inference.multiple import corrected, worse_than_holm
+from invreg.inference.parallel import run_tasks
+from invreg.inference.sets import SetRow, SetTests
+from invreg.inference.statistics import UserStatistic
+from invreg.progress import progress_bar
+from invreg.remarks import Remark, issue
+from invreg.results.advice import Advice, Tested
+from invreg.results.coefficients import max_t_remark
+from invreg.results.design_remarks import small_group
+from invreg.results.fit import Fit
+from invreg.results.options import fit_options, statistic_options
+from invreg.results.sets import SetResults, table_of_sets
+
+MAX_SET_DRAWS = 2_000_000_000  # sets times draws: max-T keeps 4 bytes for each
+_SETS_PER_TASK = 64
+
+
+@names_unknown_options
+def ols_test_sets(
+    formula: str,
+    data: Any,
+    sets: Mapping[Any, Iterable[str]] | str | os.PathLike[str],
+    *,
+    statistic: str | UserStatistic = "auto",
+    ridge: str | float = "auto",
+    standardize: bool = True,
+    reselect: bool = True,
+    n_select: int | None = None,
+    f_test_below: int | None = None,
+    invariance: str | Group = "sign",
+    cluster: Any = None,
+    absorb: Any = None,
+    weights: Any = None,
+    method: str = "studentized",
+    n_resamples: int = 9999,
+    rng: Seed = None,
+    missing: str = "drop",
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    guard: bool = True,
+    multipliers: str = "rademacher",
+) -> SetResults:
+    """Test each set of columns, given the controls, on one set of draws.
+
+    Parameters
+    ----------
+    formula : str
+        The outcome and the controls, such as ``"t3 ~ C(diet)"``; ``"t3 ~ 1"`` has none.
+    data : DataFrame or dict
+        The data, with a numeric column for each member.
+    sets : dict or path
+        The members of each set by its name, or a GMT file.
+    statistic, ridge, standardize, reselect, n_select
+        As in `OLSResults.partial_test`.
+    f_test_below : int, optional
+        Give sets of fewer members the classical F-test. The paper uses 5.
+    invariance, cluster, absorb, weights, n_resamples, rng, missing
+        As in `ols_test`. Members may not have missing values in the rows used.
+    method : {"studentized", "residual"}
+        As in `ols_test`.
+    n_jobs : int, optional
+        The joblib workers. Results do not depend on it.
+    progress : bool, optional
+        Whether to show a progress bar; by default, for long runs in a terminal or notebook.
+    guard, multipliers
+        As in `ols_test`.
+
+    Returns
+    -------
+    SetResults
+        Its `table` has a row for each set.
+
+    Examples
+    --------
+    >>> import invreg
+    >>> from statsmodels.datasets import statecrime
+    >>> states = statecrime.load_pandas().data
+    >>> sets = {"means": ["poverty", "hs_grad"], "place": ["urban"]}
+    >>> found = invreg.ols_test_sets("murder ~ 1", states, sets, rng=1)
+    >>> (found.table["pvalue_minP"] < 0.05).to_dict()
+    {'means': True, 'place': False}
+    """
+    check_choice("method", method, ("studentized", "residual"))
+    options = fit_options(locals())
+    chosen = statistic_options(statistic, ridge, standardize, reselect, n_select)
+    small = 0 if f_test_below is None else check_count("f_test_below", f_test_below)
+    if small and cluster is not None:
+        raise InvregError("The F-test ignores clusters; leave out `f_test_below` or `cluster`.")
+    members, unknown = _match(_read_sets(sets), set(map(str, column_names(data))))
+    if len(members) * options.n_resamples > MAX_SET_DRAWS:
+        raise InvregError(
+            f"{len(members):,} sets times {options.n_resamples:,} draws is above the limit of "
+            f"{MAX_SET_DRAWS:,}. Lower `n_resamples`."
+        )
+    names = list(dict.fromkeys(name for found in members.values() for name in found))
+    design, values = design_with_candidates(
+        formula,
+        data,
+        names,
+        cluster=cluster,
+        absorb=absorb,
+        weights=weights,
+        missing=missing,
+        env=capture_environment(CALLER),
+    )
+    _check_members(names, values, design.outcome)
+    fit = Fit(design, options)
+    if not fit.regression.resid_norm:
+        raise InvregError("The controls fit the outcome exactly, leaving nothing for a set to add.")
+    issue(small_group(fit))
+
+    used = fit.runner.unstudentized() if callable(statistic) else fit.runner.method
+    number = {name: j for j, name in enumerate(names)}
+    positions = [np.array([number[m] for m in found], dtype=np.intp) for found in members.values()]
+    values = values * fit.regression.root_weights[:, None]
+    tests = SetTests(fit.runner.rows, used, chosen, small)
+    rows = _run(tests, values, positions, options.n_jobs, progress)
+
+    table = table_of_sets(rows, fit.draws.enumerated)
+    table.insert(0, "size", [len(found) for found in positions])
+    table.insert(5, "n_unknown", [len(unknown.get(name, ())) for name in members])
+    table.index = pd.Index(list(members), name="set", tupleize_cols=False)
+    remarks = Advice(fit).on(
+        Tested(f"set {name}", (), row.assessment, 0.0, used.name)
+        for name, row in zip(members, rows, strict=True)
+        if row
+    )
+    remarks += _lost_by_max_t(table, fit.draws.count)
+    issue(remarks)
+    notes = tuple(remark.text for remark in small_group(fit) + remarks)
+    count, seed = fit.draws.count, options.seed
+    return SetResults(table, unknown, len(design.y), count, seed, design.dropped, notes)
+
+
+def _lost_by_max_t(table: pd.DataFrame, n_draws: int) -> list[Remark]:
+    """The table has max-T whether or not it is wanted, so speak up only if a finding is lost."""
+    pvalues, max_t = table["pvalue"].to_numpy(), table["pvalue_maxT"].to_numpy()
+    holm, worse = corrected(pvalues, "holm"), worse_than_holm(max_t, pvalues, n_draws)
+    lost = [f"set {table.index[i]}" for i in worse if holm[i] <= 0.05 < max_t[i]]
+    return [Remark("max-T", max_t_remark(listing(lost, 5)), (), "PowerWarning")] if lost else []
+
+
+def _read_sets(sets: Any) -> dict[Any, list[str]]:
+    if isinstance(sets, str | os.PathLike):
+        sets = read_gmt(sets)
+    if not isinstance(sets, Mapping) or not sets:
+        raise InvregError("`sets` must be a dict of at least one list of columns, or a GMT file.")
+    listed = {}
+    for name, members in sets.items():
+        if not isinstance(members, Iterable):
+            raise InvregError(f"Set {name!r} must be a list of column names; got {members!r}.")
+        names = [members] if isinstance(members, str) else list(map(str, members))
+        # A Python set has no order of its own from one run to the next.
+        listed[name] = sorted(names) if isinstance(members, set | frozenset) else names
+    return {name: list(dict.fromkeys(members)) for name, members in listed.items()}
+
+
+def _match(
+    sets: dict[Any, list[str]], columns: set[str]
+) -> tuple[dict[Any, list[str]], dict[Any, tuple[str, ...]]]:
+    """Split each set into the members that are columns and those that are not."""
+    found = {name: [m for m in members if m in columns] for name, members in sets.items()}
+    unknown = {
+        name: tuple(m for m in members if m not in columns) for name, members in sets.items()
+    }
+    unknown = {name: members for name, members in unknown.items() if members}
+    if lost := list(dict.fromkeys(m for members in unknown.values() for m in members)):
+        warn(
+            f"{len(lost):,} unknown member{'s' * (len(lost) > 1)} of {len(unknown):,} of the sets "
+            f"matched no column of `data`, and were left out: {listing(lost, 5)}. See `unknown`.",
+            DataWarning,
+        )
+    return found, unknown
+
+
+def _check_members(names: list[str], values: Floats, outcome: str) -> None:
+    if outcome in names:
+        raise InvregError(f"The outcome {outcome!r} is a member of a set; take it out.")
+    if incomplete := [names[j] for j in np.flatnonzero(np.isnan(values).any(axis=0))]:
+        raise InvregError(
+            f"Members of sets have missing values: {listing(incomplete, 5)}. All sets share the "
+            "same rows, so drop or impute those rows or columns first."
+        )
+
+
+def _run(
+    tests: SetTests, values: Floats, sets: Sequence[Ints], n_jobs: int | None, progress: bool | None
+) -> list[SetRow | None]:
+    def tasks() -> Iterator[tuple[Floats, list[Ints]]]:
+        for start in range(0, len(sets), _SETS_PER_TASK):
+            chunk = sets[start : start + _SETS_PER_TASK]
+            used = np.unique(np.concatenate(chunk))
+            yield values[:, used], [np.searchsorted(used, members) for members in chunk]
+
+    rows: list[SetRow | None] = []
+    with progress_bar(len(sets), "set", progress) as bar:
+        for finished in run_tasks(tests.run, tasks(), n_jobs):
+            rows += finished
+            bar.update(len(finished))
+    return rows

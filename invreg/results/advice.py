@@ -1,0 +1,190 @@
+"""Put the assessments of tests in words. Tables and single tests share these rules."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from invreg.inference.guarantees import Assessment
+from invreg.inference.linear.design_measures import treated_units
+from invreg.inference.methods import METHODS
+from invreg.remarks import Remark
+from invreg.results.confinement import Confinement
+from invreg.results.fit import Fit
+
+FEW_TREATED_CLUSTERS = 4
+MANY_CONTROLS = 0.1  # as a share of the rows
+_LEVEL = 0.05  # a test that cannot reach it has no power
+_NAMED = 6  # tests that one remark lists
+_WHAT = "{subjects}"
+_RANDOMIZE = "if the treatment was as good as randomly assigned, `invreg.randomization_test`"
+
+
+@dataclass(frozen=True)
+class Tested:
+    """One finished test, as far as words need it."""
+
+    subject: str  # a coefficient's name, or a null hypothesis in quotes
+    positions: tuple[int, ...]  # the coefficients that it involves
+    assessment: Assessment
+    tied: float  # the share of draws that tie with the data
+    method: str
+
+
+@dataclass(frozen=True)
+class _Concern:
+    """A remark that several tests may share. `_WHAT` in the text stands for them."""
+
+    topic: str
+    text: str
+    warning: str | None = None
+
+
+class Advice:
+    """The remarks on one fit's tests."""
+
+    def __init__(self, fit: Fit):
+        self._fit, self._confinement = fit, Confinement(fit.design)
+
+    def on(self, tests: Iterable[Tested]) -> list[Remark]:
+        """Return one remark for each concern, naming all the tests that have it."""
+        shared: dict[_Concern, list[tuple[Tested, str]]] = {}
+        for test in tests:
+            for concern, detail in self._concerns(test):
+                shared.setdefault(concern, []).append((test, detail))
+        remarks, names = [], self._fit.design.names
+        for concern, found in shared.items():
+            subjects = [f"{t.subject} ({detail})" if detail else t.subject for t, detail in found]
+            more = f" and {len(subjects) - _NAMED:,} more" if subjects[_NAMED:] else ""
+            text = concern.text.replace(_WHAT, ", ".join(subjects[:_NAMED]) + more, 1)
+            terms = tuple(dict.fromkeys(names[j] for test, _ in found for j in test.positions))
+            remarks.append(Remark(concern.topic, text, terms, concern.warning))
+        return remarks
+
+    def _concerns(self, test: Tested) -> Iterator[tuple[_Concern, str]]:
+        assessment = test.assessment
+        if not assessment.testable and assessment.guarantee != "none":
+            text = f"The test of {_WHAT} is degenerate. {assessment.reason}"
+            yield _Concern("degenerate test", text, "DegenerateTestWarning"), ""
+            return
+        if assessment.reason:
+            lead = "No guarantee for" if assessment.guarantee == "none" else "Take care with"
+            topic = "no guarantee" if assessment.guarantee == "none" else "may reject too often"
+            text = f"{lead} {_WHAT}. {assessment.reason}"
+            yield _Concern(topic, text, "ValidityWarning"), ""
+        if assessment.testable:
+            yield from self._power(test)
+            yield from self._few_units(test)
+            yield from self._few_levels(test)
+            yield from self._assumptions(test)
+
+    def _power(self, test: Tested) -> Iterator[tuple[_Concern, str]]:
+        if self._fit.runner.rows.live_draws.smallest_pvalue > _LEVEL:
+            return  # the fit has said so
+        advice = METHODS[test.method].advice_on_ties
+        if test.assessment.distant_pvalue > _LEVEL:
+            text = (
+                f"The test has no power for {_WHAT}. So few {self._units} carry it that flipping "
+                "them cannot tell even a huge effect from their own errors, and the guard does not "
+                "let the others vouch for them. The options rest on stronger assumptions: "
+                f"{_RANDOMIZE}; or, if all the errors are of like size, `guard=False`."
+            )
+            detail = f"a huge effect gets p = {test.assessment.distant_pvalue:.2g}"
+        elif advice and test.tied > _LEVEL:
+            text = f"`method={test.method!r}` has no power for {_WHAT}. {advice}"
+            detail = f"{test.tied:.0%} of its draws tie with the data"
+        elif test.tied == 1:
+            text, detail = (
+                (
+                    f"The test of {_WHAT} is degenerate: every draw ties with the data, so the "
+                    "p-value is 1. Check that the invariance moves the tested columns."
+                ),
+                "",
+            )
+        else:
+            return
+        yield _Concern("no power", text, "DegenerateTestWarning"), detail
+
+    def _few_units(self, test: Tested) -> Iterator[tuple[_Concern, str]]:
+        fit, dominant = self._fit, test.assessment.dominant
+        if dominant:
+            if test.assessment.guarded:
+                effect = "The guard allows for that, at a cost in power"
+            elif fit.draws.moves_rows:
+                effect = "If their errors are the larger ones, permutations reject too often"
+            else:
+                effect = (
+                    "If their errors are the larger ones, this test rejects too often; the "
+                    "default method, with `guard=True`, allows for that"
+                )
+            text = (
+                f"Most of the information on {_WHAT} comes from a few {self._units}. {effect}. "
+                "Check them, and see whether a transformation such as a log evens them out. "
+                "`calibration()` measures the size and power on this design."
+            )
+            labels = ", ".join(self._label(unit) for unit, _ in dominant)
+            kind = fit.cluster.name if fit.cluster and fit.flips_clusters else "row"
+            detail = f"{kind} {labels}: {sum(share for _, share in dominant):.0%}"
+            yield _Concern(f"a few {self._units} dominate", text), detail
+        if fit.flips_clusters and len(test.positions) == 1:
+            units = fit.draws.units
+            treated = treated_units(fit.design.X[:, test.positions[0]], units)
+            if treated is not None and treated <= FEW_TREATED_CLUSTERS and treated < units.count:
+                text = (
+                    f"Few treated clusters, of {units.count:,}: {_WHAT}. Sign flips then have "
+                    f"little power, and may miss their level. Use, {_RANDOMIZE}."
+                )
+                yield _Concern("few treated clusters", text), str(treated)
+
+    def _few_levels(self, test: Tested) -> Iterator[tuple[_Concern, str]]:
+        if self._fit.flips_clusters:
+            return
+        found = [pair for j in test.positions if (pair := self._confinement.of(j))]
+        if found:
+            count, effect = min(found, key=lambda pair: pair[0])
+            text = (
+                f"The treatment in {_WHAT} varies within only {count} of the {effect.n_levels:,} "
+                f"levels of {effect.name}. A shock to the rows of one level then looks like an "
+                "effect, and the test, which allows for none, can reject far too often. Flip "
+                f"clusters of {effect.name}, or use, {_RANDOMIZE}."
+            )
+            yield (
+                _Concern("few treated levels", text, "ValidityWarning" if count == 1 else None),
+                "",
+            )
+
+    def _assumptions(self, test: Tested) -> Iterator[tuple[_Concern, str]]:
+        fit, guarantee = self._fit, test.assessment.guarantee
+        if guarantee in ("exact", "2-alpha") and fit.draws.has_negation and self._is_discrete:
+            text = (
+                "The outcome looks like a 0/1 variable or a count. Such errors are rarely "
+                f'symmetric, which the guarantee "{guarantee}" assumes, so take it as approximate. '
+                "For an experiment, `invreg.randomization_test` is exact without that assumption."
+            )
+            yield _Concern("errors of a discrete outcome are not symmetric", text), ""
+        n = fit.regression.n_rows
+        controls, method = n - fit.regression.df_resid - len(test.positions), METHODS[test.method]
+        uncorrected = not (method.is_studentized or method.finite_sample) and guarantee != "exact"
+        if uncorrected and controls > max(MANY_CONTROLS * n, 2):
+            text = (
+                f"With many controls ({controls:,} for {n:,} rows), `method={test.method!r}` "
+                "rejects too often. Use `method='studentized'`."
+            )
+            yield _Concern("too many controls for this method", text), ""
+
+    @property
+    def _units(self) -> str:
+        return "clusters" if self._fit.flips_clusters else "rows"
+
+    def _label(self, unit: int) -> str:
+        fit = self._fit
+        if fit.cluster is None or not fit.flips_clusters:
+            return str(fit.design.index[unit])
+        return fit.cluster.labels[unit] if fit.cluster.labels else f"number {unit + 1}"
+
+    @cached_property
+    def _is_discrete(self) -> bool:
+        y = self._fit.design.y
+        is_count = y.min() >= 0 and np.array_equal(y, np.round(y))
+        return bool(is_count or ((y == y.min()) | (y == y.max())).all())

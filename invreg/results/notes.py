@@ -1,0 +1,55 @@
+"""The notes under a table of coefficients: only what the reader can act on."""
+
+import numpy as np
+
+from invreg.inference.guarantees import NOT_IDENTIFIED, SATURATED
+from invreg.remarks import Remark
+from invreg.results.coefficients import CoefficientTests
+from invreg.results.design_remarks import design_remarks
+from invreg.results.fit import Fit
+
+_WIDE = (
+    "With more regressors than rows, single coefficients are not identified. Test groups of them "
+    "with `partial_test`, or choose controls with `double_selection`."
+)
+
+
+def table_remarks(
+    fit: Fit, tests: CoefficientTests, positions: list[int], alpha: float
+) -> list[Remark]:
+    """Return the remarks on a table of these coefficients."""
+    sets = dict(zip(positions, tests.sets(positions, alpha), strict=True))
+
+    def about(topic: str, text: str, affected: list[int]) -> list[Remark]:
+        names = tuple(fit.design.names[j] for j in affected)
+        return [Remark(topic, text.replace("{}", fit.names(affected), 1), names)] if names else []
+
+    remarks = design_remarks(fit, alpha)
+    remarks += [Remark("more regressors than rows", _WIDE)] if fit.is_wide else []
+    untested: dict[str | None, list[int]] = {}
+    for j in positions:
+        if not tests.assessments[j].testable:
+            untested.setdefault(tests.assessments[j].reason, []).append(j)
+            del sets[j]
+    for reason, affected in untested.items():
+        if reason == NOT_IDENTIFIED and not fit.is_wide:
+            text = "Not identified, being collinear or absorbed: {}."
+            remarks += about("not identified", text, affected)
+        elif reason not in (NOT_IDENTIFIED, SATURATED):
+            remarks += about("not tested", f"Not tested: {{}}. {reason}", affected)
+    remarks += about(
+        "unbounded interval",
+        "Unbounded, as the test cannot reject arbitrarily distant values: the interval for {}.",
+        [j for j, pieces in sets.items() if not np.isfinite(pieces).all()],
+    )
+    remarks += about(
+        "confidence set in pieces",
+        "The confidence set comes in pieces for {}; the interval spans them. See `confidence_set`.",
+        [j for j, pieces in sets.items() if len(pieces) > 1],
+    )
+    remarks += about(
+        "empty confidence set",
+        "The test rejects every value for {}, so there is no interval.",
+        [j for j, pieces in sets.items() if not pieces],
+    )
+    return remarks + tests.remarks(list(sets))

@@ -1,0 +1,89 @@
+"""The tests of many sets of columns, with corrections for multiple testing."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from invreg.inference.multiple import corrected, step_down_max_t, step_down_min_p
+from invreg.inference.sets import SetRow
+from invreg.inference.tolerances import SINGLE_PRECISION_TIE
+from invreg.storage import Stored
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SetResults(Stored, kind="SetResults"):
+    """The tests of many sets.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        By set: `size` (members found in the data), `statistic`, `pvalue`, `pvalue_bh`
+        (Benjamini-Hochberg), `pvalue_maxT` (step-down, on statistics standardised over the
+        draws), `n_unknown`, `statistic_name`, the `guarantee` of `pvalue`, and `pvalue_minP`
+        (step-down, on the draws' p-values). A set that is empty, or that the controls explain,
+        has NaN and does not count in the corrections. Prefer min-P, unless there are so many
+        sets that it cannot reach your level: it is no less than about sets over draws.
+    unknown : dict
+        For each set that has any, its members that are not columns of the data.
+    nobs : int
+        The number of rows used.
+    dropped : dict
+        The number of rows dropped, by reason.
+    n_resamples : int
+        The number of draws, or the size of the group if it was enumerated.
+    seed : int
+        The seed of the draws.
+    notes : tuple of str
+        What a reader of these tests should know, the warnings included.
+
+    Examples
+    --------
+    >>> import invreg
+    >>> from statsmodels.datasets import statecrime
+    >>> states = statecrime.load_pandas().data
+    >>> sets = {"means": ["poverty", "hs_grad"], "place": ["urban"]}
+    >>> invreg.ols_test_sets("murder ~ 1", states, sets, rng=1).table["size"].tolist()
+    [2, 1]
+    """
+
+    table: pd.DataFrame
+    unknown: dict[Any, tuple[str, ...]]
+    nobs: int
+    n_resamples: int
+    seed: int
+    dropped: dict[str, int] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        shown = self.table.sort_values(["pvalue", "pvalue_maxT"]).head(10)
+        shown = shown.filter(regex="^(size|statistic|pvalue.*)$")
+        return (
+            f"{len(self.table):,} sets, {self.nobs:,} rows ({sum(self.dropped.values()):,} "
+            f"dropped), {self.n_resamples:,} draws, seed {self.seed}. The smallest p-values:\n"
+            f"{shown.to_string(float_format='{:.4g}'.format)}"
+        )
+
+
+def table_of_sets(rows: list[SetRow | None], enumerated: bool) -> pd.DataFrame:
+    pvalues = np.array([row.pvalue if row else np.nan for row in rows])
+    scores = {i: row.scores for i, row in enumerate(rows) if row and row.scores is not None}
+    observed = np.array([both[0] for both in scores.values()], dtype=float)
+    null, adjusted = [both[1:] for both in scores.values()], []
+    for step_down in (step_down_max_t, step_down_min_p):
+        stepped = pvalues.copy()
+        stepped[list(scores)] = step_down(observed, null, enumerated, SINGLE_PRECISION_TIE)
+        # An F-test's p-value does not come from the draws, and may be the larger.
+        adjusted.append(np.maximum(stepped, pvalues))
+    return pd.DataFrame(
+        {
+            "statistic": [row.statistic if row else np.nan for row in rows],
+            "pvalue": pvalues,
+            "pvalue_bh": corrected(pvalues, "fdr_bh"),
+            "pvalue_maxT": adjusted[0],
+            "statistic_name": [row.name if row else None for row in rows],
+            "guarantee": [row.assessment.guarantee if row else "none" for row in rows],
+            "pvalue_minP": adjusted[1],
+        }
+    )
