@@ -10,7 +10,9 @@ from invreg.design.builders.from_formula import (
 from invreg.design.builders.from_statsmodels import design_from_statsmodels
 from invreg.design.data.table import column_names
 from invreg.design.formula.namespace import capture_environment
-from invreg.design.gmt import read_gmt
+from invreg.design.formula.parts import FormulaParts, split_formula
+from invreg.design.formula.remedies import collinearity_remedy
+from invreg.design.gmt import read_gmt, read_gmt_for
 from invreg.design.phrases import label_text, listing, suggest, which_rows
 from invreg.design.restrictions.names import NameLookup, columns_of
 from invreg.design.restrictions.parse import parse_restrictions
@@ -19,9 +21,11 @@ from invreg.design.spec import Design, Grouping
 __all__ = [
     "Design",
     "ExtendedDesign",
+    "FormulaParts",
     "Grouping",
     "NameLookup",
     "capture_environment",
+    "collinearity_remedy",
     "column_names",
     "columns_of",
     "design_from_arrays",
@@ -34,6 +38,8 @@ __all__ = [
     "listing",
     "parse_restrictions",
     "read_gmt",
+    "read_gmt_for",
+    "split_formula",
     "suggest",
     "which_rows",
 ]

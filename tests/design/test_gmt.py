@@ -3,6 +3,7 @@ import gzip
 import pytest
 
 import invreg
+from invreg.design import read_gmt_for
 
 CLEAN = "Wnt β\thttp://example.org\tA\tB\nempty\t\nlast\tna\tC\n"
 
@@ -42,3 +43,38 @@ def test_faulty_files(tmp_path, content, message):
         (tmp_path / "sets.gmt").write_bytes(content)
     with pytest.raises(invreg.InvregError, match=message):
         invreg.read_gmt(tmp_path / "sets.gmt")
+
+
+def written(tmp_path, text):
+    (tmp_path / "sets.gmt").write_bytes(text.encode())
+    return tmp_path / "sets.gmt"
+
+
+@pytest.mark.parametrize(
+    "description",
+    ['"x\ty"', '"x\ny"', '"x\r\n\r\ny ""z"""', '"x\ty\nz"', "\"5' end", '"x" y', '3"'],
+)
+def test_quotes_in_a_description(tmp_path, description):
+    path = written(tmp_path, f"a\t{description}\tA\tB\nb\tna\tC\n")
+    assert invreg.read_gmt(path) == {"a": ["A", "B"], "b": ["C"]}
+
+
+@pytest.mark.parametrize("text", ['a\t"x\tA\nb\t3"\tC\n', 'a\tna\t"A\tB"\n'])
+def test_stray_quotes_swallow_no_members(tmp_path, text):
+    with pytest.raises(invreg.InvregError, match="Line 1.*stray quote"):
+        invreg.read_gmt(written(tmp_path, text))
+
+
+def test_a_file_without_descriptions(tmp_path):
+    path, whole = written(tmp_path, "a\tA\tB\nb\tC\tA\n"), {"a": ["A", "B"], "b": ["C", "A"]}
+    assert invreg.read_gmt(path, descriptions=False) == whole
+    with pytest.warns(invreg.DataWarning, match="loses its first member"):
+        invreg.read_gmt(path)
+    with pytest.warns(invreg.DataWarning, match="seems to have no descriptions"):
+        assert read_gmt_for(path, {"A", "B", "C"}) == whole
+
+
+def test_one_description_for_all_sets_is_no_member(tmp_path):
+    path = written(tmp_path, "a\tna\tA\nb\tna\tB\n")
+    with pytest.warns(invreg.DataWarning, match="columns of the data: 'na'"):
+        assert read_gmt_for(path, {"A", "B", "na"}) == {"a": ["A"], "b": ["B"]}

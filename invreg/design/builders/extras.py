@@ -14,6 +14,7 @@ from invreg.design.data.row_arguments import read_row_arguments
 from invreg.design.data.table import read_table
 from invreg.design.formula.matrix import Matrix, build_matrix
 from invreg.design.formula.namespace import columns_in
+from invreg.design.formula.parts import split_plain_formula
 from invreg.design.formula.terms import expand_formula, expand_terms, term_name
 from invreg.design.spec import Design, Grouping
 
@@ -70,7 +71,8 @@ def design_with_extras(
     Parameters
     ----------
     formula, data, cluster, absorb, weights, missing, env
-        As in `design_from_formula`. A ``.`` leaves out the columns that the extras read.
+        As in `design_from_formula`. A ``.`` leaves out the columns that the extras read. For a
+        formula with instruments, pass the `without_instruments` of `split_formula`.
     numbers : dict, optional
         Numeric extras by the name of the user's argument, such as ``{"offset": "log_pop"}``.
         Each is None, or a name or a vector as `weights` is.
@@ -99,12 +101,13 @@ def design_with_extras(
     ([True, False, True, True], ('a', 'b'), ('z',))
     """
     table = read_table(data)
-    arguments = read_row_arguments(table, cluster, absorb, weights, numbers, labels)
+    parts = split_plain_formula(formula)
+    arguments = read_row_arguments(table, cluster, absorb, weights, numbers, labels, parts.effects)
     taken = arguments.columns.union(reserved)
     added = {key: expand_terms(text, table, key) for key, text in (blocks or {}).items()}
     further = [term for terms in added.values() for term in terms]
     taken.update(name for term in further for part in term for name in columns_in(part, table, env))
-    model = expand_formula(formula, table, env, taken, has_outcome)
+    model = expand_formula(parts.regression, table, env, taken, has_outcome)
     design, rows, variables = assemble(model, table, arguments, missing, env, further=further)
 
     own = set(map(frozenset, model.terms))

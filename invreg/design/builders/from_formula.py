@@ -14,6 +14,7 @@ from invreg.design.data.row_arguments import RowArguments, read_row_arguments
 from invreg.design.data.table import Table, read_table
 from invreg.design.formula.matrix import Variables, build_matrix, refuse_repeated_names
 from invreg.design.formula.namespace import column_operand
+from invreg.design.formula.parts import split_plain_formula
 from invreg.design.formula.sample import read_sample
 from invreg.design.formula.terms import ExpandedFormula, Term, expand_formula
 from invreg.design.limits import check_size
@@ -36,7 +37,8 @@ def design_from_formula(
     Parameters
     ----------
     formula : str
-        A patsy formula, in which ``.`` stands for every column that has no other part.
+        A patsy formula, in which ``.`` stands for every column that has no other part. Absorbed
+        effects may follow a bar, as in ``y ~ x | state + region^year``.
     data : DataFrame or dict
         A pandas or polars frame, or a dict of columns. It is not modified.
     cluster, weights : str or array_like, optional
@@ -54,8 +56,9 @@ def design_from_formula(
         With the column names, order and values of statsmodels' formula interface.
     """
     table = read_table(data)
-    options = read_row_arguments(table, cluster, absorb, weights)
-    model = expand_formula(formula, table, env, options.columns)
+    parts = split_plain_formula(formula)
+    options = read_row_arguments(table, cluster, absorb, weights, effects=parts.effects)
+    model = expand_formula(parts.regression, table, env, options.columns)
     design = assemble(model, table, options, missing, env)[0]
     if not design.names:
         raise InvregError("The formula leaves no regressor to estimate; add one right of `~`.")
@@ -95,8 +98,9 @@ def design_with_candidates(
     """
     table = read_table(data)
     names = _names(candidates)
-    options = read_row_arguments(table, cluster, absorb, weights)
-    model = expand_formula(formula, table, env, options.columns.union(names))
+    parts = split_plain_formula(formula)
+    options = read_row_arguments(table, cluster, absorb, weights, effects=parts.effects)
+    model = expand_formula(parts.regression, table, env, options.columns.union(names))
     check_size(len(table), len(names))
     design, rows, _ = assemble(model, table, options, missing, env)
     values = np.asfortranarray(rows.take(table.matrix(names)))

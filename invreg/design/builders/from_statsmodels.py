@@ -8,6 +8,7 @@ import pandas as pd
 
 from invreg._typing import Bools
 from invreg.design.builders.from_arrays import design_from_arrays
+from invreg.design.builders.moved_rows import formula_spec, rows_are_in_place
 from invreg.design.data.row_arguments import read_row_arguments
 from invreg.design.data.table import Table, read_table
 from invreg.design.data.vectors import to_array
@@ -16,6 +17,7 @@ from invreg.design.spec import Design
 from invreg.exceptions import DataWarning, InvregError, warn
 
 _INDEPENDENT_ERRORS = ("nonrobust", "fixed scale", "fixed_scale", "hc0", "hc1", "hc2", "hc3")
+_CLUSTERED_ERRORS = ("cluster", "cluster-crv3", "cluster-jk")
 
 
 def design_from_statsmodels(fitted: Any, *, cluster: Any = None) -> Design:
@@ -45,10 +47,10 @@ def design_from_statsmodels(fitted: Any, *, cluster: Any = None) -> Design:
     design = design_from_arrays(
         pd.Series(model.endog, index=index, name=str(model.endog_names)),
         pd.DataFrame(model.exog, index=index, columns=names),
-        cluster=None if ids is None else ids.set_axis(index),
+        cluster=[values.set_axis(index) for values in ids] or None,
         weights=np.broadcast_to(model.weights, len(index)) if is_weighted else None,
     )
-    if cluster is not None and groups is not None and ids is not None:
+    if cluster is not None and groups:
         _warn_if_replaced(groups, ids)
     dropped = dict(design.dropped)
     if n_missing := int(np.count_nonzero(~used)):
@@ -83,16 +85,21 @@ def _check_model(fitted: Any) -> bool:
         )
     if model.exog is None or model.endog is None:
         raise InvregError("The fit's data were removed by `remove_data`; fit the model again.")
+    if np.ndim(model.endog) > 1:
+        raise InvregError(
+            f"The fit has {model.endog.shape[1]} outcomes, as statsmodels also makes of a text or "
+            "boolean one. Fit one numeric outcome at a time."
+        )
     if getattr(model, "offset", None) is not None:
         raise InvregError("The fit has an offset; subtract it from the outcome and fit again.")
     return type(model) is WLS
 
 
-def _fitted_groups(fitted: Any) -> pd.Series | None:
+def _fitted_groups(fitted: Any) -> list[pd.Series]:
     cov_type = str(fitted.cov_type)
     if cov_type.lower() in _INDEPENDENT_ERRORS:
-        return None
-    if cov_type.lower() != "cluster":
+        return []
+    if cov_type.lower() not in _CLUSTERED_ERRORS:
         raise InvregError(
             f"The fit has cov_type={cov_type!r}, which allows a dependence between rows that "
             "invreg does not. Fit it without `cov_type`, and pass independent blocks of rows as "
@@ -100,15 +107,14 @@ def _fitted_groups(fitted: Any) -> pd.Series | None:
         )
     given = fitted.cov_kwds["groups"]
     groups = to_array(given, "The fit's groups").squeeze()
-    if groups.ndim > 1:
-        raise InvregError(
-            "The fit has two-way clusters, but only one-way clustering is supported. Fit it "
-            "again with one grouping."
-        )
     if len(groups) != len(fitted.model.endog):
         raise InvregError("The fit's groups do not match its rows; fit it again with one per row.")
     # statsmodels matches groups to rows by position, whatever their index.
-    return pd.Series(groups, name=getattr(given, "name", None))
+    if groups.ndim == 1:
+        return [pd.Series(groups, name=getattr(given, "name", None))]
+    if isinstance(given, pd.DataFrame):
+        return [given.iloc[:, j] for j in range(given.shape[1])]
+    return [pd.Series(column) for column in groups.T]
 
 
 def _rows_used(model: Any) -> Bools:
@@ -119,7 +125,7 @@ def _rows_used(model: Any) -> Bools:
     return used
 
 
-def _given_groups(cluster: Any, model: Any, index: pd.Index, used: Bools) -> pd.Series:
+def _given_groups(cluster: Any, model: Any, index: pd.Index, used: Bools) -> list[pd.Series]:
     """Match `cluster` to the rows of the fit, whether or not it covers the dropped rows."""
     frame = getattr(model.data, "frame", None)
     labelled = model.data.row_labels is not None
@@ -137,28 +143,32 @@ def _given_groups(cluster: Any, model: Any, index: pd.Index, used: Bools) -> pd.
         table = Table({}, [], pd.RangeIndex(len(used)), labelled=False)
     else:
         table = fit_rows
-    ids = read_row_arguments(table, cluster, None, None).cluster
-    assert ids is not None
-    values = ids.values.rename(ids.name)
+    clusters = read_row_arguments(table, cluster, None, None).clusters
+    ids = [given.values.rename(given.name) for given in clusters]
     if table is fit_rows:
-        return values
-    if len(values) != len(used) or (table.labelled and not table.index[used].equals(index)):
+        return ids
+    if (
+        len(table) != len(used)
+        or (table.labelled and not table.index[used].equals(index))
+        or (any(given.sources for given in clusters) and not rows_are_in_place(model, table, used))
+    ):
         raise InvregError(
-            "The data frame has changed since the fit, so `cluster` cannot be matched to its "
-            "rows. Fit the model again."
+            "The data frame has changed since the fit, as by sorting in place, so `cluster` "
+            "cannot be matched to its rows. Fit the model again."
         )
-    return values[used]
+    return [values[used] for values in ids]
 
 
-def _warn_if_replaced(groups: pd.Series, ids: pd.Series) -> None:
-    if not np.array_equal(pd.factorize(groups)[0], pd.factorize(ids)[0]):
+def _warn_if_replaced(groups: list[pd.Series], ids: list[pd.Series]) -> None:
+    own, given = ({pd.factorize(v)[0].tobytes() for v in values} for values in (groups, ids))
+    if own != given:
         warn("`cluster` replaces the different clusters of the statsmodels fit.", DataWarning)
 
 
 def _formula_fields(model: Any) -> dict[str, Any]:
     """Read the formula's terms, from patsy or formulaic, under any version of statsmodels."""
-    spec = getattr(model.data, "model_spec", None) or getattr(model.data, "design_info", None)
-    if spec is None or list(spec.column_names) != list(model.exog_names):
+    spec = formula_spec(model)
+    if spec is None:
         return {}
     terms, shapes = {}, []
     for term, span in spec.term_slices.items():

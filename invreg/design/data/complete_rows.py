@@ -33,7 +33,7 @@ class Rows:
 
     keep: Bools | None  # None when every row is used
     index: pd.Index
-    cluster: Grouping | None
+    clusters: tuple[Grouping, ...]
     absorbed: tuple[Grouping, ...]
     weights: Floats | None
     weights_name: str | None
@@ -72,7 +72,8 @@ class Rows:
             terms=terms,
             intercept=intercept,
             index=self.index,
-            cluster=self.cluster,
+            cluster=self.clusters[0] if self.clusters else None,
+            second_cluster=self.clusters[1] if self.clusters[1:] else None,
             absorbed=self.absorbed,
             weights=self.weights,
             weights_name=self.weights_name,
@@ -102,10 +103,9 @@ def select_rows(index: pd.Index, gaps: Sequence[Gap], options: RowArguments, mis
     if len(index) == 0:
         raise InvregError("The data have no rows. Check the filter or the file they came from.")
     gaps = list(gaps)
-    cluster = options.cluster and _Ids(options.cluster, "The cluster variable")
+    cluster_ids = [_Ids(cluster, "The cluster variable") for cluster in options.clusters]
     effects = [_Ids(effect, "The absorbed effect") for effect in options.absorb]
-    if cluster:
-        gaps.append(Gap(cluster.what, cluster.codes < 0, "missing cluster ids"))
+    gaps += [Gap(ids.what, ids.codes < 0, "missing cluster ids") for ids in cluster_ids]
     gaps += [Gap(effect.what, effect.codes < 0, "missing absorbed effects") for effect in effects]
     weights, weights_name = None, None
     if options.weights:
@@ -126,12 +126,13 @@ def select_rows(index: pd.Index, gaps: Sequence[Gap], options: RowArguments, mis
     if weights is not None:
         weights = weights.copy() if keep is None else weights[keep]
         _check_weights(weights, index, what)
-    clusters = cluster.grouping(keep) if cluster else None
-    if clusters and clusters.n_levels == 1:
-        raise InvregError(
-            f"All rows used fall in one cluster of {clusters.name!r}, and a test needs at least "
-            "two. Cluster at a finer level, or leave `cluster` out."
-        )
+    clusters = tuple(ids.grouping(keep) for ids in cluster_ids)
+    for cluster in clusters:
+        if cluster.n_levels == 1:
+            raise InvregError(
+                f"All rows used fall in one cluster of {cluster.name!r}, and a test needs at "
+                "least two. Cluster at a finer level, or leave `cluster` out."
+            )
     absorbed = tuple(effect.grouping(keep) for effect in effects)
     for key, values in numbers.items():
         numbers[key] = values.copy() if keep is None else values[keep]

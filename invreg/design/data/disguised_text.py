@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from numbers import Real
 
 from invreg.exceptions import DataWarning, InvregError, warn
 
@@ -18,6 +19,9 @@ _CAUSES = (
     (r"\s", "stray spaces"),
 )
 _SAMPLE_SIZE = 2000
+_PLAIN_NUMBER = re.compile(r"-?\d+(\.\d+)?")
+_STATA_MISSING = re.compile(r"\.[a-z]?")
+_AS_NUMBERS = "For the numbers, use `pandas.read_stata(path, convert_categoricals=False)`"
 
 
 def refuse_disguised_text(distinct: Sequence[object], what: str, alternative: str = "") -> None:
@@ -38,10 +42,34 @@ def refuse_disguised_text(distinct: Sequence[object], what: str, alternative: st
         )
 
 
+def refuse_partly_labelled(levels: Sequence[object], what: str, alternative: str = "") -> None:
+    """Refuse categories that are numbers but for a few labels, as Stata's top codes give."""
+    labels = [level for level in levels if isinstance(level, str)]
+    if labels and sum(isinstance(level, Real) for level in levels) > len(labels):
+        raise InvregError(
+            f"{what} holds numbers, of which some have a value label such as {labels[0]!r}, so "
+            f"it was read as categories. {_AS_NUMBERS}{alternative}."
+        )
+
+
+def warn_of_numeric_levels(levels: Sequence[object], name: str) -> None:
+    """Warn of categories that mix numbers with labels, and so may stand for a number."""
+    texts = [str(level) for level in levels]
+    labels = [text for text in texts if not _PLAIN_NUMBER.fullmatch(text)]
+    has_numbers = any(isinstance(level, Real) for level in levels)
+    if labels and len(labels) < len(texts) and (has_numbers or 2 * len(labels) < len(texts)):
+        warn(
+            f"{name!r} mixes numbers with labels such as {labels[0]!r}, and gets a dummy for each "
+            f"value. {_AS_NUMBERS}, or write C({name}) if dummies are meant.",
+            DataWarning,
+        )
+
+
 def _likely_cause(texts: list[str]) -> str:
     for text in texts:
         if _MISSING_MARKS.fullmatch(text.strip()):
-            return f", probably because {text!r} marks missing values"
+            source = ", as in Stata" if _STATA_MISSING.fullmatch(text.strip()) else ""
+            return f", probably because {text!r} marks missing values{source}"
         if not _NUMBER.fullmatch(text):
             return f", probably because {text!r} is not a number"
         for pattern, cause in _CAUSES:
@@ -55,7 +83,7 @@ def warn_of_stray_labels(labels: Sequence[object], what: str) -> None:
     seen: dict[str, object] = {}
     for label in labels:
         text = str(label).strip()
-        if text in ("", ".", "nan", "<NA>"):
+        if text in ("", "nan", "<NA>") or (len(text) < 3 and _STATA_MISSING.fullmatch(text)):
             warn(
                 f"{what} has the label {label!r}, which is treated as a group of its own. If it "
                 "marks missing values, replace it with None.",

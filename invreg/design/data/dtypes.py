@@ -10,7 +10,7 @@ import pandas as pd
 from pandas.api.types import infer_dtype
 
 from invreg._typing import Floats, Ints
-from invreg.design.data.disguised_text import refuse_disguised_text
+from invreg.design.data.disguised_text import refuse_disguised_text, refuse_partly_labelled
 from invreg.exceptions import InvregError
 
 Kind = Literal["float", "integer", "boolean", "category", "date", "complex", "text"]
@@ -80,7 +80,10 @@ def as_floats(column: pd.Series, what: str) -> Floats:
     if kind == "complex":
         raise InvregError(f"{what} holds complex numbers; take their real part or modulus.")
     if kind == "text":
+        _refuse_stata_codes(column, what)
         refuse_disguised_text(column.dropna().astype(str).unique().tolist(), what)
+    else:
+        refuse_partly_labelled(column.dropna().unique().tolist(), what)
     raise InvregError(
         f"{what} must be numeric, but holds {'text' if kind == 'text' else 'categories'} such as "
         f"{column.dropna().iloc[:1].tolist()[0]!r}. Convert it to numbers, or code it as 0 and 1."
@@ -96,10 +99,30 @@ def factorize(column: pd.Series, what: str) -> tuple[Ints, np.ndarray]:
     try:
         codes, labels = pd.factorize(column)
     except (TypeError, NotImplementedError):
+        _refuse_stata_codes(column, what)
         raise InvregError(
             f"{what} holds lists or other values that cannot be labels; use text or numbers."
         ) from None
-    return codes, labels.to_numpy(dtype=float if labels.dtype.kind == "f" else object)
+    distinct = labels.to_numpy(dtype=float if labels.dtype.kind == "f" else object)
+    if len(distinct) and isinstance(distinct[0], tuple):  # a pair lacking a half names no group
+        whole = np.array(
+            [not (isinstance(v, tuple) and any(map(_is_missing, v))) for v in distinct]
+        )
+        return np.append(np.where(whole, np.cumsum(whole) - 1, -1), -1)[codes], distinct[whole]
+    return codes, distinct
+
+
+def _is_missing(value: object) -> bool:
+    return pd.isna(value) is True
+
+
+def _refuse_stata_codes(column: pd.Series, what: str) -> None:
+    for value in column:
+        if type(value).__name__ == "StataMissingValue":
+            raise InvregError(
+                f"{what} holds Stata's missing codes, such as '{value}'. Read the file without "
+                "`convert_missing=True`, which makes them NaN."
+            )
 
 
 def widen(column: pd.Series) -> pd.Series:

@@ -1,5 +1,6 @@
 """Read the `cluster`, `absorb` and `weights` arguments, each given by name or by value."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -9,11 +10,13 @@ import pandas as pd
 
 from invreg.design.data.dtypes import factorize
 from invreg.design.data.table import Table
-from invreg.design.data.vectors import is_polars, to_array
+from invreg.design.data.vectors import is_list_of_pairs, is_polars, to_array
+from invreg.design.splitting import split_outside_brackets
 from invreg.exceptions import InvregError
 
 # A longer list of strings is taken for labels of the wrong length, not for misspelt names.
 _MOST_NAMES = 8
+_WRAPPED = re.compile(r"""Q\(\s*(["'])(?P<quoted>.*)\1\s*\)|(?:C|factor)\((?P<coded>.*)\)""")
 
 
 @dataclass(frozen=True)
@@ -29,7 +32,7 @@ class RowValues:
 class RowArguments:
     """The clusters, absorbed effects, weights and extra columns, before any row is dropped."""
 
-    cluster: RowValues | None
+    clusters: tuple[RowValues, ...]
     absorb: tuple[RowValues, ...]
     weights: RowValues | None
     numbers: dict[str, RowValues]
@@ -39,7 +42,7 @@ class RowArguments:
     def columns(self) -> set[str]:
         """The data columns that play one of these parts."""
         extras = (*self.numbers.values(), *self.labels.values())
-        given = (self.cluster, *self.absorb, self.weights, *extras)
+        given = (*self.clusters, *self.absorb, self.weights, *extras)
         return {name for part in given if part is not None for name in part.sources}
 
 
@@ -50,8 +53,9 @@ def read_row_arguments(
     weights: Any,
     numbers: Mapping[str, Any] | None = None,
     labels: Mapping[str, Any] | None = None,
+    effects: str | None = None,
 ) -> RowArguments:
-    """Match the arguments to the rows of the data."""
+    """Match the arguments, and the `effects` after a formula's bar, to the rows of the data."""
     clusters = _read(table, cluster, "cluster")
     if len(clusters) > 1:
         raise InvregError(
@@ -59,8 +63,8 @@ def read_row_arguments(
             "Pass one column, at the coarsest level within which errors may be dependent."
         )
     return RowArguments(
-        cluster=clusters[0] if clusters else None,
-        absorb=tuple(_read(table, absorb, "absorb")),
+        clusters=tuple(clusters),
+        absorb=tuple(_distinct([*_after_bar(table, effects), *_read(table, absorb, "absorb")])),
         weights=None if weights is None else _read_single(table, weights, "weights"),
         numbers={key: _read_single(table, given, key) for key, given in _given(numbers)},
         labels={key: _crossed(_read(table, given, key)) for key, given in _given(labels)},
@@ -72,7 +76,7 @@ def _given(extras: Mapping[str, Any] | None) -> list[tuple[str, Any]]:
 
 
 def _read_single(table: Table, given: Any, argument: str) -> RowValues:
-    parts = _read(table, given, argument)
+    parts = _read(table, given, argument, holds_labels=False)
     if len(parts) > 1:
         raise InvregError(f"`{argument}` has {len(parts)} columns; pass one number for each row.")
     return parts[0]
@@ -100,18 +104,57 @@ def _crossed(parts: list[RowValues]) -> RowValues:
     )
 
 
-def _read(table: Table, given: Any, argument: str) -> list[RowValues]:
+def _read(table: Table, given: Any, argument: str, holds_labels: bool = True) -> list[RowValues]:
     if given is None:
         return []
     parts = _split(table, given, argument)
     if not parts and argument != "absorb":
         raise InvregError(f"`{argument}` is empty; pass a column name, an array or None.")
-    read: dict[tuple[str, ...] | int, RowValues] = {}
+    read = []
     for number, part in enumerate(parts, start=1):
-        default_name = argument if len(parts) == 1 else f"{argument}{number}"
-        values = _read_one(table, part, argument, default_name)
-        read.setdefault(values.sources or number, values)
+        if isinstance(part, str) and holds_labels and part not in table and table.has_names:
+            read += _read_sum(table, part, f", which `{argument}` names")
+        else:
+            default_name = argument if len(parts) == 1 else f"{argument}{number}"
+            read.append(_read_one(table, part, argument, default_name))
+    return _distinct(read)
+
+
+def _distinct(parts: list[RowValues]) -> list[RowValues]:
+    read: dict[frozenset[str] | int, RowValues] = {}
+    for number, part in enumerate(parts):
+        read.setdefault(frozenset(part.sources) or number, part)
     return list(read.values())
+
+
+def _after_bar(table: Table, effects: str | None) -> list[RowValues]:
+    return [] if effects is None else _read_sum(table, effects, " to absorb")
+
+
+def _read_sum(table: Table, text: str, where: str) -> list[RowValues]:
+    """Read ``"a + b^c"`` as two groupings, the second with a level for each pair."""
+    text = text.strip().removeprefix("~")  # fixest writes cluster = ~firm + year
+    groupings = []
+    for term in [text] if text in table else split_outside_brackets(text, "+"):
+        pieces = [term] if term in table else split_outside_brackets(term, "^:#")
+        names = dict.fromkeys(_column_name(table, piece, text, where) for piece in pieces)
+        groupings.append(_crossed([RowValues(n, table.column(n), (n,)) for n in names]))
+    return groupings
+
+
+def _column_name(table: Table, piece: str, text: str, where: str) -> str:
+    if piece in table:
+        return piece
+    if wrapped := _WRAPPED.fullmatch(piece):
+        return _column_name(table, wrapped["quoted"] or wrapped["coded"] or "", text, where)
+    parts = split_outside_brackets(piece, "*/,- ")
+    if piece.partition("[")[0] in table:
+        advice = "Slopes by group cannot be absorbed; put C(state):year among the regressors."
+    elif not piece or (len(parts) > 1 and all(part in table for part in parts if part)):
+        advice = "Write 'a + b' for two groupings, and 'a^b' for a group for each pair."
+    else:
+        raise table.unknown(piece, where)
+    raise InvregError(f"The data have no column {text.strip()!r}{where}. {advice}")
 
 
 def _split(table: Table, given: Any, argument: str) -> list[Any]:
@@ -121,6 +164,8 @@ def _split(table: Table, given: Any, argument: str) -> list[Any]:
     if is_polars(given) and not hasattr(given, "dtype"):
         return list(given.get_columns())
     if isinstance(given, list | tuple):
+        if len(given) == len(table) and is_list_of_pairs(given):
+            return [given]
         names = all(isinstance(item, str) for item in given)
         if len(given) != len(table):
             is_list = (names and len(given) <= _MOST_NAMES) or any(np.ndim(item) for item in given)

@@ -48,6 +48,11 @@ class Table:
     def __contains__(self, name: str) -> bool:
         return name in self._positions or name in self._levels
 
+    @property
+    def has_names(self) -> bool:
+        """Whether there is any column or index level to look a name up in."""
+        return bool(self._positions or self._levels)
+
     def unknown(self, name: str, where: str = "") -> InvregError:
         """Make the error for a name that is not a column."""
         nearest = suggest(name, [*self.names, *self._levels])

@@ -30,6 +30,15 @@ def to_array(values: Any, what: str) -> np.ndarray:
     return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
 
 
+def is_list_of_pairs(values: Any) -> bool:
+    """Recognise ``list(zip(a, b))``, in which each tuple is one label, as it is in a Series."""
+    return (
+        isinstance(values, list | tuple)
+        and len(values) > 0
+        and all(isinstance(item, tuple) and len(item) > 1 for item in values)
+    )
+
+
 def to_series(values: Any, what: str) -> pd.Series:
     """Convert a vector, or a matrix or frame of one column, to a Series."""
     if isinstance(values, pd.Series):
@@ -44,6 +53,10 @@ def to_series(values: Any, what: str) -> pd.Series:
         return _from_polars(values)
     if is_polars(values) and getattr(values, "shape", (0, 0))[1] == 1:
         return _from_polars(values.to_series())
+    if isinstance(values, zip):
+        values = list(values)
+    if is_list_of_pairs(values):
+        return pd.Series(values, dtype=object)
     array = to_array(values, what)
     if array.ndim == 2 and array.shape[1] == 1:
         array = array[:, 0]

@@ -1,28 +1,25 @@
 """Evaluate a Python expression of a formula, guarding against overflow and missing inputs."""
 
-import re
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from patsy import EvalEnvironment, EvalFactor, PatsyError
+from patsy import EvalEnvironment
 
 from invreg._typing import Bools
-from invreg.design.data.disguised_text import refuse_disguised_text
+from invreg.design.data.disguised_text import refuse_disguised_text, refuse_partly_labelled
 from invreg.design.data.dtypes import as_floats, kind_of, widen
 from invreg.design.data.precision import DOUBLE, precision_of
 from invreg.design.data.table import Table
+from invreg.design.formula.event_time import EventCall, Events, read_events
 from invreg.design.formula.namespace import BoundExpression
-from invreg.design.formula.variables import Levels, Numbers, Variable, read_variable
+from invreg.design.formula.tracing import Trace
+from invreg.design.formula.variables import Levels, Numbers, Variable, is_boolean, read_variable
 from invreg.exceptions import InvregError
 
-# Calls by which the user fills in, tests for or moves missing values on purpose.
-_HANDLES_MISSING = re.compile(
-    r"(\.|\b_)(is_?na|not_?na|isnull|notnull|isnan|isfinite|fillna|nan_to_num|[bf]fill|interpolate"
-    r"|combine_first|shift|diff|pct_change|rolling|transform)(_\d+)?\("
-)
-_COMPARES = re.compile(r"[<>]|[=!]=|\.(isin|between|eq|ne|[lg][te]|contains|startswith|endswith)\(")
+# Integers and floats agree to rounding, unless the integers overflowed.
+_ROUNDING = 1e-12
 
 Columns = dict[str, pd.Series]
 
@@ -33,20 +30,23 @@ class Evaluated:
 
     Attributes
     ----------
-    variable : Numbers or Levels
+    variable : Numbers, Levels or Events
         The value.
     undefined : ndarray of bool or None
         Rows with every input but no value, as for the log of a negative number.
-    invented : ndarray of bool or None
-        Rows with a value although an input is missing.
-    compares : bool
-        Whether the expression makes a comparison, which is false for a missing input.
+    compared : ndarray of bool or None
+        Rows without a value because it would rest on comparing a missing one.
+    unexplained : ndarray of bool or None
+        Rows with a value although an input is missing, where it is unclear that this is meant.
+    lags : tuple of (str, int)
+        As in `Trace`.
     """
 
-    variable: Variable
+    variable: Variable | Events
     undefined: Bools | None = None
-    invented: Bools | None = None
-    compares: bool = False
+    compared: Bools | None = None
+    unexplained: Bools | None = None
+    lags: tuple[tuple[str, int], ...] = ()
 
 
 def evaluate(code: str, table: Table, env: EvalEnvironment | None, numeric: bool) -> Evaluated:
@@ -56,17 +56,32 @@ def evaluate(code: str, table: Table, env: EvalEnvironment | None, numeric: bool
     incomplete = np.zeros(len(table), dtype=bool)
     for column in columns.values():
         incomplete |= column.isna().to_numpy()
-    expression = _Expression(code, bound, numeric)
-    variable = expression.despite_missing(columns, table, incomplete)
+    result = _Expression(code, bound, numeric).despite_missing(columns, table, incomplete)
+    variable, trace = result.variable, result.trace
     if isinstance(variable, Numbers):
-        inputs = [c.to_numpy() for c in columns.values() if c.dtype == np.float64]
+        inputs = [column.to_numpy() for column in columns.values() if column.dtype == np.float64]
         precision = max((precision_of(values)[0] for values in inputs), default=DOUBLE)
         variable = replace(variable, precision=precision)
-    if not columns or _HANDLES_MISSING.search(bound.code):
-        return Evaluated(variable)
+    if trace is None:
+        return Evaluated(variable, undefined=variable.missing() & ~incomplete)
     missing = variable.missing()
-    compares = bool(_COMPARES.search(re.sub(r"'[^']*'", "", bound.code)))
-    return Evaluated(variable, missing & ~incomplete, incomplete & ~missing, compares)
+    meant = trace.meant | trace.guessed | isinstance(variable, Events)
+    for column in columns.values():
+        if column.dtype == "boolean":  # pandas already keeps these to three-valued logic
+            meant |= column.isna().to_numpy()
+    return Evaluated(
+        variable,
+        undefined=missing & ~(incomplete | trace.moved | trace.guessed) & bool(columns),
+        compared=missing & trace.guessed,
+        unexplained=incomplete & ~missing & ~meant,
+        lags=tuple(trace.lags),
+    )
+
+
+@dataclass(frozen=True)
+class _Result:
+    variable: Variable | Events
+    trace: Trace | None  # None if only the complete rows were evaluated
 
 
 @dataclass
@@ -75,21 +90,33 @@ class _Expression:
     bound: BoundExpression
     numeric: bool
 
-    def despite_missing(self, columns: Columns, table: Table, incomplete: Bools) -> Variable:
-        """Fall back on the complete rows when one NaN spoils all, as in `center` or `bs`."""
+    def despite_missing(self, columns: Columns, table: Table, incomplete: Bools) -> _Result:
+        """Fall back on the rows that are complete in every column, when one NaN spoils all."""
         if not incomplete.any() or incomplete.all():
             return self._without_overflow(columns, table)
         try:
-            variable = self._without_overflow(columns, table)
-            if not variable.missing().all():
-                return variable
+            result = self._without_overflow(columns, table)
+            if not self._needs_complete_rows(result, incomplete):
+                return result
         except InvregError:
             pass  # an error that the missing values did not cause is raised again below
         complete = {alias: widen(column[~incomplete]) for alias, column in columns.items()}
         rows = Table({}, [], table.index[~incomplete], table.labelled)
-        return _spread(self._without_overflow(complete, rows), ~incomplete)
+        return _Result(_spread(self._without_overflow(complete, rows).variable, ~incomplete), None)
 
-    def _without_overflow(self, columns: Columns, table: Table) -> Variable:
+    def _needs_complete_rows(self, result: _Result, incomplete: Bools) -> bool:
+        missing, trace = result.variable.missing(), result.trace
+        # In center(x) * center(z), both means are taken over the rows that have a product.
+        shares_rows = (
+            trace is not None
+            and trace.skipped_rows
+            and not (trace.meant.all() or trace.guessed.any())
+            and len(set(self.bound.columns.values())) > 1
+            and bool(missing[incomplete].all())
+        )
+        return shares_rows or bool(missing.all())
+
+    def _without_overflow(self, columns: Columns, table: Table) -> _Result:
         """Evaluate with integers, which label levels, and check the arithmetic with floats."""
         floats = {
             alias: pd.Series(as_floats(column, self.name), index=column.index)
@@ -97,51 +124,96 @@ class _Expression:
             if kind_of(column) == "integer" or column.dtype == "boolean"
         }
         try:
-            variable = self._run(columns, table)
+            result = self._run(columns, table)
         except InvregError:
             if floats and (rescued := self._attempt(columns | floats, table)):
                 return rescued
             raise
-        if not floats or (isinstance(variable, Levels) and variable.levels != [False, True]):
-            return variable
+        variable = result.variable
+        if not floats or not (isinstance(variable, Numbers) or is_boolean(variable)):
+            return result
         check = self._attempt(columns | floats, table)
-        if check is None or _agree(variable, check):
-            return variable
+        if check is None or _agree(variable, check.variable):
+            return result
         # Python's integers settle whether the difference is overflow or a use of the digits.
-        exact = {alias: _python_integers(columns[alias]) for alias in floats}
+        exact = {
+            alias: _python_integers(columns[alias])
+            for alias in floats
+            if kind_of(columns[alias]) == "integer"
+        }
         return self._attempt(columns | exact, table) or check
 
-    def _attempt(self, columns: Columns, table: Table) -> Variable | None:
+    def _attempt(self, columns: Columns, table: Table) -> _Result | None:
         try:
             return self._run(columns, table)
         except InvregError:
             return None
 
-    def _run(self, columns: Columns, table: Table) -> Variable:
+    def _run(self, columns: Columns, table: Table) -> _Result:
+        trace = Trace(self.name, table.index)
+        try:
+            value = self._value(columns, trace)
+        except InvregError:
+            raise
+        except Exception as error:
+            self._refuse_fresh_index(trace, columns, table.index)
+            raise self._explain(error, columns) from error
+        self._refuse_fresh_index(trace, columns, table.index)
+        if isinstance(value, EventCall):
+            if self.numeric:
+                raise InvregError(f"The outcome {self.name!r} must be one numeric column.")
+            return _Result(read_events(value, self.name, self.bound.event_names(), table), trace)
+        if not table.labelled and not self.bound.has_labelled_variables:
+            table = _by_label_if_reordered(value, table)
+        return _Result(read_variable(value, self.name, table, self.numeric), trace)
+
+    def _value(self, columns: Columns, trace: Trace) -> Any:
         # Copies, because the user's function may write to its argument.
         data = {alias: column.copy() for alias, column in columns.items()}
-        factor = EvalFactor(self.bound.code)
-        state: dict[str, Any] = {}
+        with np.errstate(all="ignore"):  # infinite and undefined values are reported by row
+            return trace.run(self.bound.code, self.bound.variables | data)
+
+    def _refuse_fresh_index(self, trace: Trace, columns: Columns, index: pd.Index) -> None:
+        if trace.fresh_index and not self._follows_labels(columns, index):
+            raise InvregError(
+                f"A function in {self.name!r} returns rows labelled 0, 1, 2, ..., while the data "
+                "have another index, so it is unclear which row is which. Let it keep the index "
+                "of its input, or return `.to_numpy()` if its rows are in the same order."
+            )
+
+    def _follows_labels(self, columns: Columns, index: pd.Index) -> bool:
+        """Tell a function that sorts rows by their labels from one that numbers them afresh."""
+        if index.dtype.kind not in "iu":
+            return False
+        moved = index.astype(np.int64) + 2 * len(index)
+        trace = Trace(self.name, moved)
         try:
-            with np.errstate(all="ignore"):  # infinite and undefined values are reported by row
-                env = EvalEnvironment([self.bound.variables])
-                for which_pass in range(factor.memorize_passes_needed(state, env)):
-                    factor.memorize_chunk(state, which_pass, data)
-                    factor.memorize_finish(state, which_pass)
-                value = factor.eval(state, data)
-        except PatsyError as error:
-            raise self._explain(error.__cause__ or error, columns) from error.__cause__
-        return read_variable(value, self.name, table, self.numeric)
+            self._value({alias: column.set_axis(moved) for alias, column in columns.items()}, trace)
+        except Exception:
+            return False
+        return not trace.fresh_index
 
     def _explain(self, cause: BaseException, columns: Columns) -> InvregError:
-        for alias, column in columns.items():
-            if kind_of(column) == "text" and not self.name.startswith("C("):
-                distinct = column.dropna().astype(str).unique().tolist()
-                refuse_disguised_text(distinct, f"Column {self.bound.columns[alias]!r}")
+        for alias, column in {}.items() if self.name.startswith("C(") else columns.items():
+            what = f"Column {self.bound.columns[alias]!r}"
+            if kind_of(column) == "text":
+                refuse_disguised_text(column.dropna().astype(str).unique().tolist(), what)
+            if isinstance(column.dtype, pd.CategoricalDtype):
+                refuse_partly_labelled(column.cat.categories.tolist(), what)
+        # patsy's own errors quote the expression, with its private names.
+        reason = str(getattr(cause, "message", cause)).rstrip(".")
         return InvregError(
-            f"Evaluating {self.name!r} failed with {type(cause).__name__}: "
-            f"{str(cause).rstrip('.')}. Check the expression and the types of its columns."
+            f"Evaluating {self.name!r} failed with {type(cause).__name__}: {reason}. Check the "
+            "expression and the types of its columns."
         )
+
+
+def _by_label_if_reordered(value: Any, table: Table) -> Table:
+    """Rows without labels are numbered here, and a function that sorts them keeps the numbers."""
+    index = getattr(getattr(value, "data", value), "index", getattr(value, "index", None))
+    if isinstance(index, pd.Index) and index.dtype.kind in "iu":
+        return Table({}, [], table.index, labelled=index.sort_values().equals(table.index))
+    return table
 
 
 def _python_integers(column: pd.Series) -> pd.Series:
@@ -149,18 +221,21 @@ def _python_integers(column: pd.Series) -> pd.Series:
     return pd.Series(values, index=column.index, dtype=object)
 
 
-def _agree(first: Variable, second: Variable) -> bool:
+def _agree(first: Variable | Events, second: Variable | Events) -> bool:
     if isinstance(first, Numbers) and isinstance(second, Numbers):
         return first.values.shape == second.values.shape and np.allclose(
-            first.values, second.values, rtol=1e-12, atol=0, equal_nan=True
+            first.values, second.values, rtol=_ROUNDING, atol=0, equal_nan=True
         )
     if isinstance(first, Levels) and isinstance(second, Levels):
         return bool(((first.codes == second.codes) | first.missing()).all())
     return True
 
 
-def _spread(variable: Variable, complete: Bools) -> Variable:
+def _spread(variable: Any, complete: Bools) -> Any:
     """Put values from the complete rows back among all rows."""
+    if isinstance(variable, Events):
+        by = variable.by and _spread(variable.by, complete)
+        return replace(variable, periods=_spread(variable.periods, complete), by=by)
     if isinstance(variable, Levels):
         codes = np.full(len(complete), -1)
         codes[complete] = variable.codes

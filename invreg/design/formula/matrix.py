@@ -14,8 +14,9 @@ from patsy.builtins import C
 from invreg._typing import Floats
 from invreg.design.data.complete_rows import Rows
 from invreg.design.data.precision import precision_of, unless_double
-from invreg.design.formula.marginal_terms import marginal_terms
-from invreg.design.formula.namespace import Operand
+from invreg.design.formula.event_time import EventColumns
+from invreg.design.formula.marginal_terms import TermShape, marginal_terms
+from invreg.design.formula.namespace import Operand, column_operand
 from invreg.design.formula.terms import Term, term_name
 from invreg.design.formula.variables import Levels, Numbers, Variable
 from invreg.design.limits import check_levels, check_size
@@ -65,13 +66,15 @@ def build_matrix(terms: list[Term], intercept: bool, variables: Variables, rows:
     )
     names: list[str] = []
     recipes: list[_Recipe] = []
-    positions = {}
+    positions, event_terms = {}, {}
     for term in itertools.chain.from_iterable(families):
         if not term and rows.absorbed:
             continue
         label = term_name(term)
         product: _Recipe = [(operand, 0, None) for operand in term]
         columns = coded.get(term, [(label, product)])
+        if event := _event_term(columns, len(names), variables):
+            event_terms[label] = event
         positions[label] = tuple(range(len(names), len(names) + len(columns)))
         for name, recipe in columns:
             names.append(name)
@@ -81,7 +84,29 @@ def build_matrix(terms: list[Term], intercept: bool, variables: Variables, rows:
     for j, recipe in enumerate(recipes):
         _fill(X[:, j], names[j], recipe, variables, rows)
     precision = _precision(X, terms, positions, variables)
-    return Matrix(X, tuple(names), positions, precision, _recodings(families, positions, variables))
+    recodings = _recodings(families, positions, variables)
+    return Matrix(X, tuple(names), positions, precision, recodings, event_terms)
+
+
+def _event_term(
+    columns: list[tuple[str, _Recipe]], start: int, variables: Variables
+) -> dict[str, Any] | None:
+    """Describe a term that holds one ``i()``, as `Design.event_terms` does."""
+    found = [
+        (variable, j)
+        for _, recipe in columns
+        for operand, j, _ in recipe
+        if isinstance(variable := variables[operand], EventColumns)
+    ]
+    if not found or len(found) != len(columns):
+        return None
+    order = sorted(range(len(found)), key=lambda k: found[k][1])
+    return {
+        "variable": found[0][0].variable,
+        "columns": tuple(start + k for k in order),
+        "periods": tuple(found[0][0].periods[found[k][1]] for k in order),
+        "reference": found[0][0].reference,
+    }
 
 
 def _precision(
@@ -103,17 +128,29 @@ def _precision(
 def _recodings(
     families: list[list[Term]], positions: dict[str, tuple[int, ...]], variables: Variables
 ) -> dict[str, tuple[str, ...]]:
-    shapes = []
+    shapes: list[TermShape] = []
+    has_events = any(isinstance(variable, EventColumns) for variable in variables.values())
     for family in families:
-        if len(family) == 1 and _is_plain(family, variables):
+        if len(family) == 1 and _is_plain(family, variables) and not has_events:
             continue
         for term in family:
             categorical = [operand for operand in term if isinstance(variables[operand], Levels)]
             shapes.append((term_name(term), set(term).difference(categorical), categorical))
+    shapes += _event_shapes([term for family in families for term in family], variables)
     return {
         name: tuple(other for other in others if other in positions)  # not an absorbed intercept
         for name, others in marginal_terms(shapes).items()
     }
+
+
+def _event_shapes(terms: list[Term], variables: Variables) -> Iterator[TermShape]:
+    """See ``i(t, x, ref=0)`` as ``C(t):x``, which it is once `x` is in the model."""
+    for term in terms:
+        events = [v for operand in term if isinstance(v := variables[operand], EventColumns)]
+        if events:
+            numeric = {o for o in term if type(variables[o]) is Numbers}
+            scaled = numeric | {column_operand(event.by) for event in events if event.by}
+            yield term_name(term), scaled, [operand for operand in term if operand not in numeric]
 
 
 def refuse_repeated_names(names: list[str]) -> None:
@@ -194,6 +231,18 @@ def _code_with_patsy(
     for term, patsy_term in patsy_terms.items():
         names = info.column_names[info.term_slices[patsy_term]]
         recipes = [r for part in info.term_codings[patsy_term] for r in _recipes(part)]
+        for operand in term:
+            if isinstance(events := variables[operand], EventColumns):
+                names = [
+                    name.replace(
+                        f"{operand.name}[{j}]" if len(events.names) > 1 else operand.name,
+                        events.names[j],
+                        1,
+                    )
+                    for name, recipe in zip(names, recipes, strict=True)
+                    for part, j, _ in recipe
+                    if part == operand
+                ]
         columns[term] = list(zip(names, recipes, strict=True))
         if not names:
             warn(

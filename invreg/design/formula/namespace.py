@@ -2,6 +2,7 @@
 
 import ast
 import builtins
+import re
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,11 +12,15 @@ import patsy.builtins
 from patsy import EvalEnvironment
 
 from invreg.design.data.table import Table
+from invreg.design.formula.event_time import i
+from invreg.design.formula.hints import function_hint, spelling_hint
 from invreg.design.phrases import suggest
+from invreg.design.splitting import split_outside_brackets
 from invreg.exceptions import InvregError
 
 _FORMULA_NAMES = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 _FORMULA_NAMES["np"] = np
+_DOTTED = re.compile(r"\w+(\.\w*)+")  # as R names columns: Sepal.Length
 
 
 def capture_environment(depth: int) -> EvalEnvironment:
@@ -52,6 +57,8 @@ def read_operand(code: str, table: Table) -> Operand:
     """Make the operand for the text between two operators of a formula."""
     if code.isidentifier() and code in table:
         return column_operand(code)
+    if _DOTTED.fullmatch(dotted := code.replace(" .", ".")) and dotted in table:
+        return column_operand(dotted)
     match _parse(code, table):
         case ast.Call(ast.Name("Q"), [ast.Constant(name)], []) if str(name) in table:
             return Operand(code, str(name), None)
@@ -62,6 +69,8 @@ def _parse(code: str, table: Table) -> ast.expr:
     try:
         node = ast.parse(code, mode="eval").body
     except SyntaxError:
+        if hint := spelling_hint(code) or function_hint(code.replace(" ", "").partition("(")[0]):
+            raise InvregError(f"The formula cannot read {code!r}. {hint}") from None
         example = code if code in table else "my column"
         raise InvregError(
             f"The formula cannot read {code!r}. Join terms with `+`, and put a column name that "
@@ -69,11 +78,14 @@ def _parse(code: str, table: Table) -> ast.expr:
         ) from None
     if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitOr):
         raise InvregError(
-            f"The formula has a `|` in {code!r}. Pass fixed effects as `absorb=` and clusters as "
-            "`cluster=`; for a logical or, write I(a | b)."
+            f"The formula has a `|` in {code!r}. Put fixed effects at the end, as in 'y ~ x | "
+            "state', and pass clusters as `cluster=`; for a logical or, write I(a | b)."
         )
-    if any(isinstance(part, ast.BitXor) for part in ast.walk(node)):
-        raise InvregError(f"`^` is not a power in {code!r}; write a square as I(x**2).")
+    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):
+        raise InvregError(
+            f"`^` is not a power in {code!r}; write a square as I(x**2). It combines absorbed "
+            "effects only after a bar, as in 'y ~ x | region^year'."
+        )
     return node
 
 
@@ -97,8 +109,36 @@ class BoundExpression(ast.NodeTransformer):
         self.variables: dict[str, Any] = {}
         self._written = code
         self._table = table
+        self._env = env
         self._caller = {} if env is None else env.namespace
         self.code = ast.unparse(self.visit(_parse(code, table)))
+
+    @property
+    def has_labelled_variables(self) -> bool:
+        """Whether the expression reads a Series or a frame of the caller's."""
+        return any(isinstance(v, pd.Series | pd.DataFrame) for v in self.variables.values())
+
+    def event_names(self) -> tuple[str, ...]:
+        """Give short names to the period and to the second variable of a call to `i`."""
+        call = _parse(self._written, self._table)
+        if not isinstance(call, ast.Call) or ast.unparse(call.func) != "i":
+            raise InvregError(f"i() must be a term of its own, but is inside {self._written!r}.")
+        given = dict(zip(["period", "by"], call.args, strict=False))
+        given |= {keyword.arg or "": keyword.value for keyword in call.keywords}
+        period = self._short(given["period"])
+        if period not in self._table:  # i(year - 2005) and i(event.clip(-5, 5)) name one column
+            read = set(BoundExpression(period, self._table, self._env).columns.values())
+            period = read.pop() if len(read) == 1 else _in_brackets(period)
+        by = self._short(given["by"]) if "by" in given else ""
+        return period, by if by in self._table else _in_brackets(by)
+
+    def _short(self, node: ast.expr) -> str:
+        match node:
+            case ast.Call(ast.Name("C" | "I"), [inner, *_]):
+                return self._short(inner)
+            case ast.Call(ast.Name("Q"), [ast.Constant(name)]):
+                return str(name)
+        return ast.get_source_segment(self._written, node) or ast.unparse(node)
 
     def visit_Name(self, node: ast.Name) -> ast.Name:
         # Python normalises names such as µg, so take the spelling from the source.
@@ -117,8 +157,13 @@ class BoundExpression(ast.NodeTransformer):
                 for meaning in self._meanings(name):
                     if hasattr(meaning, node.attr):
                         return ast.Attribute(self._variable(name, meaning), node.attr, ast.Load())
-            if (dotted := f"{name}.{node.attr}") in self._table:
+        if _DOTTED.fullmatch(dotted := ast.unparse(node)):
+            if dotted in self._table:
                 return self._column(dotted)
+            first = dotted.partition(".")[0]
+            is_known = first in self._table or first in self._caller
+            if not is_known and dotted.count(".") == 1 and (hint := spelling_hint(dotted)):
+                raise InvregError(f"The data have no column {dotted!r}. {hint}")
         return self.generic_visit(node)
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
@@ -131,9 +176,9 @@ class BoundExpression(ast.NodeTransformer):
         function = self._function(node.func)
         arguments = [
             self._function(argument)
-            if is_coding and i == 1 and _is_builtin(argument)
+            if is_coding and position == 1 and _is_builtin(argument)
             else self.visit(argument)
-            for i, argument in enumerate(node.args)
+            for position, argument in enumerate(node.args)
         ]
         return ast.Call(function, arguments, [self.visit(keyword) for keyword in node.keywords])
 
@@ -151,10 +196,13 @@ class BoundExpression(ast.NodeTransformer):
         for meaning in self._meanings(node.id):
             if callable(meaning):
                 return self._variable(node.id, meaning)
-        known = [*_FORMULA_NAMES, f"np.{node.id}"] if hasattr(np, node.id) else _FORMULA_NAMES
+        if node.id == "i":
+            return self._variable("i", i)
+        nearest = f"np.{node.id}" if hasattr(np, node.id) else node.id
+        known = [*_FORMULA_NAMES, nearest] if nearest != node.id else _FORMULA_NAMES
         raise InvregError(
             f"The formula calls {node.id!r}, which is not a function where the model is fitted. "
-            + suggest(node.id if known is _FORMULA_NAMES else f"np.{node.id}", known)
+            + (function_hint(node.id) or suggest(nearest, known))
         )
 
     def _quoted(self, name: str) -> ast.Name:
@@ -177,6 +225,10 @@ class BoundExpression(ast.NodeTransformer):
         alias = f"_{name}_{len(self.variables)}"
         self.variables[alias] = value
         return ast.Name(alias, ast.Load())
+
+
+def _in_brackets(code: str) -> str:
+    return f"({code})" if len(split_outside_brackets(code, "+-*/<>=!&|%")) > 1 else code
 
 
 def _is_builtin(node: ast.expr) -> bool:

@@ -6,17 +6,17 @@ import numpy as np
 import pandas as pd
 from patsy import EvalEnvironment
 
-from invreg._typing import Bools, Floats
+from invreg._typing import Floats
 from invreg.design.data.complete_rows import Gap, Rows, all_finite, refuse_infinite, select_rows
 from invreg.design.data.dtypes import as_floats
 from invreg.design.data.row_arguments import RowArguments
 from invreg.design.data.table import Table
+from invreg.design.formula.event_time import Events
 from invreg.design.formula.expressions import Evaluated, evaluate
 from invreg.design.formula.namespace import Operand, column_operand
+from invreg.design.formula.surprises import warn_of_crossing_lags, warn_of_surprises
 from invreg.design.formula.terms import ExpandedFormula, Term
 from invreg.design.formula.variables import Levels, Numbers, Variable, read_variable
-from invreg.design.phrases import which_rows
-from invreg.exceptions import DataWarning, warn
 
 
 def read_sample(
@@ -47,19 +47,25 @@ def read_sample(
     gaps.sort(key=lambda gap: gap.reason != "missing values")
     rows = select_rows(table.index, gaps, options, missing)
     for operand, value in flawed:
-        if isinstance(value.variable, Numbers):
+        numbers = value.variable.by if isinstance(value.variable, Events) else value.variable
+        if isinstance(numbers, Numbers):
             hint = "" if operand.column else ", as after a log of zero or a division by zero"
-            refuse_infinite(rows.take(value.variable.values), rows.index, repr(operand.name), hint)
-    _warn_of_surprises(flawed, table.index, rows)
+            refuse_infinite(rows.take(numbers.values), rows.index, repr(operand.name), hint)
+    warn_of_surprises(flawed, table.index, rows)
+    for operand, value in read:
+        if value.lags:
+            warn_of_crossing_lags(operand.name, value.lags, options, table.index, rows)
 
     outcome = read[0][1].variable
     assert isinstance(outcome, Numbers)
-    variables = {
-        operand: value.variable.on(rows, operand.name)
-        if isinstance(value.variable, Levels)
-        else value.variable
-        for operand, value in read[1:]
-    }
+    variables: dict[Operand, Variable] = {}
+    for operand, value in read[1:]:
+        variable = value.variable
+        if isinstance(variable, Events):
+            variable = variable.on(rows, has_constant=model.intercept or bool(rows.absorbed))
+        elif isinstance(variable, Levels):
+            variable = variable.on(rows, operand.name)
+        variables[operand] = variable
     return rows.take(outcome.values), variables, rows
 
 
@@ -79,57 +85,16 @@ def _read_column(column: pd.Series, operand: Operand, table: Table, numeric: boo
 
 
 def _is_clean(value: Evaluated) -> bool:
-    if value.invented is not None and value.invented.any():
-        return False
     variable = value.variable
+    if isinstance(variable, Events) or (value.unexplained is not None and value.unexplained.any()):
+        return False
     if isinstance(variable, Numbers):
         return all_finite(variable.values)
     return not variable.missing().any()
 
 
-def _absent_inputs(value: Evaluated) -> Bools:
-    """Flag the rows that a missing input rules out; `x > 0` is not false where x is missing."""
-    absent = value.variable.missing()
-    if value.undefined is not None:
-        absent = absent & ~value.undefined
-    return absent | value.invented if value.compares and value.invented is not None else absent
-
-
 def _gaps(operand: Operand, value: Evaluated) -> list[Gap]:
-    gaps = [Gap(repr(operand.name), _absent_inputs(value))]
-    if value.undefined is not None:
-        gaps.append(Gap(repr(operand.name), value.undefined, "undefined values"))
-    return gaps
-
-
-def _warn_of_surprises(
-    flawed: list[tuple[Operand, Evaluated]], index: pd.Index, rows: Rows
-) -> None:
-    """Warn where an expression drops or keeps rows that the data's gaps do not explain."""
-    expected = np.zeros(len(index), dtype=bool)
-    for _, value in flawed:
-        missing = value.variable.missing()
-        expected |= missing if value.undefined is None else missing & ~value.undefined
-    for operand, value in flawed:
-        if value.undefined is None or value.invented is None:
-            continue
-        if (undefined := value.undefined & ~expected).any():
-            warn(
-                f"{operand.name!r} is undefined in {which_rows(undefined, index)} although its "
-                "columns have values there. Those rows are dropped.",
-                DataWarning,
-            )
-        if value.compares and (compared := value.invented & ~expected).any():
-            warn(
-                f"{operand.name!r} compares a missing value in {which_rows(compared, index)}. "
-                "Those rows are dropped, whereas statsmodels keeps them; use `.fillna()` to keep "
-                "them too.",
-                DataWarning,
-            )
-        elif (kept := rows.take(value.invented)).any():
-            warn(
-                f"{operand.name!r} has a value in {which_rows(kept, rows.index)} although one of "
-                "its columns is missing there. Those rows are used; drop them first if that is "
-                "not intended.",
-                DataWarning,
-            )
+    what, missing = repr(operand.name), value.variable.missing()
+    if value.undefined is None:
+        return [Gap(what, missing)]
+    return [Gap(what, missing & ~value.undefined), Gap(what, value.undefined, "undefined values")]

@@ -4,6 +4,7 @@ patsy parses the text. Its own expansion recurses once for each `+` and copies t
 time, so sums are walked in a loop here.
 """
 
+import re
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 
@@ -12,8 +13,10 @@ from patsy.infix_parser import ParseNode
 from patsy.parse_formula import parse_formula
 
 from invreg.design.data.table import Table
+from invreg.design.formula.hints import spelling_hint
 from invreg.design.formula.namespace import Operand, column_operand, columns_in, read_operand
 from invreg.design.limits import check_term_count
+from invreg.design.splitting import split_outside_brackets
 from invreg.exceptions import DataWarning, InvregError, warn
 
 Term = tuple[Operand, ...]
@@ -49,10 +52,6 @@ def expand_formula(
     has_outcome: bool = True,
 ) -> ExpandedFormula:
     """Expand a formula, leaving the `reserved` columns and the outcome's out of the dot."""
-    if not isinstance(formula, str):
-        raise InvregError(
-            f"`formula` must be a string such as 'y ~ x1 + x2'; got {type(formula).__name__}."
-        )
     if not has_outcome:
         tree = _parse(formula)
         if len(tree.args) != 1:
@@ -100,6 +99,8 @@ def term_name(term: Term) -> str:
 
 
 def _parse(formula: str) -> ParseNode:
+    if re.search(r"[\w)]#+\w", formula) and len(split_outside_brackets(formula, "#")) > 1:
+        raise InvregError(f"The formula has a `#`. {spelling_hint('#')}")
     try:
         return parse_formula(formula.replace("\r", " "))
     except (PatsyError, SyntaxError, AssertionError) as error:
@@ -108,9 +109,8 @@ def _parse(formula: str) -> ParseNode:
             f" near {origin.code[max(origin.start - 20, 0) : origin.end + 20]!r}" if origin else ""
         )
         reason = getattr(error, "message", "it has a character that Python cannot read")
-        raise InvregError(
-            f'The formula cannot be read{place}: {reason}. Put odd column names inside Q("...").'
-        ) from None
+        hint = spelling_hint(formula) or 'Put odd column names inside Q("...").'
+        raise InvregError(f"The formula cannot be read{place}: {reason}. {hint}") from None
 
 
 @dataclass

@@ -10,11 +10,17 @@ from patsy.util import SortAnythingKey
 
 from invreg._typing import Bools, Floats, Ints
 from invreg.design.data.complete_rows import Rows
-from invreg.design.data.disguised_text import refuse_disguised_text, warn_of_stray_labels
+from invreg.design.data.disguised_text import (
+    refuse_disguised_text,
+    refuse_partly_labelled,
+    warn_of_numeric_levels,
+    warn_of_stray_labels,
+)
 from invreg.design.data.dtypes import as_floats, factorize, kind_of, widen
 from invreg.design.data.precision import DOUBLE
 from invreg.design.data.table import Table
 from invreg.design.data.vectors import align, to_array
+from invreg.design.formula.reference_level import pin_reference
 from invreg.design.phrases import listing
 from invreg.exceptions import InvregError
 
@@ -52,21 +58,31 @@ class Levels:
         """Restrict to the rows used, and to the levels that occur in them."""
         codes = rows.take(self.codes)
         if self.fixed:
-            return replace(self, codes=codes)
+            contrast = pin_reference(self.contrast, self.levels, self.levels, name)
+            return replace(self, codes=codes, contrast=contrast)
         used = np.bincount(codes, minlength=len(self.levels)) > 0
         levels = [level for level, occurs in zip(self.levels, used, strict=True) if occurs]
-        # patsy would take a vanished integer level for a position.
-        base = getattr(self.contrast, "reference", getattr(self.contrast, "omit", None))
-        if base is not None and base in self.levels and base not in levels:
-            raise InvregError(
-                f"The reference level {base!r} of {name!r} is in none of the rows used. Choose "
-                f"one of {listing(levels)}."
-            )
+        contrast = pin_reference(self.contrast, self.levels, levels, name)
         warn_of_stray_labels(levels, repr(name))
-        return replace(self, codes=(np.cumsum(used) - 1)[codes], levels=levels)
+        return Levels((np.cumsum(used) - 1)[codes], levels, contrast)
 
 
 Variable = Numbers | Levels
+
+
+def is_boolean(variable: object) -> bool:
+    """Tell whether a variable has just the levels False and True."""
+    return isinstance(variable, Levels) and list(map(repr, variable.levels[:3])) == [
+        "False",
+        "True",
+    ]
+
+
+def read_levels(value: Any, what: str, table: Table) -> Levels:
+    """Read a vector of any type, in C() or not, as categorical."""
+    if isinstance(value, _CODED):
+        return _levels(table.match(value.data, what), what, value.contrast, value.levels)
+    return _levels(table.match(value, what), what)
 
 
 def read_variable(value: Any, name: str, table: Table, numeric: bool = False) -> Variable:
@@ -75,7 +91,7 @@ def read_variable(value: Any, name: str, table: Table, numeric: bool = False) ->
     if isinstance(value, _CODED):
         if numeric:
             raise InvregError(f"The outcome {what} must be numeric; take it out of C().")
-        return _levels(table.match(value.data, what), what, value.contrast, value.levels)
+        return read_levels(value, what, table)
     if not numeric and len(getattr(value, "shape", ())) == 2 and value.shape[1] != 1:
         return Numbers(_block(value, table, what))
     column = table.match(value, f"The outcome {what}" if numeric else what)
@@ -91,6 +107,9 @@ def read_variable(value: Any, name: str, table: Table, numeric: bool = False) ->
     variable = _levels(column, what)
     if kind == "text":
         refuse_disguised_text(variable.levels, what, as_dummies)
+    if kind == "category":
+        refuse_partly_labelled(variable.levels, what, as_dummies)
+        warn_of_numeric_levels(variable.levels, name)
     return variable
 
 

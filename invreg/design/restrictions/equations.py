@@ -1,6 +1,7 @@
 """Parse linear equations in the coefficients, whose names may hold any character.
 
-patsy's parser has no way to quote a name, and recurses once for each term of a sum.
+patsy's parser cannot serve. It has no way to quote a name, refuses ``I(x**2)`` for the name
+``I(x ** 2)``, and overflows the stack on a sum of 3,000 terms.
 """
 
 import re
@@ -8,7 +9,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import pairwise
 
-from invreg.design.restrictions.names import NameLookup
+import numpy as np
+
+from invreg.design.restrictions.names import NameLookup, columns_of
+from invreg.design.splitting import split_outside_brackets
 from invreg.exceptions import InvregError
 
 _OPERATORS = "+-*/=,()<>!"
@@ -16,13 +20,19 @@ _NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _END_OF_OPERAND = re.compile(r"\s*($|[-+*/=,)<>!])")
 _QUOTED = re.compile(r""""[^"]*"|'[^']*'""")
 _MAX_DEPTH = 50
+_SUMMARY = re.compile(r"(mean|weighted_mean|sum)\s*\((.*)\)", re.DOTALL)
+# A star that ends one side of an equation cannot be a product.
+_ENDS_IN_STAR = re.compile(r"[^-+*/=,()<>!\s]+\*(?=\s*($|[=,]))")
+
+#: A coefficient's position, or the positions of several, each of which gets its own equation.
+_Key = int | tuple[int, ...]
 
 
 @dataclass
 class _Linear:
     """A constant plus multiples of coefficients, which are known by position."""
 
-    multiples: dict[int, float] = field(default_factory=dict)
+    multiples: dict[_Key, float] = field(default_factory=dict)
     constant: float = 0.0
 
     def add(self, other: "_Linear", times: float) -> "_Linear":
@@ -43,7 +53,8 @@ def _tokens(text: str, lookup: NameLookup) -> Iterator[str | _Linear]:
         if text[start].isspace():
             start += 1
             continue
-        name = _exact_name(text, start, lookup)
+        starred = _ENDS_IN_STAR.match(text, start)
+        name = starred[0] if starred else _exact_name(text, start, lookup)
         number = _NUMBER.match(text, start)
         if name and _NUMBER.fullmatch(name):
             raise InvregError(
@@ -58,8 +69,46 @@ def _tokens(text: str, lookup: NameLookup) -> Iterator[str | _Linear]:
             start += 2 if text.startswith("==", start) else 1
         else:
             name = name or _up_to_operator(text, start)
-            yield _Linear({lookup.coefficient(name): 1.0})
+            yield _operand(name, lookup)
             start += len(name)
+
+
+def _operand(name: str, lookup: NameLookup) -> _Linear:
+    summary = _SUMMARY.fullmatch(name)
+    if summary is None or lookup.named(name) is not None:
+        positions = lookup.find(name)
+        return _Linear({positions if len(positions) > 1 else lookup.coefficient(name): 1.0})
+    inside = summary[2].strip()
+    items = [inside] if lookup.named(inside) else split_outside_brackets(inside, ",")
+    columns = columns_of(lookup.design, items)
+    shares = np.ones(len(columns))
+    if summary[1] == "weighted_mean":
+        rows, weights = lookup.design.X[:, columns] != 0, lookup.design.weights
+        shares = rows.sum(axis=0) if weights is None else weights @ rows
+        if not shares.any():
+            raise InvregError(f"The columns of {name!r} are zero in every row.")
+    shares = shares if summary[1] == "sum" else shares / shares.sum()
+    return _Linear(dict(zip(columns, shares.tolist(), strict=True)))
+
+
+def _without_outer_brackets(tokens: list[str | _Linear]) -> list[str | _Linear]:
+    """Drop the brackets around whole equations, as in ``(x = z), (Intercept = 1)``."""
+    opened, around_equations, dropped = [], set(), set()
+    for at, token in enumerate(tokens):
+        if token == "(":
+            opened.append(at)
+        elif token in ("=", ","):
+            around_equations.update(opened)
+        elif token == ")" and opened:
+            start = opened.pop()
+            before, after = tokens[max(start - 1, 0) : start], tokens[at + 1 : at + 2]
+            if (
+                start in around_equations
+                and before in ([], [","], ["("])
+                and after in ([], [","], [")"])
+            ):
+                dropped |= {start, at}
+    return [token for at, token in enumerate(tokens) if at not in dropped]
 
 
 def _exact_name(text: str, start: int, lookup: NameLookup) -> str | None:
@@ -86,12 +135,14 @@ def _up_to_operator(text: str, start: int) -> str:
 class _Parser:
     def __init__(self, text: str, lookup: NameLookup):
         self._shown = repr(text if len(text) <= 80 else text[:77] + "...")
-        self._ahead = list(_tokens(text, lookup))[::-1]
+        self._ahead = _without_outer_brackets(list(_tokens(text, lookup)))[::-1]
         self._depth = 0
 
     def equations(self) -> list[tuple[dict[int, float], float]]:
         if any(token in ("<", ">", "!") for token in self._ahead):
-            raise self._error("is not an equality; use `alternative=` for a one-sided test")
+            raise self._error(
+                "is not an equality; write `=`, and use `alternative=` for a one-sided test"
+            )
         equations = []
         while self._ahead:
             sides = [self._sum()]
@@ -104,10 +155,23 @@ class _Parser:
                         "has an equation without a coefficient; commas separate equations, so "
                         "write numbers as 1000.5"
                     )
-                equations.append((difference.multiples, 0.0 - difference.constant))
+                equations += [(row, 0.0 - difference.constant) for row in self._rows(difference)]
             if self._ahead and not self._take(","):
                 raise self._malformed()
         return equations
+
+    def _rows(self, equation: _Linear) -> list[dict[int, float]]:
+        """Repeat an equation for each coefficient that a term or a pattern in it stands for."""
+        single = {key: times for key, times in equation.multiples.items() if isinstance(key, int)}
+        several = [key for key in equation.multiples if isinstance(key, tuple)]
+        if len(several) > 1:
+            raise self._error(
+                "has two groups of coefficients in one equation; put one in mean() or sum()"
+            )
+        if not several:
+            return [single]
+        times = equation.multiples[several[0]]
+        return [single | {j: single.get(j, 0.0) + times} for j in several[0]]
 
     def _sum(self) -> _Linear:
         total = self._product()

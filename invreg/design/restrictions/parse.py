@@ -1,5 +1,7 @@
 """Read linear restrictions on the coefficients as ``R @ beta = r``."""
 
+from collections.abc import Mapping
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -21,9 +23,12 @@ def parse_restrictions(design: Design, spec: Any) -> tuple[Floats, Floats]:
     ----------
     design : Design
         The model.
-    spec : str, list of str, tuple or array_like
+    spec : str, list of str, dict, tuple, array_like or LinearConstraint
         Equations such as ``"x1 = x2, x3 = 1"``, a tuple ``(R, r)``, or ``R`` alone for
         ``r = 0``. The columns of a DataFrame ``R`` are matched to the coefficients by name.
+        A dict gives coefficients' values, by name or position. ``"period[<0] = 0"`` is one
+        equation for each coefficient of the pattern, and ``mean()``, ``weighted_mean()`` and
+        ``sum()`` combine several into one.
 
     Returns
     -------
@@ -31,10 +36,21 @@ def parse_restrictions(design: Design, spec: Any) -> tuple[Floats, Floats]:
         One row for each restriction, as given: redundant rows are kept.
     r : ndarray of shape (q,)
         The right-hand sides.
+
+    Examples
+    --------
+    >>> from invreg.design import design_from_formula
+    >>> data = {"y": [1, 3, 2, 5], "x1": [0, 1, 4, 2], "x2": [1, 0, 0, 3]}
+    >>> parse_restrictions(design_from_formula("y ~ x1 + x2", data), "mean(x*) = 1")
+    (array([[0. , 0.5, 0.5]]), array([1.]))
     """
     if isinstance(spec, str):
         spec = [spec]
-    if isinstance(spec, list | tuple) and all(isinstance(item, str) for item in spec):
+    if hasattr(spec, "variable_names"):
+        R, r = _from_constraint(design, spec)
+    elif isinstance(spec, Mapping):
+        R, r = _from_values(design, spec)
+    elif isinstance(spec, list | tuple) and all(isinstance(item, str) for item in spec):
         R, r = _from_text(design, spec)
     elif isinstance(spec, tuple) and len(spec) == 2 and not np.isscalar(spec[0]):
         R, r = _from_arrays(design, *spec)
@@ -56,6 +72,25 @@ def _from_text(design: Design, texts: list[str] | tuple[str, ...]) -> tuple[Floa
         R[i, list(coefficients)] = list(coefficients.values())
         r[i] = value
     return R, r
+
+
+def _from_constraint(design: Design, spec: Any) -> tuple[Floats, Floats]:
+    """Read patsy's or statsmodels' parsed constraint, matching its columns by name."""
+    if hasattr(spec, "constraint_matrix"):
+        matrix, values = spec.constraint_matrix, spec.constraint_values
+    else:
+        matrix, values = spec.coefs, spec.constants
+    R = np.atleast_2d(_numbers(matrix, "R"))
+    return _from_arrays(design, _by_name(design, R, list(spec.variable_names)), values)
+
+
+def _from_values(design: Design, spec: Mapping[Any, Any]) -> tuple[Floats, Floats]:
+    """Read ``{name: value}`` as patsy does, with one restriction for each item."""
+    n_columns = len(design.names)
+    check_size(len(spec), n_columns)
+    is_position = [isinstance(key, Integral) and 0 <= int(key) < n_columns for key in spec]
+    labels = [design.names[k] if known else k for k, known in zip(spec, is_position, strict=True)]
+    return _from_arrays(design, _by_name(design, np.eye(len(spec)), labels), list(spec.values()))
 
 
 def _from_arrays(design: Design, matrix: Any, values: Any) -> tuple[Floats, Floats]:

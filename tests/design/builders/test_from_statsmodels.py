@@ -4,6 +4,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
 import invreg
+from invreg.design import design_from_statsmodels
 from tests.samples import sample
 
 FORMULA = "y ~ x1 + C(x2 > 1)"
@@ -35,6 +36,7 @@ def test_clusters_added_after_the_fit():
     ("make", "message"),
     [
         (lambda d: smf.glm(FORMULA, d).fit(), "GLM"),
+        (lambda d: sm.OLS(d[["y", "x2"]], d.x1).fit(), "2 outcomes"),
         (lambda d: smf.rlm(FORMULA, d).fit(), "RLM"),
         (lambda d: smf.gls(FORMULA, d).fit(), "GLS"),
         (lambda d: smf.ols(FORMULA, d), "not been fitted"),
@@ -44,10 +46,44 @@ def test_clusters_added_after_the_fit():
             lambda d: smf.ols(FORMULA, d).fit(
                 cov_type="cluster", cov_kwds={"groups": np.c_[d.g, d.index % 3]}
             ),
-            "two-way",
+            "one-way",
         ),
     ],
 )
 def test_other_fits_are_refused(make, message):
     with pytest.raises(invreg.InvregError, match=message):
         invreg.from_statsmodels(make(sample()))
+
+
+def squashed(values):
+    return np.tanh(values)
+
+
+@pytest.mark.parametrize("formula", ["y ~ x1", "np.abs(y) ~ 1", "squashed(y) ~ C(x1 > 1)"])
+@pytest.mark.filterwarnings("ignore:The inplace keyword")
+@pytest.mark.parametrize("by_name", [True, False])
+def test_a_frame_sorted_in_place_is_refused(formula, by_name):
+    data = sample()
+    data.loc[3, "y"] = np.nan
+    fitted, codes = smf.ols(formula, data).fit(), data.dropna().g.factorize()[0]
+    np.testing.assert_array_equal(design_from_statsmodels(fitted, cluster="g").cluster.codes, codes)
+    data.sort_values("x2", inplace=True, ignore_index=True)
+    with pytest.raises(invreg.InvregError, match="changed since the fit"):
+        invreg.from_statsmodels(fitted, cluster="g" if by_name else data.g)
+
+
+def test_columns_added_or_overwritten_after_the_fit_move_no_rows():
+    data = sample()
+    fitted = smf.ols("y ~ x1", data).fit()
+    data["y"], data["pair"] = data.y + 1, data.index // 2
+    codes = design_from_statsmodels(fitted, cluster="pair").cluster.codes
+    np.testing.assert_array_equal(codes, data.pair)
+
+
+@pytest.mark.parametrize("cov_type", ["cluster-crv3", "cluster-jk"])
+def test_jackknife_clusters(cov_type):
+    pytest.importorskip("statsmodels", minversion="0.15")
+    data = sample()
+    fitted = smf.ols("y ~ x1", data).fit(cov_type=cov_type, cov_kwds={"groups": data.g})
+    codes = design_from_statsmodels(fitted).cluster.codes
+    np.testing.assert_array_equal(codes, data.g.factorize()[0])
