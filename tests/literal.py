@@ -41,13 +41,16 @@ class Literal:
         self.enumerated = res.facts.enumerated
         by_cluster = design.cluster is not None and res.invariance != "permutation"
         codes = design.cluster.codes if by_cluster else np.arange(res.nobs)
-        self.units = [np.flatnonzero(codes == code) for code in np.unique(codes)]
-        self.exact = all(np.allclose(self.M @ g @ self.Z, 0) for g in self.elements)
-        self.H = np.eye(res.nobs)
-        self.guarded = guard and res.invariance == "sign"
-        self.guarded &= self.method == "studentized" and not self.exact
-        if self.method == "studentized" and not self.exact:
-            self.H = inverse_roots(self.M, self.units)
+        self.may_guard = guard and res.invariance == "sign"
+        exact = all(np.allclose(self.M @ g @ self.Z, 0) for g in self.elements)
+        exact &= all(np.allclose(g @ g.T, np.eye(res.nobs)) for g in self.elements)
+        self.use_units([np.flatnonzero(codes == code) for code in np.unique(codes)], exact)
+
+    def use_units(self, units, exact):
+        self.units, self.exact = units, exact
+        corrected = self.method == "studentized" and not exact
+        self.H = inverse_roots(self.M, units) if corrected else np.eye(len(self.M))
+        self.guarded = corrected and self.may_guard
 
     def start(self, L):
         """The matrix that turns y - Xb into the vector that the draws transform."""

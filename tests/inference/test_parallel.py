@@ -1,3 +1,6 @@
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
 import joblib
 import numpy as np
 import pandas as pd
@@ -75,3 +78,25 @@ def test_an_interrupt_leaves_the_results_usable(after, monkeypatch):
         for value in range(10):
             res.partial_test("x1", value)
     assert res.summary().as_text() == fit().summary().as_text()
+
+
+def test_overlapping_fits_in_threads_give_blas_its_threads_back():
+    first_began, second_began, first_done = (threading.Event() for _ in range(3))
+
+    def run(began, wait_for):
+        def statistic(v, X):
+            began.set()
+            assert wait_for.wait(30)
+            return abs(v @ X[:, 0])
+
+        invreg.ols_test("y ~ x1", sample(), n_resamples=19).partial_test("x1", statistic=statistic)
+
+    with threadpool_limits(2), ThreadPoolExecutor(2) as pool:
+        before = threadpool_info()
+        first = pool.submit(run, first_began, second_began)
+        assert first_began.wait(30)
+        second = pool.submit(run, second_began, first_done)
+        first.result()
+        first_done.set()
+        second.result()
+        assert threadpool_info() == before

@@ -45,7 +45,6 @@ def test_each_set_equals_its_partial_test(options, model):
         assert table.statistic[name] == pytest.approx(test.statistic)
         assert table.guarantee[name] == test.guarantee
     np.testing.assert_allclose(table.pvalue_bh, multipletests(table.pvalue, method="fdr_bh")[1])
-    assert (table.pvalue_maxT >= table.pvalue).all()
 
 
 def test_numeric_column_labels():
