@@ -1,148 +1,149 @@
-"""Measure size, coverage and power beside the peers: python benchmarks/calibration.py
+"""Measure size and power on fixed designs, beside the usual tests: python benchmarks/calibration.py
 
-The rates go to data/calibration.csv; calibration_report.py draws them.
+The rates go to data/calibration.csv; calibration_report.py draws them. With --random N, the default
+test alone runs on N random designs, and the rates go to data/calibration_random.csv.
 """
 
 import argparse
-import contextlib
-import os
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-import statsmodels.api as sm
+import pandas as pd
+from calibration_designs import Case, cases
+from calibration_random import random_case
+from joblib import Parallel, delayed
 from scipy import stats
 
 import invreg
-from invreg.simulation import run_study
+from invreg.design import columns_of
+from invreg.inference.calibration.errors import ErrorPattern
+from invreg.inference.calibration.rates import simulated_pvalues
+from invreg.inference.calibration.usual_tests import UsualTests
+from invreg.inference.statistics import StatisticOptions
+from invreg.results.calibration import clusters_of, patterns_of
 
-DRAWS = 99
-CLUSTERS = {20: 10, 50: 10, 100: 20, 500: 50}
-INVREG = {
-    "studentized": {},
-    "studentized, permutation": {"invariance": "permutation"},
-    "residual": {"method": "residual"},
-    "wild": {"method": "wild"},
-    "paired": {"method": "paired"},
+DATA = Path(__file__).parents[1] / "data"
+LEVEL, DRAWS = 0.05, 199
+POWER = "power"
+# Each test's options, and the share of the replications that it gets.
+TESTS = {
+    "default": ({}, 1.0),
+    "guard=False": ({"guard": False}, 1.0),
+    "exact": ({"method": "exact"}, 0.5),
+    "wild": ({"method": "wild"}, 0.25),
+    "residual": ({"method": "residual"}, 0.25),
+    "paired": ({"method": "paired"}, 0.1),
+    "Webb": ({"multipliers": "webb"}, 0.5),
+    "permutation": ({"invariance": "permutation"}, 0.25),
 }
-# Covariates and errors. The first three are also run at the dearer sizes.
-KINDS = [
-    ("normal", "normal"),
-    ("cauchy", "heteroskedastic"),
-    ("lognormal", "clustered"),
-    ("normal", "cauchy"),
-    ("normal", "skewed"),
-    ("normal", "heteroskedastic"),
-    ("normal", "clustered"),
-    ("lognormal", "skewed"),
-    ("lognormal", "heteroskedastic"),
-    ("cauchy", "cauchy"),
-]
-CELLS = [
-    {"n": n, "controls": controls, "covariates": covariates, "errors": errors}
-    for n, controls, kinds in [(20, 2, 10), (20, 10, 3), (50, 12, 10), (100, 50, 2), (500, 2, 3)]
-    for covariates, errors in KINDS[:kinds]
-]
+# The paired test is slow, and its bound is a theorem, so it gets fewer patterns.
+PAIRED_PATTERNS = ("equal variances", "top 3, 10 times noisier", POWER)
 
 
-def draw(rng, n, controls, covariates, errors):
-    """Return X with its intercept last, the errors, any clusters, and each estimate's spread."""
-    sampler = {
-        "normal": rng.standard_normal,
-        "lognormal": rng.lognormal,
-        "cauchy": rng.standard_cauchy,
-    }[covariates]
-    columns = sampler(size=(n, controls))
-    noise, scale, groups = rng.standard_normal(n), np.ones(n), None
-    if errors == "clustered":  # half of the variance, in the errors and the covariates alike
-        groups = np.arange(n) % CLUSTERS[n]
-        columns += sampler(size=(CLUSTERS[n], controls))[groups]
-        noise += rng.standard_normal(CLUSTERS[n])[groups]
-    elif errors == "heteroskedastic":
-        scale = np.abs(columns[:, 0])
-    elif errors == "cauchy":
-        noise = rng.standard_cauchy(n)
-    elif errors == "skewed":
-        noise = rng.exponential(size=n) - 1
-    X = np.column_stack([columns, np.ones(n)])
-    loadings = np.linalg.pinv(X) * scale
-    variance = np.square(loadings).sum(axis=1)
-    if groups is not None:
-        variance += np.square(loadings @ np.eye(CLUSTERS[n])[groups]).sum(axis=1)
-    spread = np.abs(loadings).sum(axis=1) if errors == "cauchy" else np.sqrt(variance)
-    return X, scale * noise, groups, spread
+def simulate(fit, tested: np.ndarray, count: int, rng) -> Iterator[tuple[str, np.ndarray]]:
+    """Yield weighted outcomes under each pattern of errors, and last under an alternative."""
+    patterns = patterns_of(fit, tested)
+    for name, pattern in patterns.items():
+        yield name, pattern.draw(rng, count)
+    equal: ErrorPattern = patterns["equal variances"]
+    # A unit's errors share their scale, which keeps a cluster symmetric as a whole.
+    units = fit.draws.units
+    scales = np.abs(rng.standard_normal((count, units.count)))[:, units.codes]
+    yield "Cauchy", equal.draw(rng, count) / scales
+    yield "skewed", stats.expon.ppf(stats.norm.cdf(equal.draw(rng, count))) - 1
+    errors = equal.draw(rng, count)
+    spreads = (errors @ tested).std(axis=0)
+    yield POWER, errors + tested @ spreads * (3 if len(spreads) == 1 else 2)
 
 
-def replicate(rng, **cell):
-    """All coefficients are zero. Power is the rate of rejecting a false value."""
-    # With clusters, wildboottest compiles afresh in every call, which takes over a second.
-    os.environ["NUMBA_DISABLE_JIT"] = "1"
-    from wildboottest.wildboottest import wildboottest
-
-    warnings.simplefilter("ignore")
-    X, y, groups, spread = draw(rng, **cell)
-    k = min(cell["controls"], 5)
-    false_one, false_joint = -3 * spread[0], -2 * spread[:k]
-    outcomes = {}
-
-    model = invreg.OLS(y, X, cluster=groups)
-    tested = model.design.names[:k]
-    for name, options in INVREG.items():
-        res = model.fit(n_resamples=DRAWS, rng=rng, **options)
-        with contextlib.suppress(invreg.InvregError):  # it may decline to test the coefficient
-            pieces = res.confidence_set("x1")
-            outcomes[name, "size"], outcomes[name, "power"] = res.pvalue_curve("x1", [0, false_one])
-            outcomes[name, "coverage"] = bool(pieces) and pieces[0][0] <= 0 <= pieces[-1][1]
-        outcomes[name, "joint size"] = res.partial_test(tested).pvalue
-        outcomes[name, "joint power"] = res.partial_test(tested, false_joint).pvalue
-
-    covariances = {"classical": {}, "HC3": {"cov_type": "HC3"}}
-    if groups is not None:
-        covariances["cluster"] = {"cov_type": "cluster", "cov_kwds": {"groups": groups}}
-    ols = sm.OLS(y, X)
-    for name, options in covariances.items():
-        fit = ols.fit(use_t=True, **options)
-        df = getattr(fit, "df_resid_inference", fit.df_resid)
-        for measure, value in [
-            ("size", [0]),
-            ("power", [false_one]),
-            ("joint size", np.zeros(k)),
-            ("joint power", false_joint),
-        ]:
-            gap = fit.params[: len(value)] - value
-            wald = gap @ np.linalg.solve(fit.cov_params()[: len(gap), : len(gap)], gap)
-            outcomes[name, measure] = stats.f.sf(wald / len(gap), len(gap), df)
-        outcomes[name, "coverage"] = bool(outcomes[name, "size"] > 0.05)
-
-    for measure, value in (("size", 0), ("power", false_one)):
-        seed = int(rng.integers(1, 1 << 31))
-        shifted = sm.OLS(y - value * X[:, 0], X)
-        found = wildboottest(shifted, DRAWS, groups, "x1", seed=seed, show=False, parallel=False)
-        # Its p-value is hits / draws. Counting the data too gives it the same 5% rule as invreg.
-        outcomes["wildboottest", measure] = (round(found["p-value"].iloc[0] * DRAWS) + 1) / (
-            DRAWS + 1
-        )
-    return outcomes
+def cluster_sandwich(fit, tested: np.ndarray, outcomes: np.ndarray) -> np.ndarray:
+    """Return the p-values of HC1, or with clusters CR1: the default of most software."""
+    regression, variance = fit.regression, fit.runner.rows.variance
+    resid = regression.effects.extended(regression.basis).residualize(outcomes)
+    k, n = tested.shape[1], regression.n_rows
+    middle = np.zeros((len(outcomes), k, k))
+    for units, weight in variance.partitions:
+        scores = units.inner(resid.T, tested).transpose(1, 0, 2)
+        middle += weight * (scores.transpose(0, 2, 1) @ scores)
+    count = min(units.count for units, _ in variance.partitions)
+    # As in Stata and fixest, effects that are nested in the clusters cost no degrees of freedom.
+    nested = fit.regression.effects.rank - fit.runner.rows.without_nested_effects().effects.rank
+    middle *= (n - 1) / (regression.df_resid + nested)
+    middle *= count / (count - 1) if variance.is_one_way else 1
+    estimates = outcomes @ tested
+    wald = np.einsum("mi,mij,mj->m", estimates, np.linalg.pinv(middle), estimates)
+    return stats.f.sf(np.abs(wald) / k, k, count - 1 if fit.cluster else regression.df_resid)
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replications", type=int, default=2000)
-    parser.add_argument("--jobs", type=int, default=-1)
-    default = Path(__file__).parents[1] / "data" / "calibration.csv"
-    parser.add_argument("--output", type=Path, default=default)
-    arguments = parser.parse_args()
-    checkpoint = arguments.output.with_suffix(".checkpoint")
-    rates = run_study(
-        replicate,
-        CELLS,
-        arguments.replications,
-        labels=("test", "measure"),
-        n_jobs=arguments.jobs,
-        checkpoint=checkpoint,
+def fitted(case: Case, options: dict):
+    """Return the result, its prepared test, and the tested directions."""
+    res = invreg.ols_test(
+        case.formula, case.data, **case.options, **options, n_resamples=DRAWS, rng=0
     )
-    rates.to_csv(arguments.output, index=False, float_format="%.4g")
-    checkpoint.unlink()
+    runner, split = res._fit.located(columns_of(res.design, case.tested))
+    test = runner.prepare(split, StatisticOptions(), keep_rows=True)
+    return res, test, runner.regression.basis @ split.tested
+
+
+def study(number: int, case: Case, replications: int, names: list[str]) -> list[dict]:
+    """Every test sees the same outcomes, or the first of them."""
+    warnings.simplefilter("ignore")
+    res, _, tested = fitted(case, {})
+    fit, rng, rows = res._fit, np.random.default_rng(number), []
+    outcomes = dict(simulate(fit, tested, replications, rng))
+
+    def record(test: str, pattern: str, pvalues: np.ndarray, level=LEVEL, warned=False) -> None:
+        rate = float(np.mean(pvalues <= level))
+        about = {"family": case.family, "design": case.name, "test": test, "warned": warned}
+        rows.append(about | {"pattern": pattern, "rate": rate, "replications": len(pvalues)})
+
+    for name in names:
+        options, share = TESTS[name]
+        if name == "Webb" and not fit.cluster:
+            continue
+        try:
+            own, test, _ = fitted(case, options)
+            remarks = own.partial_test(case.tested)._remarks
+        except invreg.InvregError:  # the method refuses this design
+            continue
+        if not test.assessment.testable:
+            continue
+        warned = any(remark.warning == "ValidityWarning" for remark in remarks)
+        for pattern in PAIRED_PATTERNS if name == "paired" else outcomes:
+            pvalues = simulated_pvalues(test, outcomes[pattern][: int(share * replications)], rng)
+            record(name, pattern, pvalues, warned=warned)
+            if name == "paired":
+                record("paired at half the level", pattern, pvalues, LEVEL / 2)
+    if len(names) > 1:
+        usual = UsualTests(fit.regression, tested, clusters_of(fit))
+        for pattern, values in outcomes.items():
+            classical, jackknife = usual.pvalues(values)
+            record("classical", pattern, classical)
+            record("sandwich", pattern, cluster_sandwich(fit, tested, values))
+            record("jackknife", pattern, jackknife)
+    return rows
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--replications", type=int, default=4000)
+    parser.add_argument("--jobs", type=int, default=-1)
+    parser.add_argument("--random", type=int, default=0, help="the number of random designs")
+    parser.add_argument("--first", type=int, default=0, help="the seed of the first of them")
+    parser.add_argument("--output", type=Path)
+    arguments = parser.parse_args()
+    seeds = range(arguments.first, arguments.first + arguments.random)
+    designs = dict(zip(seeds, map(random_case, seeds), strict=True)) or dict(enumerate(cases()))
+    names = ["default"] if seeds else list(TESTS)
+    found = Parallel(arguments.jobs, verbose=5)(
+        delayed(study)(number, case, arguments.replications, names)
+        for number, case in designs.items()
+    )
+    output = arguments.output or DATA / f"calibration{'_random' if seeds else ''}.csv"
+    rates = pd.DataFrame([row for rows in found for row in rows])
+    rates.to_csv(output, index=False, float_format="%.4g")
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ from invreg.storage import Stored
 class Remark(Stored, kind="Remark"):
     """Something that the reader of a result should know."""
 
-    topic: str  # a few words for a table's footnote, such as "few units dominate"
+    topic: str  # a few words for a table's footnote, such as "few units dominate"; or none
     text: str  # whole sentences, with code between backticks
     terms: tuple[str, ...] = ()  # the coefficients concerned; none means the whole result
     warning: str | None = None  # the name of the warning's class, if it is more than a note

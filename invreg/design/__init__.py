@@ -1,5 +1,6 @@
 """Frames and formulas in, one frozen Design out: the only layer that knows patsy or dtypes."""
 
+from invreg.design.builders.blocks import with_blocks
 from invreg.design.builders.extras import ExtendedDesign, design_with_extras
 from invreg.design.builders.from_arrays import design_from_arrays
 from invreg.design.builders.from_formula import (
@@ -42,4 +43,5 @@ __all__ = [
     "split_formula",
     "suggest",
     "which_rows",
+    "with_blocks",
 ]

@@ -4,13 +4,17 @@ from collections.abc import Sequence
 
 from invreg.design.spec import Grouping
 from invreg.exceptions import InvregError
+from invreg.memory import check_memory
 
 #: Rows times dense columns: 4 GB of float64.
 MAX_CELLS = 500_000_000
 #: Dense columns, however few the rows.
 MAX_COLUMNS = 1_000_000
-#: Levels of one factor that is expanded to dummies, whose contrast matrix is square.
+#: Levels of one factor that is expanded to dummies, or of all absorbed effects but the largest.
+#: Either needs a square matrix.
 MAX_DUMMY_LEVELS = 10_000
+# The design, its scaled copy, a basis, and two arrays of that size while the basis is found.
+_BYTES_PER_CELL = 40
 
 
 def check_term_count(n_terms: int) -> None:
@@ -33,20 +37,17 @@ def check_levels(name: str, n_levels: int, n_rows: int) -> None:
 
 
 def check_size(n_rows: int, n_columns: int, absorbed: Sequence[Grouping] = ()) -> None:
-    """Refuse a design that is too large, counting all absorbed effects but the largest."""
-    dense_effects = sorted(absorbed, key=lambda effect: effect.n_levels)[:-1]
-    n_dummies = sum(effect.n_levels for effect in dense_effects)
-    width = n_columns + n_dummies
-    if n_dummies <= MAX_DUMMY_LEVELS and width <= MAX_COLUMNS and n_rows * width <= MAX_CELLS:
-        return
-    if n_dummies > min(n_columns, MAX_DUMMY_LEVELS):
+    """Refuse a design that is too large."""
+    smaller = sorted(absorbed, key=lambda effect: effect.n_levels)[:-1]
+    if (n_levels := sum(effect.n_levels for effect in smaller)) > MAX_DUMMY_LEVELS:
         raise InvregError(
-            f"Absorbed effects other than the largest are expanded to dummies: {n_dummies:,} of "
-            f"them on {n_rows:,} rows is above the limit of {MAX_DUMMY_LEVELS:,} dummies or "
-            f"{MAX_CELLS:,} cells. Leave out {dense_effects[-1].name!r} or merge its levels."
+            f"Absorbed effects other than the largest have {n_levels:,} levels, above the limit of "
+            f"{MAX_DUMMY_LEVELS:,}. Leave out {smaller[-1].name!r} or merge its levels."
         )
-    raise InvregError(
-        f"A design of {n_rows:,} rows and {width:,} columns is above the limit of {MAX_CELLS:,} "
-        f"cells or {MAX_COLUMNS:,} columns. Use fewer regressors, or pass fixed effects as "
-        "`absorb=`."
-    )
+    advice = "Use fewer regressors, or pass fixed effects as `absorb=`."
+    what = f"A design of {n_rows:,} rows and {n_columns:,} columns"
+    if n_columns > MAX_COLUMNS or n_rows * n_columns > MAX_CELLS:
+        raise InvregError(
+            f"{what} is above the limit of {MAX_CELLS:,} cells or {MAX_COLUMNS:,} columns. {advice}"
+        )
+    check_memory(_BYTES_PER_CELL * n_rows * n_columns, what, advice)

@@ -5,11 +5,12 @@ from typing import Any
 
 import pandas as pd
 
-from invreg._typing import Floats, Ints
+from invreg._typing import Bools, Floats, Ints
+from invreg.storage import Stored
 
 
 @dataclass(frozen=True, eq=False)
-class Grouping:
+class Grouping(Stored, kind="Grouping"):
     """Cluster ids, or the levels of an absorbed effect.
 
     Attributes
@@ -32,7 +33,7 @@ class Grouping:
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class Design(Stored, kind="Design"):
     """The rows used in a regression, as finite float64 arrays that share no memory with the input.
 
     Attributes
@@ -76,6 +77,10 @@ class Design:
         ``"columns"``, the term's positions; ``"periods"``, the period of each; and
         ``"reference"``, the periods left out. The last three are tuples in the periods' order.
         A period is an int, a float or text.
+    kept : ndarray of bool or None
+        For each row of the data, whether it is used. None if all are, or if that is not known.
+    blocks : Grouping or None
+        The user's blocks for ``method="exact"``.
     """
 
     y: Floats
@@ -95,7 +100,5 @@ class Design:
     recodings: dict[str, tuple[str, ...]] = field(default_factory=dict)
     precision: Floats | None = None
     event_terms: dict[str, dict[str, Any]] = field(default_factory=dict)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # A pickle may lack fields, and those with a default factory have no class attribute.
-        vars(self).update({"recodings": {}, "event_terms": {}} | state)
+    kept: Bools | None = None
+    blocks: Grouping | None = None

@@ -8,7 +8,7 @@ import numpy as np
 from invreg._typing import Floats
 from invreg.inference import reliability
 from invreg.inference.engine.compression import FitRows
-from invreg.inference.engine.null_problem import NullProblem
+from invreg.inference.engine.null_problem import BlockFacts, NullProblem
 from invreg.inference.groups import Draws
 from invreg.inference.linear.algebra import column_norms, thin_svd
 from invreg.inference.linear.leverage import BlockFunction, is_null
@@ -67,6 +67,8 @@ class Assessment:
     dominant: tuple[tuple[int, float], ...] = ()  # the few units that carry it, and their shares
     guarded: bool = False  # whether the guard changed the draws
     distant_pvalue: float = 0.0  # if guarded, the p-value of an overwhelming effect
+    refused: bool = False  # whether it is the method, and not the design, that has no test
+    blocks: BlockFacts | None = None
 
     @classmethod
     def untestable(cls, reason: str) -> "Assessment":
@@ -116,7 +118,15 @@ def assess(
 ) -> Assessment:
     """Judge a test by `statistic`, which is the projection if none is given."""
     if problem.refusal:
-        return Assessment.untestable(problem.refusal)
+        found = replace(Assessment.untestable(problem.refusal), refused=True)
+    else:
+        found = _assess(problem, method, model, statistic)
+    return replace(found, blocks=problem.blocks)
+
+
+def _assess(
+    problem: NullProblem, method: Method, model: FullModel, statistic: Statistic | None
+) -> Assessment:
     sure = method.finite_sample or ("exact" if problem.exact else None)
     unmoved = _unmoved_directions(problem, model)
     saturated = problem.rank == problem.df and (statistic is None or statistic.is_projection)

@@ -74,9 +74,17 @@ def _monotone(order: Ints, hits: Floats, count: int, enumerated: bool) -> Floats
 
 def worse_than_holm(adjusted: Floats, pvalues: Floats, n_draws: int) -> Ints:
     """Return the tests that Holm's correction serves much better, beyond Monte Carlo error."""
-    holm = corrected(pvalues, "holm")
+    holm = holm_corrected(pvalues)
     margin = np.maximum(holm / 4, 3 * np.sqrt(holm / n_draws))
     return np.flatnonzero(np.nan_to_num(adjusted - holm - margin) > 0)
+
+
+def holm_corrected(pvalues: Floats) -> Floats:
+    """statsmodels collects garbage in each call of its own, which can take longer than a fit."""
+    order = np.argsort(pvalues)[: np.count_nonzero(~np.isnan(pvalues))]
+    adjusted = pvalues.copy()
+    adjusted[order] = np.maximum.accumulate(pvalues[order] * np.arange(len(order), 0, -1))
+    return np.minimum(adjusted, 1.0)
 
 
 def corrected(pvalues: Floats, method: str) -> Floats:

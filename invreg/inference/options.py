@@ -17,3 +17,4 @@ class FitOptions(Stored, kind="FitOptions"):
     n_jobs: int | None
     guard: bool = False
     multipliers: str = "rademacher"
+    sampler: str = "independent"

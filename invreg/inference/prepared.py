@@ -46,6 +46,13 @@ class PreparedTest:
         names = {"method": self.method.name, "statistic_name": statistic.name}
         return replace(tally, selected=statistic.selected(), **names), assessment  # type: ignore[arg-type]
 
+    def on_first_draws(self, n_resamples: int) -> "PreparedTest":
+        draws = self.problem.draws.first(n_resamples)
+        return replace(self, problem=replace(self.problem, draws=draws))
+
+    def on_other_draws(self, seed: int) -> "PreparedTest":
+        return replace(self, problem=replace(self.problem, draws=self.problem.draws.afresh(seed)))
+
     def statistics(self, outcomes: Floats) -> tuple[Floats, Floats]:
         """Return the (m,) observed and (m, draws) null statistics of (m, rows) other outcomes.
 

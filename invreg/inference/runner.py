@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -12,7 +12,9 @@ from invreg.inference import guarantees
 from invreg.inference.engine.compression import FitRows
 from invreg.inference.engine.null_problem import NullProblem
 from invreg.inference.groups import Draws
+from invreg.inference.groups.base import MOST_HELD, WINDOW
 from invreg.inference.guarantees import Assessment, FullModel, assess
+from invreg.inference.inversion.curves import Curves, CurvesOnDemand, RecomputedCurves
 from invreg.inference.inversion.pvalue_function import PValueFunction
 from invreg.inference.linear.algebra import norm
 from invreg.inference.linear.least_squares import LeastSquares
@@ -32,6 +34,7 @@ from invreg.inference.statistics import (
     resolve_statistic,
 )
 
+AnyCurves = Curves | CurvesOnDemand
 Inversion = tuple[Assessment, PValueFunction | None]
 
 
@@ -94,7 +97,7 @@ class Runner:
                     "is 'projection'. Fit with `method='studentized'` for the others."
                 )
             kind = Projection
-        if kind is UserFunction:
+        if kind is UserFunction and not method.takes_callables:
             method = self.unstudentized()
         if alternative != "two-sided" and kind not in (Projection, Ridge):
             raise InvregError("A one-sided test needs `statistic='auto'` or 'projection'.")
@@ -102,7 +105,10 @@ class Runner:
         if keep_rows and model is self._compressed:
             model = FullModel(self.rows.without_nested_effects())
         problem = method.lay_out(model.rows, split)
-        statistic = kind(problem, method.studentizer(problem), options)
+        studentizer = method.studentizer(problem)
+        if kind is UserFunction:
+            studentizer = replace(studentizer, studentized=False)
+        statistic = kind(problem, studentizer, options)
         assessment = assess(problem, method, model, statistic)
         return PreparedTest(problem, statistic, method, alternative, assessment, self.regression)
 
@@ -133,7 +139,8 @@ class Runner:
             tally = exact_global.exact_global_test(problem, statistic, constant, means)
             named = replace(tally, method=Studentized.name, statistic_name=statistic.name)
             return named, guarantees.PROFILED_INTERCEPT
-        if exact and not (options.reselect and NullProblem.build(rows, split).exact):
+        is_exact = self.method.finite_sample == "exact"
+        if exact and not (options.reselect and (is_exact or NullProblem.build(rows, split).exact)):
             raise InvregError(_why_not_exact(has_centre, options))
         method, df = self.method, regression.df_resid + split.rank
         suited = kind is Projection and method.can_test(split.rank, df, draws.units.count)
@@ -184,7 +191,7 @@ class Runner:
                 else:
                     refused.append((i, (assessment, None)))
 
-        for done, (null, observed) in enumerate(self.method.curves(problems())):
+        for done, (null, observed) in enumerate(self._curves(problems())):
             i, assessment, place = waiting[done]
             function = PValueFunction(null, observed, *place)
             if null.is_guarded:
@@ -194,6 +201,18 @@ class Runner:
                 assessment = guarantees.with_negative_variance(assessment)
             yield i, (assessment, function)
         yield from refused
+
+    def _curves(self, problems: Iterable[NullProblem]) -> Iterator[tuple[AnyCurves, AnyCurves]]:
+        if self.draws.count <= MOST_HELD:
+            yield from self.method.curves(problems)
+            return
+        for problem in problems:
+            source = RecomputedCurves(problem.draws.count, partial(self._window, problem))
+            yield source.side(0), source.side(1)
+
+    def _window(self, problem: NullProblem, start: int) -> tuple[Curves, Curves]:
+        window = problem.draws.window(start, start + WINDOW)
+        return next(self.method.curves([replace(problem, draws=window)]))
 
     def unstudentized(self) -> Method:
         if not (self.rows.variance.is_one_way and self.draws.is_group):

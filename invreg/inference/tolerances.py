@@ -52,6 +52,8 @@ HUGE_RATIO = 1e100
 # What a span leaves of a unit vector counts as nothing below this square. It applies to the
 # eigenvalues of M_cc and of Gram matrices, which are accurate to about 1e-15 times their size.
 SPANNED_SQUARE = 1e-10
+# The same, for a pivot of the Gram matrix of dummies. Weakly linked levels give small true ones.
+SPANNED_PIVOT = 1e-11
 # The same, for a length that was computed directly.
 SPANNED_LENGTH = 1e-10
 # A group element that moves a vector less than this square out of a span preserves the span.
@@ -68,6 +70,9 @@ ORTHOGONAL = 1e-9
 ABSORBED = 1e-9
 # A mean this small beside the largest value was taken out by hand, perhaps in single precision.
 CENTRED = 1e-7
+# What a block holds of a control is rounding error below a length in this range. To fit noise
+# only costs information; to skip a true control leaks this share of the other blocks' errors.
+BLOCK_NOISE_RANGE = 1e-12, 1e-7
 
 # Choices between algorithms
 

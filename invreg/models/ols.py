@@ -10,6 +10,7 @@ from invreg.design import (
     design_from_arrays,
     design_from_formula,
     design_from_statsmodels,
+    with_blocks,
 )
 from invreg.inference.groups import Group
 from invreg.results.ols import OLSResults
@@ -33,6 +34,8 @@ def ols_test(
     n_jobs: int | None = None,
     guard: bool = True,
     multipliers: str = "rademacher",
+    sampler: str = "independent",
+    blocks: Any = None,
 ) -> OLSResults:
     """Fit a linear regression, with tests and intervals that rest on an invariance of the errors.
 
@@ -40,7 +43,9 @@ def ols_test(
     ----------
     formula : str
         A patsy formula such as ``"y ~ x + C(region)"``, where ``.`` stands for all the other
-        columns. Formulas run Python code, so they must be trusted.
+        columns. Absorbed effects may follow a bar, as in ``"y ~ x | state + region^year"``, and
+        ``i(period, ref=-1)`` gives an event study's dummies. Formulas run Python code, so they
+        must be trusted.
     data : DataFrame or dict
         A pandas or polars frame, or a dict of columns. It is not modified.
     invariance : {"sign", "permutation", "both"} or Group
@@ -52,10 +57,10 @@ def ols_test(
         Fixed effects.
     weights : str or array_like, optional
         Weights for least squares. Rows of weight zero are dropped.
-    method : {"studentized", "residual", "wild", "paired"}
-        How the tests allow for the other regressors. "residual" is the paper's procedure,
-        "wild" is the restricted wild bootstrap-t, and "paired" holds twice its level in any
-        sample.
+    method : {"studentized", "residual", "wild", "paired", "exact"}
+        How the tests allow for the other regressors. "exact" holds its level in any sample, and
+        "paired" twice its level. "residual" is the paper's procedure, and "wild" is the
+        restricted wild bootstrap-t.
     n_resamples : int
         The number of draws, up to 100,000,000. A group of at most ``n_resamples + 1`` elements
         is enumerated instead.
@@ -72,6 +77,11 @@ def ols_test(
     multipliers : {"rademacher", "webb"}
         What "studentized" and "wild" multiply each row or cluster by: 1 or -1, or one of Webb's
         six numbers. Those give very few clusters enough draws, but no exact test.
+    sampler : {"independent", "subgroup", "auto"}
+        How the draws are chosen. "subgroup" takes them from a random subgroup, which is as valid,
+        and much faster with thousands of rows or clusters. "auto" chooses by size.
+    blocks : str or array_like, optional
+        Your own blocks for ``method="exact"``. They must not depend on the outcome.
 
     Returns
     -------
@@ -97,7 +107,7 @@ def ols_test(
         missing=missing,
         env=capture_environment(CALLER),
     )
-    return OLSResults(design, options)
+    return OLSResults(with_blocks(design, blocks, data), options)
 
 
 @names_unknown_options
@@ -112,6 +122,8 @@ def from_statsmodels(
     n_jobs: int | None = None,
     guard: bool = True,
     multipliers: str = "rademacher",
+    sampler: str = "independent",
+    blocks: Any = None,
 ) -> OLSResults:
     """Test a statsmodels fit, on its own rows, weights and clusters.
 
@@ -121,7 +133,7 @@ def from_statsmodels(
         An OLS or WLS fit. HAC covariances are refused.
     cluster : str or array_like, optional
         Clusters, if the fit has none of its own.
-    invariance, method, n_resamples, rng, n_jobs, guard, multipliers
+    invariance, method, n_resamples, rng, n_jobs, guard, multipliers, sampler, blocks
         As in `ols_test`.
 
     Returns
@@ -139,7 +151,10 @@ def from_statsmodels(
     0.01953125
     """
     options = fit_options(locals())
-    return OLSResults(design_from_statsmodels(fitted, cluster=cluster), options)
+    design = design_from_statsmodels(fitted, cluster=cluster)
+    return OLSResults(
+        with_blocks(design, blocks, getattr(fitted.model.data, "frame", None)), options
+    )
 
 
 class OLS(Stored, kind="OLS"):
@@ -235,12 +250,14 @@ class OLS(Stored, kind="OLS"):
         n_jobs: int | None = None,
         guard: bool = True,
         multipliers: str = "rademacher",
+        sampler: str = "independent",
+        blocks: Any = None,
     ) -> OLSResults:
         """Estimate the coefficients, and fix the draws for all tests.
 
         Parameters
         ----------
-        invariance, method, n_resamples, rng, n_jobs, guard, multipliers
+        invariance, method, n_resamples, rng, n_jobs, guard, multipliers, sampler, blocks
             As in `ols_test`.
 
         Returns
@@ -248,4 +265,5 @@ class OLS(Stored, kind="OLS"):
         OLSResults
             Estimates, tests and intervals.
         """
-        return OLSResults(self.design, fit_options(locals()))
+        options = fit_options(locals())
+        return OLSResults(with_blocks(self.design, blocks), options)

@@ -14,14 +14,15 @@ from invreg.design import (
     column_names,
     design_with_candidates,
     listing,
-    read_gmt,
+    read_gmt_for,
 )
 from invreg.exceptions import DataWarning, InvregError, check_choice, check_count, warn
 from invreg.inference.groups import Group
-from invreg.inference.multiple import corrected, worse_than_holm
+from invreg.inference.multiple import holm_corrected, worse_than_holm
 from invreg.inference.parallel import run_tasks
 from invreg.inference.sets import SetRow, SetTests
 from invreg.inference.statistics import UserStatistic
+from invreg.memory import check_memory
 from invreg.progress import progress_bar
 from invreg.remarks import Remark, issue
 from invreg.results.advice import Advice, Tested
@@ -59,6 +60,7 @@ def ols_test_sets(
     progress: bool | None = None,
     guard: bool = True,
     multipliers: str = "rademacher",
+    sampler: str = "independent",
 ) -> SetResults:
     """Test each set of columns, given the controls, on one set of draws.
 
@@ -82,7 +84,7 @@ def ols_test_sets(
         The joblib workers. Results do not depend on it.
     progress : bool, optional
         Whether to show a progress bar; by default, for long runs in a terminal or notebook.
-    guard, multipliers
+    guard, multipliers, sampler
         As in `ols_test`.
 
     Returns
@@ -106,12 +108,15 @@ def ols_test_sets(
     small = 0 if f_test_below is None else check_count("f_test_below", f_test_below)
     if small and cluster is not None:
         raise InvregError("The F-test ignores clusters; leave out `f_test_below` or `cluster`.")
-    members, unknown = _match(_read_sets(sets), set(map(str, column_names(data))))
+    columns = set(map(str, column_names(data)))
+    members, unknown = _match(_read_sets(sets, columns), columns)
     if len(members) * options.n_resamples > MAX_SET_DRAWS:
         raise InvregError(
             f"{len(members):,} sets times {options.n_resamples:,} draws is above the limit of "
             f"{MAX_SET_DRAWS:,}. Lower `n_resamples`."
         )
+    what = f"Keeping {options.n_resamples:,} draws for each of {len(members):,} sets"
+    check_memory(4 * options.n_resamples * (len(members) + 10), what, "Lower `n_resamples`.")
     names = list(dict.fromkeys(name for found in members.values() for name in found))
     design, values = design_with_candidates(
         formula,
@@ -149,20 +154,22 @@ def ols_test_sets(
     issue(remarks)
     notes = tuple(remark.text for remark in small_group(fit) + remarks)
     count, seed = fit.draws.count, options.seed
-    return SetResults(table, unknown, len(design.y), count, seed, design.dropped, notes)
+    return SetResults(
+        table, unknown, len(design.y), count, seed, design.dropped, notes, fit.draws.sampler
+    )
 
 
 def _lost_by_max_t(table: pd.DataFrame, n_draws: int) -> list[Remark]:
     """The table has max-T whether or not it is wanted, so speak up only if a finding is lost."""
     pvalues, max_t = table["pvalue"].to_numpy(), table["pvalue_maxT"].to_numpy()
-    holm, worse = corrected(pvalues, "holm"), worse_than_holm(max_t, pvalues, n_draws)
+    holm, worse = holm_corrected(pvalues), worse_than_holm(max_t, pvalues, n_draws)
     lost = [f"set {table.index[i]}" for i in worse if holm[i] <= 0.05 < max_t[i]]
     return [Remark("max-T", max_t_remark(listing(lost, 5)), (), "PowerWarning")] if lost else []
 
 
-def _read_sets(sets: Any) -> dict[Any, list[str]]:
+def _read_sets(sets: Any, columns: set[str]) -> dict[Any, list[str]]:
     if isinstance(sets, str | os.PathLike):
-        sets = read_gmt(sets)
+        sets = read_gmt_for(sets, columns)
     if not isinstance(sets, Mapping) or not sets:
         raise InvregError("`sets` must be a dict of at least one list of columns, or a GMT file.")
     listed = {}

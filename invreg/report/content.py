@@ -1,16 +1,41 @@
 """What a fit hands to the tables: finished numbers and plain words."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+import math
+from dataclasses import dataclass, field
+from typing import Protocol
 
 import pandas as pd
 
+from invreg._typing import Floats
+from invreg.remarks import Remark
 from invreg.storage import Stored
 
-if TYPE_CHECKING:
-    from invreg.results.hypothesis_result import HypothesisResult
-
 TABLE_COLUMNS = ["coef", "pvalue", "ci_lower", "ci_upper"]
+
+
+class FinishedTest(Protocol):
+    """What tables and plots read of a `HypothesisResult`."""
+
+    @property
+    def statistic(self) -> float: ...
+
+    @property
+    def pvalue(self) -> float: ...
+
+    @property
+    def null_distribution(self) -> Floats: ...
+
+    @property
+    def null_hypothesis(self) -> str: ...
+
+    @property
+    def guarantee(self) -> str: ...
+
+    @property
+    def method(self) -> str: ...
+
+    @property
+    def statistic_name(self) -> str: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +58,15 @@ class ModelFacts(Stored, kind="ModelFacts"):
     n_resamples: int  # the size of the group, if enumerated
     enumerated: bool
     seed: int
+    sampler: str = "independent"
+    second_cluster: tuple[str, int] | None = None
+    rsquared_adj: float = math.nan
+    rsquared_within: float = math.nan
+    outcome_mean: float = math.nan
+    title: str = "Invariance-Based Regression Results"
+    estimator: str = "OLS"
+    details: tuple[tuple[str, str], ...] = ()  # more lines for a summary, each with its label
+    exponentiated: str | None = None  # what the numbers are, if they are ratios
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,9 +74,11 @@ class SummaryContent(Stored, kind="SummaryContent"):
     """The content of one model's summary."""
 
     facts: ModelFacts
-    global_test: "HypothesisResult | None"  # None if the model has only an intercept
+    global_test: FinishedTest | None  # None if the model has only an intercept
     # Columns coef, pvalue, ci_lower and ci_upper, by term. It has no rows when p > n.
     coefficients: pd.DataFrame
     guarantees: dict[str, str]  # for each term that has a p-value
     alpha: float
     notes: tuple[str, ...]  # whole sentences
+    remarks: tuple[Remark, ...] = ()  # those on the fit and its coefficients, for short markers
+    sets: dict[str, list[tuple[float, float]]] = field(default_factory=dict)  # their pieces

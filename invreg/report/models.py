@@ -1,19 +1,72 @@
 """Read the list of models, and the terms, that a table or plot compares."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from invreg.design import columns_of
+import pandas as pd
+
+from invreg._typing import Floats
+from invreg.design import Design, columns_of
+from invreg.design.splitting import split_outside_brackets
 from invreg.exceptions import InvregError
+from invreg.report.content import SummaryContent
 
-if TYPE_CHECKING:
-    from invreg.results.ols import OLSResults
+Terms = str | Iterable[str]
 
 
-def checked_model(res: Any) -> "OLSResults":
-    from invreg.results.ols import OLSResults
+class FittedModel(ABC):
+    """What tables and plots need of any model's results, which document these members."""
 
-    if not isinstance(res, OLSResults):
+    @property
+    @abstractmethod
+    def design(self) -> Design: ...
+
+    @property
+    @abstractmethod
+    def is_wide(self) -> bool: ...
+
+    @property
+    @abstractmethod
+    def invariance(self) -> Any: ...
+
+    @property
+    @abstractmethod
+    def df_resid(self) -> int: ...
+
+    @property
+    @abstractmethod
+    def resid(self) -> pd.Series: ...
+
+    @property
+    @abstractmethod
+    def fittedvalues(self) -> pd.Series: ...
+
+    @abstractmethod
+    def summary_frame(self, terms: Terms | None = None, alpha: float = 0.05) -> pd.DataFrame: ...
+
+    @abstractmethod
+    def conf_int(
+        self, alpha: float = 0.05, terms: Terms | None = None, *, simultaneous: bool = False
+    ) -> pd.DataFrame: ...
+
+    @abstractmethod
+    def confidence_set(self, term: str, alpha: float = 0.05) -> list[tuple[float, float]]: ...
+
+    @abstractmethod
+    def pvalue_curve(self, term: str, values: Any) -> Floats: ...
+
+    @abstractmethod
+    def _content(
+        self, terms: Terms | None, alpha: float, with_global: bool = True
+    ) -> SummaryContent: ...
+
+
+Models = FittedModel | Sequence[FittedModel] | Mapping[str, FittedModel]
+
+
+def checked_model(res: Any) -> FittedModel:
+    if not isinstance(res, FittedModel):
         raise InvregError(
             f"Expected the result of `ols_test` or `fit`; got {type(res).__name__}. Convert a "
             "statsmodels fit with `invreg.from_statsmodels`."
@@ -21,7 +74,7 @@ def checked_model(res: Any) -> "OLSResults":
     return res
 
 
-def named_models(results: Any, names: Sequence[str] | None) -> tuple[list[str], "list[OLSResults]"]:
+def named_models(results: Any, names: Sequence[str] | None) -> tuple[list[str], list[FittedModel]]:
     if isinstance(results, Mapping):
         names, results = list(results) if names is None else names, results.values()
     models = list(map(checked_model, results if isinstance(results, Iterable) else [results]))
@@ -36,24 +89,37 @@ def named_models(results: Any, names: Sequence[str] | None) -> tuple[list[str], 
 
 
 def terms_by_model(
-    models: "list[OLSResults]", terms: str | Iterable[str] | None
-) -> tuple[list[str], list[list[str]]]:
-    """Return the coefficients in order, and those of them that each model has."""
-    shown: list[list[str]] = [[] for _ in models]
+    models: list[FittedModel], terms: Terms | None
+) -> tuple[list[str], list[dict[str, str]]]:
+    """Return the rows in order, and for each model the row of each coefficient that it shows.
+
+    ``a:b`` and ``b:a`` share a row, under the name that comes first.
+    """
+    shown: list[dict[str, str]] = [{} for _ in models]
+    rows: dict[tuple[str, ...], str] = {}
+
+    def place(own: dict[str, str], names: Iterable[str]) -> None:
+        for name in names:
+            key = interaction_key(name)
+            if name not in own and rows.get(key) in own.values():  # one model has both spellings
+                key = ("", name)
+            own.setdefault(name, rows.setdefault(key, name))
+
     if terms is None:
-        shown = [[] if res.is_wide else list(res.design.names) for res in models]
-        return list(dict.fromkeys(name for names in shown for name in names)), shown
-    order: list[str] = []
-    for term in [terms] if isinstance(terms, str) else terms:
+        for res, own in zip(models, shown, strict=True):
+            place(own, () if res.is_wide else res.design.names)
+    for term in [terms] if isinstance(terms, str) else () if terms is None else terms:
         errors = []
-        for res, names in zip(models, shown, strict=True):
+        for res, own in zip(models, shown, strict=True):
             try:
-                found = [res.design.names[j] for j in columns_of(res.design, term)]
+                place(own, [res.design.names[j] for j in columns_of(res.design, term)])
             except InvregError as error:
                 errors.append(error)
-                continue
-            names += found
-            order += found
         if len(errors) == len(models):
             raise errors[-1]
-    return list(dict.fromkeys(order)), shown
+    return list(dict.fromkeys(rows.values())), shown
+
+
+def interaction_key(name: str) -> tuple[str, ...]:
+    """Return what the spellings of one interaction have in common."""
+    return tuple(sorted(split_outside_brackets(name, ":"))) if ":" in name else (name,)

@@ -1,8 +1,6 @@
 """The summary of one model."""
 
-from typing import TYPE_CHECKING
-
-from invreg.report.content import TABLE_COLUMNS, ModelFacts, SummaryContent
+from invreg.report.content import TABLE_COLUMNS, FinishedTest, ModelFacts, SummaryContent
 from invreg.report.formats.csv import Field, write_csv
 from invreg.report.formats.html import write_html
 from invreg.report.formats.latex import write_latex_summary
@@ -19,9 +17,6 @@ from invreg.report.wording import (
 from invreg.storage import Stored
 
 _DIGITS = 4
-
-if TYPE_CHECKING:
-    from invreg.results.hypothesis_result import HypothesisResult
 
 
 class Summary(Stored, kind="Summary"):
@@ -122,7 +117,7 @@ def _model_facts(facts: ModelFacts) -> Facts:
     )
 
 
-def _global_facts(test: "HypothesisResult", alpha: float) -> Facts:
+def _global_facts(test: FinishedTest, alpha: float) -> Facts:
     return Facts(
         wide=(
             ("Global null", Cell(shorten(test.null_hypothesis, 240))),

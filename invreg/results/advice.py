@@ -68,6 +68,10 @@ class Advice:
             text = f"The test of {_WHAT} is degenerate. {assessment.reason}"
             yield _Concern("degenerate test", text, "DegenerateTestWarning"), ""
             return
+        if assessment.refused:
+            text = f"No p-value for {_WHAT}. {assessment.reason}"
+            yield _Concern("not tested", text, "DegenerateTestWarning"), ""
+            return
         if assessment.reason:
             lead = "No guarantee for" if assessment.guarantee == "none" else "Take care with"
             topic = "no guarantee" if assessment.guarantee == "none" else "may reject too often"
@@ -78,6 +82,7 @@ class Advice:
             yield from self._few_units(test)
             yield from self._few_levels(test)
             yield from self._assumptions(test)
+            yield from self._blocks(test)
 
     def _power(self, test: Tested) -> Iterator[tuple[_Concern, str]]:
         if self._fit.runner.rows.live_draws.smallest_pvalue > _LEVEL:
@@ -172,6 +177,23 @@ class Advice:
                 "rejects too often. Use `method='studentized'`."
             )
             yield _Concern("too many controls for this method", text), ""
+
+    def _blocks(self, test: Tested) -> Iterator[tuple[_Concern, str]]:
+        if (blocks := test.assessment.blocks) is None:
+            return
+        text = (
+            f"Blocks flipped, and the share of the information that they keep: {_WHAT}. An "
+            "interval is centred on the estimate from within the blocks, which is near the "
+            "least-squares one."
+        )
+        yield _Concern("", text), f"{blocks.count:,}, {blocks.shares.sum():.0%}"
+        if blocks.n_tied:
+            text = (
+                f"The seed dealt {self._units} with identical regressors to the blocks of "
+                f"{_WHAT}. Another seed gives a somewhat different p-value that is just as exact, "
+                "so fix `rng` before you look."
+            )
+            yield _Concern("", text), f"{blocks.n_tied:,} {self._units}"
 
     @property
     def _units(self) -> str:

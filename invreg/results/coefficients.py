@@ -1,36 +1,54 @@
 """P-values and confidence sets of single coefficients, computed on demand and kept."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 
 import numpy as np
 
 from invreg._typing import Floats
+from invreg.design import listing
 from invreg.exceptions import InvregError, PowerWarning, warn
 from invreg.inference import multiple
 from invreg.inference.guarantees import NOT_IDENTIFIED, SATURATED, Assessment
-from invreg.inference.inversion.pvalue_function import PValueFunction
+from invreg.inference.inversion.pvalue_function import Invertible
+from invreg.memory import check_memory
 from invreg.remarks import Remark, issue
 from invreg.results.advice import Advice, Tested
 from invreg.results.fit import Fit
 
 _KEPT_DRAWS = 5_000_000  # over all coefficients, at 40 bytes each
 Pieces = list[tuple[float, float]]
+Inversion = tuple[Assessment, Invertible | None]
 
 
-class CoefficientTests:
+class CoefficientTests(ABC):
     """An entry is stored only when it is complete, so an interrupt loses nothing but time."""
 
-    def __init__(self, fit: Fit, advice: Advice):
-        self._fit, self._advice = fit, advice
-        self._functions: dict[int, PValueFunction] = {}
+    def __init__(self, fit: Fit, advice: Advice, names: tuple[str, ...] | None = None):
+        self._fit, self._advice, self.names = fit, advice, names or fit.design.names
+        self._functions: dict[int, Invertible] = {}
         self._sets: dict[tuple[int, float, str], Pieces] = {}
         self._pvalues: dict[int, float] = {}
         self._tied: dict[int, float] = {}
         self.assessments: dict[int, Assessment] = {}
 
+    @abstractmethod
+    def _invert(self, positions: list[int]) -> Iterator[tuple[int, Inversion]]:
+        """Yield each position with its test at every null value, in any order."""
+
+    def _tested(self, j: int) -> Tested:
+        return Tested(
+            self.names[j], (j,), self.assessments[j], self._tied[j], self._fit.method.name
+        )
+
+    def listing(self, positions: list[int]) -> str:
+        return listing([self.names[j] for j in positions])
+
     def pvalues(self, positions: list[int]) -> Floats:
-        for _ in self._each([j for j in positions if j not in self._pvalues]):
-            pass
+        new = [j for j in positions if j not in self._pvalues]
+        with self._fit.drawing(len(new)):
+            for _ in self._each(new):
+                pass
         return np.array([self._pvalues[j] for j in positions])
 
     def sets(
@@ -38,25 +56,27 @@ class CoefficientTests:
     ) -> list[Pieces]:
         """Return each coefficient's confidence set; empty if it cannot be tested."""
         new = [j for j in positions if (j, alpha, alternative) not in self._sets]
-        for j, function in self._each(new):
-            self._sets[j, alpha, alternative] = function.confidence_set(alpha, alternative)
+        with self._fit.drawing(len(set(new) - set(self._functions))):
+            for j, function in self._each(new):
+                self._sets[j, alpha, alternative] = function.confidence_set(alpha, alternative)
         return [list(self._sets.get((j, alpha, alternative), [])) for j in positions]
 
-    def function(self, position: int) -> PValueFunction:
+    def function(self, position: int) -> Invertible:
         found = dict(self._each([position]))
         if not found:
-            name = self._fit.design.names[position]
+            name = self.names[position]
             raise InvregError(f"{name!r} cannot be tested. {self.assessments[position].reason}")
         return found[position]
 
     def step_down(self, positions: list[int], rule: str) -> Floats:
         """Adjust by "minP" or "maxT" for the family-wise error, leaving out degenerate tests."""
         fit = self._fit
-        if obstacle := fit.runner.method.no_common_draws:
+        if obstacle := fit.method.no_common_draws:
             raise InvregError(
                 f"{'Max-T' if rule == 'maxT' else 'Min-P'} compares the coefficients draw by "
                 f"draw, and {obstacle}. Use `adjusted_pvalues(method='holm')`."
             )
+        self._check_memory(positions)
         statistics = {j: f.statistics(0.0) for j, f in self._each(positions) if self._tied[j] < 1}
         pvalues = self.pvalues(positions)
         adjusted = dict(zip(positions, pvalues, strict=True))
@@ -73,7 +93,7 @@ class CoefficientTests:
         result = np.array(list(adjusted.values()))
         worse = multiple.worse_than_holm(result, pvalues, fit.draws.count)
         if rule == "maxT" and worse.size:
-            warn(max_t_remark(fit.names([positions[i] for i in worse])), PowerWarning)
+            warn(max_t_remark(self.listing([positions[i] for i in worse])), PowerWarning)
         return result
 
     def simultaneous_level(self, positions: list[int], alpha: float, alternative: str) -> float:
@@ -81,48 +101,62 @@ class CoefficientTests:
         tested = [j for j, p in zip(positions, self.pvalues(positions), strict=True) if p == p]
         if len(tested) < 2 or self._fit.runner.method.no_common_draws:
             return alpha / max(len(tested), 1)
+        self._check_memory(tested)
         # Each coefficient's draws are taken at its estimate, the best guess of the true null.
         null = [f.statistics(f.estimate, alternative)[1] for _, f in self._each(tested)]
         return multiple.simultaneous_level(null, alpha)
 
     def remarks(self, positions: list[int]) -> list[Remark]:
         """Return what to say of the coefficients that have been tested."""
-        names, method = self._fit.design.names, self._fit.options.method
         return self._advice.on(
-            Tested(names[j], (j,), self.assessments[j], self._tied[j], method)
+            self._tested(j)
             for j in positions
-            if self.assessments[j].testable
+            if self.assessments[j].testable or self.assessments[j].refused
         )
 
-    def _each(self, positions: list[int]) -> Iterator[tuple[int, PValueFunction]]:
+    def _check_memory(self, positions: list[int]) -> None:
+        count = self._fit.draws.count
+        what = f"Comparing {len(positions):,} tests over {count:,} draws"
+        check_memory(8 * count * (2 * len(positions) + 3), what, "Lower `n_resamples`.")
+
+    def _each(self, positions: list[int]) -> Iterator[tuple[int, Invertible]]:
         """Yield the testable coefficients with their functions, sharing passes over the draws."""
-        fit, assessments = self._fit, self.assessments
+        assessments = self.assessments
         new = [j for j in positions if j not in self._pvalues]
-        for j in new:
-            if not fit.regression.identified[j]:
-                self._record(j, Assessment.untestable(NOT_IDENTIFIED), None)
-            elif fit.regression.df_resid == 0:
-                self._record(j, Assessment.untestable(SATURATED), None)
         testable = [j for j in positions if j not in assessments or assessments[j].testable]
         missing = [j for j in testable if j not in self._functions]
         yield from [(j, self._functions[j]) for j in testable if j in self._functions]
-        if missing:
-            for i, (assessment, function) in fit.runner.invert(fit.split([j]) for j in missing):
-                self._record(missing[i], assessment, function)
-                if function:
-                    yield missing[i], function
+        for j, (assessment, function) in self._invert(missing) if missing else ():
+            self._record(j, assessment, function)
+            if function:
+                yield j, function
         issue(self.remarks(new))
 
-    def _record(self, j: int, assessment: Assessment, function: PValueFunction | None) -> None:
+    def _record(self, j: int, assessment: Assessment, function: Invertible | None) -> None:
         self.assessments[j] = assessment
         if function is None:
-            self._pvalues[j] = np.nan
+            self._pvalues[j], self._tied[j] = np.nan, 0.0
             return
         self._tied[j] = function.tied()
         self._pvalues[j] = float(function.pvalues(np.zeros(1))[0])
         while self._functions and (len(self._functions) + 1) * function.count > _KEPT_DRAWS:
             del self._functions[next(iter(self._functions))]
         self._functions[j] = function
+
+
+class LeastSquaresTests(CoefficientTests):
+    """The coefficients of a linear model."""
+
+    def _invert(self, positions: list[int]) -> Iterator[tuple[int, Inversion]]:
+        fit, testable = self._fit, []
+        for j in positions:
+            if not fit.identified[j]:
+                yield j, (Assessment.untestable(NOT_IDENTIFIED), None)
+            elif fit.regression.df_resid == 0:
+                yield j, (Assessment.untestable(SATURATED), None)
+            else:
+                testable.append(j)
+        yield from fit.invert(testable)
 
 
 def max_t_remark(names: str) -> str:

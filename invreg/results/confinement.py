@@ -6,6 +6,7 @@ import numpy as np
 
 from invreg._typing import Floats
 from invreg.design import Design, Grouping
+from invreg.results.long_factor import dummy_codes
 
 _FEW_LEVELS = 4
 
@@ -38,10 +39,9 @@ class Confinement:
         """The absorbed effects, and the terms that are a factor's dummies."""
         effects = list(self._design.absorbed)
         for term in self._design.recodings:
-            dummies = self._design.X[:, self._design.terms[term]]
-            counts = np.count_nonzero(dummies, axis=1)
-            if counts.max() == 1 and np.array_equal(dummies.sum(axis=1), counts):
-                codes = np.unique(dummies.argmax(axis=1) + counts, return_inverse=True)[1]
+            codes = dummy_codes(self._design.X[:, self._design.terms[term]])
+            if codes is not None:
+                codes = np.unique(codes, return_inverse=True)[1]
                 effects.append(Grouping(term, codes, int(codes.max()) + 1))
         return [effect for effect in effects if effect.n_levels > 2]
 

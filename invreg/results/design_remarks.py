@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from invreg.design import collinearity_remedy
 from invreg.inference.tolerances import CENTRED
 from invreg.remarks import Remark
 from invreg.results.fit import Fit
@@ -14,7 +15,7 @@ def design_remarks(fit: Fit, alpha: float = _WARNED_LEVEL) -> list[Remark]:
 
 
 def collinear(fit: Fit) -> list[Remark]:
-    unidentified = np.flatnonzero(~fit.regression.identified).tolist()
+    unidentified = np.flatnonzero(~fit.identified).tolist()
     if not unidentified or fit.is_wide:
         return []
     effects = " or absorbed by the fixed effects" if fit.design.absorbed else ""
@@ -23,6 +24,8 @@ def collinear(fit: Fit) -> list[Remark]:
         f"Not identified, being collinear{effects}{rounded}, and reported as NaN: "
         f"{fit.names(unidentified, 30)}. The other coefficients are unaffected."
     )
+    if remedy := collinearity_remedy(fit.design, unidentified):
+        text += f" {remedy}"
     names = tuple(fit.design.names[j] for j in unidentified)
     return [Remark("not identified", text, names, "CollinearityWarning")]
 

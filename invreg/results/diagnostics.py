@@ -7,7 +7,7 @@ import pandas as pd
 
 from invreg.inference.engine.null_problem import NullProblem
 from invreg.inference.linear.design_measures import conditioning, effective_units, treated_units
-from invreg.inference.linear.null_split import NullSplit
+from invreg.inference.linear.null_split import split_columns
 from invreg.results.fit import Fit
 from invreg.storage import Stored
 
@@ -93,9 +93,11 @@ class Diagnostics(Stored, kind="Diagnostics"):
         return "\n".join([*lines, "Rates are orders of magnitude, not bounds."])
 
 
-def diagnose(fit: Fit, split: NullSplit, positions: list[int], is_global: bool) -> Diagnostics:
-    regression, units = fit.regression, fit.draws.units
-    problem = NullProblem.build(fit.runner.rows, split)
+def diagnose(fit: Fit, positions: list[int], is_global: bool) -> Diagnostics:
+    runner = fit.runner_for(list(range(len(fit.design.names))))
+    regression, units = runner.regression, fit.draws.units
+    split = split_columns(regression, positions, np.zeros(len(positions)))
+    problem = NullProblem.build(runner.rows, split)
     n, k, q = regression.n_rows, split.rank, regression.n_rows - problem.df
     others = np.delete(regression.coordinates * regression.scales, positions, axis=1)
     of_controls, of_tested = conditioning(regression.basis @ others), conditioning(problem.columns)

@@ -1,12 +1,17 @@
 """The part of a result that needs no resampling."""
 
+import math
+from abc import ABC
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from invreg.design import Design
 from invreg.inference.groups import Group
+from invreg.inference.linear.algebra import norm
 from invreg.report.content import ModelFacts
+from invreg.report.models import FittedModel
 from invreg.results.fit import Fit
 
 _INSTEAD = {
@@ -23,7 +28,7 @@ _INSTEAD = {
 }
 
 
-class Estimates:
+class Estimates(FittedModel, ABC):
     """The least-squares estimates of a fit, and how it was set up."""
 
     _fit: Fit
@@ -36,7 +41,7 @@ class Estimates:
     @property
     def params(self) -> pd.Series:
         """The estimates, with NaN where a coefficient is not identified."""
-        return pd.Series(self._fit.regression.params, index=list(self.design.names))
+        return pd.Series(self._fit.params, index=list(self.design.names))
 
     @property
     def nobs(self) -> int:
@@ -57,6 +62,22 @@ class Estimates:
     def rsquared(self) -> float:
         """R-squared, counting absorbed effects as regressors; uncentred without a constant."""
         return self._fit.regression.rsquared
+
+    @property
+    def rsquared_adj(self) -> float:
+        """R-squared, adjusted for the degrees of freedom that the model and effects use."""
+        total = self.df_resid + self.df_model
+        return 1 - (1 - self.rsquared) * total / self.df_resid if self.df_resid else math.nan
+
+    @property
+    def rsquared_within(self) -> float:
+        """The share explained of the variation that the absorbed effects leave; NaN without any."""
+        regression = self._fit.regression
+        if not self.design.absorbed:
+            return math.nan
+        left = self._fit.without_effects(self.design.y * regression.root_weights)
+        resid = self.resid.to_numpy() * regression.root_weights
+        return 1 - (norm(resid) / norm(left)) ** 2 if norm(left) > regression.noise else math.nan
 
     @property
     def resid(self) -> pd.Series:
@@ -95,6 +116,11 @@ class Estimates:
         return self._fit.draws.count
 
     @property
+    def sampler(self) -> str:
+        """How the draws were chosen: "independent" or "subgroup"."""
+        return self._fit.draws.sampler
+
+    @property
     def facts(self) -> ModelFacts:
         """What tables show about the model."""
         design, draws = self.design, self._fit.draws
@@ -105,6 +131,7 @@ class Estimates:
                 f"errors are independent unless they share {design.cluster.name} or "
                 f"{design.second_cluster.name}; each {self._fit.cluster.name} is {flips}"
             )
+        second = design.second_cluster
         weighted = "after weighting, " if design.weights is not None else ""
         return ModelFacts(
             outcome=design.outcome,
@@ -123,6 +150,11 @@ class Estimates:
             n_resamples=draws.count,
             enumerated=draws.enumerated,
             seed=self.seed,
+            sampler=self.sampler,
+            second_cluster=(second.name, second.n_levels) if second else None,
+            rsquared_adj=self.rsquared_adj,
+            rsquared_within=self.rsquared_within,
+            outcome_mean=float(np.average(design.y, weights=design.weights)),
         )
 
     if not TYPE_CHECKING:  # so that type checkers still catch misspelt attributes

@@ -1,19 +1,26 @@
 """Join a design to the inference layer."""
 
+from collections.abc import Iterator
+from contextlib import AbstractContextManager
 from dataclasses import replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from invreg._typing import Floats
+from invreg._typing import Bools, Floats
 from invreg.design import Design, Grouping, listing
 from invreg.exceptions import InvregError
-from invreg.inference.groups import make_draws
+from invreg.inference.blocks.partition import Partition
+from invreg.inference.groups import gains_from_subgroup, make_draws
 from invreg.inference.linear.least_squares import LeastSquares
-from invreg.inference.linear.null_split import NullSplit, split_columns
+from invreg.inference.linear.null_split import NullSplit, split_columns, split_restrictions
 from invreg.inference.linear.variance_units import VarianceUnits
-from invreg.inference.methods import METHODS
+from invreg.inference.methods import METHODS, Method
 from invreg.inference.options import FitOptions
-from invreg.inference.runner import Runner
+from invreg.inference.runner import Inversion, Runner
+from invreg.progress import drawing
+from invreg.results.long_factor import LongFactor
 
 
 class Fit:
@@ -21,15 +28,7 @@ class Fit:
 
     def __init__(self, design: Design, options: FitOptions):
         self.design, self.options = design, options
-        self.regression = LeastSquares(
-            design.y,
-            design.X,
-            intercept=design.intercept,
-            absorbed=[effect.codes for effect in design.absorbed],
-            weights=design.weights,
-            precision=design.precision,
-        )
-        self.cluster, variance = _clusters(design, options)  # the clusters that the group acts on
+        self.cluster, self._variance = _clusters(design, options)  # those that the group acts on
         self.draws = make_draws(
             options.invariance,
             len(design.y),
@@ -37,12 +36,40 @@ class Fit:
             options.seed,
             options.n_resamples,
             options.multipliers,
+            options.sampler,
         )
-        self.runner = Runner(self.regression, self.draws, options, variance)
+        # Blocks are chosen on the design's own columns.
+        self._long = None if METHODS[options.method].needs_flips else LongFactor.find(design)
+        # These two give whatever a long factor and its absorbed effect agree on.
+        self.regression = self._long.regression if self._long else self._least_squares()
+        self.runner = Runner(self.regression, self.draws, options, self._variance)
+        if design.blocks:
+            self._take_blocks(design.blocks)
+
+    def state(self) -> dict[str, Any]:
+        """Return what to store. A later search might find other blocks; all else is redone."""
+        blocks = list(self.method.partitions.chosen.items()) if self.method.partitions else []
+        return {"design": self.design, "options": self.options, "blocks": blocks}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        if self.method.partitions:
+            self.method.partitions.chosen.update(state["blocks"])
+
+    @property
+    def method(self) -> Method:
+        return self.runner.method
 
     @property
     def is_wide(self) -> bool:
         return self.regression.is_wide
+
+    @property
+    def identified(self) -> Bools:
+        return np.ones(len(self.params), dtype=bool) if self._long else self.regression.identified
+
+    @property
+    def params(self) -> Floats:
+        return self._long.params.copy() if self._long else self.regression.params
 
     @property
     def slopes(self) -> list[int]:
@@ -52,14 +79,80 @@ class Fit:
     def flips_clusters(self) -> bool:
         return self.cluster is not None and self.draws.units is self.draws.clusters
 
-    def split(self, positions: list[int], values: Floats | None = None) -> NullSplit:
-        """Return the hypothesis that these coefficients equal `values`, or zero."""
+    def runner_for(self, positions: list[int]) -> Runner:
+        """Return a runner whose regression has these columns."""
+        if self._long and not all(j in self._long.others for j in positions):
+            return self._with_dummies
+        return self.runner
+
+    def located(
+        self, positions: list[int], values: Floats | None = None
+    ) -> tuple[Runner, NullSplit]:
+        """Return the hypothesis that these coefficients equal `values` or zero, with its runner."""
+        runner, own = self.runner_for(positions), positions
+        if self._long and runner is self.runner:
+            own = [self._long.others[j] for j in positions]
         values = np.zeros(len(positions)) if values is None else values
-        split = split_columns(self.regression, positions, values)
-        return replace(split, codings=self._codings(positions)) if positions[1:] else split
+        split = split_columns(runner.regression, own, values)
+        return runner, replace(split, codings=self._codings(positions)) if own[1:] else split
+
+    def restricted(self, matrix: Floats, values: Floats) -> tuple[Runner, NullSplit]:
+        """Return the hypothesis ``matrix @ beta = values``, with its runner."""
+        runner = self.runner_for(np.flatnonzero(matrix.any(axis=0)).tolist())
+        if self._long and runner is self.runner:
+            matrix = matrix[:, list(self._long.others)]
+        return runner, split_restrictions(runner.regression, matrix, values)
+
+    def invert(self, positions: list[int]) -> Iterator[tuple[int, Inversion]]:
+        """Yield the test of each identified coefficient at every value, in any order."""
+        shared: dict[Runner, list[int]] = {}
+        for j in positions:
+            shared.setdefault(self.runner_for([j]), []).append(j)
+        for runner, own in shared.items():
+            for i, inversion in runner.invert(self.located([j])[1] for j in own):
+                yield own[i], inversion
+
+    def without_effects(self, weighted: Floats) -> Floats:
+        """Project the absorbed effects off a weighted vector."""
+        effects = self.regression.effects
+        return effects.residualize(effects.residualize(weighted))
+
+    @cached_property
+    def _with_dummies(self) -> Runner:
+        return Runner(self._least_squares(), self.draws, self.options, self._variance)
+
+    def _least_squares(self) -> LeastSquares:
+        design = self.design
+        return LeastSquares(
+            design.y,
+            design.X,
+            intercept=design.intercept,
+            absorbed=[effect.codes for effect in design.absorbed],
+            weights=design.weights,
+            precision=design.precision,
+        )
+
+    def drawing(self, n_tests: int) -> AbstractContextManager[None]:
+        """Return the progress bar for some tests."""
+        helps = gains_from_subgroup(self.draws) and self.method.partitions is None
+        return drawing(n_tests * self.draws.count, "sampler='subgroup' is faster" * helps)
 
     def names(self, positions: list[int], limit: int = 8) -> str:
         return listing([self.design.names[j] for j in positions], limit)
+
+    def _take_blocks(self, blocks: Grouping) -> None:
+        partitions, cluster = self.method.partitions, self.cluster
+        if partitions is None:
+            raise InvregError("`blocks` is an option of `method='exact'`; ask for that as well.")
+        if cluster:
+            some_block = np.empty(cluster.n_levels, dtype=np.intp)
+            some_block[cluster.codes] = blocks.codes
+            if (split := cluster.codes[some_block[cluster.codes] != blocks.codes]).size:
+                raise InvregError(
+                    f"`blocks` splits {cluster.name} {cluster.labels[split[0]]}. Blocks must be "
+                    "independent, so keep each cluster within one."
+                )
+        partitions.given = Partition(blocks.codes)
 
     def _codings(self, positions: list[int]) -> tuple[tuple[int, ...], ...]:
         """Group the tested columns that a change of reference level mixes, by their places."""

@@ -12,13 +12,15 @@ from invreg.design import NameLookup, columns_of, parse_restrictions
 from invreg.exceptions import InvregError, NothingToTest, check_choice
 from invreg.inference.guarantees import Assessment
 from invreg.inference.inversion.pvalue_function import PValueFunction
-from invreg.inference.linear.null_split import NullSplit, split_restrictions
+from invreg.inference.linear.null_split import NullSplit
 from invreg.inference.pvalues import ALTERNATIVES, Tally
+from invreg.inference.runner import Runner
 from invreg.inference.statistics import StatisticOptions
 from invreg.results.advice import Advice, Tested
 from invreg.results.fit import Fit
 from invreg.results.hypothesis_result import HypothesisResult
 
+_KEPT_DRAWS = 10_000_000  # a test of more is not kept, as a few of them would fill the memory
 _SIDES = {"greater": ">", "less": "<"}
 
 
@@ -41,8 +43,8 @@ class Hypotheses:
             )
 
         def run() -> HypothesisResult:
-            split = self.checked(fit.split(positions), positions)
-            found = fit.runner.global_test(split, options, exact, n_jobs)
+            runner, split = self.checked(positions)
+            found = runner.global_test(split, options, exact, n_jobs)
             aside = " but the intercept" if fit.design.intercept is not None else ""
             aside = " but the absorbed effects" if fit.design.absorbed else aside
             return self.result(*found, split, f"all coefficients{aside} are zero", positions)
@@ -63,8 +65,8 @@ class Hypotheses:
         _check_alternative(alternative, len(positions), "coefficient", "terms")
 
         def run() -> HypothesisResult:
-            split = self.checked(fit.split(positions, values), positions)
-            found = fit.runner.test(split, options, alternative, n_jobs)
+            runner, split = self.checked(positions, values)
+            found = runner.test(split, options, alternative, n_jobs)
             null = _with_alternative(self._describe(positions, values), alternative)
             return self.result(*found, split, null, positions, alternative)
 
@@ -76,11 +78,11 @@ class Hypotheses:
         _check_alternative(alternative, len(matrix), "restriction", "restrictions")
 
         def run() -> HypothesisResult:
-            split = split_restrictions(fit.regression, matrix, values)
-            tally, assessment = fit.runner.test(split, StatisticOptions("projection"), alternative)
+            runner, split = fit.restricted(matrix, values)
+            tally, assessment = runner.test(split, StatisticOptions("projection"), alternative)
             function = None
             if split.rank == 1 and assessment.testable:
-                _, (_, function) = next(fit.runner.invert([split]))
+                _, (_, function) = next(runner.invert([split]))
             null = _with_alternative(self._equations(matrix, values), alternative)
             involved = np.flatnonzero(matrix.any(axis=0)).tolist()
             return self.result(tally, assessment, split, null, involved, alternative, function)
@@ -89,11 +91,14 @@ class Hypotheses:
             (matrix.tobytes(), values.tobytes(), alternative), StatisticOptions(), run
         )
 
-    def checked(self, split: NullSplit, positions: list[int]) -> NullSplit:
-        """Refuse a test of columns that the others explain."""
+    def checked(
+        self, positions: list[int], values: Floats | None = None
+    ) -> tuple[Runner, NullSplit]:
+        """Set a hypothesis up, but refuse a test of columns that the others explain."""
         fit = self._fit
+        runner, split = fit.located(positions, values)
         if split.rank:
-            return split
+            return runner, split
         if fit.regression.df_resid == 0:
             raise NothingToTest(
                 "The untested columns fit the outcome exactly, and leave no residual degrees of "
@@ -140,10 +145,12 @@ class Hypotheses:
     def _kept(
         self, key: Hashable, options: StatisticOptions, run: Callable[[], HypothesisResult]
     ) -> HypothesisResult:
-        if callable(options.statistic):  # the user's function may change between calls
-            return run()
-        if (key, options) not in self._results:
-            self._results[key, options] = run()
+        with self._fit.drawing(1):
+            # A user's function may change between calls.
+            if callable(options.statistic) or self._fit.draws.count > _KEPT_DRAWS:
+                return run()
+            if (key, options) not in self._results:
+                self._results[key, options] = run()
         return self._results[key, options]
 
     def _null_values(self, value: Any, positions: list[int]) -> Floats:

@@ -5,8 +5,6 @@ import numpy as np
 from invreg.inference.guarantees import NOT_IDENTIFIED, SATURATED
 from invreg.remarks import Remark
 from invreg.results.coefficients import CoefficientTests
-from invreg.results.design_remarks import design_remarks
-from invreg.results.fit import Fit
 
 _WIDE = (
     "With more regressors than rows, single coefficients are not identified. Test groups of them "
@@ -15,24 +13,25 @@ _WIDE = (
 
 
 def table_remarks(
-    fit: Fit, tests: CoefficientTests, positions: list[int], alpha: float
+    tests: CoefficientTests, positions: list[int], alpha: float, is_wide: bool
 ) -> list[Remark]:
     """Return the remarks on a table of these coefficients."""
     sets = dict(zip(positions, tests.sets(positions, alpha), strict=True))
 
     def about(topic: str, text: str, affected: list[int]) -> list[Remark]:
-        names = tuple(fit.design.names[j] for j in affected)
-        return [Remark(topic, text.replace("{}", fit.names(affected), 1), names)] if names else []
+        names = tuple(tests.names[j] for j in affected)
+        return (
+            [Remark(topic, text.replace("{}", tests.listing(affected), 1), names)] if names else []
+        )
 
-    remarks = design_remarks(fit, alpha)
-    remarks += [Remark("more regressors than rows", _WIDE)] if fit.is_wide else []
+    remarks = [Remark("more regressors than rows", _WIDE)] if is_wide else []
     untested: dict[str | None, list[int]] = {}
     for j in positions:
         if not tests.assessments[j].testable:
             untested.setdefault(tests.assessments[j].reason, []).append(j)
             del sets[j]
     for reason, affected in untested.items():
-        if reason == NOT_IDENTIFIED and not fit.is_wide:
+        if reason == NOT_IDENTIFIED and not is_wide:
             text = "Not identified, being collinear or absorbed: {}."
             remarks += about("not identified", text, affected)
         elif reason not in (NOT_IDENTIFIED, SATURATED):

@@ -7,7 +7,7 @@ from typing import Any
 
 from invreg.arguments import check_flag, check_jobs, seed_from
 from invreg.exceptions import InvregError, check_choice, check_count
-from invreg.inference.groups import INVARIANCES, MULTIPLIERS, Group
+from invreg.inference.groups import INVARIANCES, MULTIPLIERS, SAMPLERS, Group
 from invreg.inference.methods import METHODS
 from invreg.inference.options import FitOptions
 from invreg.inference.statistics import STATISTICS, StatisticOptions
@@ -26,6 +26,11 @@ def fit_options(arguments: Mapping[str, Any]) -> FitOptions:
             )
         check_choice("invariance", invariance, INVARIANCES)
     check_choice("method", method, METHODS)
+    if METHODS[method].needs_flips and invariance not in ("sign", "both"):
+        raise InvregError(
+            f"`method={method!r}` flips the signs of blocks, so it needs `invariance='sign'` or "
+            "'both'. For other invariances, 'paired' holds twice its level in any sample."
+        )
     multipliers = arguments["multipliers"]
     check_choice("multipliers", multipliers, MULTIPLIERS)
     if multipliers != "rademacher" and not (
@@ -35,6 +40,7 @@ def fit_options(arguments: Mapping[str, Any]) -> FitOptions:
             f"`multipliers={multipliers!r}` needs `invariance='sign'`, and `method='studentized'` "
             "or 'wild'."
         )
+    check_choice("sampler", arguments["sampler"], SAMPLERS)
     return FitOptions(
         invariance=invariance,
         method=method,
@@ -42,6 +48,7 @@ def fit_options(arguments: Mapping[str, Any]) -> FitOptions:
         n_jobs=check_jobs(arguments["n_jobs"]),
         guard=check_flag("guard", arguments["guard"]),
         multipliers=multipliers,
+        sampler=arguments["sampler"],
         seed=seed_from(arguments["rng"]),
     )
 

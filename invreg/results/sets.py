@@ -37,6 +37,8 @@ class SetResults(Stored, kind="SetResults"):
         The seed of the draws.
     notes : tuple of str
         What a reader of these tests should know, the warnings included.
+    sampler : str
+        How the draws were chosen.
 
     Examples
     --------
@@ -55,6 +57,7 @@ class SetResults(Stored, kind="SetResults"):
     seed: int
     dropped: dict[str, int] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    sampler: str = "independent"
 
     def __repr__(self) -> str:
         shown = self.table.sort_values(["pvalue", "pvalue_maxT"]).head(10)

@@ -1,5 +1,3 @@
-import pickle
-
 import pandas as pd
 import pytest
 
@@ -24,7 +22,9 @@ def test_labels_follow_the_codes_of_the_rows_used(ids, labels):
 
 def test_a_pickle_that_lacks_fields_gets_their_defaults():
     design = design_from_formula("y ~ x1", sample())
+    make, arguments, stored = design.__reduce__()
     for name in ("second_cluster", "recodings", "precision", "event_terms"):
-        del vars(design)[name]
-    loaded = pickle.loads(pickle.dumps(design))
+        del stored["state"][name]
+    loaded = make(*arguments)
+    loaded.__setstate__(stored)
     assert (loaded.second_cluster, loaded.recodings, loaded.event_terms) == (None, {}, {})

@@ -55,12 +55,14 @@ def design_from_statsmodels(fitted: Any, *, cluster: Any = None) -> Design:
     dropped = dict(design.dropped)
     if n_missing := int(np.count_nonzero(~used)):
         dropped = {"missing values": n_missing + dropped.pop("missing values", 0), **dropped}
-    formula = getattr(model, "formula", None)
+    formula, kept = getattr(model, "formula", None), used.copy()
+    kept[used] = True if design.kept is None else design.kept
     return replace(
         design,
         **_formula_fields(model),
         formula=formula if isinstance(formula, str) else None,
         dropped=dropped,
+        kept=kept,
     )
 
 

@@ -78,6 +78,7 @@ class Rows:
             weights=self.weights,
             weights_name=self.weights_name,
             dropped=self.dropped,
+            kept=self.keep,
             **details,
         )
 

@@ -57,10 +57,10 @@ def read_row_arguments(
 ) -> RowArguments:
     """Match the arguments, and the `effects` after a formula's bar, to the rows of the data."""
     clusters = _read(table, cluster, "cluster")
-    if len(clusters) > 1:
+    if len(clusters) > 2:
         raise InvregError(
-            f"`cluster` has {len(clusters)} columns, but only one-way clustering is supported. "
-            "Pass one column, at the coarsest level within which errors may be dependent."
+            f"`cluster` has {len(clusters)} columns, but clusters can be one-way or two-way only. "
+            "Pass the coarsest one or two within which errors may be dependent."
         )
     return RowArguments(
         clusters=tuple(clusters),

@@ -14,7 +14,8 @@ import numpy as np
 
 from invreg._typing import Floats
 from invreg.inference.groups import Draws
-from invreg.inference.linear.absorb import Dummies, Nuisance
+from invreg.inference.linear.absorb import Nuisance
+from invreg.inference.linear.dummies import Dummies
 from invreg.inference.linear.least_squares import LeastSquares
 from invreg.inference.linear.units import Units
 from invreg.inference.linear.variance_units import VarianceUnits
@@ -68,6 +69,9 @@ class FitRows:
             return draws
         if draws.units.count > _TOO_FEW_UNITS + regression.n_rows - regression.df_resid:
             return draws
+        has_residual = np.abs(regression.resid) > regression.noise
+        if np.count_nonzero(self.data_units.sum(has_residual)) > _TOO_FEW_UNITS:
+            return draws  # which saves finding the leverages
         live = self.data_units.sum(regression.leverages() < 1 - SPANNED_SQUARE) > 0
         return draws if live.all() or live.sum() > _TOO_FEW_UNITS else draws.on_live_units(live)
 
@@ -80,7 +84,7 @@ class FitRows:
     def compressed(self) -> "FitRows":
         """Return fewer rows with the same inner products within each flipped unit."""
         draws, plain = self.draws, self.without_nested_effects()
-        if plain is self or plain.effects.factor or not self.variance.is_one_way:
+        if plain is self or not plain.effects.is_dense or not self.variance.is_one_way:
             return plain
         parts = [plain.effects.basis, self.basis, self.resid[:, None], self.carried]
         edges = np.cumsum([part.shape[1] for part in parts])
@@ -112,12 +116,12 @@ def _without_nested_levels(effects: Nuisance, units: Units) -> Nuisance:
     crosses[factor.codes[some_unit[factor.codes] != units.codes]] = True
     n_levels = int(crosses.sum())
     if n_levels == 0:
-        return Nuisance(effects.basis)
+        return replace(effects, factor=None)
     codes = np.maximum(np.cumsum(crosses) - 1, 0)[factor.codes]
     crossing = Dummies(codes, factor.values * crosses[factor.codes], n_levels)
     if n_levels <= _FEW_LEVELS and n_levels * units.n_rows <= _FEW_CELLS:
-        return Nuisance(effects.basis).extended(crossing.dense())
-    return Nuisance(effects.basis, crossing)
+        return replace(effects, factor=None).extended(crossing.dense())
+    return replace(effects, factor=crossing)
 
 
 def _compress(parts: list[Floats], units: Units) -> tuple[Floats, Units]:

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from invreg._typing import Floats
+from invreg._typing import Floats, Ints
 from invreg.inference.engine.compression import FitRows
 from invreg.inference.groups import Draws
 from invreg.inference.linear.absorb import Nuisance
@@ -13,6 +13,20 @@ from invreg.inference.linear.algebra import norm
 from invreg.inference.linear.null_split import NullSplit
 from invreg.inference.linear.variance_units import VarianceUnits
 from invreg.inference.tolerances import PRESERVED_SQUARE, ROUNDING
+
+
+@dataclass(frozen=True, eq=False)
+class BlockFacts:
+    """The blocks that a test flips."""
+
+    codes: Ints  # each row's block
+    shares: Floats  # each block's share of what least squares knows about the tested columns
+    n_tied: int  # the units that the seed placed
+
+    @property
+    def count(self) -> int:
+        """The number of blocks with information."""
+        return int(np.count_nonzero(self.shares))
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +45,7 @@ class NullProblem:
     exact: bool  # whether the group maps the span of Z onto itself
     moves_along: Floats | None = None  # see `direction`
     refusal: str | None = None  # why the method has no test of it, if so
+    blocks: BlockFacts | None = None  # if the method flips blocks of its own
 
     @classmethod
     def build(cls, rows: FitRows, split: NullSplit, every_unit: bool = False) -> "NullProblem":

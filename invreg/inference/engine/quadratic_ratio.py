@@ -5,14 +5,21 @@ gives the statistic for every t from one pass over the draws.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from invreg._typing import Floats
 from invreg.inference.engine.sign_sums import SignPlan, plan_for, products
+from invreg.inference.engine.sparse_scores import SparseScores
 from invreg.inference.engine.studentizer import Studentizer
 from invreg.inference.groups import Draws
 from invreg.inference.parallel import map_blocks
+from invreg.progress import advance
+
+_TERMS_PER_PASS = 4_000_000  # floats
+_ROWS_PER_CONTROL = 50
+_SPARSE_BLOCK = 96  # draws
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,36 +87,71 @@ class QuadraticRatio:
         )
         return RatioTerms(signed, squares, bottom, self.is_line)
 
-    def fill_by_rows(self, draws: Draws, null: RatioTerms) -> None:
-        """Transform whole vectors, which any group can do."""
-        width = self.studentizer.width(1 if self.kernel is None else self.kernel.shape[1])
+    @property
+    def expands(self) -> bool:
+        """Whether D may be squared out, as `sign_sums` does, and lose few digits by it."""
+        studentizer = self.studentizer
+        if self.kernel is None:
+            return True
+        is_tall = self.starts.shape[1] >= _ROWS_PER_CONTROL * (studentizer.nuisance.rank + 10)
+        return is_tall and studentizer.variance.are_rows and studentizer.nuisance.is_dense
 
-        def evaluate(start: int, stop: int) -> tuple[slice, RatioTerms]:
-            moved = draws.transform(self.starts, start, stop)
-            return slice(start, stop), self.pack(*self._evaluate(moved))
+    def of_vectors(self, moved: Floats) -> RatioTerms:
+        """Evaluate (vectors, draws, rows) transformed vectors, which it may overwrite."""
+        if self.kernel is None or not self.expands:
+            return self.pack(*self._evaluate(moved))
+        m, count, n = moved.shape
+        sums = (moved.reshape(-1, n) @ self._fixed.T).reshape(m, count, -1).transpose(0, 2, 1)
+        moved *= self.kernel[:, 0]
+        pairs = [(0, 0), (0, 1), (1, 1)] if self.is_line else [(i, i) for i in range(m)]
+        own = np.array([(moved[i, :, None] @ moved[j, :, :, None])[:, 0, 0] for i, j in pairs])
+        return self._expanded(sums, own)
 
-        cells = draws.count * width if draws.is_thread_safe else 0
-        for where, part in map_blocks(evaluate, draws.blocks(len(self.starts) * width), cells):
-            null.store(where, part)
+    def of_shifts(self, draws: Draws) -> RatioTerms:
+        sums = draws.shifted_sums(self.starts, self._fixed)
+        if self.kernel is None:
+            return self.pack(sums, None)
+        squares = products(self.starts[:, None, :], self.is_line)
+        return self._expanded(sums, draws.shifted_sums(squares, np.square(self.kernel.T))[:, 0])
+
+    @cached_property
+    def _fixed(self) -> Floats:
+        """The rows whose inner products with v are L'v, and `sign_sums`' z and y."""
+        if self.kernel is None:
+            return self.loadings.T
+        basis = self.studentizer.nuisance.basis.T
+        weighted = basis * np.square(self.kernel[:, 0])
+        return np.vstack([self.loadings.T, basis, (weighted @ basis.T) @ basis - 2 * weighted])
+
+    def _expanded(self, sums: Floats, own: Floats) -> RatioTerms:
+        k = self.loadings.shape[1]
+        z, y = np.split(sums[:, k:], 2, axis=1)
+        return self.pack(sums[:, :k], own + products(z, self.is_line, y))
 
 
 def null_terms(ratios: list[QuadraticRatio], draws: Draws) -> list[RatioTerms]:
-    """Evaluate ratios on the same draws. Signed sums take one matrix product for all of them."""
+    """Evaluate ratios on the same draws, which are made once for as many of them as fit."""
     nulls = [ratio.empty(draws.count) for ratio in ratios]
     planned: list[tuple[QuadraticRatio, SignPlan, RatioTerms]] = []
+    by_rows: list[tuple[QuadraticRatio, RatioTerms]] = []
     for ratio, null in zip(ratios, nulls, strict=True):
+        if SparseScores.suits(draws, ratio.studentizer, ratio.kernel):
+            _run_sparse(ratio, null, draws)
+            continue
         plan = plan_for(draws, ratio.studentizer, ratio.loadings, ratio.kernel, ratio.starts)
-        if plan is None:
-            ratio.fill_by_rows(draws, null)
-        else:
+        if plan is not None:
             planned.append((ratio, plan, null))
-    if planned:
-        stacked = [plan.terms for _, plan, _ in planned]
-        edges = np.cumsum([0, *map(len, stacked)])
-        for start, stop, sums in draws.sums(np.vstack(stacked) if stacked[1:] else stacked[0]):
-            for i, (ratio, plan, null) in enumerate(planned):
-                part = plan.finish(sums[edges[i] : edges[i + 1]], ratio.is_line)
-                null.store(slice(start, stop), ratio.pack(*part))
+            cells = sum(plan.terms.size for _, plan, _ in planned)
+            if draws.sums_cost_little or cells > _TERMS_PER_PASS:
+                _run_plans(planned, draws)
+            del plan
+        elif draws.has_shifted_sums and ratio.expands:
+            null.store(slice(None), ratio.of_shifts(draws))
+            advance(draws.count)
+        else:
+            by_rows.append((ratio, null))
+    _run_plans(planned, draws)
+    _transform_vectors(by_rows, draws)
 
     # H would keep plus and minus the identity from tying with the data.
     positions, signs = draws.identities
@@ -118,3 +160,52 @@ def null_terms(ratios: list[QuadraticRatio], draws: Draws) -> list[RatioTerms]:
         signed = None if seen.signed is None else seen.signed * signs
         null.store(positions, RatioTerms(signed, seen.squares, seen.bottom, ratio.is_line))
     return nulls
+
+
+def _run_plans(planned: list[tuple[QuadraticRatio, SignPlan, RatioTerms]], draws: Draws) -> None:
+    """Take one matrix product for all the plans, and empty the list."""
+    if not planned:
+        return
+    stacked = [plan.terms for _, plan, _ in planned]
+    edges = np.cumsum([0, *map(len, stacked)])
+    for start, stop, sums in draws.sums(np.vstack(stacked) if stacked[1:] else stacked[0]):
+        for i, (ratio, plan, null) in enumerate(planned):
+            part = plan.finish(sums[edges[i] : edges[i + 1]], ratio.is_line)
+            null.store(slice(start, stop), ratio.pack(*part))
+        advance(len(planned) * (stop - start))
+    planned.clear()
+
+
+def _run_sparse(ratio: QuadraticRatio, null: RatioTerms, draws: Draws) -> None:
+    assert ratio.kernel is not None
+    scores = SparseScores(ratio.studentizer, ratio.loadings, ratio.kernel, ratio.starts)
+
+    def evaluate(start: int, stop: int) -> tuple[slice, RatioTerms]:
+        found = scores.evaluate(draws.signs(start, stop), ratio.is_line)
+        return slice(start, stop), ratio.pack(*found)
+
+    step = max(1, min(_SPARSE_BLOCK, _TERMS_PER_PASS // (len(ratio.starts) * draws.units.count)))
+    blocks = ((start, min(start + step, draws.count)) for start in range(0, draws.count, step))
+    for where, part in map_blocks(evaluate, blocks, draws.count * draws.n_rows):
+        null.store(where, part)
+        advance(where.stop - where.start)
+
+
+def _transform_vectors(pairs: list[tuple[QuadraticRatio, RatioTerms]], draws: Draws) -> None:
+    """Transform whole vectors, which any group can do."""
+    if not pairs:
+        return
+    width = max(
+        len(r.starts) * r.studentizer.width(1 if r.kernel is None else r.kernel.shape[1])
+        for r, _ in pairs
+    )
+
+    def evaluate(start: int, stop: int) -> tuple[slice, list[RatioTerms]]:
+        transform = draws.transformer(start, stop)
+        return slice(start, stop), [ratio.of_vectors(transform(ratio.starts)) for ratio, _ in pairs]
+
+    cells = draws.count * width * len(pairs) if draws.is_thread_safe else 0
+    for where, parts in map_blocks(evaluate, draws.blocks(width), cells):
+        for (_, null), part in zip(pairs, parts, strict=True):
+            null.store(where, part)
+        advance(len(pairs) * (where.stop - where.start))

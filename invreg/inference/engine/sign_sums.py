@@ -14,18 +14,19 @@ where y is a signed sum too. `ExpandedPlan` uses that, and its cost does not gro
 of the number of units.
 """
 
-from typing import Any
-
 import numpy as np
 
 from invreg._typing import Floats
 from invreg.inference.engine.studentizer import Studentizer
 from invreg.inference.groups import Draws
-from invreg.inference.linear.absorb import Dummies
+from invreg.inference.linear.absorb import Nuisance
 from invreg.inference.linear.units import Units
 from invreg.inference.tolerances import ROUNDING
 
 _MAX_DIRECT_CELLS = 30_000_000
+# In multiplications of a matrix product: a draw's pass over one row, and one fast signed sum.
+_ROW_COST, _SUM_COST = 200, 400
+_SCATTER_FROM_ROWS = 5_000  # with fewer, gathering each unit's rows costs less than a sparse array
 
 
 def products(left: Floats, is_line: bool, right: Floats | None = None) -> Floats:
@@ -99,19 +100,29 @@ class CrossedPlan(SignPlan):
 class ExpandedPlan(SignPlan):
     """``D = sum |a_c|^2 + z'y``: two signed sums for each nuisance column."""
 
-    def __init__(self, studentizer: Studentizer, loadings: Floats, kernel: Floats, vectors: Floats):
-        units, basis = studentizer.units, studentizer.nuisance.basis
-        self._q = q = basis.shape[1]
-        super().__init__(units, loadings, vectors, 2 * q)
+    def __init__(
+        self,
+        studentizer: Studentizer,
+        pools: Units,
+        loadings: Floats,
+        kernel: Floats,
+        vectors: Floats,
+    ):
+        units, nuisance = studentizer.units, studentizer.nuisance
+        self._q = q = nuisance.rank
+        super().__init__(pools, loadings, vectors, 2 * q)
         own = units.inner(kernel, vectors.T)
         self._own = own.T.reshape(len(vectors), -1, 1)
         self._constant: Floats | None = None
-        spill = units.inner(kernel, basis).reshape(units.count * kernel.shape[1], q)
-        gram = spill.T @ spill
+        gram = np.zeros((q, q))
+        for column in kernel.T:
+            spill = nuisance.unit_sums(units, column)
+            gram += spill.T @ spill
         del spill
         z, y = self._terms[:, self._rank : self._rank + q], self._terms[:, self._rank + q :]
-        _fill(z, units, basis, vectors)
-        _fill(y, units, basis, -2 * np.einsum("ik,ikm->mi", kernel, own[units.codes]))
+        own = own if units.are_rows else own[units.codes]
+        _fill_all(z, pools, nuisance, vectors)
+        _fill_all(y, pools, nuisance, -2 * np.einsum("ik,ikm->mi", kernel, own))
         for i in range(len(vectors)):
             y[i] += gram @ z[i]
 
@@ -133,19 +144,28 @@ def plan_for(
     if not draws.has_signed_sums:
         return None
     units, nuisance, variance = studentizer.units, studentizer.nuisance, studentizer.variance
+    pools = draws.pools()
     if kernel is None:
-        return SignPlan(units, loadings, vectors)
+        return SignPlan(pools, loadings, vectors)
     scores = variance.count * kernel.shape[1]
     fits = scores * units.count <= _MAX_DIRECT_CELLS
     if not variance.is_one_way:
         cheap = fits and len(vectors) <= 2 and units.count**2 <= 50 * units.n_rows
         return CrossedPlan(studentizer, loadings, kernel, vectors) if cheap else None
-    if nuisance.factor or not draws.keeps_magnitudes:
-        direct = fits and scores * units.count <= 200 * units.n_rows
-        return DirectPlan(studentizer, loadings, kernel, vectors) if direct else None
-    if fits and scores <= max(32, 2 * nuisance.rank):
-        return DirectPlan(studentizer, loadings, kernel, vectors)
-    return ExpandedPlan(studentizer, loadings, kernel, vectors)
+    expands = draws.keeps_magnitudes and scores > max(32, 2 * nuisance.rank)
+    if not nuisance.is_dense or not draws.keeps_magnitudes:
+        n_sums = 2 * nuisance.rank if expands else scores
+        fits = max(n_sums * pools.count, nuisance.rank * units.count * expands) <= _MAX_DIRECT_CELLS
+        by_rows = _ROW_COST * units.n_rows + (
+            2 * nuisance.crossed.rank**2 if nuisance.crossed else 0
+        )
+        if not fits or n_sums * (_SUM_COST if draws.sums_cost_little else units.count) > by_rows:
+            return None
+    elif not fits:
+        expands = True
+    if expands:
+        return ExpandedPlan(studentizer, pools, loadings, kernel, vectors)
+    return DirectPlan(studentizer, loadings, kernel, vectors)
 
 
 def _score_maps(studentizer: Studentizer, summed: Units, kernel: Floats, vectors: Floats) -> Floats:
@@ -163,25 +183,34 @@ def _score_maps(studentizer: Studentizer, summed: Units, kernel: Floats, vectors
             own = np.bincount(cells, kernel[:, j] * vectors[i], shape[0] * shape[1])
             maps[i, :, j] += own.reshape(shape)
     if nuisance.factor:
-        by_level = [_level_sums(nuisance.factor, summed, column) for column in kernel.T]
+        by_level = [nuisance.factor.unit_sums(summed, column) for column in kernel.T]
         for i, vector in enumerate(vectors):
-            effects = _level_sums(nuisance.factor, flipped, vector)
+            effects = nuisance.factor.unit_sums(flipped, vector)
             for j in range(width):
                 maps[i, :, j] -= (by_level[j] @ effects.T).toarray()
+    for j in range(width) if nuisance.crossed else ():
+        assert nuisance.crossed is not None
+        spill = nuisance.crossed.level_sums(summed, kernel[:, j]) @ nuisance.crossed.inverse
+        for i, vector in enumerate(vectors):
+            maps[i, :, j] -= (nuisance.crossed.level_sums(flipped, vector) @ spill.T).T
     return maps.reshape(len(vectors), -1, flipped.count)
 
 
 def _fill(target: Floats, units: Units, matrix: Floats, vectors: Floats) -> None:
     """Set (vectors, columns, units) `target` to the inner products within units."""
     if units.are_rows:
-        np.multiply(matrix.T, vectors[:, None, :], out=target)
+        np.multiply(np.ascontiguousarray(matrix.T), vectors[:, None, :], out=target)
+    elif len(vectors) <= 2 and units.n_rows > _SCATTER_FROM_ROWS:
+        for i, vector in enumerate(vectors):
+            target[i] = units.weighted_sums(vector, matrix).T
     else:
         target[:] = units.inner(matrix, vectors.T).T
 
 
-def _level_sums(factor: Dummies, units: Units, vector: Floats) -> Any:
-    """Return the sparse (units, levels) inner products of a vector with the dummies."""
-    from scipy.sparse import csr_array
-
-    shape = (units.count, factor.n_levels)
-    return csr_array((factor.values * vector, (units.codes, factor.codes)), shape=shape)
+def _fill_all(target: Floats, units: Units, nuisance: Nuisance, vectors: Floats) -> None:
+    """The same, with the whole basis of a span."""
+    if nuisance.is_dense:
+        _fill(target, units, nuisance.basis, vectors)
+    else:
+        for i, vector in enumerate(vectors):
+            target[i] = nuisance.unit_sums(units, vector).T

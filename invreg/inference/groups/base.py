@@ -2,7 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +13,8 @@ from invreg.inference.linear.units import Units
 from invreg.inference.tolerances import ROUNDING
 
 BLOCK_CELLS = 1 << 17  # floats in a block of draws: about the size of a core's cache
+# With more draws than the first, they are worked through in windows of the second.
+MOST_HELD, WINDOW = 10_000_000, 1 << 20
 HUGE = 1 << 90  # sizes are capped here; no run would ever draw the identity of such a group
 
 
@@ -33,12 +35,18 @@ class Draws(ABC):
     exchanges_rows = False  # whether one row can stand in for another
     moves_rows = False  # whether a row's value can end up in another row
     fixes_means = False  # whether it has `fixed_part`
-    has_signed_sums = False  # whether it only multiplies each unit by a number, and has `sums`
+    has_signed_sums = (
+        False  # whether it only multiplies each unit by a number, with `signs` and `sums`
+    )
+    has_shifted_sums = False  # whether it has `shifted_sums`
     keeps_magnitudes = True  # whether the absolute values stay the same, in some order
     has_large_sample_theory = True  # whether a test that is not exact is asymptotically valid
     is_thread_safe = True
+    sampler = "independent"
+    sums_cost_little = False  # whether `sums` costs the units plus the draws, not their product
 
     _live: Bools | None = None  # the units that have a residual, unless all do
+    _window: tuple[int, int] | None = None  # the range of draws that this object stands for
 
     def __init__(self, n_rows: int, clusters: Units | None, seed: int, n_resamples: int):
         self.n_rows, self.clusters, self.seed = n_rows, clusters, seed
@@ -52,6 +60,8 @@ class Draws(ABC):
 
     @property
     def count(self) -> int:
+        if self._window:
+            return self._window[1] - self._window[0]
         return self.size if self.size is not None and self.enumerated else self.n_resamples
 
     @property
@@ -78,9 +88,43 @@ class Draws(ABC):
         """Project (rows, columns) on the vectors that no element changes."""
         raise NotImplementedError
 
+    def signs(self, start: int, stop: int) -> Floats:
+        """Return the (draws, units) numbers that multiply the units."""
+        raise NotImplementedError
+
     def sums(self, terms: Floats) -> Iterator[tuple[int, int, Floats]]:
         """Yield ranges of draws, with the signed sum of each row of (rows, units) `terms`."""
         raise NotImplementedError
+
+    def pools(self) -> Units:
+        """Return sets of rows that share their sign in every draw. `sums` also takes these."""
+        return self.units
+
+    def shifted_sums(self, moved: Floats, fixed: Floats) -> Floats:
+        """Return the (moved, fixed, draws) inner products of rows, the first kind transformed."""
+        raise NotImplementedError
+
+    def transformer(self, start: int, stop: int) -> Callable[[Floats], Floats]:
+        """Return `transform` for a range of draws, which are then drawn once only."""
+        return lambda vectors: self.transform(vectors, start, stop)
+
+    def window(self, start: int, stop: int) -> "Draws":
+        """Return a range of the draws, numbered from zero, to bound the memory of a long run."""
+        return self._changed(_window=(start, min(stop, self.count)))
+
+    def in_windows(self, compute: Callable[["Draws"], Floats]) -> Floats:
+        """Return one value for each draw, without holding more than that for all of them."""
+        if self.count <= MOST_HELD:
+            return compute(self)
+        values = np.empty(self.count)
+        for start in range(0, self.count, WINDOW):
+            values[start : start + WINDOW] = compute(self.window(start, start + WINDOW))
+        return values
+
+    def _numbers(self, start: int, stop: int) -> tuple[int, int]:
+        """Return a range's place among all the draws."""
+        offset = self._window[0] if self._window else 0
+        return offset + start, offset + stop
 
     def on_units(self, units: Units) -> "Draws":
         """Return the same signed sums, for the same units on other rows."""
@@ -89,6 +133,10 @@ class Draws(ABC):
     def first(self, n_resamples: int) -> "Draws":
         """Return no more than about this many of the draws."""
         return self if n_resamples >= self.count else self._changed(n_resamples=n_resamples)
+
+    def afresh(self, seed: int) -> "Draws":
+        """Return as many draws from the same group, by another seed."""
+        return self._changed(seed=seed)
 
     def on_live_units(self, live: Bools) -> "Draws":
         """Return the same draws, knowing that only the `live` units have any residual."""
@@ -152,7 +200,7 @@ class Draws(ABC):
         The elements that preserve a subspace form a subgroup. If it is not the whole group it
         is at most half of it, so 64 random elements miss that with chance 2**-64.
         """
-        return self._changed(seed=0, n_resamples=64)
+        return self._changed(seed=0, n_resamples=64, _window=None)
 
     def _stream(self, *branch: int) -> np.random.SeedSequence:
         """Keep the draws unrelated to data that the user simulated from the same seed."""

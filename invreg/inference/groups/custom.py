@@ -87,6 +87,7 @@ class CustomDraws(Draws):
         return str(getattr(self._group, "description", default))
 
     def transform(self, vectors: Floats, start: int, stop: int) -> Floats:
+        start, stop = self._numbers(start, stop)
         moved = np.empty((len(vectors), stop - start, self.n_rows))
         for i in range(start, stop):
             if self.enumerated:

@@ -1,5 +1,6 @@
 """Permutations within clusters, with or without sign flips."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -48,17 +49,21 @@ class Permutations(Draws):
         return self._strata.means(columns)
 
     def transform(self, vectors: Floats, start: int, stop: int) -> Floats:
+        return self.transformer(start, stop)(vectors)
+
+    def transformer(self, start: int, stop: int) -> Callable[[Floats], Floats]:
+        start, stop = self._numbers(start, stop)
         if self.enumerated:
             numbers = np.arange(start, stop)
             sources = self._numbered(numbers >> self._n_signs)
             bits = numbers.astype(np.uint64)[:, None]
         else:
             sources, bits = self._sampled(start, stop)
-        moved = vectors.take(sources, axis=1, mode="clip")
-        if self._n_signs:
-            signs = unpack_signs(bits, self._n_signs)
-            moved *= signs if self.units.are_rows else signs.take(self.units.codes, axis=1)
-        return moved
+        if not self._n_signs:
+            return lambda vectors: vectors.take(sources, axis=1, mode="clip")
+        signs = unpack_signs(bits, self._n_signs)
+        signs = signs if self.units.are_rows else signs.take(self.units.codes, axis=1)
+        return lambda vectors: vectors.take(sources, axis=1, mode="clip") * signs
 
     def _numbered(self, numbers: Ints) -> Ints:
         """Read each number's digits as the swaps of a Fisher-Yates shuffle."""

@@ -12,13 +12,15 @@ from invreg.inference.parallel import map_blocks
 _SIGNS_OF_BYTE = 1.0 - 2.0 * (np.arange(256)[:, None] >> np.arange(8) & 1)
 _TILE_WORDS = 16  # 1,024 units at a time
 _THIN = 100  # terms
+_LEAST_THICK_BLOCK = 384  # draws; BLAS repacks all the terms for each block
 
 
 def unpack_signs(words: np.ndarray, count: int, buffer: Floats | None = None) -> Floats:
     """Turn the first `count` bits of each row of words into 1 and -1."""
     octets = np.ascontiguousarray(words, dtype="<u8").view(np.uint8)[:, : -(-count // 8)]
     out = None if buffer is None else buffer[: 8 * octets.size].reshape(*octets.shape, 8)
-    signs = _SIGNS_OF_BYTE.take(octets, axis=0, out=out, mode="clip")
+    table = _SIGNS_OF_BYTE if buffer is None else _SIGNS_OF_BYTE.astype(buffer.dtype, copy=False)
+    signs = table.take(octets, axis=0, out=out, mode="clip")
     return signs.reshape(len(words), -1)[:, :count]
 
 
@@ -51,10 +53,14 @@ class SignFlips(Draws):
         is_thin = n_terms <= _THIN
         # With many terms the product outweighs the unpacking, and gains from larger blocks.
         step = max(1, base.BLOCK_CELLS // max(tile, n_terms)) * (1 if is_thin else 4)
+        step = step if is_thin else max(step, _LEAST_THICK_BLOCK)
         by_unit = np.ascontiguousarray(terms.T) if is_thin else terms.T
 
         def add_up(start: int, stop: int) -> tuple[int, int, Floats]:
-            bits, buffer = self._bits(start, stop), np.empty((stop - start) * (tile + 7))
+            bits, buffer = (
+                self._bits(start, stop),
+                np.empty((stop - start) * (tile + 7), terms.dtype),
+            )
             total = None
             for first in range(0, n_units, tile):
                 part = by_unit[first : first + tile]
@@ -66,9 +72,10 @@ class SignFlips(Draws):
             return start, stop, np.ascontiguousarray(total)
 
         blocks = ((start, min(start + step, self.count)) for start in range(0, self.count, step))
-        return map_blocks(add_up, blocks, self.count * n_units)
+        return map_blocks(add_up, blocks, self.count * max(n_units, n_terms))
 
     def _bits(self, start: int, stop: int) -> np.ndarray:
+        start, stop = self._numbers(start, stop)
         if self.enumerated:
             return np.arange(start, stop, dtype=np.uint64)[:, None]
         words = -(-self.units.count // 64)

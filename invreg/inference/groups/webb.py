@@ -33,7 +33,7 @@ class WebbMultipliers(SignFlips):
         return f"errors are independent{across}, with mean zero (Webb multipliers)"
 
     def signs(self, start: int, stop: int) -> Floats:
-        count = self.units.count
+        count, (start, stop) = self.units.count, self._numbers(start, stop)
         if self.enumerated:
             return _POINTS[np.arange(start, stop)[:, None] // 6 ** np.arange(count) % 6]
         source = np.random.PCG64(self._stream())

@@ -1,10 +1,12 @@
 """A statistic along the line ``e = r + t u``, as a ratio of quadratics in t."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from invreg._typing import Floats
+from invreg.inference.groups.base import WINDOW
 from invreg.inference.inversion.roots import multiply
 from invreg.inference.pvalues import ratio
 from invreg.inference.tolerances import CANCELLED, ZERO_SQUARE
@@ -41,8 +43,12 @@ class Curves(Stored, kind="Curves"):
     def has_sign(self) -> bool:
         return len(self.top) == 2
 
+    @property
+    def count(self) -> int:
+        return self.top.shape[1]
+
     def __getitem__(self, chunk: slice) -> "Curves":
-        if self.top.shape[1] == 1:
+        if self.count == 1:
             return self
         bottom = None if self.bottom is None else self.bottom[:, chunk]
         return Curves(self.top[:, chunk], bottom, self.indefinite)
@@ -64,3 +70,48 @@ class Curves(Stored, kind="Curves"):
             return self.top * powers, bottom
         line = self.top * np.array([[1 / step], [1.0]])
         return multiply(line, line), bottom
+
+
+class RecomputedCurves:
+    """Curves that are too many to hold. They are made again, one window of draws at a time.
+
+    `compute` gives the curves of the draws and of the data for a window, by its first draw.
+    """
+
+    def __init__(self, count: int, compute: Callable[[int], tuple[Curves, Curves]]):
+        self.count, self._compute = count, compute
+        self._start, self._held = 0, compute(0)
+        self.indefinite, self.is_guarded = self._held[0].indefinite, self._held[0].is_guarded
+
+    def side(self, which: int) -> "Curves | CurvesOnDemand":
+        """Return the draws' curves for 0, and the data's for 1."""
+        held = self._held[which]
+        return held if held.count == 1 else CurvesOnDemand(self, which)
+
+    def within_window(self, chunk: slice, which: int) -> Curves:
+        start = chunk.start - chunk.start % WINDOW
+        if start != self._start:
+            self._held, self._start = self._compute(start), start
+        return self._held[which][chunk.start - start : chunk.stop - start]
+
+
+class CurvesOnDemand:
+    """It takes slices that lie within one window, as any of a power of two in length do."""
+
+    def __init__(self, source: RecomputedCurves, which: int):
+        self._source, self._which, self.count = source, which, source.count
+        self.indefinite, self.is_guarded = source.indefinite, source.is_guarded
+
+    def __getitem__(self, chunk: slice) -> Curves:
+        return self._source.within_window(chunk, self._which)
+
+    def whole(self) -> Curves:
+        first = self[0:1]
+        top = np.empty((len(first.top), self.count))
+        bottom = None if first.bottom is None else np.empty((3, self.count))
+        for start in range(0, self.count, WINDOW):
+            part = self[start : start + WINDOW]
+            top[:, start : start + WINDOW] = part.top
+            if bottom is not None:
+                bottom[:, start : start + WINDOW] = part.bottom
+        return Curves(top, bottom, self.indefinite, self.is_guarded)

@@ -3,18 +3,36 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
-from invreg._typing import Bools, Floats
+from invreg._typing import Bools, Floats, Ints
 from invreg.inference.groups.base import BLOCK_CELLS, pvalue_of
 from invreg.inference.inversion.crossings import count_crossings
-from invreg.inference.inversion.curves import Curves
+from invreg.inference.inversion.curves import Curves, CurvesOnDemand
 from invreg.inference.inversion.roots import multiply, quadratic_roots, quartic_roots
 from invreg.inference.pvalues import at_least
 from invreg.inference.tolerances import HUGE_RATIO, LEAST_SCALE_SQUARE, TIE
 from invreg.storage import Stored
+
+
+class Invertible(Protocol):
+    """What a table needs of the test of one number. `PValueFunction` describes the members."""
+
+    @property
+    def estimate(self) -> float: ...
+
+    @property
+    def count(self) -> int: ...
+
+    def tied(self) -> float: ...
+
+    def statistics(self, value: float, alternative: str = ...) -> tuple[Floats, Floats]: ...
+
+    def pvalues(self, values: Floats, alternative: str = ...) -> Floats: ...
+
+    def confidence_set(self, alpha: float, alternative: str = ...) -> list[tuple[float, float]]: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,12 +43,16 @@ class PValueFunction(Stored, kind="PValueFunction"):
     or an instrumented one. The null value b is at ``t = (estimate - b) / unit``.
     """
 
-    null: Curves
-    observed: Curves
+    null: Curves | CurvesOnDemand
+    observed: Curves | CurvesOnDemand
     enumerated: bool
     estimate: float
     unit: float
     noise: float  # a distance from the estimate that is rounding error
+
+    def _state(self) -> dict[str, Any]:
+        state = super()._state()
+        return {k: v.whole() if isinstance(v, CurvesOnDemand) else v for k, v in state.items()}
 
     @classmethod
     def _upgrade(cls, state: dict[str, Any]) -> dict[str, Any]:
@@ -39,7 +61,7 @@ class PValueFunction(Stored, kind="PValueFunction"):
 
     @property
     def count(self) -> int:
-        return self.null.top.shape[1]
+        return self.null.count
 
     @property
     def perfect_fit(self) -> bool:
@@ -47,7 +69,10 @@ class PValueFunction(Stored, kind="PValueFunction"):
 
     def statistics(self, value: float, alternative: str = "two-sided") -> tuple[Floats, Floats]:
         """Return the observed statistic and the draws' at one null value, large against it."""
-        return self._values(alternative, slice(None), self._positions(np.array([value])))
+        t, null = self._positions(np.array([value])), np.empty(self.count)
+        for chunk in self._chunks():
+            observed, null[chunk] = self._values(alternative, chunk, t)
+        return observed, null
 
     def tied(self) -> float:
         """Return the share of draws that tie with the data whatever the null value."""
@@ -63,17 +88,17 @@ class PValueFunction(Stored, kind="PValueFunction"):
 
     def has_negative_variance(self, value: float) -> bool:
         """Tell whether the data's two-way variance is negative at a null value."""
-        if self.observed.bottom is None or not self.observed.indefinite:
+        if not self.observed.indefinite or (bottom := self.observed[0:1].bottom) is None:
             return False
         t = float(self._positions(np.array([value]))[0])
-        return bool(self.observed.bottom[:, 0] @ [1, 2 * t, t * t] < 0)
+        return bool(bottom[:, 0] @ [1, 2 * t, t * t] < 0)
 
     def pvalues(self, values: Floats, alternative: str = "two-sided") -> Floats:
         t = self._positions(values)[:, None]
         hits = np.zeros(len(t))
         step = max(1, BLOCK_CELLS // self.count)
-        for start in range(0, len(t), step):
-            for chunk in self._chunks():
+        for chunk in self._chunks():
+            for start in range(0, len(t), step):
                 counted = self._counts(alternative, chunk, t[start : start + step])
                 hits[start : start + step] += np.count_nonzero(counted, axis=1)
         return np.asarray(pvalue_of(hits, self.count, self.enumerated))
@@ -86,8 +111,14 @@ class PValueFunction(Stored, kind="PValueFunction"):
             below, above = self.pvalues(np.array([-np.inf, np.inf]), alternative) > alpha
             return [(-np.inf if below else self.estimate, np.inf if above else self.estimate)]
         roots, counts = partial(self._roots, alternative), partial(self._counts, alternative)
-        steps = count_crossings(self.count, roots, counts)
-        pieces = steps.pieces(pvalue_of(steps.counts, self.count, self.enumerated) > alpha)
+
+        def is_inside(hits: Ints) -> Bools:
+            return pvalue_of(hits, self.count, self.enumerated) > alpha
+
+        steps = count_crossings(
+            self.count, roots, counts, lambda bins: is_inside(bins.most) & ~is_inside(bins.least)
+        )
+        pieces = steps.pieces(is_inside(steps.counts))
         if not any(low <= 0 <= high for low, high in pieces):
             at_estimate = self.pvalues(np.array([self.estimate]), alternative)[0]
             pieces += [(0.0, 0.0)] if at_estimate > alpha else []

@@ -1,56 +1,35 @@
-"""The space that is projected out: one sparse factor, and a dense basis beside it."""
+"""The space that is projected out: fixed effects, and a dense basis beside them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from invreg._typing import Floats, Ints
-from invreg.exceptions import InvregError
 from invreg.inference.linear.algebra import thin_svd
+from invreg.inference.linear.dummies import CrossedEffects, Dummies
+from invreg.inference.linear.units import Units
 
-MAX_DUMMY_CELLS = 200_000_000
-
-
-@dataclass(frozen=True, eq=False)
-class Dummies:
-    """Dummies of unit length: row i has `values[i]` in column `codes[i]`."""
-
-    codes: Ints
-    values: Floats
-    n_levels: int
-
-    @classmethod
-    def from_codes(cls, codes: Ints, root_weights: Floats) -> "Dummies":
-        totals = np.bincount(codes, weights=root_weights**2)
-        return cls(codes, root_weights / np.sqrt(totals)[codes], len(totals))
-
-    @cached_property
-    def matrix(self) -> Any:
-        """The dummies as a sparse (levels, rows) array."""
-        from scipy.sparse import csr_array
-
-        n = len(self.codes)
-        return csr_array((self.values, (self.codes, np.arange(n))), shape=(self.n_levels, n))
-
-    def dense(self) -> Floats:
-        dummies = np.zeros((len(self.codes), self.n_levels))
-        dummies[np.arange(len(self.codes)), self.codes] = self.values
-        return dummies
+# Effects beside the largest become dense columns if those are small, or few and not huge.
+_SMALL_CELLS, _FEW_LEVELS, _HUGE_CELLS = 4_000_000, 100, 100_000_000
 
 
 @dataclass(frozen=True, eq=False)
 class Nuisance:
-    """The span of a factor's dummies and of an orthonormal `basis` at right angles to them."""
+    """The span of a dense `basis`, a factor's dummies and more effects, orthonormal together."""
 
     basis: Floats
     factor: Dummies | None = None
+    crossed: CrossedEffects | None = None
 
     @property
     def rank(self) -> int:
-        return self.basis.shape[1] + (self.factor.n_levels if self.factor else 0)
+        sparse = self.factor.n_levels if self.factor else 0
+        return self.basis.shape[1] + sparse + (self.crossed.rank if self.crossed else 0)
+
+    @property
+    def is_dense(self) -> bool:
+        return self.factor is None and self.crossed is None
 
     def residualize(self, vectors: Floats) -> Floats:
         """Apply M to one vector, or to each row of a matrix."""
@@ -61,39 +40,61 @@ class Nuisance:
         if self.factor:
             dummies = self.factor.matrix
             residuals = residuals - (dummies.T @ (dummies @ vectors.T)).T
+        if self.crossed:
+            residuals = residuals - self.crossed.combined(self.crossed.coordinates(vectors.T)).T
         return residuals
 
     def extended(self, columns: Floats) -> "Nuisance":
         """Add orthonormal columns that are at right angles to this space."""
         basis = np.hstack([self.basis, columns]) if self.basis.shape[1] else columns
-        return Nuisance(basis, self.factor)
+        return Nuisance(basis, self.factor, self.crossed)
+
+    def with_one_factor(self) -> "Nuisance":
+        """Return the same span, with the crossed effects as dense columns."""
+        if self.crossed is None:
+            return self
+        columns = self.crossed.rows(np.arange(len(self.basis)))
+        return Nuisance(columns, self.factor).extended(self.basis)
 
     def reweighted(self, roots: Floats) -> "Nuisance":
         """Return the span once each row is multiplied by its entry of `roots`, all positive."""
-        factor = self.factor
         columns: Floats = self.basis * roots[:, None]
-        if factor:
-            values = factor.values * roots
-            lengths = np.sqrt(np.bincount(factor.codes, weights=values**2))
-            factor = Dummies(factor.codes, values / lengths[factor.codes], factor.n_levels)
-            for _ in range(2):  # the second pass removes the first one's rounding error
-                columns = Nuisance(columns[:, :0], factor).residualize(columns.T).T
-        return Nuisance(thin_svd(columns)[0], factor)
+        if self.is_dense:
+            return Nuisance(thin_svd(columns)[0])
+        if self.crossed:  # its basis is free of the whole factor, nested levels included
+            crossed = self.crossed.reweighted(roots)
+            effects = Nuisance(columns[:, :0], crossed.largest, crossed)
+        else:
+            effects = Nuisance(columns[:, :0], self.factor and self.factor.reweighted(roots))
+        for _ in range(2):  # the second pass removes the first one's rounding error
+            columns = effects.residualize(columns.T).T
+        return effects.extended(thin_svd(columns)[0])
 
     def leverages(self) -> Floats:
-        dense = np.einsum("ij,ij->i", self.basis, self.basis)
-        return dense + self.factor.values**2 if self.factor else dense
+        found = np.einsum("ij,ij->i", self.basis, self.basis)
+        if self.factor:
+            found += self.factor.values**2
+        return found + self.crossed.leverages if self.crossed else found
+
+    def unit_sums(self, units: Units, vector: Floats) -> Floats:
+        """Return the (units, rank) inner products of a vector with the whole basis."""
+        parts = [units.weighted_sums(vector, self.basis)]
+        parts += [self.factor.unit_sums(units, vector).toarray()] if self.factor else []
+        parts += [self.crossed.unit_sums(units, vector)] if self.crossed else []
+        return np.hstack(parts) if parts[1:] else parts[0]
 
     def random_member(self, rng: np.random.Generator) -> Floats:
         vector = self.basis @ rng.standard_normal(self.basis.shape[1])
         if self.factor:
             effects = rng.standard_normal(self.factor.n_levels)
             vector += effects[self.factor.codes] * self.factor.values
+        if self.crossed:
+            vector += self.crossed.combined(rng.standard_normal(self.crossed.rank))
         return vector
 
 
 def absorbed_effects(absorbed: Sequence[Ints], root_weights: Floats) -> Nuisance:
-    """Return the span of fixed effects. The one with most levels stays sparse."""
+    """Return the span of fixed effects."""
     n = len(root_weights)
     if not absorbed:
         return Nuisance(np.zeros((n, 0)))
@@ -103,11 +104,8 @@ def absorbed_effects(absorbed: Sequence[Ints], root_weights: Floats) -> Nuisance
     if not others:
         return effects
     levels = sum(factor.n_levels for factor in others)
-    if n * levels > MAX_DUMMY_CELLS:
-        raise InvregError(
-            f"Beside the largest one, the absorbed effects have {levels:,} levels for {n:,} rows. "
-            f"The leverage correction needs their dummies, and the limit is {MAX_DUMMY_CELLS:,} "
-            "cells. Absorb fewer or coarser effects."
-        )
+    if n * levels > (_HUGE_CELLS if levels <= _FEW_LEVELS else _SMALL_CELLS):
+        crossed = CrossedEffects(largest, others)
+        return Nuisance(effects.basis, largest, crossed if crossed.rank else None)
     dummies = np.hstack([factor.dense() for factor in others])
     return effects.extended(thin_svd(effects.residualize(dummies.T).T)[0])

@@ -36,7 +36,7 @@ class LeastSquares:
     ):
         self.n_rows, self.n_columns = X.shape
         self.X, self.absorbed, self.intercept = X, absorbed, intercept
-        self.is_weighted = weights is not None
+        self.weights, self.precision, self.is_weighted = weights, precision, weights is not None
         self.root_weights = np.ones(len(y)) if weights is None else np.sqrt(weights)
         self.effects = absorbed_effects(absorbed, self.root_weights)
         self.mean = float(np.average(y, weights=weights))

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from invreg._typing import Floats, Ints
-from invreg.inference.linear.absorb import Dummies, Nuisance
+from invreg.inference.linear.absorb import Nuisance
 from invreg.inference.linear.units import Units
 from invreg.inference.tolerances import CANCELLED, ROUNDING, SPANNED_SQUARE
 
@@ -34,7 +34,7 @@ class BlockFunction:
         self._low_rank: list[tuple[Ints, Floats, Floats]] = []
         self._iterative: list[Ints] = []
         for _, rows in [] if units.are_rows else units.batches:
-            if nuisance.factor and rows.shape[1] > _LARGEST_DENSE_BLOCK:
+            if not nuisance.is_dense and rows.shape[1] > _LARGEST_DENSE_BLOCK:
                 self._iterative += list(rows)
             else:
                 self._low_rank.append((rows, *self._decompose(rows)))
@@ -47,8 +47,7 @@ class BlockFunction:
         for rows, axes, gains in self._low_rank:
             product[rows] += axes @ (gains[:, :, None] * (axes.transpose(0, 2, 1) @ matrix[rows]))
         for rows in self._iterative:
-            assert self._nuisance.factor is not None
-            multiply = _block_product(self._nuisance.basis, self._nuisance.factor, rows)
+            multiply = _block_product(self._nuisance, rows)
             for j in range(matrix.shape[1]):
                 product[rows, j] = _lanczos(multiply, self._function, matrix[rows, j])
         return product
@@ -56,7 +55,7 @@ class BlockFunction:
     def _decompose(self, rows: Ints) -> tuple[Floats, Floats]:
         """Write each block as ``function(1) I + axes diag(gains) axes'``."""
         basis, factor = self._nuisance.basis[rows], self._nuisance.factor
-        if factor is None and basis.shape[2] < basis.shape[1]:
+        if self._nuisance.is_dense and basis.shape[2] < basis.shape[1]:
             leverages, rotation = np.linalg.eigh(basis.transpose(0, 2, 1) @ basis)
             # These axes have squared lengths equal to the leverages.
             gains = (self._function(1 - leverages) - self._at_one) / np.maximum(
@@ -68,18 +67,23 @@ class BlockFunction:
             codes, values = factor.codes[rows], factor.values[rows]
             same_level = codes[:, :, None] == codes[:, None, :]
             hat += same_level * values[:, :, None] * values[:, None, :]
+        if self._nuisance.crossed:
+            hat += self._nuisance.crossed.hats(rows)
         leverages, axes = np.linalg.eigh(hat)
         return axes, self._function(1 - leverages) - self._at_one
 
 
-def _block_product(basis: Floats, factor: Dummies, rows: Ints) -> Callable[[Floats], Floats]:
+def _block_product(nuisance: Nuisance, rows: Ints) -> Callable[[Floats], Floats]:
     """Return multiplication by M_cc, for a cluster too large to hold it."""
-    dense, values = basis[rows], factor.values[rows]
-    codes = np.unique(factor.codes[rows], return_inverse=True)[1]
+    dense, factor = nuisance.basis[rows], nuisance.factor
+    values = factor.values[rows] if factor else np.zeros(len(rows))
+    codes = np.unique(factor.codes[rows] if factor else values, return_inverse=True)[1]
+    crossed = nuisance.crossed.hat_product(rows) if nuisance.crossed else None
 
     def multiply(vector: Floats) -> Floats:
         effects = np.bincount(codes, weights=values * vector)
-        return vector - dense @ (vector @ dense) - values * effects[codes]
+        left = vector - dense @ (vector @ dense) - values * effects[codes]
+        return left - crossed(vector) if crossed else left
 
     return multiply
 

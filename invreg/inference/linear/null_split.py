@@ -10,6 +10,9 @@ from invreg.inference.linear.algebra import column_norms, complement, left_svd, 
 from invreg.inference.linear.least_squares import LeastSquares
 from invreg.inference.tolerances import CONTRADICTION, SPANNED_LENGTH
 
+# What is tested, apart from its null value: the columns' positions, or the restrictions' rows.
+Hypothesis = tuple[int, ...] | tuple[tuple[float, ...], ...]
+
 
 @dataclass(frozen=True, eq=False)
 class NullSplit:
@@ -22,6 +25,7 @@ class NullSplit:
     estimate: float | None = None  # of the one coefficient or combination tested
     # Sets of tested columns that only code a categorical term, so that just their span has meaning.
     codings: tuple[tuple[int, ...], ...] = ()
+    hypothesis: Hypothesis = ()  # see `split_hypothesis`
 
     @property
     def rank(self) -> int:
@@ -45,7 +49,7 @@ def split_columns(regression: LeastSquares, positions: list[int], values: Floats
     # Left alone, a column that the others explain would be scaled up from rounding noise.
     columns[:, column_norms(columns) <= regression.tolerance * scales] = 0.0
     departure = regression.fitted @ tested - columns @ (values - regression.offset[positions])
-    return NullSplit(tested, nuisance, columns, departure)
+    return NullSplit(tested, nuisance, columns, departure, hypothesis=tuple(sorted(positions)))
 
 
 def split_nothing(regression: LeastSquares) -> NullSplit:
@@ -62,7 +66,8 @@ def split_contrast(regression: LeastSquares, contrast: Floats, value: float) -> 
     length = 1 / norm(direction[:, 0])
     tested = direction * length
     departure = np.array([(centred + (offset - value)) * length])
-    return NullSplit(tested, complement(tested), np.array([[length]]), departure, centred + offset)
+    columns, estimate, key = np.array([[length]]), centred + offset, _hypothesis(contrast[None])
+    return NullSplit(tested, complement(tested), columns, departure, estimate, hypothesis=key)
 
 
 def split_restrictions(regression: LeastSquares, matrix: Floats, values: Floats) -> NullSplit:
@@ -88,7 +93,25 @@ def split_restrictions(regression: LeastSquares, matrix: Floats, values: Floats)
     tested, triangle = np.linalg.qr(directions / lengths)
     gaps = regression.fitted @ directions + (matrix @ regression.offset - values)
     departure = np.linalg.solve(triangle.T, gaps / lengths)
-    return NullSplit(tested, complement(tested), np.eye(len(matrix)), departure)
+    columns, key = np.eye(len(matrix)), _hypothesis(matrix)
+    return NullSplit(tested, complement(tested), columns, departure, hypothesis=key)
+
+
+def split_hypothesis(regression: LeastSquares, hypothesis: Hypothesis) -> NullSplit:
+    """Lay a split's `hypothesis` out again, at zero, on a regression with the same columns."""
+    listed, zeros = np.array(hypothesis), np.zeros(len(hypothesis))
+    if listed.ndim == 1:
+        return split_columns(regression, listed.tolist(), zeros)
+    return split_restrictions(regression, listed, zeros)
+
+
+def _hypothesis(matrix: Floats) -> Hypothesis:
+    """Name independent restrictions so that their scale and order do not matter."""
+    involved = np.flatnonzero(matrix.any(axis=0))
+    if len(involved) == len(matrix):
+        return tuple(involved.tolist())
+    leading = matrix[np.arange(len(matrix)), (matrix != 0).argmax(axis=1)]
+    return tuple(sorted(map(tuple, (matrix / leading[:, None]).tolist())))
 
 
 def _independent_rows(matrix: Floats, values: Floats) -> tuple[Floats, Floats]:

@@ -10,9 +10,9 @@ from invreg._typing import Bools, Floats, Ints
 class Units:
     """A partition of the rows: by `codes` from 0 up, or else each row on its own."""
 
-    def __init__(self, n_rows: int, codes: Ints | None = None):
+    def __init__(self, n_rows: int, codes: Ints | None = None, count: int | None = None):
         self.n_rows = n_rows
-        self.count = n_rows if codes is None else int(codes.max()) + 1
+        self.count = count or (n_rows if codes is None else int(codes.max()) + 1)
         self.codes = np.arange(n_rows) if codes is None else codes
         self.are_rows = self.count == n_rows and (
             codes is None or np.array_equal(codes, np.arange(n_rows))
@@ -20,7 +20,7 @@ class Units:
 
     @cached_property
     def sizes(self) -> Ints:
-        return np.bincount(self.codes)
+        return np.bincount(self.codes, minlength=self.count)
 
     @cached_property
     def order(self) -> Ints:
@@ -47,6 +47,15 @@ class Units:
         for ids, rows in self.batches:
             products[ids] = left[rows].transpose(0, 2, 1) @ right[rows]
         return products
+
+    def weighted_sums(self, weights: Floats, matrix: Floats) -> Floats:
+        """Return ``weights_c' matrix_c`` for each unit c, in one pass over rows in any order."""
+        from scipy.sparse import csc_array
+
+        if self.are_rows:
+            return matrix * weights[:, None]
+        entries = weights, self.codes, np.arange(self.n_rows + 1, dtype=self.codes.dtype)
+        return csc_array(entries, shape=(self.count, self.n_rows)) @ matrix
 
     def sum(self, values: Floats | Bools) -> Floats:
         """Add up a vector within each unit."""

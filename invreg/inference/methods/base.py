@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 
 from invreg._typing import Floats
+from invreg.inference.blocks.partition import Partitions
 from invreg.inference.engine.compression import FitRows
 from invreg.inference.engine.null_problem import NullProblem
 from invreg.inference.engine.studentizer import Studentizer
@@ -29,6 +30,9 @@ class Method(ABC):
     is_studentized = False  # whether it can take two-way clusters and other multipliers
     corrects_leverage = False  # if not, many controls make it reject too often
     can_compress = True  # whether it runs as well on the compressed rows of large clusters
+    needs_flips = False  # whether it refuses an invariance that cannot flip each unit
+    takes_callables = False  # if not, a user's statistic goes to the unstudentized method
+    partitions: Partitions | None = None  # the blocks, if it uses any
     # Why the tests of several coefficients cannot be compared draw by draw, if they cannot.
     no_common_draws: str | None = None
     # Why many draws may tie with the data, and what to do, if that comes from the method.

@@ -18,8 +18,9 @@ from invreg._typing import Bools, Floats
 from invreg.inference.engine.null_problem import NullProblem
 from invreg.inference.engine.quadratic_ratio import QuadraticRatio, null_terms
 from invreg.inference.engine.studentizer import Studentizer
-from invreg.inference.inversion.crossings import count_crossings
-from invreg.inference.inversion.curves import square_along
+from invreg.inference.groups.base import MOST_HELD, WINDOW, Draws
+from invreg.inference.inversion.crossings import Bins, count_crossings
+from invreg.inference.inversion.curves import Curves, CurvesOnDemand, RecomputedCurves
 from invreg.inference.inversion.roots import quadratic_roots
 from invreg.inference.linear.least_squares import LeastSquares
 from invreg.inference.linear.units import Units
@@ -65,34 +66,53 @@ def exact_global_test(
     quadratic = QuadraticRatio(
         studentizer, statistic.loadings, np.array([problem.e, constant / size]), True
     )
-    null = null_terms([quadratic], draws)[0]
-    assert null.bottom is not None and quadratic.observed.bottom is not None
+    assert quadratic.observed.bottom is not None
     observed = float(ratio(quadratic.observed.top[0], quadratic.observed.bottom[0])[0])
-    top, bottom = null.top, null.bottom
-    for products in (top, bottom):  # the data's own statistic does not depend on the centre
-        products[1:, draws.identities[0]] = 0.0
     threshold = float(lowered(observed, tolerance))
 
-    def statistics(chunk: slice, t: Floats) -> Floats:
-        return ratio(square_along(top[:, chunk], t), square_along(bottom[:, chunk], t))
+    def curves_of(some: Draws) -> tuple[Curves, Curves]:
+        terms = null_terms([quadratic], some)[0]
+        top, bottom = terms.top, terms.bottom
+        assert bottom is not None
+        for products in (top, bottom):  # the data's own statistic does not depend on the centre
+            products[1:, some.identities[0]] = 0.0
+        return (Curves(top, bottom),) * 2
+
+    null: Curves | CurvesOnDemand
+    if draws.count <= MOST_HELD:
+        null = curves_of(draws)[0]
+    else:
+        null = RecomputedCurves(
+            draws.count, lambda at: curves_of(draws.window(at, at + WINDOW))
+        ).side(0)
+
+    def statistics(t: float) -> Floats:
+        windows = range(0, draws.count, WINDOW)
+        return np.concatenate([null[at : at + WINDOW].at(np.array([t])) for at in windows])
 
     def counts(chunk: slice, t: Floats) -> Bools:
-        return statistics(chunk, t) >= threshold
+        return null[chunk].at(t) >= threshold
 
     def roots(chunk: slice) -> Floats:
-        gap = top[:, chunk] - min(threshold, 1 / LEAST_SCALE_SQUARE) * bottom[:, chunk]
+        part = null[chunk]
+        assert part.bottom is not None
+        gap = part.top - min(threshold, 1 / LEAST_SCALE_SQUARE) * part.bottom
         return quadratic_roots(gap[0], 2 * gap[1], gap[2])
+
+    def may_hold_maximum(bins: Bins) -> Bools:
+        overlaps = (bins.edges[:-1] <= last) & (bins.edges[1:] >= first)
+        return overlaps & (bins.most >= bins.least[overlaps].max())
 
     # y - mu is a multiple of e + t * constant / size, at t = (mean - mu) * size / |e|.
     low, high, gamma = centre_interval(means, draws.n_resamples)
     first, last = np.clip(np.array([-high, -low]) * size / (problem.length or 1), -HORIZON, HORIZON)
-    steps = count_crossings(draws.count, roots, counts)
+    steps = count_crossings(draws.count, roots, counts, may_hold_maximum)
     starts, stops = np.maximum(steps.edges[:-1], first), np.minimum(steps.edges[1:], last)
     best = int(np.argmax(np.where(starts <= stops, steps.counts, -1)))
-    tallies = [
-        Tally.count(observed, statistics(slice(None), np.array([t])), draws, tolerance=tolerance)
+    tallies = (
+        Tally.count(observed, statistics(t), draws, tolerance=tolerance)
         for t in ((starts[best] + stops[best]) / 2, first, last)
-    ]
+    )
     worst = max(tallies, key=lambda tally: tally.pvalue)
     pvalue = max(worst.pvalue, float(draws.pvalue(steps.counts[best])))
     return replace(worst, pvalue=min(1.0, gamma + pvalue))

@@ -10,6 +10,7 @@ Projecting columns out of a Gram matrix is a Schur complement, and no regression
 """
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -20,13 +21,16 @@ from invreg.inference.engine.sign_sums import products
 from invreg.inference.engine.studentizer import Studentizer
 from invreg.inference.groups import Draws
 from invreg.inference.inversion.curves import Curves
-from invreg.inference.linear.absorb import Dummies, Nuisance
+from invreg.inference.linear.absorb import Nuisance
+from invreg.inference.linear.dummies import Dummies
 from invreg.inference.methods.base import Method
 from invreg.inference.pvalues import Tally
 from invreg.inference.statistics import Statistic
 from invreg.inference.tolerances import SAME_CURVE, SPANNED_SQUARE, TIE, ZERO_SQUARE_FROM_GRAM
+from invreg.progress import advance
 
 _MAX_DENSE_LEVELS = 1_000
+_MAX_DENSE_CELLS = 200_000_000
 _MAX_TERM_CELLS = 30_000_000
 
 
@@ -48,13 +52,9 @@ class Paired(Method):
     def test(
         self, problem: NullProblem, statistic: Statistic, alternative: str, n_jobs: int | None
     ) -> Tally:
-        moved, kept = _scores(problem, problem.e[:, None])
-        if alternative == "two-sided":
-            moved, kept = (np.square(s[:, :, -1]).sum(axis=1) for s in (moved, kept))
-        else:
-            moved, kept = moved[:, 0, -1], kept[:, 0, -1]
-        gains = moved - kept
-        gains[np.abs(gains) <= TIE * np.abs(kept) + ZERO_SQUARE_FROM_GRAM] = 0.0
+        gains = problem.draws.in_windows(
+            lambda some: _gains(replace(problem, draws=some), alternative)
+        )
         tally = Tally.count(0.0, gains, problem.draws, lower_tail=alternative == "less")
         return tally.scaled(problem.length * (problem.length if alternative == "two-sided" else 1))
 
@@ -73,6 +73,17 @@ class Paired(Method):
             yield Curves.cleaned(moved, None), Curves.cleaned(kept, None)
 
 
+def _gains(problem: NullProblem, alternative: str) -> Floats:
+    moved, kept = _scores(problem, problem.e[:, None])
+    if alternative == "two-sided":
+        moved, kept = (np.square(s[:, :, -1]).sum(axis=1) for s in (moved, kept))
+    else:
+        moved, kept = moved[:, 0, -1], kept[:, 0, -1]
+    gains = moved - kept
+    gains[np.abs(gains) <= TIE * np.abs(kept) + ZERO_SQUARE_FROM_GRAM] = 0.0
+    return gains
+
+
 def _scores(problem: NullProblem, vectors: Floats) -> tuple[Floats, Floats]:
     """Project the m columns of `vectors` on orthonormal bases of gX and of X, all free of [Z, gZ].
 
@@ -84,6 +95,7 @@ def _scores(problem: NullProblem, vectors: Floats) -> tuple[Floats, Floats]:
     own = columns.T @ columns
     moved, kept = [], []
     for cross, by_level in _cross_products(columns, problem.draws, nuisance.factor):
+        advance(len(cross))
         grams = _join(own, cross, q, k)
         if by_level is None:  # Q is still orthonormal
             grams = _less(grams[:, q:, q:], grams[:, :q, q:])
@@ -128,6 +140,12 @@ def _whiten(grams: Floats) -> Floats:
 
 def _usable(nuisance: Nuisance, draws: Draws) -> Nuisance:
     """Leave a sparse factor only where sign flips keep its dummies apart."""
+    if nuisance.crossed and nuisance.crossed.rank * draws.n_rows > _MAX_DENSE_CELLS:
+        raise InvregError(
+            "`method='paired'` needs dense dummies for all absorbed effects but the largest, and "
+            f"these are above its limit of {_MAX_DENSE_CELLS:,} cells. Use `method='studentized'`."
+        )
+    nuisance = nuisance.with_one_factor()
     factor = nuisance.factor
     if factor is None or draws.has_signed_sums:
         return nuisance

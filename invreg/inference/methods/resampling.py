@@ -30,9 +30,13 @@ class Resampling(Method):
         if not isinstance(statistic, Quadratic):
             tally = tally_of(statistic, evaluate_all(statistic, draws, n_jobs), draws)
             return in_outcome_units(tally, statistic, problem.length)
-        observed, null = _quadratic_values(statistic, problem.e[None], draws, alternative)
+        quadratic = QuadraticRatio(statistic.studentizer, statistic.loadings, problem.e[None])
+        observed = _values(quadratic.observed, alternative)[0, 0]
+        null = draws.in_windows(
+            lambda some: _values(null_terms([quadratic], some)[0], alternative)[0]
+        )
         lower_tail, tolerance = alternative == "less", statistic.tolerance
-        tally = Tally.count(observed[0], null[0], draws, lower_tail=lower_tail, tolerance=tolerance)
+        tally = Tally.count(observed, null, draws, lower_tail=lower_tail, tolerance=tolerance)
         if alternative == "two-sided":
             return in_outcome_units(tally, statistic, problem.length)
         studentized = statistic.studentizer.studentized
@@ -42,7 +46,9 @@ class Resampling(Method):
         self, problem: NullProblem, statistic: Statistic, vectors: Floats, alternative: str
     ) -> tuple[Floats, Floats]:
         if isinstance(statistic, Quadratic) and not statistic.depends_on_outcome:
-            return _quadratic_values(statistic, vectors, problem.draws, alternative)
+            quadratic = QuadraticRatio(statistic.studentizer, statistic.loadings, vectors)
+            null = null_terms([quadratic], problem.draws)[0]
+            return _values(quadratic.observed, alternative)[:, 0], _values(null, alternative)
         return super().test_vectors(problem, statistic, vectors, alternative)
 
     def curves(self, problems: Iterable[NullProblem]) -> Iterator[tuple[Curves, Curves]]:
@@ -54,8 +60,8 @@ class Resampling(Method):
                 ratios, cells = [], 0
             draws, line = problem.draws, np.vstack([problem.e, problem.direction])
             ratios.append(QuadraticRatio(self.studentizer(problem), problem.tested, line, True))
-            cells += 6 * (problem.nuisance.basis.size + len(problem.e)) + 5 * draws.count
-            if cells > _CELLS_PER_PASS:
+            cells += 3 * (problem.nuisance.basis.size + 2 * len(problem.e)) + 5 * draws.count
+            if cells > _CELLS_PER_PASS or draws.sampler == "subgroup":  # which has no pass
                 yield from _curves_of(ratios, draws)
                 ratios, cells = [], 0
         if ratios and draws is not None:
@@ -87,18 +93,9 @@ class Studentized(Resampling):
         return replace(plain, correction=correction, guarded=guarded)
 
 
-def _quadratic_values(
-    statistic: Quadratic, vectors: Floats, draws: Draws, alternative: str
-) -> tuple[Floats, Floats]:
-    quadratic = QuadraticRatio(statistic.studentizer, statistic.loadings, vectors)
-    null = null_terms([quadratic], draws)[0]
-    signed = alternative != "two-sided"
-    return _values(quadratic.observed, signed)[:, 0], _values(null, signed)
-
-
-def _values(terms: RatioTerms, signed: bool) -> Floats:
+def _values(terms: RatioTerms, alternative: str) -> Floats:
     values = ratio(terms.top, terms.bottom)
-    if not signed:
+    if alternative == "two-sided":
         return values
     assert terms.signed is not None
     return np.copysign(np.sqrt(values, out=values), terms.signed, out=values)

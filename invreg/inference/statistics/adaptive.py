@@ -6,6 +6,7 @@ from invreg._typing import Floats
 from invreg.inference.engine.null_problem import NullProblem, merge_ties
 from invreg.inference.engine.studentizer import Studentizer, VectorBlock
 from invreg.inference.groups import Draws
+from invreg.inference.groups.base import WINDOW
 from invreg.inference.linear.algebra import column_norms, left_svd
 from invreg.inference.pvalues import lowered, ratio
 from invreg.inference.statistics.base import Statistic, StatisticOptions, unit_columns
@@ -53,13 +54,17 @@ class Adaptive(Statistic):
         return np.column_stack([part.evaluate(block) for _, part in self._parts])
 
     def combine(self, observed: Floats, null: Floats, draws: Draws) -> tuple[float, Floats]:
-        values = np.vstack([observed, null])
-        pool = np.sort(null if draws.enumerated else values, axis=0)
-        total = np.zeros(len(values))
+        total = np.zeros(1 + len(null))
         for j, (weight, _) in enumerate(self._parts):
-            at_least = len(pool) - np.searchsorted(pool[:, j], lowered(values[:, j]))
-            total += weight * len(pool) / np.maximum(at_least, 1)
-        combined = np.log(total)
+            pool = np.append(observed[:, j], null[:, j])[draws.enumerated :]
+            pool.sort()
+            pieces = [observed[:, j], *np.split(null[:, j], range(WINDOW, len(null), WINDOW))]
+            done = 0
+            for values in pieces:
+                at_least = len(pool) - np.searchsorted(pool, lowered(values))
+                total[done : done + len(values)] += weight * len(pool) / np.maximum(at_least, 1)
+                done += len(values)
+        combined = np.log(total, out=total)
         return float(combined[0]), combined[1:]
 
 

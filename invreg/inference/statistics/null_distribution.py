@@ -11,6 +11,7 @@ from invreg.inference.parallel import run_tasks
 from invreg.inference.pvalues import Tally
 from invreg.inference.statistics import Statistic, UserFunction
 from invreg.inference.tolerances import USER_SLACK
+from invreg.progress import advance
 
 _TASKS = 32  # fixed, so that the blocks do not depend on the number of workers
 
@@ -27,6 +28,7 @@ def transformed(
         here = slice(*np.searchsorted(positions, [start, stop]))
         vectors[positions[here] - start] = signs[here, None] * statistic.e
         yield studentizer.block(vectors)
+        advance(stop - start)
 
 
 def evaluate_all(statistic: Statistic, draws: Draws, n_jobs: int | None) -> Floats:
@@ -42,7 +44,13 @@ def evaluate_all(statistic: Statistic, draws: Draws, n_jobs: int | None) -> Floa
 
 
 def _evaluate(statistic: Statistic, draws: Draws, ranges: list[tuple[int, int]]) -> Floats:
-    return np.concatenate([statistic.evaluate(b) for b in transformed(statistic, draws, ranges)])
+    first, values = ranges[0][0], np.empty(0)
+    for (start, stop), block in zip(ranges, transformed(statistic, draws, ranges), strict=True):
+        found = statistic.evaluate(block)
+        if start == first:
+            values = np.empty((ranges[-1][1] - first, *found.shape[1:]))
+        values[start - first : stop - first] = found
+    return values
 
 
 def tally_of(statistic: Statistic, values: Floats, draws: Draws) -> Tally:

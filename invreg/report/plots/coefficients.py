@@ -2,21 +2,18 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import cycle
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from invreg.exceptions import InvregError
-from invreg.report.models import named_models, terms_by_model
+from invreg.report.models import Models, named_models, terms_by_model
 from invreg.report.number_format import format_confidence
 from invreg.report.plots.canvas import COLOURS, GUIDE, axes, plain
 
-if TYPE_CHECKING:
-    from invreg.results.ols import OLSResults
-
 
 def plot_coefficients(
-    results: "OLSResults | Sequence[OLSResults] | Mapping[str, OLSResults]",
+    results: Models,
     terms: str | Iterable[str] | None = None,
     *,
     alpha: float = 0.05,
@@ -57,7 +54,9 @@ def plot_coefficients(
     if not order:
         raise InvregError("There is no coefficient to plot; with p > n, none is identified.")
     tables = [
-        res.summary_frame([term for term in own if term in order], alpha).reindex(order)
+        res.summary_frame([name for name in own if own[name] in order], alpha)
+        .rename(index=own)
+        .reindex(order)
         for res, own in zip(models, shown, strict=True)
     ]
     numbers = np.append([table.drop(columns="pvalue") for table in tables], 0.0)

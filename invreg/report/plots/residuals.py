@@ -1,21 +1,18 @@
 """Check by eye the invariance that a fit assumes."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from invreg._typing import Floats
 from invreg.exceptions import InvregError, check_choice
-from invreg.report.models import checked_model
+from invreg.report.models import FittedModel, checked_model
 from invreg.report.plots.canvas import ACCENT, GUIDE, MAIN, axes, plain
-
-if TYPE_CHECKING:
-    from invreg.results.ols import OLSResults
 
 _MOST_POINTS = 5000
 
 
-def plot_residuals(res: "OLSResults", kind: str = "auto", *, ax: Any = None) -> Any:
+def plot_residuals(res: FittedModel, kind: str = "auto", *, ax: Any = None) -> Any:
     """Draw a check of the assumed invariance, on the weighted residuals.
 
     Residuals look more symmetric and more alike than errors do, so these plots can show a

@@ -1,22 +1,19 @@
 """Plots of one test: its draws, and its p-value at each null value."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from invreg.exceptions import InvregError
-from invreg.report.models import checked_model
+from invreg.report.content import FinishedTest
+from invreg.report.models import FittedModel, checked_model
 from invreg.report.number_format import format_confidence, format_pvalue
 from invreg.report.plots.canvas import ACCENT, GUIDE, MAIN, axes, plain
-
-if TYPE_CHECKING:
-    from invreg.results.hypothesis_result import HypothesisResult
-    from invreg.results.ols import OLSResults
 
 _UNDER_LEGEND = 0.88  # the share of the height left for the data
 
 
-def plot_null_distribution(test: "HypothesisResult", *, bins: int = 50, ax: Any = None) -> Any:
+def plot_null_distribution(test: FinishedTest, *, bins: int = 50, ax: Any = None) -> Any:
     """Draw a histogram of a test's draws, with the observed statistic.
 
     Parameters
@@ -52,7 +49,7 @@ def plot_null_distribution(test: "HypothesisResult", *, bins: int = 50, ax: Any 
 
 
 def plot_pvalue_curve(
-    res: "OLSResults", term: str, *, alpha: float = 0.05, values: Any = None, ax: Any = None
+    res: FittedModel, term: str, *, alpha: float = 0.05, values: Any = None, ax: Any = None
 ) -> Any:
     """Draw a coefficient's p-value against the null value, and shade the confidence set.
 

@@ -42,12 +42,6 @@ def test_clusters_added_after_the_fit():
         (lambda d: smf.ols(FORMULA, d), "not been fitted"),
         (lambda d: smf.ols(FORMULA, d).fit_regularized(alpha=0.1), "regularised"),
         (lambda d: smf.ols(FORMULA, d).fit(cov_type="HAC", cov_kwds={"maxlags": 2}), "HAC"),
-        (
-            lambda d: smf.ols(FORMULA, d).fit(
-                cov_type="cluster", cov_kwds={"groups": np.c_[d.g, d.index % 3]}
-            ),
-            "one-way",
-        ),
     ],
 )
 def test_other_fits_are_refused(make, message):

@@ -140,7 +140,7 @@ def test_numbers_stored_as_text(data, column, spell, cause):
         (lambda d: d.assign(g=1), {"cluster": "g"}, "one cluster"),
         (lambda d: d, {"cluster": "gg"}, "Did you mean 'g'"),
         (lambda d: d, {"cluster": np.arange(59)}, "59.*60"),
-        (lambda d: d, {"cluster": ["g", "w"]}, "one-way"),
+        (lambda d: d, {"cluster": ["g", "w", "x1"]}, "two"),
         (lambda d: d, {"weights": pd.Series(1.0, range(100, 160))}, "index"),
         (lambda d: d.assign(w=-d.w), {"weights": "w"}, "negative"),
         (lambda d: d.assign(x1=d.x1.shift()), {"missing": "raise"}, "'x1' is missing in 1 row"),

@@ -1,0 +1,183 @@
+"""Choose the blocks, and their number, that promise most power."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from invreg._typing import Floats, Ints
+from invreg.inference.blocks.dealing import dealt, levelled, linked, pieces
+from invreg.inference.blocks.order import numbered
+from invreg.inference.blocks.power import MIN_BLOCKS, predicted_power
+from invreg.inference.blocks.swaps import Bundles, Items, Rows, improve
+from invreg.inference.blocks.within import Layout, information, within_blocks
+
+_MAX_BLOCKS = 1024
+_DENSE_LEVELS = 40  # up to this many absorbed levels are balanced like any other control
+_DENSE_CELLS = 5_000_000
+_MOMENT_CELLS = 4_000_000  # clusters are bundled until their moments fit in this many floats
+_MAX_TESTED = 24  # wider hypotheses are dealt, but not swapped
+# Effort is in the units of `Items.cost`. It is counted, not timed, so that results repeat.
+_TRIAL_EFFORT = 700  # for each column
+_FINAL_EFFORT = 3_500
+_MAX_TRIALS = 5
+_WORTH_IT = 0.015  # a chance to gain this much power earns the whole final effort
+_ENOUGH_POWER = 0.84  # a z-test has 0.851
+_SAME_POWER = 1e-6  # far above rounding error
+_EXACT_TRIAL_ROWS = 5_000  # with more rows, trials are judged by their moments, which is quicker
+
+
+@dataclass(frozen=True, eq=False)
+class _Trial:
+    """A partition of items into `q` blocks. `of_units` gives each unit's item."""
+
+    q: int
+    items: Items
+    of_units: Ints
+    blocks: Ints
+    kept: float = 0.0
+    power: float = 0.0
+
+
+def choose_blocks(layout: Layout, dummies: Ints | None = None) -> Ints:
+    """Return each row's block.
+
+    `dummies` has, for each row, a code for the rarest dummy among the controls that marks it.
+    """
+    search = _Search(layout, dummies)
+    best = search.best_trial()
+    within_reach = predicted_power(np.full(best.q, 1 / best.q)) - best.power
+    polished = search.improved(best, _FINAL_EFFORT * np.clip(within_reach / _WORTH_IT, 0, 1))
+    if polished.power > best.power + _SAME_POWER:
+        best = polished
+    return numbered(best.blocks[best.of_units][search.units])
+
+
+class _Search:
+    """The design as the swaps see it."""
+
+    def __init__(self, layout: Layout, dummies: Ints | None):
+        self._layout = layout
+        self.units = _in_dealing_order(layout)
+        self._count = int(self.units.max()) + 1
+        self._shares = information(layout.tested, self.units)
+        controls, self._families = _controls_and_families(layout, self.units)
+        self._packs = None
+        if dummies is not None and self._families is None:
+            self._packs = numbered(_at_first_rows(dummies, self.units))
+        k = layout.tested.shape[1]
+        self._can_swap = k <= _MAX_TESTED
+        tested = layout.tested / np.sqrt(k) if self._can_swap else layout.tested[:, :0]
+        self._columns, self._p = np.hstack([controls, tested]), controls.shape[1]
+        self._are_rows = self._count == len(self.units) and self._families is None
+        rows = len(self.units) - (0 if self._families is None else self._families.max() + 1)
+        self._room = rows / (self._p + 1)  # a block needs more rows than controls
+
+    def best_trial(self) -> _Trial:
+        """Start from a guess at the number of blocks, and move it while the power grows."""
+        trials = {q: self._trial(q) for q in dict.fromkeys(map(self._allowed, self._guesses()))}
+        while True:
+            best = max(trials.values(), key=lambda t: (round(t.power / _SAME_POWER), -t.q))
+            untried = [
+                q
+                for q in map(self._allowed, self._neighbours(best))
+                if all(abs(q - seen) > 0.07 * q for seen in trials)
+            ]
+            is_large = len(self.units) > _EXACT_TRIAL_ROWS
+            if not untried or len(trials) >= _MAX_TRIALS - is_large or best.power > _ENOUGH_POWER:
+                return best
+            trials[untried[0]] = self._trial(untried[0])
+
+    def improved(self, trial: _Trial, effort: float) -> _Trial:
+        """Spend `effort` for each column on swaps, and predict the power again."""
+        blocks, items, n = trial.blocks, trial.items, len(self.units)
+        if self._can_swap and items.count > trial.q > 1:
+            columns = min(max(self._columns.shape[1], 10, n / 2_000), 50)
+            blocks = improve(items, blocks, trial.q, effort * columns)
+        if self._can_swap and self._families is None and n > _EXACT_TRIAL_ROWS:
+            shares = items.shares(items.totals(blocks, trial.q)).round(7)
+        else:
+            of_rows = blocks[trial.of_units][self.units]
+            shares = information(within_blocks(self._layout, of_rows), of_rows)
+        return replace(trial, blocks=blocks, kept=shares.sum(), power=predicted_power(shares))
+
+    def _allowed(self, q: float) -> int:
+        return int(min(max(round(q), MIN_BLOCKS), self._count, _MAX_BLOCKS))
+
+    def _guesses(self) -> list[float]:
+        room = self._room
+        effective = 1 / np.square(self._shares).sum()
+        items = self._count if self._families is None else max(self._families.max() + 1, 64)
+        coarse = np.inf if self._are_rows else 1.5 * np.sqrt(items)
+        guesses = [min(0.75 * room, 4 * np.sqrt(room), coarse, max(0.75 * effective, 11), 160)]
+        if len(np.unique(np.round(self._shares * self._count, 6))) <= self._count / 2:
+            # Few kinds of unit, as with a treatment: give each of the rarer kind a block.
+            guesses.append(min(room, np.sum(self._shares * self._count > 0.99)))
+        return guesses
+
+    def _neighbours(self, best: _Trial) -> list[float]:
+        if not best.power:
+            return [best.q / 2, MIN_BLOCKS + 1, MIN_BLOCKS]
+        step = 1.15 if best.q < 16 else 1.4
+        # This number is best if blocks lose information in proportion to their number.
+        aim = 1.5 * np.sqrt(best.q / max(1 - best.kept, 1e-3))
+        is_far = aim < best.q / step or (best.kept > 0.99 and self._room > 8 * self._count)
+        return [aim] * bool(is_far) + [best.q * step, best.q / step]
+
+    def _trial(self, q: int) -> _Trial:
+        everyone = np.arange(self._count)
+        of_units = everyone if self._families is None else pieces(self._families, self._shares, q)
+        most = max(4 * q, _MOMENT_CELLS // (1 + self._columns.shape[1] ** 2))
+        if not self._are_rows and of_units.max() >= most:
+            of_units = dealt(of_units, most)
+        starts = [levelled(np.bincount(of_units, self._shares), q)]
+        if of_units is not everyone:
+            items: Items = Bundles(self._columns, self._p, of_units[self.units])
+        else:
+            items = self._single_units
+            starts.append(dealt(everyone, q))
+            if self._packs is not None:
+                packs = pieces(self._packs, self._shares, q)
+                starts.append(levelled(np.bincount(packs, self._shares), q)[packs])
+        values = [round(items.value(items.totals(start, q)), 6) for start in starts]
+        start = starts[int(np.argmax(values))]
+        return self.improved(_Trial(q, items, of_units, start), _TRIAL_EFFORT)
+
+    @cached_property
+    def _single_units(self) -> Items:
+        if self._are_rows:
+            return Rows(self._columns[np.argsort(self.units)], self._p)
+        return Bundles(self._columns, self._p, self.units)
+
+
+def _in_dealing_order(layout: Layout) -> Ints:
+    """Renumber the units by what they know of the tested columns, and then by leverage.
+
+    Neither changes when columns are scaled, shifted or reordered.
+    """
+    units, tested = layout.units, layout.tested
+    sizes = information(tested, units)
+    if len(sizes) == len(units) and tested.shape[1] == 1:
+        # Rows of opposite signs offset each other, so each block should get both kinds.
+        sizes = np.bincount(units, tested[:, 0] * (-1 if np.sum(tested**3) < -1e-9 else 1))
+    leverages = np.bincount(units, np.square(layout.controls).sum(axis=1))
+    keys = [-np.round(key / (np.abs(key).max() or 1.0), 7) for key in (leverages, sizes)]
+    places = np.empty(len(sizes), dtype=np.intp)
+    places[np.lexsort(keys)] = np.arange(len(sizes))
+    return places[units]
+
+
+def _controls_and_families(layout: Layout, units: Ints) -> tuple[Floats, Ints | None]:
+    """Turn absorbed levels that cross units into controls if they are few, else into families."""
+    levels = layout.levels
+    if levels is None or layout.level_values is None:
+        return layout.controls, None
+    crossing = np.unique(levels[units != _at_first_rows(units, levels)[levels]])
+    if len(crossing) > _DENSE_LEVELS or len(crossing) * len(units) > _DENSE_CELLS:
+        return layout.controls, linked(units, levels)
+    dummies = (levels[:, None] == crossing) * layout.level_values[:, None]
+    return np.hstack([layout.controls, dummies]), None
+
+
+def _at_first_rows(values: Ints, codes: Ints) -> Ints:
+    return values[np.unique(codes, return_index=True)[1]]

@@ -1,0 +1,177 @@
+"""Fixed effects that are never expanded to dense columns."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from invreg._typing import Floats, Ints
+from invreg.inference.linear.units import Units
+from invreg.inference.tolerances import SPANNED_PIVOT
+
+_CHUNK_CELLS = 500_000  # floats of the crossed basis that are formed at a time
+_MOST_KEPT_CELLS = 40_000_000
+_DENSE_FROM = 0.02  # the share of entries from which BLAS beats a sparse product
+
+
+@dataclass(frozen=True, eq=False)
+class Dummies:
+    """Dummies of unit length: row i has `values[i]` in column `codes[i]`."""
+
+    codes: Ints
+    values: Floats
+    n_levels: int
+
+    @classmethod
+    def from_codes(cls, codes: Ints, root_weights: Floats) -> "Dummies":
+        totals = np.bincount(codes, weights=root_weights**2)
+        return cls(codes, root_weights / np.sqrt(totals)[codes], len(totals))
+
+    @cached_property
+    def matrix(self) -> Any:
+        """The dummies as a sparse (levels, rows) array."""
+        from scipy.sparse import csr_array
+
+        n = len(self.codes)
+        return csr_array((self.values, (self.codes, np.arange(n))), shape=(self.n_levels, n))
+
+    def dense(self) -> Floats:
+        dummies = np.zeros((len(self.codes), self.n_levels))
+        dummies[np.arange(len(self.codes)), self.codes] = self.values
+        return dummies
+
+    def reweighted(self, roots: Floats) -> "Dummies":
+        values = self.values * roots
+        lengths = np.sqrt(np.bincount(self.codes, weights=values**2))
+        return Dummies(self.codes, values / lengths[self.codes], self.n_levels)
+
+    def unit_sums(self, units: Units, vector: Floats) -> Any:
+        """Return the sparse (units, levels) inner products of a vector with the dummies."""
+        from scipy.sparse import csr_array
+
+        shape = (units.count, self.n_levels)
+        return csr_array((self.values * vector, (units.codes, self.codes)), shape=shape)
+
+
+class CrossedEffects:
+    """An orthonormal basis ``Q = (D - F C) W`` of what more effects add to the largest one, F.
+
+    D holds their dummies, and ``C = F'D`` is sparse. With U the Cholesky factor of the Schur
+    complement ``D'D - C'C``, ``W = U^-1``. Pivoting finds the dummies that the others span, one for
+    each connected set of levels, and those are left out. Only W is dense, and it has no row for a
+    row of the data.
+    """
+
+    def __init__(self, largest: Dummies, others: Sequence[Dummies]):
+        from scipy.linalg import lapack
+        from scipy.sparse import vstack
+
+        self.largest, self._others = largest, others
+        dummies = vstack([factor.matrix for factor in others], format="csr")
+        overlaps = (dummies @ largest.matrix.T).tocsr()
+        schur = (dummies @ dummies.T - overlaps @ overlaps.T).toarray()
+        is_spanned = schur.diagonal().max() <= SPANNED_PIVOT  # LAPACK always takes one pivot
+        factor, pivots, rank, _ = lapack.dpstrf(schur.T, tol=SPANNED_PIVOT, overwrite_a=True)
+        self.rank = 0 if is_spanned else int(rank)
+        self._kept = pivots[: self.rank] - 1
+        factor = np.triu(factor[: self.rank, : self.rank])
+        del schur
+        self._whitener = (
+            lapack.dtrtri(factor.T, lower=1, overwrite_c=True)[0].T if self.rank else factor
+        )
+        self._dummies, self._overlaps = (
+            dummies[self._kept].T.tocsr(),
+            overlaps[self._kept].T.tocsr(),
+        )
+        self._hats: dict[tuple[int, ...], tuple[Ints, Floats]] = {}
+
+    def reweighted(self, roots: Floats) -> "CrossedEffects":
+        others = [factor.reweighted(roots) for factor in self._others]
+        return CrossedEffects(self.largest.reweighted(roots), others)
+
+    def coordinates(self, columns: Floats) -> Floats:
+        """Return ``Q' columns``."""
+        sums = self._dummies.T @ columns - self._overlaps.T @ (self.largest.matrix @ columns)
+        return self._whitener.T @ sums
+
+    def combined(self, coordinates: Floats) -> Floats:
+        """Return ``Q coordinates``."""
+        effects = self._whitener @ coordinates
+        return self._dummies @ effects - self.largest.matrix.T @ (self._overlaps @ effects)
+
+    def rows(self, rows: Ints) -> Floats:
+        """Return some rows of Q."""
+        codes = self.largest.codes[rows]
+        if self._level_means is None:
+            levels, codes = np.unique(codes, return_inverse=True)
+            means = (self._overlaps[levels] @ self._whitener)[codes]
+        else:
+            means = self._level_means[codes]
+        means *= -self.largest.values[rows, None]
+        means += self._dummies[rows] @ self._whitener
+        return means
+
+    @cached_property
+    def leverages(self) -> Floats:
+        order, found = np.argsort(self.largest.codes), np.empty(len(self.largest.codes))
+        for rows in np.array_split(order, 1 + len(order) * self.rank // _CHUNK_CELLS):
+            part = self.rows(rows)
+            found[rows] = np.einsum("ij,ij->i", part, part)
+        return found
+
+    def hats(self, rows: Ints) -> Floats:
+        """Return ``Q_c Q_c'`` for each row of a (units, size) table. A fit's tests share these."""
+        known = self._hats.get(rows.shape)
+        if known is None or not np.array_equal(known[0], rows):
+            hats, step = (
+                np.empty((*rows.shape, rows.shape[1])),
+                1 + _CHUNK_CELLS // (rows.shape[1] * self.rank),
+            )
+            for start in range(0, len(rows), step):
+                some = rows[start : start + step]
+                part = self.rows(some.ravel()).reshape(*some.shape, -1)
+                hats[start : start + step] = part @ part.transpose(0, 2, 1)
+            known = self._hats[rows.shape] = rows, hats
+        return known[1]
+
+    def hat_product(self, rows: Ints) -> Callable[[Floats], Floats]:
+        """Return multiplication by ``Q_c Q_c'``, for a cluster too large to hold it."""
+        from scipy.linalg.blas import dsymv
+
+        own = self._overlaps[self.largest.codes[rows]] * self.largest.values[rows, None]
+        left = (self._dummies[rows] - own).tocsr()
+        levels = np.flatnonzero(np.bincount(left.indices))
+        if 2 * len(levels) > self.rank:
+            flipped = left.T.tocsr()
+            return lambda vector: left @ dsymv(1.0, self.inverse.T, flipped @ vector)
+        left, inverse = left[:, levels], self.inverse[np.ix_(levels, levels)]
+        return lambda vector: left @ (inverse @ (vector @ left))
+
+    @cached_property
+    def inverse(self) -> Floats:
+        """``W W'``, which stands between two sets of `level_sums`."""
+        return self._whitener @ self._whitener.T
+
+    def level_sums(self, units: Units, vector: Floats) -> Any:
+        """Return the (units, rank) inner products of a vector with ``D - F C``, sparse if few."""
+        from scipy.sparse import hstack
+
+        own = hstack([factor.unit_sums(units, vector) for factor in self._others], format="csc")
+        sums = own[:, self._kept] - self.largest.unit_sums(units, vector) @ self._overlaps
+        is_dense = sums.nnz > _DENSE_FROM * units.count * self.rank
+        return (
+            sums.toarray()
+            if is_dense and units.count * self.rank < _MOST_KEPT_CELLS
+            else sums.tocsr()
+        )
+
+    def unit_sums(self, units: Units, vector: Floats) -> Floats:
+        """Return the (units, rank) inner products of a vector with Q."""
+        return self.level_sums(units, vector) @ self._whitener
+
+    @cached_property
+    def _level_means(self) -> Floats | None:
+        fits = self.largest.n_levels * self.rank <= _MOST_KEPT_CELLS
+        return self._overlaps @ self._whitener if fits else None
