@@ -17,8 +17,13 @@ from invreg.exceptions import (
 )
 from invreg.inference.groups import Group
 from invreg.models.double_selection import double_selection
-from invreg.models.ols import OLS, from_statsmodels, ols_test
+from invreg.models.glm import glm_test
+from invreg.models.iv import iv_test
+from invreg.models.ols import OLS, ols_test
+from invreg.models.outcomes import ols_test_outcomes
+from invreg.models.randomization import randomization_test
 from invreg.models.sets import ols_test_sets
+from invreg.models.statsmodels_fit import from_statsmodels
 from invreg.report import (
     Comparison,
     Summary,
@@ -28,9 +33,14 @@ from invreg.report import (
     plot_residuals,
     summary_col,
 )
+from invreg.results.blocks import Blocks
 from invreg.results.diagnostics import Diagnostics
+from invreg.results.glm import GLMResults
 from invreg.results.hypothesis_result import HypothesisResult
+from invreg.results.iv import IVResults
 from invreg.results.ols import OLSResults
+from invreg.results.outcomes import OutcomeResults
+from invreg.results.randomization import RandomizationResults
 from invreg.results.sets import SetResults
 from invreg.storage import blank as _blank  # noqa: F401 (the one name that pickles hold)
 
@@ -39,29 +49,38 @@ _released.keep_old_paths()
 
 __all__ = [
     "OLS",
+    "Blocks",
     "CollinearityWarning",
     "Comparison",
     "DataWarning",
     "DegenerateTestWarning",
     "Diagnostics",
+    "GLMResults",
     "Group",
     "HypothesisResult",
+    "IVResults",
     "InvregError",
     "InvregWarning",
     "OLSResults",
+    "OutcomeResults",
     "PowerWarning",
+    "RandomizationResults",
     "SetResults",
     "SmallGroupWarning",
     "Summary",
     "ValidityWarning",
     "double_selection",
     "from_statsmodels",
+    "glm_test",
+    "iv_test",
     "ols_test",
+    "ols_test_outcomes",
     "ols_test_sets",
     "plot_coefficients",
     "plot_null_distribution",
     "plot_pvalue_curve",
     "plot_residuals",
+    "randomization_test",
     "read_gmt",
     "summary_col",
 ]

@@ -6,7 +6,7 @@ from types import ModuleType
 
 # For each old module: its old names, and where each one lives, as "module" or "module:new name".
 _MOVED = {
-    "api": {"ols_test": "models.ols", "from_statsmodels": "models.ols"},
+    "api": {"ols_test": "models.ols", "from_statsmodels": "models.statsmodels_fit"},
     "diagnostics": {"Diagnostics": "results.diagnostics"},
     "double_selection": {"double_selection": "models.double_selection"},
     "hypotheses": {"NothingToTest": "exceptions"},

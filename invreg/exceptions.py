@@ -20,6 +20,10 @@ class NothingToTest(InvregError):
     """The tested columns add nothing to the others."""
 
 
+class NotConverged(InvregError):
+    """A model that a test needs has no maximum likelihood, or none was found."""
+
+
 class InvregWarning(UserWarning):
     """Base class of every invreg warning."""
 

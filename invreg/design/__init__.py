@@ -1,6 +1,7 @@
 """Frames and formulas in, one frozen Design out: the only layer that knows patsy or dtypes."""
 
 from invreg.design.builders.blocks import with_blocks
+from invreg.design.builders.experiment import Experiment, read_experiment
 from invreg.design.builders.extras import ExtendedDesign, design_with_extras
 from invreg.design.builders.from_arrays import design_from_arrays
 from invreg.design.builders.from_formula import (
@@ -9,6 +10,9 @@ from invreg.design.builders.from_formula import (
     design_with_candidates,
 )
 from invreg.design.builders.from_statsmodels import design_from_statsmodels
+from invreg.design.builders.instruments import InstrumentedDesign, design_with_instruments
+from invreg.design.builders.outcomes import OutcomeGroup, read_outcomes
+from invreg.design.builders.statsmodels_glm import glm_family, glm_offset, glm_weights
 from invreg.design.data.table import column_names
 from invreg.design.formula.namespace import capture_environment
 from invreg.design.formula.parts import FormulaParts, split_formula
@@ -21,10 +25,13 @@ from invreg.design.spec import Design, Grouping
 
 __all__ = [
     "Design",
+    "Experiment",
     "ExtendedDesign",
     "FormulaParts",
     "Grouping",
+    "InstrumentedDesign",
     "NameLookup",
+    "OutcomeGroup",
     "capture_environment",
     "collinearity_remedy",
     "column_names",
@@ -35,11 +42,17 @@ __all__ = [
     "design_from_statsmodels",
     "design_with_candidates",
     "design_with_extras",
+    "design_with_instruments",
+    "glm_family",
+    "glm_offset",
+    "glm_weights",
     "label_text",
     "listing",
     "parse_restrictions",
+    "read_experiment",
     "read_gmt",
     "read_gmt_for",
+    "read_outcomes",
     "split_formula",
     "suggest",
     "which_rows",

@@ -82,6 +82,8 @@ class Assessment:
 F_TEST = Assessment("none")
 # The global test that takes the largest p-value over the plausible intercepts.
 PROFILED_INTERCEPT = Assessment("exact")
+# Re-assigning a treatment as the experiment did, whatever the statistic and the errors.
+REASSIGNED = Assessment("exact")
 
 
 class FullModel:

@@ -1,6 +1,6 @@
 """Corrections for multiple testing."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -8,8 +8,10 @@ from invreg._typing import Floats, Ints
 from invreg.exceptions import InvregError
 from invreg.inference.groups.base import pvalue_of
 from invreg.inference.pvalues import at_least, lowered
-from invreg.inference.tolerances import TIE
+from invreg.inference.tolerances import SINGLE_PRECISION_TIE, TIE
+from invreg.memory import check_memory
 
+MOST_KEPT_DRAWS = 2_000_000_000
 Rows = Floats | Sequence[Floats]  # one row of draws for each test
 
 
@@ -43,6 +45,31 @@ def step_down_min_p(
         least = np.minimum(least, ranks_from_top(null[test], seen, tolerance))
         hits[rank] = np.count_nonzero(least <= own[test])
     return _monotone(order, hits, least.size, enumerated)
+
+
+def stepped_down(
+    pvalues: Floats, scores: Mapping[int, tuple[float, Floats]], enumerated: bool
+) -> tuple[Floats, Floats]:
+    """Return max-T and min-P, given some tests' data and draws in single precision."""
+    observed = np.array([seen for seen, _ in scores.values()], dtype=float)
+    null, adjusted = [drawn for _, drawn in scores.values()], []
+    for step_down in (step_down_max_t, step_down_min_p):
+        stepped = pvalues.copy()
+        stepped[list(scores)] = step_down(observed, null, enumerated, SINGLE_PRECISION_TIE)
+        # A p-value that does not come from these draws, such as an F-test's, may be the larger.
+        adjusted.append(np.maximum(stepped, pvalues))
+    return adjusted[0], adjusted[1]
+
+
+def check_kept_draws(n_tests: int, n_draws: int, noun: str) -> None:
+    """Refuse step-downs that could not keep four bytes for each test and draw."""
+    if n_tests * n_draws > MOST_KEPT_DRAWS:
+        raise InvregError(
+            f"{n_tests:,} {noun} times {n_draws:,} draws is above the limit of "
+            f"{MOST_KEPT_DRAWS:,}. Lower `n_resamples`."
+        )
+    what = f"Keeping {n_draws:,} draws for each of {n_tests:,} {noun}"
+    check_memory(4 * n_draws * (n_tests + 10), what, "Lower `n_resamples`.")
 
 
 def ranks_from_top(null: Floats, observed: float | None = None, tolerance: float = TIE) -> Ints:

@@ -53,18 +53,22 @@ class PreparedTest:
     def on_other_draws(self, seed: int) -> "PreparedTest":
         return replace(self, problem=replace(self.problem, draws=self.problem.draws.afresh(seed)))
 
+    def residuals(self, outcomes: Floats) -> Floats:
+        """Return the restricted residuals of (m, rows) other outcomes, of length one or zero."""
+        regression, vectors = self.regression, outcomes * self.regression.root_weights
+        noise = PERFECT_FIT_ROUNDINGS * EPS * column_norms(vectors.T)
+        for _ in range(2):  # the second pass removes the first one's rounding error
+            vectors = self.problem.nuisance.residualize(regression.effects.residualize(vectors))
+        lengths = column_norms(vectors.T)
+        return vectors / np.where(lengths > noise, lengths, np.inf)[:, None]
+
     def statistics(self, outcomes: Floats) -> tuple[Floats, Floats]:
         """Return the (m,) observed and (m, draws) null statistics of (m, rows) other outcomes.
 
         They are unweighted, with the null's effect taken out. Large values speak against the null,
         whatever the alternative. Callers bound the memory: see `batch_size`.
         """
-        regression, vectors = self.regression, outcomes * self.regression.root_weights
-        noise = PERFECT_FIT_ROUNDINGS * EPS * column_norms(vectors.T)
-        for _ in range(2):  # the second pass removes the first one's rounding error
-            vectors = self.problem.nuisance.residualize(regression.effects.residualize(vectors))
-        lengths = column_norms(vectors.T)
-        vectors = vectors / np.where(lengths > noise, lengths, np.inf)[:, None]
+        vectors = self.residuals(outcomes)
         found = self.method.test_vectors(self.problem, self.statistic, vectors, self.alternative)
         return (-found[0], -found[1]) if self.alternative == "less" else found
 

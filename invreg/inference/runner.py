@@ -127,8 +127,9 @@ class Runner:
         """Test all the slopes: exactly where that is asked for, or costs little power."""
         regression, draws, rows = self.regression, self.draws, self._compressed.rows
         kind, recoded = self._resolve(split, options)
-        has_centre = draws.flips_units and draws.is_group and rows.variance.is_one_way
-        has_centre = has_centre and regression.intercept is not None
+        if exact and regression.is_linearised:
+            raise InvregError("A GLM has no exact test; leave out `exact`.")
+        has_centre = draws.flips_units and rows.can_be_exact and regression.intercept is not None
         by_default = exact is None and draws.units.count >= exact_global.DEFAULT_FROM_UNITS
         if has_centre and kind in (Projection, Ridge) and (exact or by_default):
             problem = NullProblem.build(rows, recoded, every_unit=True)

@@ -89,6 +89,16 @@ HORIZON = 1e6
 # Variances are clipped to this range where they only set the scale of a polynomial.
 LEAST_SCALE_SQUARE = 1e-12
 
+# Searches
+
+# A GLM's iterations stop once the deviance changes by less, absolutely or relatively.
+GLM_DEVIANCE = 1e-11
+# It has converged if another Newton step moves no linear predictor by more than this share. A row
+# under separation moves by a hundredth or more, for ever.
+GLM_STEP = 1e-3
+# An interval's end is found to this share of a standard error.
+SEARCHED_END = 1e-6
+
 
 def rank_tolerance(shape: tuple[int, ...], largest: float) -> float:
     """Return the singular value below which unit-length columns count as dependent."""

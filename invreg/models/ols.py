@@ -1,4 +1,4 @@
-"""The linear model: from a formula, from arrays, or from a statsmodels fit."""
+"""The linear model, from a formula or from arrays."""
 
 from typing import Any
 
@@ -9,7 +9,6 @@ from invreg.design import (
     capture_environment,
     design_from_arrays,
     design_from_formula,
-    design_from_statsmodels,
     with_blocks,
 )
 from invreg.inference.groups import Group
@@ -108,53 +107,6 @@ def ols_test(
         env=capture_environment(CALLER),
     )
     return OLSResults(with_blocks(design, blocks, data), options)
-
-
-@names_unknown_options
-def from_statsmodels(
-    fitted: Any,
-    *,
-    cluster: Any = None,
-    invariance: str | Group = "sign",
-    method: str = "studentized",
-    n_resamples: int = 9999,
-    rng: Seed = None,
-    n_jobs: int | None = None,
-    guard: bool = True,
-    multipliers: str = "rademacher",
-    sampler: str = "independent",
-    blocks: Any = None,
-) -> OLSResults:
-    """Test a statsmodels fit, on its own rows, weights and clusters.
-
-    Parameters
-    ----------
-    fitted : statsmodels results
-        An OLS or WLS fit. HAC covariances are refused.
-    cluster : str or array_like, optional
-        Clusters, if the fit has none of its own.
-    invariance, method, n_resamples, rng, n_jobs, guard, multipliers, sampler, blocks
-        As in `ols_test`.
-
-    Returns
-    -------
-    OLSResults
-        Estimates, tests and intervals.
-
-    Examples
-    --------
-    >>> import invreg
-    >>> import statsmodels.formula.api as smf
-    >>> from statsmodels.datasets import grunfeld
-    >>> fitted = smf.ols("invest ~ value + capital", grunfeld.load_pandas().data).fit()
-    >>> invreg.from_statsmodels(fitted, cluster="firm").partial_test("capital").pvalue
-    0.01953125
-    """
-    options = fit_options(locals())
-    design = design_from_statsmodels(fitted, cluster=cluster)
-    return OLSResults(
-        with_blocks(design, blocks, getattr(fitted.model.data, "frame", None)), options
-    )
 
 
 class OLS(Stored, kind="OLS"):

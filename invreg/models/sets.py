@@ -18,11 +18,10 @@ from invreg.design import (
 )
 from invreg.exceptions import DataWarning, InvregError, check_choice, check_count, warn
 from invreg.inference.groups import Group
-from invreg.inference.multiple import holm_corrected, worse_than_holm
+from invreg.inference.multiple import check_kept_draws, holm_corrected, worse_than_holm
 from invreg.inference.parallel import run_tasks
 from invreg.inference.sets import SetRow, SetTests
 from invreg.inference.statistics import UserStatistic
-from invreg.memory import check_memory
 from invreg.progress import progress_bar
 from invreg.remarks import Remark, issue
 from invreg.results.advice import Advice, Tested
@@ -32,7 +31,6 @@ from invreg.results.fit import Fit
 from invreg.results.options import fit_options, statistic_options
 from invreg.results.sets import SetResults, table_of_sets
 
-MAX_SET_DRAWS = 2_000_000_000  # sets times draws: max-T keeps 4 bytes for each
 _SETS_PER_TASK = 64
 
 
@@ -110,13 +108,7 @@ def ols_test_sets(
         raise InvregError("The F-test ignores clusters; leave out `f_test_below` or `cluster`.")
     columns = set(map(str, column_names(data)))
     members, unknown = _match(_read_sets(sets, columns), columns)
-    if len(members) * options.n_resamples > MAX_SET_DRAWS:
-        raise InvregError(
-            f"{len(members):,} sets times {options.n_resamples:,} draws is above the limit of "
-            f"{MAX_SET_DRAWS:,}. Lower `n_resamples`."
-        )
-    what = f"Keeping {options.n_resamples:,} draws for each of {len(members):,} sets"
-    check_memory(4 * options.n_resamples * (len(members) + 10), what, "Lower `n_resamples`.")
+    check_kept_draws(len(members), options.n_resamples, "sets")
     names = list(dict.fromkeys(name for found in members.values() for name in found))
     design, values = design_with_candidates(
         formula,

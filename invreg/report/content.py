@@ -65,6 +65,10 @@ class ModelFacts(Stored, kind="ModelFacts"):
     outcome_mean: float = math.nan
     title: str = "Invariance-Based Regression Results"
     estimator: str = "OLS"
+    assumption: str = "Invariance"  # what a summary calls `invariance`
+    # What a summary calls the null and the p-value of the test above its table.
+    headline: tuple[str, str] = ("Global null", "Global p-value")
+    rsquared_name: str = "R-squared"
     details: tuple[tuple[str, str], ...] = ()  # more lines for a summary, each with its label
     exponentiated: str | None = None  # what the numbers are, if they are ratios
 

@@ -10,7 +10,7 @@ from invreg._typing import Floats
 from invreg.design import Design, columns_of
 from invreg.design.splitting import split_outside_brackets
 from invreg.exceptions import InvregError
-from invreg.report.content import SummaryContent
+from invreg.report.content import ModelFacts, SummaryContent
 
 Terms = str | Iterable[str]
 
@@ -41,6 +41,15 @@ class FittedModel(ABC):
     @property
     @abstractmethod
     def fittedvalues(self) -> pd.Series: ...
+
+    @property
+    @abstractmethod
+    def facts(self) -> ModelFacts: ...
+
+    @property
+    def _tabled(self) -> tuple[str, ...]:
+        """The coefficients that are shown unless others are named."""
+        return self.design.names
 
     @abstractmethod
     def summary_frame(self, terms: Terms | None = None, alpha: float = 0.05) -> pd.DataFrame: ...
@@ -107,7 +116,7 @@ def terms_by_model(
 
     if terms is None:
         for res, own in zip(models, shown, strict=True):
-            place(own, () if res.is_wide else res.design.names)
+            place(own, () if res.is_wide else res._tabled)
     for term in [terms] if isinstance(terms, str) else () if terms is None else terms:
         errors = []
         for res, own in zip(models, shown, strict=True):

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from invreg._typing import Bools, Floats
 from invreg.inference.guarantees import Assessment
 from invreg.inference.linear.design_measures import treated_units
 from invreg.inference.methods import METHODS
@@ -207,6 +208,11 @@ class Advice:
 
     @cached_property
     def _is_discrete(self) -> bool:
-        y = self._fit.design.y
-        is_count = y.min() >= 0 and np.array_equal(y, np.round(y))
-        return bool(is_count or ((y == y.min()) | (y == y.max())).all())
+        return bool(is_discrete(self._fit.design.y))
+
+
+def is_discrete(y: Floats) -> Bools:
+    """Tell, along the last axis, whether outcomes are counts or have two values."""
+    low, high = y.min(axis=-1, keepdims=True), y.max(axis=-1, keepdims=True)
+    is_count = ((y >= 0) & (y == np.round(y))).all(axis=-1)
+    return is_count | ((y == low) | (y == high)).all(axis=-1)

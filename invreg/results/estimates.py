@@ -124,15 +124,7 @@ class Estimates(FittedModel, ABC):
     def facts(self) -> ModelFacts:
         """What tables show about the model."""
         design, draws = self.design, self._fit.draws
-        invariance = draws.describe(design.cluster.name if design.cluster else None)
-        if design.cluster and design.second_cluster and self._fit.cluster:
-            flips = "flipped" if draws.is_group else "given Webb multipliers"
-            invariance = (
-                f"errors are independent unless they share {design.cluster.name} or "
-                f"{design.second_cluster.name}; each {self._fit.cluster.name} is {flips}"
-            )
         second = design.second_cluster
-        weighted = "after weighting, " if design.weights is not None else ""
         return ModelFacts(
             outcome=design.outcome,
             formula=design.formula,
@@ -145,7 +137,7 @@ class Estimates(FittedModel, ABC):
             cluster=(design.cluster.name, design.cluster.n_levels) if design.cluster else None,
             absorbed=tuple((effect.name, effect.n_levels) for effect in design.absorbed),
             weights=design.weights_name,
-            invariance=weighted + invariance,
+            invariance=self._fit.assumption,
             method=self.method,
             n_resamples=draws.count,
             enumerated=draws.enumerated,

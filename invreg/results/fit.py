@@ -26,6 +26,8 @@ from invreg.results.long_factor import LongFactor
 class Fit:
     """A design, its least-squares fit and its draws. Nothing is resampled here."""
 
+    absorbs_long_factor = True
+
     def __init__(self, design: Design, options: FitOptions):
         self.design, self.options = design, options
         self.cluster, self._variance = _clusters(design, options)  # those that the group acts on
@@ -39,7 +41,8 @@ class Fit:
             options.sampler,
         )
         # Blocks are chosen on the design's own columns.
-        self._long = None if METHODS[options.method].needs_flips else LongFactor.find(design)
+        absorbs = self.absorbs_long_factor and not METHODS[options.method].needs_flips
+        self._long = LongFactor.find(design) if absorbs else None
         # These two give whatever a long factor and its absorbed effect agree on.
         self.regression = self._long.regression if self._long else self._least_squares()
         self.runner = Runner(self.regression, self.draws, options, self._variance)
@@ -78,6 +81,19 @@ class Fit:
     @property
     def flips_clusters(self) -> bool:
         return self.cluster is not None and self.draws.units is self.draws.clusters
+
+    @property
+    def assumption(self) -> str:
+        """The invariance, in words."""
+        design, draws = self.design, self.draws
+        invariance = draws.describe(design.cluster.name if design.cluster else None)
+        if design.cluster and design.second_cluster and self.cluster:
+            flips = "flipped" if draws.is_group else "given Webb multipliers"
+            invariance = (
+                f"errors are independent unless they share {design.cluster.name} or "
+                f"{design.second_cluster.name}; each {self.cluster.name} is {flips}"
+            )
+        return ("after weighting, " if design.weights is not None else "") + invariance
 
     def runner_for(self, positions: list[int]) -> Runner:
         """Return a runner whose regression has these columns."""
@@ -121,15 +137,18 @@ class Fit:
     def _with_dummies(self) -> Runner:
         return Runner(self._least_squares(), self.draws, self.options, self._variance)
 
-    def _least_squares(self) -> LeastSquares:
+    def _least_squares(self, working: tuple[Floats, Floats] | None = None) -> LeastSquares:
+        """Fit the design's outcome, or a GLM's `working` outcome and weights."""
         design = self.design
+        y, weights = working or (design.y, design.weights)
         return LeastSquares(
-            design.y,
+            y,
             design.X,
             intercept=design.intercept,
             absorbed=[effect.codes for effect in design.absorbed],
-            weights=design.weights,
+            weights=weights,
             precision=design.precision,
+            is_linearised=working is not None,
         )
 
     def drawing(self, n_tests: int) -> AbstractContextManager[None]:

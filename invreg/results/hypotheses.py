@@ -8,7 +8,7 @@ import pandas as pd
 
 from invreg._typing import Floats
 from invreg.arguments import check_flag, finite_numbers
-from invreg.design import NameLookup, columns_of, parse_restrictions
+from invreg.design import Design, NameLookup, columns_of, listing, parse_restrictions
 from invreg.exceptions import InvregError, NothingToTest, check_choice
 from invreg.inference.guarantees import Assessment
 from invreg.inference.inversion.pvalue_function import PValueFunction
@@ -61,13 +61,13 @@ class Hypotheses:
     ) -> HypothesisResult:
         fit = self._fit
         positions = columns_of(fit.design, terms)
-        values = self._null_values(value, positions)
+        values = null_values(fit.design, value, positions)
         _check_alternative(alternative, len(positions), "coefficient", "terms")
 
         def run() -> HypothesisResult:
             runner, split = self.checked(positions, values)
             found = runner.test(split, options, alternative, n_jobs)
-            null = _with_alternative(self._describe(positions, values), alternative)
+            null = _with_alternative(describe_null(fit.design, positions, values), alternative)
             return self.result(*found, split, null, positions, alternative)
 
         return self._kept((*positions, values.tobytes(), alternative), options, run)
@@ -81,7 +81,7 @@ class Hypotheses:
             runner, split = fit.restricted(matrix, values)
             tally, assessment = runner.test(split, StatisticOptions("projection"), alternative)
             function = None
-            if split.rank == 1 and assessment.testable:
+            if split.rank == 1 and assessment.testable and not runner.regression.is_linearised:
                 _, (_, function) = next(runner.invert([split]))
             null = _with_alternative(self._equations(matrix, values), alternative)
             involved = np.flatnonzero(matrix.any(axis=0)).tolist()
@@ -153,31 +153,6 @@ class Hypotheses:
                 self._results[key, options] = run()
         return self._results[key, options]
 
-    def _null_values(self, value: Any, positions: list[int]) -> Floats:
-        if isinstance(value, pd.Series) and value.index.dtype.kind not in "iu":
-            value = value.to_dict()
-        if isinstance(value, Mapping):
-            lookup = NameLookup(self._fit.design)
-            by_position = {lookup.coefficient(str(name)): v for name, v in value.items()}
-            if set(by_position) != set(positions):
-                raise InvregError("`value` must name each tested coefficient, and no other.")
-            value = [by_position[j] for j in positions]
-        values = finite_numbers("value", value)
-        if values.shape not in ((), (len(positions),)):
-            raise InvregError(
-                f"`value` must be one number, or one for each of the {len(positions)} tested "
-                f"coefficients; got shape {values.shape}."
-            )
-        return np.broadcast_to(values, len(positions)).copy()
-
-    def _describe(self, positions: list[int], values: Floats) -> str:
-        names = self._fit.design.names
-        if len(positions) > 8:
-            equal = f"{values[0]:.12g}" if np.ptp(values) == 0 else "the values given"
-            return f"the coefficients of {self._fit.names(positions, 4)} equal {equal}"
-        pairs = zip(positions, values, strict=True)
-        return ", ".join(f"{names[j]} = {value:.12g}" for j, value in pairs)
-
     def _equations(self, matrix: Floats, values: Floats) -> str:
         if np.count_nonzero(matrix) > 24:
             return f"R beta = r, for the {len(matrix):,} restrictions given"
@@ -189,6 +164,33 @@ class Hypotheses:
                 left += f" {'-' if row[j] < 0 else '+'} {factor}{self._fit.design.names[j]}"
             equations.append(f"{left.removeprefix(' +').strip() or 0} = {value + 0:.12g}")
         return ", ".join(equations)
+
+
+def null_values(design: Design, value: Any, positions: list[int]) -> Floats:
+    if isinstance(value, pd.Series) and value.index.dtype.kind not in "iu":
+        value = value.to_dict()
+    if isinstance(value, Mapping):
+        lookup = NameLookup(design)
+        by_position = {lookup.coefficient(str(name)): v for name, v in value.items()}
+        if set(by_position) != set(positions):
+            raise InvregError("`value` must name each tested coefficient, and no other.")
+        value = [by_position[j] for j in positions]
+    values = finite_numbers("value", value)
+    if values.shape not in ((), (len(positions),)):
+        raise InvregError(
+            f"`value` must be one number, or one for each of the {len(positions)} tested "
+            f"coefficients; got shape {values.shape}."
+        )
+    return np.broadcast_to(values, len(positions)).copy()
+
+
+def describe_null(design: Design, positions: list[int], values: Floats) -> str:
+    names = design.names
+    if len(positions) > 8:
+        equal = f"{values[0]:.12g}" if np.ptp(values) == 0 else "the values given"
+        return f"the coefficients of {listing([names[j] for j in positions], 4)} equal {equal}"
+    pairs = zip(positions, values, strict=True)
+    return ", ".join(f"{names[j]} = {value:.12g}" for j, value in pairs)
 
 
 def _check_alternative(alternative: str, count: int, noun: str, argument: str) -> None:

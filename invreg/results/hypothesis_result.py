@@ -108,8 +108,8 @@ class HypothesisResult(Stored, kind="HypothesisResult"):
         """
         if self._function is None:
             raise InvregError(
-                "Only `test` with a single, testable restriction has an interval. For a "
-                "coefficient, use the fit's `conf_int`."
+                "Only a linear model's `test` of a single, testable restriction has an interval. "
+                "For a coefficient, use the fit's `conf_int`."
             )
         return self._function.confidence_set(check_alpha(alpha), self.alternative)
 

@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from invreg.inference.multiple import corrected, step_down_max_t, step_down_min_p
+from invreg.inference.multiple import corrected, stepped_down
 from invreg.inference.sets import SetRow
-from invreg.inference.tolerances import SINGLE_PRECISION_TIE
 from invreg.storage import Stored
 
 
@@ -71,14 +70,8 @@ class SetResults(Stored, kind="SetResults"):
 
 def table_of_sets(rows: list[SetRow | None], enumerated: bool) -> pd.DataFrame:
     pvalues = np.array([row.pvalue if row else np.nan for row in rows])
-    scores = {i: row.scores for i, row in enumerate(rows) if row and row.scores is not None}
-    observed = np.array([both[0] for both in scores.values()], dtype=float)
-    null, adjusted = [both[1:] for both in scores.values()], []
-    for step_down in (step_down_max_t, step_down_min_p):
-        stepped = pvalues.copy()
-        stepped[list(scores)] = step_down(observed, null, enumerated, SINGLE_PRECISION_TIE)
-        # An F-test's p-value does not come from the draws, and may be the larger.
-        adjusted.append(np.maximum(stepped, pvalues))
+    pooled = {i: row.scores for i, row in enumerate(rows) if row and row.scores is not None}
+    adjusted = stepped_down(pvalues, {i: (s[0], s[1:]) for i, s in pooled.items()}, enumerated)
     return pd.DataFrame(
         {
             "statistic": [row.statistic if row else np.nan for row in rows],

@@ -16,7 +16,7 @@ from invreg.inference.pvalues import ALTERNATIVES
 from invreg.remarks import Remark
 from invreg.report.content import TABLE_COLUMNS, SummaryContent
 from invreg.report.summary import Summary
-from invreg.results.coefficients import CoefficientTests
+from invreg.results.coefficients import CoefficientTests, Pieces
 from invreg.results.design_remarks import design_remarks
 from invreg.results.estimates import Estimates
 from invreg.results.hypothesis_result import HypothesisResult
@@ -39,10 +39,10 @@ class CoefficientTable(Estimates):
     @property
     def guarantees(self) -> pd.Series:
         """The guarantee of each p-value in `pvalues`; "none" where there is no p-value."""
-        tested = self.pvalues.notna()
-        assessments = self._coefficients.assessments
-        labels = [assessments[j].guarantee if ok else "none" for j, ok in enumerate(tested)]
-        return self._by_name(labels, self._positions(None))
+        positions, assessments = self._positions(None), self._coefficients.assessments
+        tested = zip(positions, self.pvalues.notna(), strict=True)
+        labels = [assessments[j].guarantee if ok else "none" for j, ok in tested]
+        return self._by_name(labels, positions)
 
     @names_unknown_options
     def conf_int(
@@ -74,10 +74,10 @@ class CoefficientTable(Estimates):
             The ends, in columns 0 and 1. They may be infinite.
         """
         positions, alpha = self._positions(terms), check_alpha(alpha)
-        check_choice("alternative", alternative, ALTERNATIVES)
+        self._check_alternative(alternative)
         if check_flag("simultaneous", simultaneous):
             alpha = self._coefficients.simultaneous_level(positions, alpha, alternative)
-        ends = [hull(pieces) for pieces in self._coefficients.sets(positions, alpha, alternative)]
+        ends = [hull(pieces) for pieces in self._sets(positions, alpha, alternative)]
         return pd.DataFrame(ends, index=self._names(positions), columns=[0, 1], dtype=float)
 
     def confidence_set(
@@ -100,9 +100,9 @@ class CoefficientTable(Estimates):
             The pieces of the set, in order.
         """
         alpha, position = check_alpha(alpha), NameLookup(self.design).coefficient(str(term))
-        check_choice("alternative", alternative, ALTERNATIVES)
+        self._check_alternative(alternative)
         self._coefficients.function(position)
-        return self._coefficients.sets([position], alpha, alternative)[0]
+        return self._sets([position], alpha, alternative)[0]
 
     def pvalue_curve(self, term: str, values: Any, *, alternative: str = "two-sided") -> Floats:
         """Return the p-value of each null value of a coefficient.
@@ -122,7 +122,7 @@ class CoefficientTable(Estimates):
             One p-value for each value.
         """
         values = np.atleast_1d(finite_numbers("values", values))
-        check_choice("alternative", alternative, ALTERNATIVES)
+        self._check_alternative(alternative)
         function = self._coefficients.function(NameLookup(self.design).coefficient(str(term)))
         return function.pvalues(values.ravel(), alternative).reshape(values.shape)
 
@@ -200,11 +200,19 @@ class CoefficientTable(Estimates):
         names = self._names(positions)
         found = zip(names, (tests.assessments[j] for j in positions), strict=True)
         guarantees = {name: str(a.guarantee) for name, a in found if a.testable}
-        sets = dict(zip(names, tests.sets(positions, alpha), strict=True))
+        sets = dict(zip(names, self._sets(positions, alpha), strict=True))
         shown = tuple(note.replace("`", "") for note in notes)
         return SummaryContent(
             self.facts, global_test, table, guarantees, alpha, shown, tuple(remarks), sets
         )
+
+    def _check_alternative(self, alternative: str) -> None:
+        check_choice("alternative", alternative, ALTERNATIVES)
+
+    def _sets(
+        self, positions: list[int], alpha: float, alternative: str = "two-sided"
+    ) -> list[Pieces]:
+        return self._coefficients.sets(positions, alpha, alternative)
 
     def _model_remarks(self, alpha: float) -> list[Remark]:
         """Return what to say of the fit as a whole."""
@@ -214,14 +222,15 @@ class CoefficientTable(Estimates):
         return None
 
     def _table(self, positions: list[int], alpha: float) -> pd.DataFrame:
-        ends = [hull(pieces) for pieces in self._coefficients.sets(positions, alpha)]
+        ends = [hull(pieces) for pieces in self._sets(positions, alpha)]
         estimates = self.params.to_numpy()[positions]
         numbers = [estimates, self._coefficients.pvalues(positions), np.reshape(ends, (-1, 2))]
         return pd.DataFrame(np.column_stack(numbers), self._names(positions), TABLE_COLUMNS)
 
     def _positions(self, terms: Terms | None) -> list[int]:
         if terms is None:
-            return list(range(len(self.design.names)))
+            tabled = set(self._tabled)
+            return [j for j, name in enumerate(self.design.names) if name in tabled]
         return [] if isinstance(terms, list) and not terms else columns_of(self.design, terms)
 
     def _names(self, positions: list[int]) -> list[str]:

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from invreg._typing import Bools
+from invreg._typing import Bools, Floats
 from invreg.design.builders.from_arrays import design_from_arrays
 from invreg.design.builders.moved_rows import formula_spec, rows_are_in_place
+from invreg.design.builders.statsmodels_glm import glm_family, glm_weights
 from invreg.design.data.row_arguments import read_row_arguments
 from invreg.design.data.table import Table, read_table
 from invreg.design.data.vectors import to_array
@@ -21,7 +22,7 @@ _CLUSTERED_ERRORS = ("cluster", "cluster-crv3", "cluster-jk")
 
 
 def design_from_statsmodels(fitted: Any, *, cluster: Any = None) -> Design:
-    """Take over the design of an OLS or WLS fit.
+    """Take over the design of an OLS, WLS or GLM fit.
 
     Parameters
     ----------
@@ -36,7 +37,7 @@ def design_from_statsmodels(fitted: Any, *, cluster: Any = None) -> Design:
     Design
         With the fit's rows, names, terms and weights.
     """
-    is_weighted = _check_model(fitted)
+    weights = _checked_weights(fitted)
     model = fitted.model
     groups = _fitted_groups(fitted)
     used = _rows_used(model)
@@ -45,10 +46,10 @@ def design_from_statsmodels(fitted: Any, *, cluster: Any = None) -> Design:
     ids = groups if cluster is None else _given_groups(cluster, model, index, used)
     names = [str(name) for name in model.exog_names]
     design = design_from_arrays(
-        pd.Series(model.endog, index=index, name=str(model.endog_names)),
+        pd.Series(model.endog, index=index, name=_outcome_name(model)),
         pd.DataFrame(model.exog, index=index, columns=names),
         cluster=[values.set_axis(index) for values in ids] or None,
-        weights=np.broadcast_to(model.weights, len(index)) if is_weighted else None,
+        weights=weights,
     )
     if cluster is not None and groups:
         _warn_if_replaced(groups, ids)
@@ -66,24 +67,34 @@ def design_from_statsmodels(fitted: Any, *, cluster: Any = None) -> Design:
     )
 
 
-def _check_model(fitted: Any) -> bool:
-    """Refuse all but a plain least-squares fit, and tell whether it is weighted."""
-    from statsmodels.regression.linear_model import OLS, WLS, RegressionResults
+def _outcome_name(model: Any) -> str:
+    names = model.endog_names  # a binomial's successes and failures have two
+    return f"share of {names[0]}" if isinstance(names, list) else str(names)
 
-    if isinstance(fitted, WLS):
+
+def _checked_weights(fitted: Any) -> Floats | None:
+    """Refuse all but a plain least-squares or GLM fit, and return any weights."""
+    from statsmodels.base.model import LikelihoodModelResults
+    from statsmodels.regression.linear_model import OLS, WLS
+
+    if isinstance(fitted, WLS) or glm_family(fitted):
         raise InvregError("The model has not been fitted; pass the result of its `.fit()`.")
     model: Any = getattr(fitted, "model", None)
-    if type(model) not in (OLS, WLS):
+    is_glm = glm_family(model) is not None
+    if type(model) not in (OLS, WLS) and not is_glm:
         found = type(fitted if model is None else model).__name__
         raise InvregError(
-            f"Only a statsmodels OLS or WLS fit can be taken over; got {found}. Fit the model by "
-            "least squares, or use `invreg.ols_test`."
+            "Only a statsmodels OLS or WLS fit, or a GLM, Logit, Probit or Poisson one, can be "
+            f"taken over; got {found}. Use `invreg.ols_test` or `invreg.glm_test`."
         )
     results = getattr(fitted, "_results", fitted)
-    if not isinstance(results, RegressionResults) or getattr(results, "regularized", False):
+    is_altered = getattr(results, "regularized", False) or hasattr(results, "trimmed")
+    if hasattr(results, "constraints"):
+        raise InvregError("A constrained fit cannot be taken over. Pass the result of `.fit()`.")
+    if not isinstance(results, LikelihoodModelResults) or is_altered:
         raise InvregError(
             f"A regularised fit ({type(results).__name__}) cannot be taken over, as its "
-            "estimates are not least squares on the whole model. Pass the result of `.fit()`."
+            "estimates are not those of the whole model. Pass the result of `.fit()`."
         )
     if model.exog is None or model.endog is None:
         raise InvregError("The fit's data were removed by `remove_data`; fit the model again.")
@@ -92,9 +103,11 @@ def _check_model(fitted: Any) -> bool:
             f"The fit has {model.endog.shape[1]} outcomes, as statsmodels also makes of a text or "
             "boolean one. Fit one numeric outcome at a time."
         )
+    if is_glm:
+        return glm_weights(model)
     if getattr(model, "offset", None) is not None:
         raise InvregError("The fit has an offset; subtract it from the outcome and fit again.")
-    return type(model) is WLS
+    return np.broadcast_to(model.weights, len(model.endog)) if type(model) is WLS else None
 
 
 def _fitted_groups(fitted: Any) -> list[pd.Series]:

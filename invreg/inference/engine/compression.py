@@ -57,6 +57,12 @@ class FitRows:
             none,
         )
 
+    @property
+    def can_be_exact(self) -> bool:
+        """Flips of one dimension of two-way clusters change the dependence along the other."""
+        is_invariant = self.draws.is_group and self.variance.is_one_way
+        return is_invariant and not self.regression.is_linearised
+
     @cached_property
     def live_draws(self) -> Draws:
         """The draws, told which units have a residual if those are too few to reach 5%.
@@ -90,7 +96,7 @@ class FitRows:
         edges = np.cumsum([part.shape[1] for part in parts])
         if draws.units.sizes.max() <= edges[-1]:
             return plain
-        rows, units = _compress(parts, draws.units)
+        rows, units = compress(parts, draws.units)
         effects, basis, resid, carried = np.split(rows, edges[:-1], axis=1)
         fewer, variance = draws.on_units(units), VarianceUnits.one_way(units)
         return FitRows(
@@ -124,7 +130,7 @@ def _without_nested_levels(effects: Nuisance, units: Units) -> Nuisance:
     return replace(effects, factor=crossing)
 
 
-def _compress(parts: list[Floats], units: Units) -> tuple[Floats, Units]:
+def compress(parts: list[Floats], units: Units) -> tuple[Floats, Units]:
     """Replace each large cluster's rows by a square root of their Gram matrix."""
     pieces, codes = [], []
     for ids, rows in units.batches:

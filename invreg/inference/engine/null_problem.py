@@ -58,8 +58,7 @@ class NullProblem:
             e, length = np.zeros(len(tested)), 0.0
         else:
             e = rows.resid * (regression.resid_norm / length) + tested @ (split.departure / length)
-        # Flipping one dimension of two-way clusters changes the dependence along the other.
-        exact = draws.is_group and rows.variance.is_one_way and is_invariant(nuisance, draws)
+        exact = rows.can_be_exact and is_invariant(nuisance, draws)
         return cls(
             nuisance,
             tested,

@@ -33,7 +33,9 @@ class LeastSquares:
         absorbed: Sequence[Ints] = (),
         weights: Floats | None = None,
         precision: Floats | None = None,
+        is_linearised: bool = False,
     ):
+        self.is_linearised = is_linearised  # a GLM's working regression, where nothing is exact
         self.n_rows, self.n_columns = X.shape
         self.X, self.absorbed, self.intercept = X, absorbed, intercept
         self.weights, self.precision, self.is_weighted = weights, precision, weights is not None
@@ -138,5 +140,8 @@ class LeastSquares:
     @property
     def rsquared(self) -> float:
         """The share of variation explained: about the mean, if the model can fit one."""
+        return self.explained(self.resid_norm)
+
+    def explained(self, resid_norm: float) -> float:
         total = norm((self.y - self.mean * self.spans_constant) * self.root_weights)
-        return 1 - (self.resid_norm / total) ** 2
+        return 1 - (resid_norm / total) ** 2 if total else np.nan

@@ -1,0 +1,114 @@
+"""The assignments that an experiment could have made.
+
+A cell is a set of rows that always share their treatment: a row, a cluster, or a cluster in one
+period. An assignment gives each cell a value.
+"""
+
+from abc import ABC, abstractmethod
+from math import comb
+
+import numpy as np
+
+from invreg._typing import Floats, Ints
+from invreg.inference.groups.permutations import Permutations
+from invreg.inference.linear.units import Units
+
+
+class Assignments(ABC):
+    """A numbered list of assignments."""
+
+    cells: Units
+    actual: Floats  # each cell's treatment in the data
+    count: int
+    enumerated: bool  # whether the list holds every assignment once, the actual one included
+    n_treated: float  # units outside the largest arm; it must not depend on which list is actual
+
+    @abstractmethod
+    def values(self, start: int, stop: int) -> Floats:
+        """Return the (draws, cells) treatments."""
+
+
+class SwappedPaths(Assignments):
+    """Units swap their whole rows of (units, periods) `paths`, within strata."""
+
+    def __init__(
+        self, paths: Floats, strata: Ints, units: Ints, periods: Ints, seed: int, n_resamples: int
+    ):
+        self._paths, self._arms = np.unique(paths, axis=0, return_inverse=True)
+        self._arms = self._arms.ravel()
+        pairs, codes = np.unique(units * paths.shape[1] + periods, return_inverse=True)
+        self._units, self._periods = np.divmod(pairs, paths.shape[1])
+        self.cells, self.actual = Units(len(units), codes), paths.ravel()[pairs]
+        self.n_treated = len(paths) - int(np.bincount(self._arms).max())
+        within = Units(len(paths), strata)
+        self._shuffles = Permutations(len(paths), within, seed, n_resamples)
+        self._strata: list[tuple[Ints, int]] = []  # their units, and how many orders those have
+        total = 1
+        for members in np.split(within.order, np.cumsum(within.sizes)[:-1]):
+            orders = _count_orders(self._arms[members], n_resamples + 1)
+            self._strata += [(members, orders)] if orders > 1 else []
+            if (total := total * orders) > n_resamples + 1:
+                break
+        self.enumerated = total <= n_resamples + 1
+        self.count = total if self.enumerated else n_resamples
+
+    def values(self, start: int, stop: int) -> Floats:
+        if self.enumerated:
+            arms, numbers = np.tile(self._arms, (stop - start, 1)), np.arange(start, stop)
+            for members, orders in self._strata:
+                numbers, rank = np.divmod(numbers, orders)
+                arms[:, members] = _nth_orders(self._arms[members], rank, orders)
+        elif self._paths.shape[1] == 1:
+            return self._shuffles.transform(self.actual[None], start, stop)[0]
+        else:
+            arms = self._shuffles.transform(self._arms[None], start, stop)[0].astype(np.intp)
+        return self._paths[arms[:, self._units], self._periods]
+
+
+class GivenAssignments(Assignments):
+    """A user's own (rows, draws) matrix. The data count as one more draw."""
+
+    enumerated = False
+
+    def __init__(self, matrix: Floats, actual: Floats, units: Units):
+        self._matrix, self.actual, self.cells = matrix, actual, Units(len(actual))
+        self.count = matrix.shape[1]
+        self.n_treated = float(
+            np.median([_outside_largest_arm(d, units) for d in (actual, *matrix.T)])
+        )
+
+    def values(self, start: int, stop: int) -> Floats:
+        return np.ascontiguousarray(self._matrix[:, start:stop].T)
+
+
+def _outside_largest_arm(treatment: Floats, units: Units) -> int:
+    means = np.round(units.sum(treatment) / units.sizes, 9)
+    return units.count - int(np.unique(means, return_counts=True)[1].max())
+
+
+def _count_orders(arms: Ints, most: int) -> int:
+    """Count the distinct orders of some labels, stopping once there are more than `most`."""
+    orders, placed = 1, 0
+    for size in np.unique(arms, return_counts=True)[1].tolist():
+        placed += size
+        if min(size, placed - size) > most.bit_length():  # there are then over 2 to that power
+            return most + 1
+        if (orders := orders * comb(placed, size)) > most:
+            break
+    return orders
+
+
+def _nth_orders(arms: Ints, ranks: Ints, orders: int) -> Ints:
+    """Return the distinct orders of `arms` that have these places in dictionary order."""
+    labels, sizes = np.unique(arms, return_counts=True)
+    each = np.arange(len(ranks))
+    left, possible = np.tile(sizes, (len(ranks), 1)), np.full(len(ranks), orders)
+    found = np.empty((len(ranks), len(arms)), dtype=np.intp)
+    for place in range(len(arms)):
+        starting = possible[:, None] * left // (len(arms) - place)  # the orders by next label
+        ends = np.cumsum(starting, axis=1)
+        found[:, place] = chosen = np.count_nonzero(ends <= ranks[:, None], axis=1)
+        possible = starting[each, chosen]
+        ranks = ranks - (ends[each, chosen] - possible)
+        left[each, chosen] -= 1
+    return labels[found]
