@@ -2,7 +2,9 @@
 
 from invreg.report.comparison import Comparison, summary_col
 from invreg.report.plots import (
+    plot_calibration,
     plot_coefficients,
+    plot_event_study,
     plot_null_distribution,
     plot_pvalue_curve,
     plot_residuals,
@@ -12,7 +14,9 @@ from invreg.report.summary import Summary
 __all__ = [
     "Comparison",
     "Summary",
+    "plot_calibration",
     "plot_coefficients",
+    "plot_event_study",
     "plot_null_distribution",
     "plot_pvalue_curve",
     "plot_residuals",

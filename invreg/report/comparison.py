@@ -3,27 +3,33 @@
 import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any
 
 import pandas as pd
 
 from invreg.arguments import check_flag, names_unknown_options
 from invreg.exceptions import InvregError, check_alpha, check_choice, check_count
-from invreg.report.comparison_rows import Column, Style, body_rows, footer_rows, table_notes
+from invreg.report.comparison_footer import chosen_stats, footer_rows, own_rows
+from invreg.report.comparison_notes import Markers, explanation
+from invreg.report.comparison_rows import Column, Style, body_rows
 from invreg.report.content import TABLE_COLUMNS
 from invreg.report.formats.csv import Field, write_csv
-from invreg.report.formats.html import write_html
-from invreg.report.formats.latex import write_latex_table
-from invreg.report.formats.text import write_text
 from invreg.report.layout import Cell, Grid, Layout
-from invreg.report.models import named_models, terms_by_model
+from invreg.report.models import Models, named_models, terms_by_model
+from invreg.report.printable import Printable
 from invreg.storage import Stored
 
-if TYPE_CHECKING:
-    from invreg.results.ols import OLSResults
+
+class _Automatic(int):
+    """A default number of decimals, which large numbers need not take up."""
 
 
-class Comparison(Stored, kind="Comparison"):
+_UP_TO_THREE = _Automatic(3)
+
+
+class Comparison(Printable, Stored, kind="Comparison"):
     """A table of models, as `summary_col` returns it.
 
     It prints as text, and shows as HTML in Jupyter.
@@ -37,18 +43,6 @@ class Comparison(Stored, kind="Comparison"):
     def __init__(self, layout: Layout, frame: pd.DataFrame):
         self._layout, self.frame = layout, frame
 
-    def as_text(self) -> str:
-        """Return the table as plain text."""
-        return write_text(self._layout)
-
-    def as_latex(self) -> str:
-        """Return the table as LaTeX that needs only the ``booktabs`` package."""
-        return write_latex_table(self._layout)
-
-    def as_html(self) -> str:
-        """Return the table as an HTML fragment."""
-        return write_html(self._layout)
-
     def as_csv(self) -> str:
         """Return the table as CSV, with a row for each of a term's four numbers, unrounded."""
         grid = self._layout.grid
@@ -56,38 +50,41 @@ class Comparison(Stored, kind="Comparison"):
         rows: list[list[Field]] = [["term", "quantity", *grid.header[0][1:]]]
         rows += [[*key, *values] for key, *values in self.frame.itertuples()]
         rows += [[name, "", *cells] for name, *cells in grid.header[1:] + grid.footer]
+        for above, row in pairwise(((), *grid.header[:1], *grid.body)):
+            if any(cell.marks for cell in row):
+                name = row[0] if row[0].text or not above else above[0]
+                rows.append([name, "notes", *(cell.marks for cell in row[1:])])
         rows += [["Caption", self._layout.title]] if self._layout.title else []
         rows += [["Note", note] for note in self._layout.notes]
         return write_csv(rows)
 
-    def __repr__(self) -> str:
-        return self.as_text()
-
-    def _repr_html_(self) -> str:
-        return self.as_html()
-
 
 @names_unknown_options
 def summary_col(
-    results: "Sequence[OLSResults] | Mapping[str, OLSResults]",
+    results: Models,
     *,
     terms: str | Iterable[str] | None = None,
     rename: Mapping[str, str] | None = None,
     model_names: Sequence[str] | None = None,
     below: str | None = "interval",
     alpha: float = 0.05,
-    digits: int = 3,
+    digits: int = _UP_TO_THREE,
     stars: bool | Sequence[float] | None = True,
     caption: str | None = None,
     label: str | None = None,
     notes: str | Iterable[str] = (),
     escape: bool = True,
+    rows: Mapping[str, Sequence[Any]] | None = None,
+    stats: str | Iterable[str] | None = None,
 ) -> Comparison:
     """Put models side by side.
 
+    A raised letter marks a model or a number that comes with a warning, and the footnote says
+    which. The model's own ``summary()`` has the whole text.
+
     Parameters
     ----------
-    results : list or dict of OLSResults
+    results : list or dict of results
         The models; a dict's keys name them.
     terms : str or list of str, optional
         The coefficients or formula terms to show, in order; by default, all.
@@ -100,7 +97,8 @@ def summary_col(
     alpha : float
         One minus the intervals' confidence level.
     digits : int
-        The number of decimals. More are shown where a number would round to zero.
+        The number of decimals. More are shown where a number would round to zero. If you leave
+        it out, rows of large numbers get fewer than three.
     stars : bool, list of float or None
         The p-values at or below which an estimate earns one more star. True means 0.1, 0.05
         and 0.01.
@@ -109,13 +107,30 @@ def summary_col(
     notes : str or list of str
         Your own notes, after those that explain the table.
     escape : bool
-        False passes `rename`, `model_names`, `caption` and `notes` through as your own LaTeX or
-        HTML. Names that come from the data are always escaped.
+        False passes `rename`, `model_names`, `caption`, `notes` and `rows` through as your own
+        LaTeX or HTML. Names that come from the data are always escaped.
+    rows : dict, optional
+        Your own rows, with a value for each model, such as ``{"Controls": ["No", "Yes"]}``.
+    stats : list of str, optional
+        The standard rows, in order, from "estimator", "fixed_effects", "clusters", "weights",
+        "method", "guarantee", "draws", "nobs", "rsquared", "rsquared_adj", "rsquared_within",
+        "outcome_mean" and "global_pvalue". By default, those that the models call for.
 
     Returns
     -------
     Comparison
         It prints as text, and exports to LaTeX, HTML and CSV.
+
+    Examples
+    --------
+    >>> import invreg
+    >>> from statsmodels.datasets import grunfeld
+    >>> firms = grunfeld.load_pandas().data
+    >>> formulas = ["invest ~ capital", "invest ~ capital + value"]
+    >>> fits = [invreg.ols_test(formula, firms, cluster="firm") for formula in formulas]
+    >>> table = invreg.summary_col(fits, terms="capital", rows={"Market value": ["No", "Yes"]})
+    >>> "Market value & No & Yes" in table.as_latex()
+    True
     """
     names, models = named_models(results, model_names)
     if below is not None:
@@ -131,17 +146,25 @@ def summary_col(
         _star_levels(stars),
         {str(old): str(new) for old, new in (rename or {}).items()},
         check_flag("escape", escape),
+        digits is _UP_TO_THREE,
     )
     order, shown = terms_by_model(models, terms)
-    columns = [Column.of(res, own, style.alpha) for res, own in zip(models, shown, strict=True)]
-
-    header = [(Cell(), *map(style.own, names))]
-    header.append((Cell("Outcome"), *(style.name(column.facts.outcome) for column in columns)))
-    grid = Grid(
-        tuple(header), body_rows(order, columns, style), footer_rows(columns, style), "center"
+    stats = chosen_stats(stats, [res.facts for res in models])
+    columns = [
+        Column.of(res, own, style.alpha, "global_pvalue" in stats)
+        for res, own in zip(models, shown, strict=True)
+    ]
+    markers = Markers(style)
+    heads = (
+        replace(style.own(n), marks=markers.of_model(c))
+        for n, c in zip(names, columns, strict=True)
     )
+    header = [(Cell(), *heads)]
+    header.append((Cell("Outcome"), *(style.name(column.facts.outcome) for column in columns)))
+    footer = own_rows(rows, len(columns), style) + footer_rows(stats, columns, style)
+    grid = Grid(tuple(header), body_rows(order, columns, style, markers.of_cell), footer, "center")
     own_notes = [notes] if isinstance(notes, str) else list(notes or ())
-    all_notes = (*map(Cell, table_notes(order, columns, style)), *map(style.own, own_notes))
+    all_notes = (explanation(columns, style), *markers.notes(), *map(style.own, own_notes))
     layout = Layout(None if caption is None else style.own(caption), (), grid, all_notes, label)
     return Comparison(layout, _frame(order, columns, names, style))
 

@@ -72,6 +72,15 @@ class ModelFacts(Stored, kind="ModelFacts"):
     details: tuple[tuple[str, str], ...] = ()  # more lines for a summary, each with its label
     exponentiated: str | None = None  # what the numbers are, if they are ratios
 
+    @property
+    def no_effect(self) -> float:
+        """The value that the coefficients' p-values test."""
+        return 1.0 if self.exponentiated else 0.0
+
+    @property
+    def clusters(self) -> list[tuple[str, int]]:
+        return [found for found in (self.cluster, self.second_cluster) if found]
+
 
 @dataclass(frozen=True, eq=False)
 class SummaryContent(Stored, kind="SummaryContent"):

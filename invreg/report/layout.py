@@ -1,5 +1,6 @@
 """A table as cells and blocks, before it is written in any format."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Literal
 
@@ -18,6 +19,21 @@ class Cell(Stored, kind="Cell"):
     kind: Literal["text", "number", "markup"] = "text"
     stars: int = 0
     value: float | None = None  # the unrounded number, for exports
+    marks: str = ""  # the letters of the footnotes that it points to
+    parts: tuple["Cell", ...] = ()  # the pieces of `text`, if they are of different kinds
+
+    @classmethod
+    def joined(cls, parts: Iterable["Cell | str"]) -> "Cell":
+        cells = tuple(Cell(part) if isinstance(part, str) else part for part in parts)
+        text = "".join(cell.text + (f"({cell.marks})" if cell.marks else "") for cell in cells)
+        return cls(text, parts=cells)
+
+    def written(self, write: Callable[["Cell"], str]) -> str:
+        """Write the parts, keeping the spaces between them, which writers strip."""
+        return "".join(
+            " " * part.text.startswith(" ") + write(part) + " " * part.text[1:].endswith(" ")
+            for part in self.parts
+        )
 
 
 Row = tuple[Cell, ...]

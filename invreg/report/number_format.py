@@ -29,6 +29,16 @@ def format_number(value: float, digits: int, figures: int = 1) -> str:
     return f"{value:.2e}"
 
 
+def decimals_for(estimate: float, width: float, most: int) -> int:
+    """Drop decimals from a large estimate, unless its interval's `width` is narrow."""
+    if not math.isfinite(estimate) or not estimate:
+        return most
+    decimals = most - math.floor(math.log10(abs(estimate)))
+    if 0 < width < math.inf:
+        decimals = max(decimals, 1 - math.floor(math.log10(width)))
+    return max(0, min(most, decimals))
+
+
 def format_pvalue(pvalue: float, digits: int = 4, levels: Iterable[float] = ()) -> str:
     """Round a p-value, adding digits until it is not zero and on its own side of each level.
 

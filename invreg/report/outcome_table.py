@@ -6,7 +6,7 @@ import pandas as pd
 
 from invreg.report.formats.csv import Field, write_csv
 from invreg.report.layout import Cell, Grid, Layout
-from invreg.report.number_format import count_cell, number_cell, pvalue_cell
+from invreg.report.number_format import count_cell, decimals_for, number_cell, pvalue_cell
 from invreg.report.printable import Printable
 from invreg.report.wording import explain_guarantee
 from invreg.storage import Stored
@@ -31,7 +31,7 @@ class OutcomeSummary(Printable, Stored, kind="OutcomeSummary"):
         body = tuple(
             (
                 Cell(str(name)),
-                number_cell(row["coef"], None),
+                number_cell(row["coef"], decimals_for(row["coef"], 0.0, 4), figures=2),
                 *(pvalue_cell(row[column], 4) for column in _PVALUES),
                 count_cell(row["nobs"]),
             )

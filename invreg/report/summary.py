@@ -2,11 +2,16 @@
 
 from invreg.report.content import TABLE_COLUMNS, FinishedTest, ModelFacts, SummaryContent
 from invreg.report.formats.csv import Field, write_csv
-from invreg.report.formats.html import write_html
-from invreg.report.formats.latex import write_latex_summary
-from invreg.report.formats.text import write_text
 from invreg.report.layout import Cell, Fact, Facts, Grid, Layout
-from invreg.report.number_format import count_cell, format_confidence, number_cell, pvalue_cell
+from invreg.report.number_format import (
+    count_cell,
+    decimals_for,
+    format_confidence,
+    number_cell,
+    pvalue_cell,
+)
+from invreg.report.pieces import visible_pieces
+from invreg.report.printable import Printable
 from invreg.report.wording import (
     MISSING_NOTE,
     describe_draws,
@@ -19,7 +24,7 @@ from invreg.storage import Stored
 _DIGITS = 4
 
 
-class Summary(Stored, kind="Summary"):
+class Summary(Printable, Stored, kind="Summary"):
     """The summary of one fit, as ``results.summary()`` returns it.
 
     It prints as text, and shows as HTML in Jupyter.
@@ -39,25 +44,13 @@ class Summary(Stored, kind="Summary"):
         self.content = content
         facts = [_model_facts(content.facts)]
         if content.global_test is not None:
-            facts.append(_global_facts(content.global_test, content.alpha))
+            facts.append(_global_facts(content.global_test, content.facts, content.alpha))
         self._layout = Layout(
-            title=Cell("Invariance-Based Regression Results"),
+            title=Cell(content.facts.title),
             facts=tuple(facts),
             grid=_coefficient_grid(content),
             notes=tuple(map(Cell, _notes(content))),
         )
-
-    def as_text(self) -> str:
-        """Return the summary as plain text."""
-        return write_text(self._layout)
-
-    def as_latex(self) -> str:
-        """Return the summary as LaTeX that needs only the ``booktabs`` package."""
-        return write_latex_summary(self._layout)
-
-    def as_html(self) -> str:
-        """Return the summary as an HTML fragment."""
-        return write_html(self._layout)
 
     def as_csv(self) -> str:
         """Return the summary as CSV, with numbers at full precision.
@@ -75,20 +68,15 @@ class Summary(Stored, kind="Summary"):
         rows += [["Note", note] for note in self._layout.notes]
         return write_csv(rows)
 
-    def __repr__(self) -> str:
-        return self.as_text()
-
-    def _repr_html_(self) -> str:
-        return self.as_html()
-
 
 def _model_facts(facts: ModelFacts) -> Facts:
     wide: list[Fact] = []
     if facts.formula is not None:
         wide.append(("Formula", Cell(shorten_formula(facts.formula))))
-    wide.append(("Invariance", Cell(facts.invariance)))
-    if facts.cluster is not None:
-        wide.append(("Clusters", Cell(f"{facts.cluster[0]} ({facts.cluster[1]:,})")))
+    wide += [(label, Cell(shorten(text, 240))) for label, text in facts.details]
+    wide.append((facts.assumption, Cell(facts.invariance)))
+    if facts.clusters:
+        wide.append(("Clusters", Cell(", ".join(f"{name} ({n:,})" for name, n in facts.clusters))))
     if facts.absorbed:
         effects = ", ".join(f"{name} ({levels:,})" for name, levels in facts.absorbed)
         wide.append(("Fixed effects", Cell(effects)))
@@ -98,6 +86,8 @@ def _model_facts(facts: ModelFacts) -> Facts:
     if reasons:
         wide.append(("Dropped", Cell("; ".join(reasons))))
     draws = Cell(describe_draws(facts)) if facts.enumerated else count_cell(facts.n_resamples)
+    if facts.sampler != "independent":
+        draws = Cell(f"{facts.n_resamples:,}, {facts.sampler}")
     return Facts(
         wide=tuple(wide),
         left=(
@@ -112,22 +102,22 @@ def _model_facts(facts: ModelFacts) -> Facts:
             ("Draws", draws),
             ("Seed", Cell(str(facts.seed), value=int(facts.seed))),
             ("Regressors", count_cell(facts.n_regressors)),
-            ("R-squared", number_cell(facts.rsquared, 3)),
+            (facts.rsquared_name, number_cell(facts.rsquared, 3)),
         ),
     )
 
 
-def _global_facts(test: FinishedTest, alpha: float) -> Facts:
+def _global_facts(test: FinishedTest, facts: ModelFacts, alpha: float) -> Facts:
     return Facts(
         wide=(
-            ("Global null", Cell(shorten(test.null_hypothesis, 240))),
+            (facts.headline[0], Cell(shorten(test.null_hypothesis, 240))),
             ("Guarantee", Cell(explain_guarantee(test.guarantee))),
         ),
         left=(
             ("Statistic", Cell(test.statistic_name)),
             ("Observed", number_cell(test.statistic, _DIGITS, figures=2)),
         ),
-        right=(("Global p-value", pvalue_cell(test.pvalue, _DIGITS, [alpha])),),
+        right=((facts.headline[1], pvalue_cell(test.pvalue, _DIGITS, [alpha])),),
     )
 
 
@@ -140,28 +130,35 @@ def _coefficient_grid(content: SummaryContent) -> Grid | None:
     if content.coefficients.empty:
         return None
     level = format_confidence(content.alpha)
-    header = ["", "coef", "p-value", f"{level} lower", f"{level} upper"]
+    header = [
+        "",
+        content.facts.exponentiated or "coef",
+        "p-value",
+        f"{level} lower",
+        f"{level} upper",
+    ]
     guarantees_differ = len(_shown_guarantees(content)) > 1
     if guarantees_differ:
         header.append("guarantee")
     body = []
     for term, coef, pvalue, lower, upper in content.coefficients[TABLE_COLUMNS].itertuples():
-        row = [
-            Cell(str(term)),
-            number_cell(coef, _DIGITS, figures=2),
-            pvalue_cell(pvalue, _DIGITS, [content.alpha]),
-            number_cell(lower, _DIGITS, figures=2),
-            number_cell(upper, _DIGITS, figures=2),
-        ]
-        if guarantees_differ:
-            row.append(Cell(content.guarantees.get(term, "")))
-        body.append(tuple(row))
+        digits = decimals_for(coef, upper - lower, _DIGITS)
+        pieces = visible_pieces(content.sets.get(term, []), content.facts.no_effect)
+        start = [Cell(str(term)), number_cell(coef, digits, figures=2)]
+        start.append(pvalue_cell(pvalue, _DIGITS, [content.alpha]))
+        last = [Cell(content.guarantees.get(term, ""))] * guarantees_differ
+        for piece in pieces if len(pieces) > 1 else [(lower, upper)]:
+            body.append((*start, *(number_cell(end, digits, figures=2) for end in piece), *last))
+            start, last = [Cell(), Cell(), Cell("and")], [Cell()] * guarantees_differ
     return Grid(header=(tuple(map(Cell, header)),), body=tuple(body))
 
 
 def _notes(content: SummaryContent) -> list[str]:
     notes = []
-    if guarantees := _shown_guarantees(content):
+    guarantees, above = _shown_guarantees(content), content.global_test
+    if above and guarantees == [above.guarantee]:
+        notes.append(f"Guarantee for the coefficients: {above.guarantee}, as above.")
+    elif guarantees:
         explained = "; ".join(map(explain_guarantee, guarantees))
         notes.append(f"Guarantee for the coefficients: {explained}.")
     if not content.coefficients.empty and content.coefficients["pvalue"].isna().any():

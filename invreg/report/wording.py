@@ -1,17 +1,18 @@
 """The phrases that tables and plots share."""
 
+import re
 import unicodedata
 
 from invreg.report.content import ModelFacts
 
 _GUARANTEES = {
-    "exact": "given the invariance, a test at level alpha rejects a true null with "
+    "exact": "given the assumption, a test at level alpha rejects a true null with "
     "probability at most alpha, at any sample size",
-    "2-alpha": "given the invariance, a test at level alpha rejects a true null with "
+    "2-alpha": "given the assumption, a test at level alpha rejects a true null with "
     "probability at most twice alpha, at any sample size",
-    "asymptotic": "given the invariance, the test holds its level in large samples; in small "
+    "asymptotic": "given the assumption, the test holds its level in large samples; in small "
     "ones it may reject a true null too often",
-    "none": "the test is not known to hold its level, even given the invariance",
+    "none": "the test is not known to hold its level, even given the assumption",
 }
 
 MISSING_NOTE = "n/a marks a coefficient that is not identified, or cannot be tested."
@@ -34,6 +35,11 @@ def one_line(text: str) -> str:
         # Persian and Indic scripts need the two joiners.
         if unicodedata.category(char) not in ("Cc", "Cf", "Cs") or char in "\u200c\u200d"
     )
+
+
+def unbroken(text: str, space: str) -> str:
+    """Use `space` within the likes of "** p <= 0.05", so that no line breaks there."""
+    return re.sub(r"(\*+ p)? <= ", lambda found: found[0].replace(" ", space), text)
 
 
 def shorten(text: str, limit: int) -> str:

@@ -1,5 +1,7 @@
 """The design quantities on which the paper's theorems depend."""
 
+import textwrap
+from collections.abc import Iterator
 from dataclasses import dataclass, fields
 
 import numpy as np
@@ -8,29 +10,26 @@ import pandas as pd
 from invreg.inference.engine.null_problem import NullProblem
 from invreg.inference.linear.design_measures import conditioning, effective_units, treated_units
 from invreg.inference.linear.null_split import split_columns
+from invreg.results.advice import FEW_TREATED_CLUSTERS, MANY_CONTROLS
 from invreg.results.fit import Fit
 from invreg.storage import Stored
 
-_LABELS = {
-    "condition_number": "Condition number (kappa)",
-    "s": "s (least squared singular value / n)",
-    "x_star": "x* (largest entry)",
-    "max_leverage": "Largest leverage",
-    "controls_per_row": "Controls / n",
-    "rank": "Rank of A",
-    "a_n": "a_n (diagonal concentration of A)",
-    "effective_clusters": "Effective number of clusters",
-    "treated_clusters": "Treated clusters",
-    "A_n": "A_n (rate)",
-    "B_n": "B_n (rate)",
-    "detection_radius": "Detection radius (rate)",
-    "validity_rate": "Error of the residual method (rate)",
+_THEORY = {
+    "condition_number": "Condition number of the columns",
+    "s": "Least squared singular value, over n",
+    "x_star": "Largest entry of the columns",
+    "a_n": "Concentration of the test on single rows",
+    "A_n": "Chance of missing even a huge effect",
+    "B_n": "Chance of a miss, times the squared effect",
+    "detection_radius": "Smallest effect that is detected",
+    "validity_rate": "Error in the level of method='residual'",
 }
+_FEW_UNITS, _HIGH_LEVERAGE = 10, 0.5
 
 
 @dataclass(frozen=True, repr=False)
 class Diagnostics(Stored, kind="Diagnostics"):
-    """How well a design suits a test. It prints as a table.
+    """How well a design suits a test. It prints as advice, followed by the theory's quantities.
 
     Columns are weighted, and free of any absorbed effects. The last four entries are rates, not
     bounds: the theorems leave their constants out, and they change with the units of X. Use
@@ -76,6 +75,9 @@ class Diagnostics(Stored, kind="Diagnostics"):
     B_n: float
     detection_radius: float
     validity_rate: float
+    _subject: str = "the tested columns"
+    _units: tuple[str, int] | None = None  # what they are called, and how many there are
+    _leveraged: str | None = None  # the label of the row with the largest leverage
 
     def to_series(self) -> pd.Series:
         """Return the entries by name.
@@ -85,12 +87,47 @@ class Diagnostics(Stored, kind="Diagnostics"):
         pandas.Series
             Floats, with NaN where an entry does not apply.
         """
-        return pd.Series({f.name: getattr(self, f.name) for f in fields(self)}, dtype=float)
+        return pd.Series(
+            {f.name: getattr(self, f.name) for f in fields(self) if f.name[0] != "_"}, dtype=float
+        )
 
     def __repr__(self) -> str:
-        entries = self.to_series().dropna()
-        lines = [f"{_LABELS[str(name)]:<40}{value:>12.4g}" for name, value in entries.items()]
-        return "\n".join([*lines, "Rates are orders of magnitude, not bounds."])
+        lines = [f"Diagnostics for the test of {self._subject}"]
+        lines += [
+            textwrap.fill(s, 78, initial_indent="- ", subsequent_indent="  ")
+            for s in self._advice()
+        ]
+        lines += ["", "For comparing designs (the last four are orders of magnitude, not bounds):"]
+        for name, label in _THEORY.items():
+            if not np.isnan(value := getattr(self, name)):
+                shown = f"{value:.3g}" if value < 1e6 else "over a million"
+                lines.append(f"  {label:<46}{shown:>16}")
+        return "\n".join(lines)
+
+    def _advice(self) -> Iterator[str]:
+        units, count = self._units or ("units", None)
+        given = f"The {count:,} {units} carry" if count else "The data carry"
+        said = f"{given} the information of {self.effective_clusters:.1f} equal {units}."
+        if self.effective_clusters < _FEW_UNITS:
+            said += (
+                " That is few: the test may have little power, or miss its level. calibration() "
+                "measures both."
+            )
+        yield said
+        row = f", in row {self._leveraged}" if self._leveraged else ""
+        said = f"The largest leverage is {self.max_leverage:.2f}{row}."
+        if self.max_leverage > _HIGH_LEVERAGE:
+            said += " The fit passes close to that row whatever its outcome; check it."
+        yield said
+        if self.treated_clusters is not None:
+            said = f"{self.treated_clusters:,} of the {units} are treated."
+            if self.treated_clusters <= FEW_TREATED_CLUSTERS:
+                said += " If they were chosen as good as at random, use randomization_test."
+            yield said
+        said = f"The controls use up {self.controls_per_row:.0%} of the rows."
+        if self.controls_per_row > MANY_CONTROLS:
+            said += " Avoid method='residual', which then rejects too often."
+        yield said
 
 
 def diagnose(fit: Fit, positions: list[int], is_global: bool) -> Diagnostics:
@@ -112,9 +149,10 @@ def diagnose(fit: Fit, positions: list[int], is_global: bool) -> Diagnostics:
         rate_b = (p * kappa**4 * np.square(length) / df + p) / (s * n)
         kappa, s, x_star = np.array(of_controls)
         validity = np.sqrt(k * q**3 * x_star**2 * kappa**6 / ((1 - a_n) ** 2 * s * n))
+    leverages = regression.leverages()
     return Diagnostics(
         *(of_tested if is_global else of_controls),
-        max_leverage=float(regression.leverages().max()),
+        max_leverage=float(leverages.max()),
         controls_per_row=q / n,
         rank=k,
         a_n=a_n,
@@ -124,4 +162,7 @@ def diagnose(fit: Fit, positions: list[int], is_global: bool) -> Diagnostics:
         B_n=float(rate_b),
         detection_radius=float(np.sqrt(rate_b)),
         validity_rate=float(validity) if q else 0.0,
+        _subject="all the slopes" if is_global else fit.names(positions, 4),
+        _units=("clusters" if fit.flips_clusters else "rows", units.count),
+        _leveraged=str(fit.design.index[leverages.argmax()]),
     )

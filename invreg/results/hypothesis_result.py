@@ -8,10 +8,14 @@ from invreg.exceptions import InvregError, check_alpha
 from invreg.inference.inversion.pvalue_function import PValueFunction, hull
 from invreg.inference.methods.base import Guarantee
 from invreg.remarks import Remark, issue
+from invreg.report.formats.html import write_html
+from invreg.report.formats.text import write_text
+from invreg.report.layout import Layout
+from invreg.report.single_test import describe_test
 from invreg.storage import Stored
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class HypothesisResult(Stored, kind="HypothesisResult"):
     """The outcome of one test.
 
@@ -88,6 +92,17 @@ class HypothesisResult(Stored, kind="HypothesisResult"):
     def notes(self) -> tuple[str, ...]:
         """What a reader of this test should know, its warnings included."""
         return tuple(remark.text for remark in self._remarks)
+
+    def __repr__(self) -> str:
+        return write_text(self._layout())
+
+    def _repr_html_(self) -> str:
+        return write_html(self._layout())
+
+    def _layout(self) -> Layout:
+        pieces = None if self._function is None else self.confidence_set()
+        draws = f"{'all ' * self.enumerated}{self.n_resamples:,}"
+        return describe_test(self, draws, self.estimate, pieces, self.selected, self.notes)
 
     def _announced(self) -> "HypothesisResult":
         issue(self._remarks)

@@ -33,7 +33,7 @@ _CONTROL = "The Anderson-Rubin test is of the endogenous regressors, and not of 
 _SEVERAL = "Several endogenous regressors have only their joint test; see `partial_test`."
 _WEAK = (
     "The set is unbounded because the first stage is not significant at this level: the "
-    "instruments may be irrelevant, and then the data cannot rule out any effect."
+    "instruments may be irrelevant, and so effects of any size cannot be ruled out."
 )
 _EMPTY = (
     "The set is empty: at no value of the coefficient are all the instruments unrelated to the "
@@ -261,9 +261,9 @@ class IVResults(CoefficientTable, Stored, kind="IVResults"):
             return remarks
         pieces: Pieces = self._sets(endogenous, alpha)[0]
         if not pieces:
-            remarks.append(Remark("instruments disagree", _EMPTY, self._tabled))
+            remarks.append(Remark("empty confidence set", _EMPTY, self._tabled))
         elif not np.isfinite(pieces).all():
-            remarks.append(Remark("weak instruments", _WEAK, self._tabled))
+            remarks.append(Remark("unbounded interval", _WEAK, self._tabled))
         return remarks
 
     def _shown_global_test(self) -> HypothesisResult | None:

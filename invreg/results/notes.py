@@ -4,6 +4,7 @@ import numpy as np
 
 from invreg.inference.guarantees import NOT_IDENTIFIED, SATURATED
 from invreg.remarks import Remark
+from invreg.report.pieces import IN_PIECES, visible_pieces
 from invreg.results.coefficients import CoefficientTests
 
 _WIDE = (
@@ -42,9 +43,10 @@ def table_remarks(
         [j for j, pieces in sets.items() if not np.isfinite(pieces).all()],
     )
     remarks += about(
-        "confidence set in pieces",
-        "The confidence set comes in pieces for {}; the interval spans them. See `confidence_set`.",
-        [j for j, pieces in sets.items() if len(pieces) > 1],
+        IN_PIECES,
+        "The confidence set comes in pieces for {}. `conf_int` spans them all, and "
+        "`confidence_set` lists them.",
+        [j for j, pieces in sets.items() if len(visible_pieces(pieces)) > 1],
     )
     remarks += about(
         "empty confidence set",

@@ -81,7 +81,7 @@ class OutcomeResults(Stored, Mapping[str, OLSResults], kind="OutcomeResults"):
         shown = self.table
         if top is not None and check_count("top", top) < len(shown):
             shown = shown.sort_values(["pvalue", "pvalue_maxT"], kind="stable").head(top)
-        setup = f"{self._options.method} test, {self.n_resamples:,} draws, seed {self.seed}"
+        setup = f"{self._options.method}, {self.n_resamples:,} draws, seed {self.seed}"
         return OutcomeSummary(shown, len(self), self.term, setup, self.assumption, self.notes)
 
     @cached_property

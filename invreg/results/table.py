@@ -190,7 +190,10 @@ class CoefficientTable(Estimates):
     ) -> SummaryContent:
         positions = [] if self.is_wide and terms is None else self._positions(terms)
         table, tests = self._table(positions, alpha), self._coefficients
-        remarks = self._model_remarks(alpha) + table_remarks(tests, positions, alpha, self.is_wide)
+        remarks = self._model_remarks(alpha)
+        said = {(remark.topic, remark.terms) for remark in remarks}  # in the model's own words
+        usual = table_remarks(tests, positions, alpha, self.is_wide)
+        remarks += [remark for remark in usual if (remark.topic, remark.terms) not in said]
         global_test = self._shown_global_test() if with_global else None
         notes, topics = [remark.text for remark in remarks], {remark.topic for remark in remarks}
         has_one_slope = len(self.design.names) - (self.design.intercept is not None) == 1

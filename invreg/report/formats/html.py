@@ -5,7 +5,7 @@ import re
 from itertools import zip_longest
 
 from invreg.report.layout import Cell, Fact, Facts, Grid, Layout, Row
-from invreg.report.wording import one_line
+from invreg.report.wording import one_line, unbroken
 
 _HEAVY_RULE = "2px solid"
 _LIGHT_RULE = "1px solid"
@@ -38,19 +38,28 @@ def write_html(layout: Layout) -> str:
 
 def _user_cells(layout: Layout) -> list[Cell]:
     rows = layout.grid.rows if layout.grid else ()
-    return [layout.title or Cell(), *layout.notes, *(cell for row in rows for cell in row)]
+    cells = [layout.title or Cell(), *layout.notes, *(cell for row in rows for cell in row)]
+    return [part for cell in cells for part in cell.parts or (cell,)]
 
 
 def _content(cell: Cell) -> str:
+    if cell.parts:
+        return cell.written(_content)
+    marks = f"<sup>{cell.marks}</sup>" if cell.marks else ""
     if cell.kind == "markup":
-        return cell.text
-    text = html.escape(one_line(cell.text)).replace(" &lt;= ", " &le; ")
+        return cell.text + marks
+    text = html.escape(unbroken(one_line(cell.text), "\xa0")).replace("\xa0&lt;=", "\xa0&le;")
+    stars = "*" * cell.stars
     if cell.kind == "number":
-        text = re.sub(r"e\+?(-?)0*(\d+)", r"&times;10<sup>\1\2</sup>", text)
+        # After an exponent, stars would read as part of it.
+        text, n_powers = re.subn(r"e\+?(-?)0*(\d+)", rf"{stars}&times;10<sup>\1\2</sup>", text)
+        stars *= not n_powers
         text = text.replace("-", "&minus;").replace("inf", "&infin;")
-    if cell.stars:
-        # Stars take no width, so that the number itself is what gets centred.
-        text += f'<span style="display:inline-block;width:0">{"*" * cell.stars}</span>'
+    if cell.kind != "number":
+        text += marks
+    elif stars or marks:
+        # These take no width, so that the number itself is what gets centred.
+        text += f'<span style="display:inline-block;width:0">{stars}{marks}</span>'
     # Character references read the same under any page encoding.
     return text.encode("ascii", "xmlcharrefreplace").decode()
 

@@ -75,18 +75,25 @@ def _measured(grid: Grid, layout: Layout) -> list[str]:
 
 
 def _content(cell: Cell) -> str:
+    if cell.parts:
+        return cell.written(_content)
+    stars = "*" * cell.stars
     if cell.kind == "markup":
-        return "{}" + cell.text if cell.text.lstrip().startswith(("[", "*", "(")) else cell.text
-    if cell.kind == "text":
-        return escape_latex(cell.text)
-    text = re.sub(r"e\+?(-?)0*(\d+)", r"{\\times}10^{\1\2}", cell.text)
-    text = re.sub(r",(?=\d)", "{,}", text).replace(", ", r",\ ")
-    text = "$" + text.replace("inf", r"\infty").replace("n/a", r"\mbox{n/a}") + "$"
-    if not cell.stars:
+        text = "{}" + cell.text if cell.text.lstrip().startswith(("[", "*", "(")) else cell.text
+    elif cell.kind == "text":
+        text = escape_latex(cell.text)
+    else:
+        # After an exponent, stars would read as part of it.
+        raised = "^{" + stars + "}" if stars else ""
+        text, n_powers = re.subn(r"e\+?(-?)0*(\d+)", raised + r"{\\times}10^{\1\2}", cell.text)
+        stars *= not n_powers
+        text = re.sub(r",(?=\d)", "{,}", text).replace(", ", r",\ ")
+        text = "$" + text.replace("inf", r"\infty").replace("n/a", r"\mbox{n/a}") + "$"
+    if not (stars or cell.marks):
         return text
-    # The phantom balances the stars, so that the number itself is what gets centred.
-    stars = "$^{" + "*" * cell.stars + "}$"
-    return rf"\phantom{{{stars}}}{text}{stars}"
+    after = "$^{" + stars + (rf"\mathrm{{{cell.marks}}}" if cell.marks else "") + "}$"
+    # The phantom balances them, so that the number itself is what gets centred.
+    return rf"\phantom{{{after}}}{text}{after}" if cell.kind == "number" else text + after
 
 
 def _wrapped(cell: Cell, width: str) -> str:

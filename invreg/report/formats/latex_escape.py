@@ -4,7 +4,7 @@ import re
 import unicodedata
 
 from invreg.exceptions import InvregWarning, warn
-from invreg.report.wording import one_line
+from invreg.report.wording import one_line, unbroken
 
 _GREEK = (
     "alpha beta gamma delta varepsilon zeta eta theta iota kappa lambda mu nu xi pi rho "
@@ -68,7 +68,8 @@ _LONGEST_UNBROKEN = 20
 
 def escape_latex(text: str) -> str:
     """Escape text for a table cell, a caption or a note."""
-    escaped = " ".join(map(_escape_word, one_line(text).replace(" <= ", " ≤ ").split(" ")))
+    words = unbroken(one_line(text), "\xa0").replace("\xa0<=", "\xa0≤").split(" ")
+    escaped = " ".join("~".join(map(_escape_word, word.split("\xa0"))) for word in words)
     # After \\ or a rule, a leading [ or * would be read as that command's option, and
     # booktabs reads a leading ( in the same way.
     return "{}" + escaped if escaped.startswith(("[", "*", "(")) else escaped
@@ -78,16 +79,16 @@ def _escape_word(word: str) -> str:
     # A letter stays with the accents that follow it.
     letters = re.findall(".[\u0300-\u036f]*", word)
     pieces = []
-    unbroken = 0
+    run = 0
     for letter, following in zip(letters, [*letters[1:], ""], strict=False):
         pieces.append(_escape_letter(letter))
         if letter + following in _LIGATURES:
             pieces.append("{}")
-        unbroken += 1 if letter.isascii() else 3
+        run += 1 if letter.isascii() else 3
         is_joint = letter in "_:+,/)]" and len(word) > _LONGEST_UNBROKEN
-        if following and (is_joint or unbroken >= _LONGEST_UNBROKEN and not word.isdigit()):
+        if following and (is_joint or run >= _LONGEST_UNBROKEN and not word.isdigit()):
             pieces.append(r"\allowbreak{}")
-            unbroken = 0
+            run = 0
     return "".join(pieces)
 
 

@@ -54,7 +54,8 @@ def _column_widths(grid: Grid) -> list[float]:
 
     def length(cell: Cell) -> int:
         # Markup is mostly commands, which take less room in print than in source.
-        return len(cell.text) // 2 if cell.kind == "markup" else len(cell.text) + 2 * cell.stars
+        raised = 2 * cell.stars + len(cell.marks)
+        return raised + (len(cell.text) // 2 if cell.kind == "markup" else len(cell.text))
 
     names, *others = (max(map(length, column)) for column in zip(*grid.rows, strict=True))
     return [0.46 * characters + 1.2 for characters in (min(names, WIDEST_NAME), *others)]

@@ -5,7 +5,7 @@ import unicodedata
 from itertools import zip_longest
 
 from invreg.report.layout import Cell, Fact, Facts, Grid, Layout, Row
-from invreg.report.wording import one_line
+from invreg.report.wording import one_line, unbroken
 
 _PAGE = 78
 _NARROWEST_NOTE = 60
@@ -53,13 +53,13 @@ def _pad(text: str, width: int, align: str) -> str:
 
 
 def _wrap(text: str, width: int) -> list[str]:
-    text = one_line(text)
+    text = unbroken(one_line(text), "\xa0")
     # textwrap counts characters, so narrow the lines until wide ones fit as well.
     for characters in range(width, 0, -1):
         lines = textwrap.wrap(text, characters, break_on_hyphens=False)
         if all(display_width(line) <= width for line in lines):
             break
-    return lines or [""]
+    return [line.replace("\xa0", " ") for line in lines] or [""]
 
 
 def _fact_lines(facts: Facts, width: int) -> list[str]:
@@ -84,7 +84,8 @@ def _spread(fact: Fact | None, width: int) -> str:
 
 def _cell_text(cell: Cell) -> str:
     # Spaces balance the stars, so that the number itself is what gets centred.
-    return " " * cell.stars + one_line(cell.text) + "*" * cell.stars
+    after = "*" * cell.stars + (f" ({cell.marks})" if cell.marks else "")
+    return " " * len(after) * (cell.kind == "number") + one_line(cell.text) + after
 
 
 def _column_widths(grid: Grid, least: int) -> list[int]:

@@ -44,6 +44,14 @@ def plot_coefficients(
     -------
     matplotlib.axes.Axes
         The axes.
+
+    Examples
+    --------
+    >>> import invreg
+    >>> from statsmodels.datasets import statecrime
+    >>> res = invreg.ols_test("murder ~ poverty + urban", statecrime.load_pandas().data, rng=1)
+    >>> invreg.plot_coefficients(res).get_xlabel()
+    'Estimate and 95% interval'
     """
     names, models = named_models(results, model_names)
     order, shown = terms_by_model(models, terms)
@@ -59,7 +67,8 @@ def plot_coefficients(
         .reindex(order)
         for res, own in zip(models, shown, strict=True)
     ]
-    numbers = np.append([table.drop(columns="pvalue") for table in tables], 0.0)
+    nulls = sorted({res.facts.no_effect for res in models})
+    numbers = np.append([table.drop(columns="pvalue") for table in tables], nulls)
     numbers = numbers[np.isfinite(numbers)]
     margin = 0.08 * (np.ptp(numbers) or 1.0)
     left, right = numbers.min() - margin, numbers.max() + margin
@@ -77,10 +86,12 @@ def plot_coefficients(
         bare = np.isnan(low)
         handles += ax.plot(coef[~bare], rows[~bare], marker, color=colour)
         ax.plot(coef[bare], rows[bare], marker, color=colour, markerfacecolor="none")
-    ax.axvline(0, **GUIDE)
+    for null in nulls:
+        ax.axvline(null, **GUIDE)
     ax.set_yticks(range(len(order)), [(rename or {}).get(term, plain(term, 36)) for term in order])
     ax.set_ylim(len(order) - 0.5, -0.5)
-    ax.set_xlabel(f"Estimate and {format_confidence(alpha)} interval")
+    measures = dict.fromkeys(res.facts.exponentiated or "estimate" for res in models)
+    ax.set_xlabel(f"{' or '.join(measures).capitalize()} and {format_confidence(alpha)} interval")
     if len(models) > 1:
         place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": min(len(models), 3)}
         ax.legend(handles, [plain(name, 30) for name in names], frameon=False, **place)

@@ -33,6 +33,14 @@ def plot_residuals(res: FittedModel, kind: str = "auto", *, ax: Any = None) -> A
     -------
     matplotlib.axes.Axes
         The axes.
+
+    Examples
+    --------
+    >>> import invreg
+    >>> from statsmodels.datasets import statecrime
+    >>> res = invreg.ols_test("murder ~ poverty + urban", statecrime.load_pandas().data, rng=1)
+    >>> invreg.plot_residuals(res).get_title()
+    'Symmetric errors follow the diagonal'
     """
     check_choice("kind", kind, ("auto", "symmetry", "spread", "clusters"))
     design = checked_model(res).design

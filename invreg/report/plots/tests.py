@@ -29,6 +29,14 @@ def plot_null_distribution(test: FinishedTest, *, bins: int = 50, ax: Any = None
     -------
     matplotlib.axes.Axes
         The axes.
+
+    Examples
+    --------
+    >>> import invreg
+    >>> from statsmodels.datasets import statecrime
+    >>> res = invreg.ols_test("murder ~ poverty + urban", statecrime.load_pandas().data, rng=1)
+    >>> invreg.plot_null_distribution(res.partial_test("urban")).get_title()
+    'Null: urban = 0'
     """
     if not hasattr(test, "null_distribution"):
         raise InvregError("`test` must be the result of a test, such as `res.global_test()`.")
@@ -70,6 +78,14 @@ def plot_pvalue_curve(
     -------
     matplotlib.axes.Axes
         The axes.
+
+    Examples
+    --------
+    >>> import invreg
+    >>> from statsmodels.datasets import statecrime
+    >>> res = invreg.ols_test("murder ~ poverty + urban", statecrime.load_pandas().data, rng=1)
+    >>> invreg.plot_pvalue_curve(res, "urban").get_xlabel()
+    'Null value of urban'
     """
     pieces = checked_model(res).confidence_set(term, alpha)
     estimate = float(res.summary_frame(term, alpha)["coef"].iloc[0])
@@ -80,12 +96,13 @@ def plot_pvalue_curve(
         ends = np.append(ends[np.isfinite(ends)], estimate)
         margin *= np.ptp(ends) or abs(estimate) or 1.0
         values = np.union1d(np.linspace(ends.min() - margin, ends.max() + margin, 400), ends)
+        values = values[values > 0] if res.facts.exponentiated else values
     values = np.sort(np.ravel(values))
     pvalues = res.pvalue_curve(term, values)
     ax = axes(ax)
     ax.plot(values, pvalues, color=MAIN)
     label = f"{format_confidence(alpha)} confidence set"
-    for low, high in np.clip(pieces, values[0], values[-1]):
+    for low, high in np.clip(np.reshape(pieces, (-1, 2)), values[0], values[-1]):
         ax.axvspan(low, high, ymax=_UNDER_LEGEND, color=MAIN, alpha=0.15, linewidth=0, label=label)
         label = ""
     ax.axvline(

@@ -1,0 +1,123 @@
+"""The rows under the estimates of a table that compares models."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from invreg.exceptions import InvregError, check_choice
+from invreg.report.comparison_rows import Column, Style
+from invreg.report.content import ModelFacts
+from invreg.report.layout import Cell, Row
+from invreg.report.number_format import count_cell, number_cell
+from invreg.report.wording import describe_draws
+
+# Each standard row, and whether some models get it by default.
+_STATS: dict[str, Callable[[list[ModelFacts]], bool]] = {
+    "estimator": lambda facts: any(each.estimator != "OLS" for each in facts),
+    "fixed_effects": lambda facts: True,
+    "clusters": lambda facts: any(each.cluster for each in facts),
+    "weights": lambda facts: any(each.weights for each in facts),
+    "method": lambda facts: len({each.method for each in facts}) > 1,
+    "guarantee": lambda facts: False,
+    "draws": lambda facts: False,
+    "nobs": lambda facts: True,
+    "rsquared": lambda facts: True,
+    "rsquared_adj": lambda facts: False,
+    "rsquared_within": lambda facts: any(not math.isnan(f.rsquared_within) for f in facts),
+    "outcome_mean": lambda facts: False,
+    "global_pvalue": lambda facts: any(f.headline == ModelFacts.headline for f in facts),
+}
+
+
+def chosen_stats(stats: Any, facts: list[ModelFacts]) -> list[str]:
+    if stats is None:
+        return [name for name, is_wanted in _STATS.items() if is_wanted(facts)]
+    listed = list(stats) if isinstance(stats, Iterable) and not isinstance(stats, str) else [stats]
+    for name in listed:
+        check_choice("stats", name, _STATS)
+    return list(dict.fromkeys(listed))
+
+
+def own_rows(rows: Any, n_models: int, style: Style) -> tuple[Row, ...]:
+    if not isinstance(rows, Mapping | None):
+        raise InvregError("`rows` must be a dict, such as {'Controls': ['No', 'Yes']}.")
+    found = []
+    for name, values in (rows or {}).items():
+        is_list = isinstance(values, Iterable) and not isinstance(values, str | Mapping)
+        if not is_list or len(values := list(values)) != n_models:
+            raise InvregError(
+                f"`rows` must give {name!r} a list of {n_models}, one for each model."
+            )
+        found.append((style.own(name), *(_own_cell(value, style) for value in values)))
+    return tuple(found)
+
+
+def _own_cell(value: Any, style: Style) -> Cell:
+    if isinstance(value, bool | np.bool_):
+        return Cell("Yes" if value else "No")
+    if isinstance(value, Integral):  # it may be a year, so it gets no separators
+        return Cell(str(value), "number", value=int(value))
+    if isinstance(value, Real):
+        return _number(float(value), style.decimals(float(value)))
+    return Cell() if value is None else style.own(value)
+
+
+def _number(value: float, digits: int = 3) -> Cell:
+    return Cell() if math.isnan(value) else number_cell(value, digits)
+
+
+def footer_rows(stats: list[str], columns: list[Column], style: Style) -> tuple[Row, ...]:
+    return tuple(row for name in stats for row in _rows(name, columns, style))
+
+
+def _rows(stat: str, columns: list[Column], style: Style) -> Iterator[Row]:
+    facts = [column.facts for column in columns]
+
+    def row(name: str, cell: Callable[[ModelFacts], Cell]) -> Row:
+        return (Cell(name), *map(cell, facts))
+
+    def names(found: list[tuple[str, int]]) -> Cell:
+        return Cell.joined([part for name, _ in found for part in (", ", style.name(name))][1:])
+
+    def counts(each: ModelFacts) -> Cell:
+        if len(each.clusters) == 1:
+            return count_cell(each.clusters[0][1])
+        return Cell(" and ".join(f"{count:,}" for _, count in each.clusters))
+
+    if stat == "fixed_effects":
+        for effect in dict.fromkeys(name for each in facts for name, _ in each.absorbed):
+            marks = (Cell("Yes" if effect in dict(each.absorbed) else "No") for each in facts)
+            yield (Cell.joined(["Fixed effects: ", style.name(effect)]), *marks)
+    elif stat == "clusters":
+        yield row("Clustered by", lambda f: names(f.clusters))
+        yield row("Clusters", counts)
+    elif stat == "guarantee":
+        yield (Cell("Guarantee"), *(Cell(guarantee_of(column)) for column in columns))
+    elif stat == "rsquared":
+        for name in dict.fromkeys(each.rsquared_name for each in facts):
+            values = (each.rsquared if each.rsquared_name == name else math.nan for each in facts)
+            yield (Cell(name), *map(_number, values))
+    elif stat == "global_pvalue":
+        hidden = any(column.hides_slopes for column in columns)
+        tests = [column.content.global_test for column in columns]
+        name = "Global p-value" + ", with controls" * hidden
+        yield (Cell(name), *(style.pvalue(test.pvalue) if test else Cell() for test in tests))
+    else:
+        simple: dict[str, tuple[str, Callable[[ModelFacts], Cell]]] = {
+            "estimator": ("Estimator", lambda f: Cell(f.estimator)),
+            "weights": ("Weights", lambda f: style.name(f.weights or "")),
+            "method": ("Method", lambda f: Cell(f.method)),
+            "draws": ("Draws", lambda f: Cell(describe_draws(f))),
+            "nobs": ("N", lambda f: count_cell(f.nobs)),
+            "rsquared_adj": ("Adjusted R-squared", lambda f: _number(f.rsquared_adj)),
+            "rsquared_within": ("Within R-squared", lambda f: _number(f.rsquared_within)),
+            "outcome_mean": ("Mean of outcome", lambda f: _own_cell(f.outcome_mean, style)),
+        }
+        yield row(*simple[stat])
+
+
+def guarantee_of(column: Column) -> str:
+    return " or ".join(dict.fromkeys(column.content.guarantees.values()))
