@@ -32,10 +32,7 @@ class PreparedTest:
     def run(self, n_jobs: int | None = None) -> tuple[Tally, Assessment]:
         """Test the fit's own outcome."""
         statistic, assessment = self.statistic, self.assessment
-        if self.problem.refusal:
-            tally = Tally(np.nan, np.zeros(0), np.nan, 0.0, enumerated=False)
-        else:
-            tally = self.method.test(self.problem, statistic, self.alternative, n_jobs)
+        tally = self.tally(n_jobs)
         if assessment.fixed_pvalue is not None:
             tally = replace(tally, pvalue=assessment.fixed_pvalue, tied=1.0)
         elif statistic.is_guarded:
@@ -45,6 +42,22 @@ class PreparedTest:
             assessment = with_negative_variance(assessment)
         names = {"method": self.method.name, "statistic_name": statistic.name}
         return replace(tally, selected=statistic.selected(), **names), assessment  # type: ignore[arg-type]
+
+    def tally(self, n_jobs: int | None = None) -> Tally:
+        """Count the draws, and judge nothing."""
+        problem = self.problem
+        if problem.refusal:
+            return Tally(np.nan, np.zeros(0), np.nan, 0.0, enumerated=False)
+        tally = self.method.test(problem, self.statistic, self.alternative, n_jobs)
+        if not (self.regression.is_separated and problem.rank == 1):
+            return tally
+        from scipy.special import ndtr
+
+        # Separated rows' scores share one sign at every null value, even a true one at which no
+        # event is expected. The model's own variance tells those apart.
+        z = float(problem.e @ problem.tested[:, 0]) * problem.length
+        sides = {"two-sided": 2 * ndtr(-abs(z)), "greater": ndtr(-z), "less": ndtr(z)}
+        return replace(tally, pvalue=max(tally.pvalue, float(sides[self.alternative])))
 
     def on_first_draws(self, n_resamples: int) -> "PreparedTest":
         draws = self.problem.draws.first(n_resamples)

@@ -132,10 +132,6 @@ def fitted_glm(design: Design, options: FitOptions, family: Any, offset: Floats)
             f"The outcome {design.outcome!r} does not suit the {name} family in "
             f"{which_rows(outside, design.index)}. It must {rule}."
         )
-    if np.ptp(y) == 0:
-        raise InvregError(
-            f"The outcome {design.outcome!r} is constant, so there is nothing to fit."
-        )
     return GLMResults(design, options, copy.deepcopy(family), offset)
 
 

@@ -3,8 +3,6 @@
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
-
 from invreg._typing import Seed
 from invreg.arguments import (
     CALLER,
@@ -180,5 +178,3 @@ def _remarks(
             "for random draws; if it lists every assignment, leave the actual one out."
         )
         yield Remark("", text)
-    if np.ptp(experiment.design.y) == 0:
-        yield Remark("constant outcome", "The outcome is constant.", warning="DataWarning")

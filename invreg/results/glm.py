@@ -63,11 +63,7 @@ class _ScoreTests(CoefficientTests):
         if type(fit.family.link).__name__ not in ("Identity", "InversePower", "Sqrt", "Power"):
             typical = column.std() or np.abs(column).max()
             reach = max(min(reach, _FARTHEST_LOG / 2 / typical), 8 * spread)
-        start = fit.params[j]
-        if not np.isfinite(start):  # under separation, go as far as the null model can be fitted
-            start = np.sign(np.nan_to_num(start)) * _FARTHEST_LOG / 2 / (np.ptp(column) or 1.0)
-            reach += abs(start)
-        function = SearchedFunction(partial(self._tally, j), float(start), spread, reach)
+        function = SearchedFunction(partial(self._tally, j), float(fit.params[j]), spread, reach)
         # The guard's measure of power assumes that the model stays linear however far one goes.
         return replace(assessment, distant_pvalue=0.0), function
 
@@ -75,20 +71,7 @@ class _ScoreTests(CoefficientTests):
         runner, split = self._fit.located([j], np.array([value]))
         if split.estimate is None or split.rank != 1:
             raise NotConverged("The null model leaves the coefficient no information.")
-        test = runner.prepare(split, _PROJECTION, alternative)
-        return test.method.test(test.problem, test.statistic, alternative, None)
-
-    def sets(
-        self, positions: list[int], alpha: float, alternative: str = "two-sided"
-    ) -> list[Pieces]:
-        """An infinite estimate is never rejected, so its side of the set has no end."""
-        found = super().sets(positions, alpha, alternative)
-        for pieces, estimate in zip(found, self._fit.params[positions], strict=True):
-            if pieces and estimate == np.inf:
-                pieces[-1] = (pieces[-1][0], np.inf)
-            elif pieces and estimate == -np.inf:
-                pieces[0] = (-np.inf, pieces[0][1])
-        return found
+        return runner.prepare(split, _PROJECTION, alternative).tally()
 
 
 class GLMResults(JointTests, Stored, kind="GLMResults"):
@@ -243,7 +226,8 @@ class GLMResults(JointTests, Stored, kind="GLMResults"):
             infinite = f" No finite estimate exists for {fit.names(diverging)}." * bool(diverging)
             text = (
                 f"Separation: the model predicts {count:,} of the rows perfectly.{infinite} A "
-                "score test still works if its null model is free of separation."
+                "score test still works if its null model is free of separation. For an infinite "
+                "estimate, it takes the classical score test's p-value where that is larger."
             )
             remarks.append(Remark("separation", text, tuple(self._names(diverging)), "DataWarning"))
         used = self.nobs - self.df_resid

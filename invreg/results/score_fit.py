@@ -73,7 +73,7 @@ class ScoreFit(Fit):
         if not (split := split_columns(self.regression, positions, zeros)).rank:
             return self.runner, split  # which callers refuse
         shift = 0.0 if values is None else X[:, positions] @ values
-        runner = self._null_runner(np.delete(X, positions, axis=1), shift)
+        runner = self._null_runner(np.delete(X, positions, axis=1), shift, positions)
         split = split_columns(runner.regression, positions, zeros)
         estimate = float(self.params[positions[0]]) if len(positions) == 1 else None
         return runner, replace(split, codings=self._codings(positions), estimate=estimate)
@@ -84,13 +84,13 @@ class ScoreFit(Fit):
         lengths = np.maximum(np.linalg.norm(scaled, axis=1), np.finfo(float).tiny)
         left, singular, right = thin_svd(scaled / lengths[:, None])
         solution = (values / lengths) @ left / singular @ right
-        runner = self._null_runner(X @ complement(right.T), X @ solution)
+        runner = self._null_runner(X @ complement(right.T), X @ solution, matrix.any(axis=0))
         split = split_restrictions(runner.regression, matrix, np.zeros(len(matrix)))
         involved = matrix[0] != 0
         estimate = float(matrix[0, involved] @ self.params[involved]) if len(matrix) == 1 else None
         return runner, replace(split, estimate=estimate)
 
-    def _null_runner(self, free: Floats, shift: Floats | float) -> Runner:
+    def _null_runner(self, free: Floats, shift: Floats | float, tested: Any) -> Runner:
         null = self.fitted_on(free, shift)
         if null is None:
             raise NotConverged(
@@ -104,6 +104,7 @@ class ScoreFit(Fit):
                 "group with no events does. Drop those rows or that column, or test it too."
             )
         regression = self._least_squares((null.working, null.weights))
+        regression.is_separated = bool(self.diverging[tested].any())
         return Runner(regression, self.draws, self.options, self._variance)
 
     def _on_rows(self, y: Floats, rows: Bools | slice) -> LeastSquares:

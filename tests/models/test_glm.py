@@ -132,6 +132,9 @@ def test_a_group_without_events_spoils_only_its_own_estimate():
     assert res.params.to_numpy() == pytest.approx([*rest, -np.inf], rel=1e-5)
     low, high = res.conf_int(terms="rare").iloc[0]
     assert low == -np.inf and high < 0
+    # At the end, the group's expected count is about the 3.84 of the classical score test.
+    expected = np.exp(rest.Intercept + rest.z * data.z + high)[data.rare == 1].sum()
+    assert expected == pytest.approx(3.84, rel=0.1)
 
 
 def test_absorbed_effects_are_dummies():
@@ -201,7 +204,7 @@ def test_size_under_overdispersion():
     [
         ("y ~ x", {}, "lie from 0 to 1"),
         ("x ~ z", {"family": "poisson"}, "not be negative"),
-        ("I(0 * b) ~ x", {}, "constant"),
+        ("I(0 * b) ~ x", {}, "nothing to explain"),
         ("b ~ x", {"family": "logit"}, "`family` must be"),
         ("b ~ x", {"exposure": "t"}, "log link"),
         ("y ~ x", {"family": "poisson", "exposure": "z"}, "must be positive"),

@@ -1,5 +1,6 @@
 """Read many outcomes, and a design for each set of rows that some of them have."""
 
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -65,13 +66,16 @@ def read_outcomes(
         members.setdefault(row.tobytes(), []).append(j)
     groups = []
     for numbers in members.values():
-        design, kept = whole, built.kept
+        design: Design | None = whole
+        kept = built.kept
         if not known[numbers[0]].all():
             try:
                 own = design_with_extras(formula, data, numbers={"y": names[numbers[0]]}, **options)
-                design, kept = own.design, own.kept
+                dropped = Counter(own.design.dropped)
+                dropped["missing values"] += dropped.pop("missing y", 0)
+                design, kept = replace(own.design, dropped=dict(dropped)), own.kept
             except InvregError:
-                design, kept = None, np.zeros(len(kept), dtype=bool)  # type: ignore[assignment]
+                design, kept = None, np.zeros(len(kept), dtype=bool)
         own_names = tuple(names[j] for j in numbers)
         groups.append(
             OutcomeGroup(own_names, design, values[np.ix_(numbers, kept)], kept[built.kept])

@@ -7,7 +7,7 @@ import numpy as np
 from invreg._typing import Floats
 from invreg.exceptions import NotConverged
 from invreg.inference.pvalues import Tally
-from invreg.inference.tolerances import SEARCHED_END
+from invreg.inference.tolerances import HORIZON, SEARCHED_END
 
 _GROWTH = 1.6
 
@@ -15,13 +15,16 @@ _GROWTH = 1.6
 class SearchedFunction:
     """`test` gives the tally at a null value and an alternative, or raises `NotConverged`.
 
-    The search starts at `estimate`, in steps of about `spread`, and ends `reach` away from it.
+    The search starts at `estimate`, in steps of about `spread`, and ends `reach` away from it. An
+    infinite estimate is never rejected, so its side of the set has no end.
     """
 
     def __init__(
         self, test: Callable[[float, str], Tally], estimate: float, spread: float, reach: float
     ):
-        self._test, self.estimate, self._spread, self._reach = test, estimate, spread, reach
+        self._test, self._spread, self._reach = test, spread, reach
+        self._open_side = int(np.sign(estimate)) if np.isinf(estimate) else 0
+        self.estimate = estimate if np.isfinite(estimate) else 0.0
         at_zero = test(0.0, "two-sided")
         self.count, self._tied = len(at_zero.null), at_zero.tied
         self._known = {(0.0, "two-sided"): at_zero.pvalue}
@@ -41,7 +44,14 @@ class SearchedFunction:
     ) -> list[tuple[float, float]]:
         """Return the piece around the estimate, and the one around zero if that is another."""
         pieces: list[tuple[float, float]] = []
-        for start in (self.estimate, 0.0):
+        nearest, step = self.estimate, self._open_side * self._spread
+        while (
+            step
+            and abs(step) < HORIZON * self._spread
+            and self._excess(nearest, alpha, alternative) < 0
+        ):
+            nearest, step = step, step * _GROWTH
+        for start in (nearest, 0.0):
             is_new = not any(low <= start <= high for low, high in pieces)
             if is_new and self._excess(start, alpha, alternative) > 0:
                 low, high = (self._end(start, side, alpha, alternative) for side in (-1, 1))
@@ -71,7 +81,7 @@ class SearchedFunction:
         """Return the last value not rejected, going one way from one that is not."""
         from scipy.optimize import brentq
 
-        if alternative == ("greater" if side > 0 else "less"):
+        if side == self._open_side or alternative == ("greater" if side > 0 else "less"):
             return side * np.inf
         accepted = [start]
 

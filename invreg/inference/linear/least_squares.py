@@ -24,6 +24,8 @@ class LeastSquares:
     is left of X is ``basis @ coordinates * scales``, and of y, ``basis @ fitted + resid``.
     """
 
+    is_separated = False  # whether a GLM's tested coefficient has no finite estimate
+
     def __init__(
         self,
         y: Floats,
