@@ -94,9 +94,9 @@ def study(number: int, case: Case, replications: int, names: list[str]) -> list[
     fit, rng, rows = res._fit, np.random.default_rng(number), []
     outcomes = dict(simulate(fit, tested, replications, rng))
 
-    def record(test: str, pattern: str, pvalues: np.ndarray, level=LEVEL, warned=False) -> None:
+    def record(test: str, pattern: str, pvalues: np.ndarray, level=LEVEL) -> None:
         rate = float(np.mean(pvalues <= level))
-        about = {"family": case.family, "design": case.name, "test": test, "warned": warned}
+        about = {"family": case.family, "design": case.name, "test": test}
         rows.append(about | {"pattern": pattern, "rate": rate, "replications": len(pvalues)})
 
     for name in names:
@@ -104,16 +104,15 @@ def study(number: int, case: Case, replications: int, names: list[str]) -> list[
         if name == "Webb" and not fit.cluster:
             continue
         try:
-            own, test, _ = fitted(case, options)
-            remarks = own.partial_test(case.tested)._remarks
+            res, test, _ = fitted(case, options)
+            res.partial_test(case.tested)
         except invreg.InvregError:  # the method refuses this design
             continue
         if not test.assessment.testable:
             continue
-        warned = any(remark.warning == "ValidityWarning" for remark in remarks)
         for pattern in PAIRED_PATTERNS if name == "paired" else outcomes:
             pvalues = simulated_pvalues(test, outcomes[pattern][: int(share * replications)], rng)
-            record(name, pattern, pvalues, warned=warned)
+            record(name, pattern, pvalues)
             if name == "paired":
                 record("paired at half the level", pattern, pvalues, LEVEL / 2)
     if len(names) > 1:

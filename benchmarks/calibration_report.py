@@ -1,74 +1,108 @@
-"""Turn data/calibration.csv into the figure and tables of docs/calibration.rst."""
+"""Turn the study's rates into the figure, tables and numbers of docs/calibration.rst."""
 
+import warnings
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pandas as pd
+from calibration import POWER, fitted
+from calibration_designs import Case, cases
+from calibration_random import random_case
 from matplotlib.colors import TwoSlopeNorm
 
 ROOT = Path(__file__).resolve().parents[1]
-TESTS = {
-    "studentized": "studentized",
-    "studentized, permutation": "studentized, permuted",
-    "wild": "wild",
-    "paired": "paired",
-    "residual": "residual",
-    "classical": "classical",
-    "HC3": "HC3",
-    "cluster": "cluster",
-    "wildboottest": "wildboottest",
-}
-TITLES = {"size": "One coefficient", "joint size": "Joint test"}
+GOAL = 7.5
+OURS = ["default", "exact", "Webb", "guard=False", "wild", "permutation", "residual"]
+USUAL = ["jackknife", "sandwich", "classical"]
+PAIRED = ["paired", "paired at half the level"]
 
 
-def by_cell(rates: pd.DataFrame, measure: str) -> pd.DataFrame:
-    rates = rates[rates["measure"] == measure]
-    cell = rates.apply("{0.n}, {0.controls}: {0.covariates} X, {0.errors}".format, axis=1)
-    table = 100 * rates.assign(cell=cell).pivot(index="cell", columns="test", values="rate")
-    return table.reindex(index=cell.unique(), columns=list(TESTS)).rename(columns=TESTS)
+def by_design(rates: pd.DataFrame) -> pd.DataFrame:
+    """Return the largest rate of each design and test, in percent."""
+    table = rates.pivot_table("rate", ["family", "design"], "test", "max", sort=False)
+    families = list(rates["family"].unique())
+    return 100 * table.sort_index(
+        level=0, key=lambda x: x.map(families.index), sort_remaining=False
+    )
 
 
-def draw(rates: pd.DataFrame) -> None:
-    figure, axes = plt.subplots(1, 2, figsize=(11, 9.5), sharey=True, layout="constrained")
-    colours = TwoSlopeNorm(5, 0, 20)
-    for ax, (measure, title) in zip(axes, TITLES.items(), strict=True):
-        table = by_cell(rates, measure).dropna(axis=1, how="all")
-        image = ax.imshow(table, cmap="RdBu_r", norm=colours, aspect="auto", alpha=0.7)
-        for row, values in enumerate(table.to_numpy()):
-            for column, value in enumerate(values):
-                text = "" if pd.isna(value) else f"{value:.1f}" if value < 9.95 else f"{value:.0f}"
-                ax.text(column, row, text, ha="center", va="center", fontsize=8.5)
-        ax.set_xticks(range(table.shape[1]), table.columns, rotation=40, ha="right")
-        ax.set_yticks(range(len(table)), table.index, fontsize=9)
-        ax.axvline(4.5, color="black", linewidth=1.2)
-        ax.set_title(title)
-    axes[0].set_ylabel("Rows, controls: covariates, errors")
-    label = "True nulls rejected at the 5% level (%); invreg is left of each rule"
-    scale = {"location": "top", "shrink": 0.5, "extend": "max", "ticks": [0, 2.5, 5, 10, 20]}
-    figure.colorbar(image, ax=axes, label=label, **scale)
+def worst_size(rates: pd.DataFrame) -> pd.DataFrame:
+    return by_design(rates[~rates["pattern"].isin([POWER, "skewed"])])
+
+
+def is_warned(case: Case) -> bool:
+    """Tell whether the default test warns of its level, or of having no power."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        fitted(case, {})[0].partial_test(case.tested)
+    return any(w.category.__name__ in ("ValidityWarning", "DegenerateTestWarning") for w in caught)
+
+
+def draw(worst: pd.DataFrame) -> None:
+    table, colours = worst[OURS + USUAL], TwoSlopeNorm(5, 0, 25)
+    figure, ax = plt.subplots(figsize=(9.5, 17), layout="constrained")
+    labels, rows = [], []
+    for family, part in table.groupby("family", sort=False):
+        labels += [family, *part.index.get_level_values("design")]
+        rows += [[float("nan")] * table.shape[1], *part.to_numpy()]
+    image = ax.imshow(rows, cmap="RdBu_r", norm=colours, aspect="auto")
+    for i, row in enumerate(rows):
+        for j, value in enumerate(row):
+            if value == value:
+                colour = "white" if value < 1.2 or value > 19 else "black"
+                text = f"{value:.1f}" if value < 9.95 else f"{value:.0f}"
+                ax.text(j, i, text, ha="center", va="center", fontsize=8, color=colour)
+    ax.set_yticks(range(len(labels)), labels, fontsize=8.5)
+    for label in ax.get_yticklabels():
+        label.set_fontweight("bold" if label.get_text() in table.index.levels[0] else "normal")
+    ax.set_xticks(range(table.shape[1]), table.columns, rotation=35, ha="left", fontsize=9)
+    ax.xaxis.tick_top()
+    ax.tick_params(length=0)
+    ax.axvline(len(OURS) - 0.5, color="black", linewidth=1.2)
+    label = "Worst rate of rejecting a true null at the 5% level (%).\nA blank means no test."
+    scale = {"location": "bottom", "shrink": 0.7, "pad": 0.01, "ticks": [0, 2.5, 5, 10, 25]}
+    figure.colorbar(image, ax=ax, label=label, extend="max", **scale)
     figure.savefig(ROOT / "docs" / "calibration.png", dpi=100)
-
-
-def summarise(rates: pd.DataFrame) -> pd.DataFrame:
-    size, joint = by_cell(rates, "size"), by_cell(rates, "joint size")
-    columns = {
-        "Median size": size.median(),
-        "Worst size": size.max(),
-        "Worst coverage": by_cell(rates, "coverage").min(),
-        "Median power": by_cell(rates, "power").median(),
-        "Median joint size": joint.median(),
-        "Worst joint size": joint.max(),
-        "Median joint power": by_cell(rates, "joint power").median(),
-    }
-    return pd.DataFrame(columns).rename_axis("Test")
 
 
 def main() -> None:
     rates = pd.read_csv(ROOT / "data" / "calibration.csv")
-    draw(rates)
-    summarise(rates).to_csv(ROOT / "docs" / "calibration-summary.csv", float_format="%.1f")
-    power = by_cell(rates, "power").rename_axis("Cell")
-    power.to_csv(ROOT / "docs" / "calibration-power.csv", float_format="%.0f")
+    worst, power = worst_size(rates), by_design(rates[rates["pattern"] == POWER])
+    draw(worst)
+    both = power.dropna(subset="default")
+    columns = {
+        "Designs with a test": worst.count(),
+        f"Worst size over {GOAL}": (worst > GOAL).sum(),
+        "Median worst size": worst.median(),
+        "Worst size": worst.max(),
+        "Worst size, skewed errors": by_design(rates[rates["pattern"] == "skewed"]).max(),
+        "Power, less the default's": both.sub(both["default"], axis=0).mean(),
+    }
+    summary = pd.DataFrame(columns).loc[OURS + PAIRED + USUAL].rename_axis("Test")
+    summary.to_csv(ROOT / "docs" / "calibration-summary.csv", float_format="%.1f")
+    shown = power[["default", "guard=False", "exact", PAIRED[1], "wild", "jackknife"]]
+    shown.droplevel(0).rename_axis("Design").to_csv(
+        ROOT / "docs" / "calibration-power.csv", float_format="%.0f"
+    )
+    print(summary.round(1).to_string())
+    sound = power[worst["guard=False"] <= GOAL]
+    print(f"Where guard=False is sound ({len(sound)}):", sound[["default", "guard=False"]].mean())
+    print("Where exact has a test:", power.dropna(subset="exact")[["exact", *PAIRED]].mean())
+    print(
+        "Paired at half the level, or 0 without a test:",
+        power[["exact", PAIRED[1]]].fillna(0).mean(),
+    )
+    random = worst_size(pd.read_csv(ROOT / "data" / "calibration_random.csv"))
+    for table, known in ((worst, {case.name: case for case in cases()}), (random, {})):
+        sizes = table["default"].droplevel(0)
+        designs = (known.get(name) or random_case(int(name.split()[-1])) for name in sizes.index)
+        warned = pd.Series(list(map(is_warned, designs)), sizes.index)
+        print(
+            f"{len(sizes)} designs, {warned.sum()} warned; "
+            f"worst {sizes.max():.1f}, or unwarned {sizes[~warned].max():.1f}"
+        )
+        for bound in (GOAL, 10):
+            print(f"  over {bound}: {(sizes > bound).sum()}, warned {warned[sizes > bound].sum()}")
 
 
 if __name__ == "__main__":

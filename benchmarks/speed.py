@@ -5,16 +5,20 @@ the first one loads modules and compiles, and the table gives the best.
 """
 
 import argparse
+import functools
 import json
 import os
 import platform
 import resource
 import subprocess
 import sys
+import tempfile
 import time
 import warnings
 from importlib.metadata import version
+from pathlib import Path
 
+RELEASE = "6605523"
 LONG = 15  # seconds; a call this long is not repeated
 IMPORTS = {"invreg": "invreg", "dependencies": "pandas, scipy.linalg, patsy"}
 
@@ -35,10 +39,21 @@ def measure(case: str, contestant: str) -> dict:
     return {"seconds": min(times), "megabytes": megabytes, "answer": answer}
 
 
-def in_child(*arguments: str) -> str:
+@functools.cache
+def release_folder() -> tempfile.TemporaryDirectory:
+    """Unpack release 0.1.0 from the repository's history."""
+    folder, root = tempfile.TemporaryDirectory(), Path(__file__).parents[1]
+    archive = subprocess.check_output(["git", "-C", root, "archive", RELEASE, "invreg"])
+    subprocess.run(["tar", "-x", "-C", folder.name], input=archive, check=True)
+    return folder
+
+
+def in_child(*arguments: str, on_release: bool = False) -> str:
     # Some machines pin OpenBLAS to an old processor, which would slow every contestant.
     pins = ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")
     environment = {name: value for name, value in os.environ.items() if name not in pins}
+    if on_release:
+        environment["PYTHONPATH"] = release_folder().name
     command = [sys.executable, *arguments]
     finished = subprocess.run(
         command, env=environment, stdout=subprocess.PIPE, text=True, check=True
@@ -63,7 +78,10 @@ def run(name: str) -> bool:
 
     case = CASES[name]
     print(f"\n{name}: {case.title}")
-    results = {c: json.loads(in_child(__file__, "--child", name, c)) for c in case.contestants}
+    results = {
+        c: json.loads(in_child(__file__, "--child", name, c, on_release=hasattr(f, "is_release")))
+        for c, f in case.contestants.items()
+    }
     first = next(iter(results.values()))
     for contestant, result in results.items():
         answer = "" if result["answer"] is None else f"p = {result['answer']:.4f}"

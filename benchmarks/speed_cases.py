@@ -141,12 +141,112 @@ def all_sets(data):
     invreg.ols_test_sets("y ~ C(diet)", *data, rng=0)
 
 
+def hc3_summary(data):
+    import statsmodels.formula.api as smf
+
+    fit = smf.ols(FORMULA, data).fit(cov_type="HC3")
+    fit.summary().as_text()
+    return float(fit.pvalues["x1"])
+
+
+def with_release(function):
+    """Run on release 0.1.0, which `speed.py` then puts first on the child's path."""
+    released = partial(function)
+    released.is_release = True
+    return released
+
+
+def many_columns():
+    values = np.random.default_rng(0).standard_normal((2000, 61))
+    return pd.DataFrame(values, columns=["y", *(f"x{j}" for j in range(1, 61))])
+
+
+def long_factor():
+    return regression(6000).assign(g=np.arange(6000) % 2000)
+
+
+def one_of(formula, data, **options):
+    return invreg.ols_test(formula, data, rng=0, **options).partial_test("x1").pvalue
+
+
+def dominated():
+    data = regression(1000)
+    for j, name in enumerate(NAMES):
+        data.loc[j, name] = 20.0
+    return data
+
+
+def workers_and_firms():
+    """Each of 5,000 workers has 20 rows, and changes between 2,000 firms now and then."""
+    rng, n = np.random.default_rng(0), 100_000
+    spell = np.cumsum((rng.random(n) < 0.2) | (np.arange(n) % 20 == 0))
+    return regression(n).assign(
+        worker=np.arange(n) // 20, firm=rng.integers(2000, size=n + 1)[spell]
+    )
+
+
+def pyfixest_crossed(data):
+    import pyfixest
+
+    fit = pyfixest.feols("y ~ x1 + x2 + x3 | worker + firm", data, vcov={"CRV1": "worker"})
+    return float(fit.pvalue()["x1"])
+
+
+def experiment():
+    data = regression(2000, 100)
+    return data.assign(d=1.0 * (data.g < 50))
+
+
+def reassign(statistic, data):
+    options = {"cluster": "g", "statistic": statistic, "rng": 0}
+    return invreg.randomization_test("y ~ d + x1 + x2", data, "d", **options).pvalue
+
+
+def ritest(data):
+    import pyfixest
+
+    fit = pyfixest.feols("y ~ d + x1 + x2", data, vcov={"CRV1": "g"})
+    found = fit.ritest(
+        "d", cluster="g", reps=DRAWS, type="randomization-c", rng=np.random.default_rng(0)
+    )
+    return float(found["Pr(>|t|)"])
+
+
+def genes():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(
+        rng.standard_normal((100, 20_000)), columns=[f"g{j}" for j in range(20_000)]
+    )
+    return pd.concat(
+        [data, pd.DataFrame({"d": np.arange(100) % 2, "age": rng.random(100)})], axis=1
+    )
+
+
+def all_outcomes(data):
+    res = invreg.ols_test_outcomes("~ d + age", data, data.columns[:-2], "d", rng=0)
+    return res.table.pvalue_maxT.min()
+
+
+def nilearn_outcomes(data):
+    from nilearn.mass_univariate import permuted_ols
+
+    columns = (data[names].to_numpy(float) for names in (["d"], data.columns[:-2], ["age"]))
+    found = permuted_ols(*columns, n_perm=DRAWS, random_state=0, verbose=0)
+    return float(10 ** -found["logp_max_t"].max())
+
+
+def calibrate(data):
+    invreg.ols_test(FORMULA, data, rng=0).calibration("x1")
+
+
 def rows(n, function):
     return lambda data: function(data.head(n))
 
 
+SUBGROUP_TABLE = partial(table, sampler="subgroup")
 BY_ROW = {
     "invreg": one,
+    "invreg, sampler='subgroup'": partial(one, sampler="subgroup"),
     "invreg, with the interval": partial(table, terms="x1"),
     "invreg, method='wild'": partial(one, method="wild"),
     "wildboottest": wildboottest,
@@ -214,6 +314,83 @@ CASES = {
         "60 rows, 80 tested columns and 2 controls",
         selection_data,
         {name: partial(selection, name) for name in ("sis", "lasso")},
+        comparable=False,
+    ),
+    "subgroup": Case(
+        "a whole table with intervals, n = 200,000",
+        partial(regression, 200_000),
+        {"statsmodels, HC3 summary": hc3_summary, "invreg, sampler='subgroup'": SUBGROUP_TABLE},
+    ),
+    "subgroup-rows": Case(
+        "the same at ten times the rows",
+        partial(regression, 2_000_000),
+        {"n = 2,000,000": SUBGROUP_TABLE},
+    ),
+    "million": Case(
+        "the same for a million rows", partial(regression, 1_000_000), {"invreg": SUBGROUP_TABLE}
+    ),
+    "permutation-table": Case(
+        "a whole table under permutations, n = 10,000",
+        partial(regression, 10_000),
+        {
+            "invreg": partial(table, invariance="permutation"),
+            "invreg, sampler='subgroup'": partial(SUBGROUP_TABLE, invariance="permutation"),
+            "release 0.1.0": with_release(partial(table, invariance="permutation")),
+        },
+    ),
+    "columns": Case(
+        "a table of 60 regressors, n = 2,000",
+        many_columns,
+        {
+            "invreg": partial(table, formula="y ~ ."),
+            "invreg, sampler='subgroup'": partial(SUBGROUP_TABLE, formula="y ~ ."),
+            "release 0.1.0": with_release(partial(table, formula="y ~ .")),
+        },
+    ),
+    "factor": Case(
+        "one coefficient beside a factor of 2,000 levels, n = 6,000",
+        long_factor,
+        {
+            "absorb='g'": partial(one_of, "y ~ x1", absorb="g"),
+            "C(g)": partial(one_of, "y ~ x1 + C(g)"),
+        },
+    ),
+    "crossed": Case(
+        "a table with 5,000 workers and 2,000 firms absorbed, n = 100,000",
+        workers_and_firms,
+        {
+            "invreg": partial(table, formula="y ~ x1 + x2 + x3 | worker + firm", cluster="worker"),
+            "pyfixest, CRV1 without draws": pyfixest_crossed,
+        },
+    ),
+    "guard": Case(
+        "a table in which a row dominates each coefficient, n = 1,000",
+        dominated,
+        {"guard=False": partial(table, guard=False), "guard=True": table},
+        comparable=False,
+    ),
+    "exact": Case(
+        "a whole table by method='exact'",
+        partial(regression, 100_000),
+        {f"n = {n:,}": rows(n, partial(table, method="exact")) for n in (1000, 100_000)},
+        comparable=False,
+    ),
+    "calibration": Case(
+        "calibration of one term, n = 500", partial(regression, 500), {"invreg": calibrate}, False
+    ),
+    "randomization": Case(
+        "re-assigning 100 clusters, n = 2,000",
+        experiment,
+        {
+            "invreg, the coefficient": partial(reassign, "coefficient"),
+            "invreg, the t": partial(reassign, "t"),
+            "pyfixest, the coefficient": ritest,
+        },
+    ),
+    "outcomes": Case(
+        "20,000 outcomes on 100 rows, with max-T",
+        genes,
+        {"invreg": all_outcomes, "nilearn": nilearn_outcomes},
         comparable=False,
     ),
     "sets": Case("6,176 gene sets on 24 rows", gene_sets, {"invreg": all_sets}, comparable=False),

@@ -11,9 +11,11 @@ from invreg.inference.engine.null_problem import NullProblem
 from invreg.inference.methods import Method
 
 DOMINANT_TOTAL = 0.5  # the share that a few units must hold between them to be named
-FOUR_UNITS = (
-    "About four rows or clusters carry the test. If their errors are much larger than the others', "
-    "it rejects a true null about one time in eight, whatever the level."
+_TOP_TWO = 0.6
+_FOURTH_CLUSTER = 0.095, 0.16  # with a larger share, the guard makes the test conservative
+FEW_UNITS = (
+    "So few rows or clusters carry the test that, if their errors are far larger than the others', "
+    "it can reject a true null about twice as often as it should. `method='exact'` cannot."
 )
 
 
@@ -36,4 +38,7 @@ def overrejection_risk(problem: NullProblem, method: Method, shares: Floats) -> 
     """Say why an asymptotic test may reject far too often on this design, if it may."""
     if problem.draws.moves_rows or not (method.corrects_leverage and method.options.guard):
         return None
-    return FOUR_UNITS if len(dominant_units(shares)) == 4 else None
+    first, second, _, fourth = np.sort(np.append(shares, np.zeros(4)))[:-5:-1]
+    has_clusters = not problem.draws.units.are_rows
+    is_borderline = has_clusters and _FOURTH_CLUSTER[0] < fourth < _FOURTH_CLUSTER[1]
+    return FEW_UNITS if first + second > _TOP_TWO or is_borderline else None

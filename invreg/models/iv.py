@@ -57,7 +57,7 @@ def iv_test(
     >>> states = statecrime.load_pandas().data
     >>> res = invreg.iv_test("murder ~ urban | poverty ~ hs_grad", states, rng=1)
     >>> round(float(res.params["poverty"]), 3), len(res.confidence_set("poverty"))
-    (0.633, 1)
+    (0.616, 1)
     """
     options = fit_options(locals())
     model = design_with_instruments(

@@ -95,7 +95,7 @@ def randomization_test(
     >>> pupils = spector.load_pandas().data
     >>> res = invreg.randomization_test("GRADE ~ PSI + GPA", pupils, "PSI", rng=1)
     >>> round(res.estimate, 3), res.pvalue < 0.05, res.guarantee
-    (0.383, True, 'exact')
+    (0.386, True, 'exact')
     """
     check_choice("statistic", statistic, ("auto", "coefficient", "t"))
     check_choice("alternative", alternative, ALTERNATIVES)

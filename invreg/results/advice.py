@@ -10,6 +10,7 @@ from invreg._typing import Bools, Floats
 from invreg.inference.guarantees import Assessment
 from invreg.inference.linear.design_measures import treated_units
 from invreg.inference.methods import METHODS
+from invreg.inference.reliability import FEW_UNITS
 from invreg.remarks import Remark
 from invreg.results.confinement import Confinement
 from invreg.results.fit import Fit
@@ -73,7 +74,10 @@ class Advice:
             text = f"No p-value for {_WHAT}. {assessment.reason}"
             yield _Concern("not tested", text, "DegenerateTestWarning"), ""
             return
-        if assessment.reason:
+        # A test that the guard has left no power gets that warning instead.
+        if assessment.reason and not (
+            assessment.reason == FEW_UNITS and assessment.distant_pvalue > _LEVEL
+        ):
             lead = "No guarantee for" if assessment.guarantee == "none" else "Take care with"
             topic = "no guarantee" if assessment.guarantee == "none" else "may reject too often"
             text = f"{lead} {_WHAT}. {assessment.reason}"

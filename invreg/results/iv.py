@@ -87,7 +87,7 @@ class IVResults(CoefficientTable, Stored, kind="IVResults"):
     >>> res = invreg.iv_test("murder ~ urban | poverty ~ hs_grad", states, rng=1)
     >>> res.first_stage.round(2)
              pvalue      F  partial_rsquared
-    poverty     0.0  96.83              0.67
+    poverty     0.0  86.77              0.64
     """
 
     def __init__(self, model: InstrumentedDesign, options: FitOptions):

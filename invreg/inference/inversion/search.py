@@ -94,7 +94,9 @@ class SearchedFunction:
         while distances[-1] < self._reach:
             distances.append(min(distances[-1] * _GROWTH, self._reach))
         # Zero is tried on the way, so that the set agrees with the table's p-value.
-        trials = [start + side * distance for distance in distances] + [0.0] * (side * start < 0)
+        trials = [start + side * distance for distance in distances] + [0.0] * bool(
+            side * start < 0
+        )
         for trial in sorted(trials, key=lambda value: side * value):
             if excess(trial) < 0:
                 brentq(excess, accepted[-1], trial, xtol=SEARCHED_END * self._spread, maxiter=500)

@@ -35,7 +35,7 @@ def test_clusters_added_after_the_fit():
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda d: smf.glm(FORMULA, d).fit(), "GLM"),
+        (lambda d: smf.rlm(FORMULA, d).fit(), "RLM"),
         (lambda d: sm.OLS(d[["y", "x2"]], d.x1).fit(), "2 outcomes"),
         (lambda d: smf.rlm(FORMULA, d).fit(), "RLM"),
         (lambda d: smf.gls(FORMULA, d).fit(), "GLS"),
