@@ -77,10 +77,10 @@ def cluster_sandwich(fit, tested: np.ndarray, outcomes: np.ndarray) -> np.ndarra
     return stats.f.sf(np.abs(wald) / k, k, count - 1 if fit.cluster else regression.df_resid)
 
 
-def fitted(case: Case, options: dict):
+def fitted(case: Case, options: dict, draws: int = DRAWS):
     """Return the result, its prepared test, and the tested directions."""
     res = invreg.ols_test(
-        case.formula, case.data, **case.options, **options, n_resamples=DRAWS, rng=0
+        case.formula, case.data, **case.options, **options, n_resamples=draws, rng=0
     )
     runner, split = res._fit.located(columns_of(res.design, case.tested))
     test = runner.prepare(split, StatisticOptions(), keep_rows=True)

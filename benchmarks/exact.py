@@ -13,7 +13,7 @@ import invreg
 from invreg.inference.calibration.rates import simulated_pvalues
 
 DOCS = Path(__file__).parents[1] / "docs"
-REPLICATIONS = 4000
+REPLICATIONS, DRAWS = 8000, 1999
 
 
 def designs() -> list[Case]:
@@ -45,7 +45,7 @@ def power(case: Case) -> dict:
     res, _, tested = fitted(case, {})
     outcomes = dict(simulate(res._fit, tested, REPLICATIONS, rng))[POWER]
     for name, method in (("Default's power", "studentized"), ("Exact power", "exact")):
-        res, test, _ = fitted(case, {"method": method})
+        res, test, _ = fitted(case, {"method": method}, DRAWS)
         row[name] = 100 * np.mean(simulated_pvalues(test, outcomes, rng) <= 0.05)
     blocks = res.blocks(case.tested)
     return row | {"Blocks": blocks.count, "Information kept": 100 * blocks.information}

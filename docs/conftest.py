@@ -5,6 +5,7 @@ from tests.datasets.real_files import require
 
 NEEDED = {
     "difference-in-differences.rst": [files.ABORTION],
+    "many-outcomes.rst": [files.LIVER],
     "wide-data.rst": [files.RIBOFLAVIN, files.GROWTH],
 }
 

@@ -4,6 +4,6 @@ from statsmodels.datasets import statecrime
 
 import invreg
 
-states = statecrime.load_pandas().data
-res = invreg.ols_test("murder ~ poverty + single + hs_grad", data=states, rng=1)
+states = statecrime.load_pandas().data.drop("District of Columbia")
+res = invreg.ols_test("violent ~ poverty + urban", data=states, method="exact", rng=1)
 print(res.summary())

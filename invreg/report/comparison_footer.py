@@ -103,7 +103,7 @@ def _rows(stat: str, columns: list[Column], style: Style) -> Iterator[Row]:
     elif stat == "global_pvalue":
         hidden = any(column.hides_slopes for column in columns)
         tests = [column.content.global_test for column in columns]
-        name = "Global p-value" + ", with controls" * hidden
+        name = "Global p-value" + ", all regressors" * hidden
         yield (Cell(name), *(style.pvalue(test.pvalue) if test else Cell() for test in tests))
     else:
         simple: dict[str, tuple[str, Callable[[ModelFacts], Cell]]] = {

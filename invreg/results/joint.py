@@ -76,7 +76,7 @@ class JointTests(CoefficientTable):
         Parameters
         ----------
         terms : str or list of str
-            The coefficients.
+            The coefficients: by name, by term, or by a pattern such as ``"period[<0]"``.
         value : float, array_like or dict
             Their null value: one for all, one each, or one by name.
         alternative : {"two-sided", "greater", "less"}
@@ -115,6 +115,7 @@ class JointTests(CoefficientTable):
         ----------
         restrictions : str, list of str or tuple
             Equations such as ``"x1 = x2, x3 = 1"``, or ``(R, r)`` for ``R @ beta = r``.
+            ``"mean(period[>=0]) = 0"`` averages the coefficients that a pattern picks.
         alternative : {"two-sided", "greater", "less"}
             For one restriction, how its left side compares with its right under the alternative.
 

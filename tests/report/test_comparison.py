@@ -49,7 +49,7 @@ def test_rows_and_stats():
         f"{smf.ols('y ~ x1 + x2', demeaned).fit().rsquared:.3f}",
     ] in lines
     assert f"{data.y.mean():.3f}" in words(table) and "Global" not in words(table)
-    assert "Global p-value, with controls" in words(summary_col(fits, terms="x1"))
+    assert "Global p-value, all regressors" in words(summary_col(fits, terms="x1"))
     for options in (
         {"rows": {"Controls": ["No"]}},
         {"rows": {"Controls": "No"}},

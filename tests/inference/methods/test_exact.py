@@ -33,7 +33,9 @@ QUESTIONS = {
 
 
 @pytest.mark.parametrize("question", QUESTIONS)
-@pytest.mark.parametrize("options", [{}, {"weights": "w", "absorb": "f"}])
+@pytest.mark.parametrize(
+    "options", [pytest.param({}, marks=pytest.mark.slow), {"weights": "w", "absorb": "f"}]
+)
 def test_exact_over_the_whole_orbit_of_the_clusters(question, options):
     data, rng = (
         sample(84, 7).assign(g=np.arange(84) % 7, f=np.arange(84) % 3),
@@ -56,6 +58,7 @@ def test_exact_over_the_whole_orbit_of_the_clusters(question, options):
     assert_super_uniform([test.pvalue for test in tests])
 
 
+@pytest.mark.slow
 def test_exact_over_the_orbit_of_the_chosen_blocks_of_rows():
     data = sample(30)
     blocks = exact("y ~ x1 + x3", data).blocks("x1")
