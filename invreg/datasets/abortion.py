@@ -33,6 +33,12 @@ def load_abortion_panel() -> pd.DataFrame:
     -------
     DataFrame
         1,734 rows: the 50 states and the District of Columbia, from 1966 to 1999, with gaps.
+
+    Examples
+    --------
+    >>> import invreg
+    >>> invreg.datasets.load_abortion_panel().shape
+    (1734, 17)
     """
     return pd.read_csv(files.fetch(files.ABORTION), sep="\t")
 
@@ -58,6 +64,12 @@ def load_abortion_crime(crime: str) -> pd.DataFrame:
     year, ``initial_`` the level in 1985, ``initial_d_`` the change in 1986, and ``mean_`` the
     state's mean. ``_sq`` is a square, ``_x_`` a product, and ``_t`` and ``_t2`` multiply by a
     linear and a quadratic trend.
+
+    Examples
+    --------
+    >>> import invreg
+    >>> invreg.datasets.load_abortion_crime("violent").shape
+    (576, 295)
     """
     check_choice("crime", crime, _CRIMES)
     panel = load_abortion_panel()

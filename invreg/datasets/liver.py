@@ -23,6 +23,12 @@ class LiverToxicity(Stored, kind="datasets.LiverToxicity"):
         The expression of each probe.
     probes : DataFrame of shape (3116, 2)
         Each probe's GenBank `accession` and gene `title`; empty strings where unknown.
+
+    Examples
+    --------
+    >>> import invreg
+    >>> invreg.datasets.load_liver_toxicity().frame.shape
+    (64, 3128)
     """
 
     treatment: pd.DataFrame
@@ -47,6 +53,12 @@ def load_liver_toxicity() -> LiverToxicity:
     -------
     LiverToxicity
         64 rats, four at each of four doses and four times. ``.frame`` is one table for a formula.
+
+    Examples
+    --------
+    >>> import invreg
+    >>> invreg.datasets.load_liver_toxicity().genes.shape
+    (64, 3116)
     """
     try:
         import rdata

@@ -13,6 +13,12 @@ def load_growth() -> pd.DataFrame:
     DataFrame
         `Outcome` (the growth rate of GDP per head), `gdpsh465` (the log of its initial level)
         and 60 controls. The file's row numbers and its column of ones are left out.
+
+    Examples
+    --------
+    >>> import invreg
+    >>> invreg.datasets.load_growth().shape
+    (90, 62)
     """
     table = pd.read_csv(files.fetch(files.GROWTH), index_col=0)
     return table.drop(columns="intercept").reset_index(drop=True)
@@ -26,6 +32,12 @@ def load_riboflavin() -> pd.DataFrame:
     DataFrame
         71 samples of *Bacillus subtilis*: `y` (the log of the rate of riboflavin production)
         and the log expression of 4,088 genes.
+
+    Examples
+    --------
+    >>> import invreg
+    >>> invreg.datasets.load_riboflavin().shape
+    (71, 4089)
     """
     table = pd.read_csv(files.fetch(files.RIBOFLAVIN))
     # read_csv keeps each column in a block of its own, which makes a wide frame slow to use.

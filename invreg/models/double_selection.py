@@ -69,6 +69,14 @@ def double_selection(
     ----------
     Belloni, Chernozhukov and Hansen (2014), "Inference on treatment effects after selection
     among high-dimensional controls", Review of Economic Studies 81, 608-650.
+
+    Examples
+    --------
+    >>> import invreg
+    >>> from statsmodels.datasets import statecrime
+    >>> states = statecrime.load_pandas().data
+    >>> invreg.double_selection("murder", "poverty", ["single", "hs_grad", "urban"], data=states)
+    ['hs_grad']
     """
     check_choice("penalty", penalty, ("plugin", "cv"))
     if not isinstance(y, str):

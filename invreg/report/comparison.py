@@ -38,6 +38,15 @@ class Comparison(Printable, Stored, kind="Comparison"):
     ----------
     frame : pandas.DataFrame
         The unrounded ``coef``, ``pvalue``, ``ci_lower`` and ``ci_upper``, by term and model.
+
+    Examples
+    --------
+    >>> import invreg
+    >>> from statsmodels.datasets import statecrime
+    >>> states = statecrime.load_pandas().data
+    >>> res = invreg.ols_test("murder ~ poverty + urban", states, rng=1)
+    >>> invreg.summary_col([res], terms="urban").frame.shape
+    (4, 1)
     """
 
     def __init__(self, layout: Layout, frame: pd.DataFrame):

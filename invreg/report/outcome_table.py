@@ -52,4 +52,6 @@ class OutcomeSummary(Printable, Stored, kind="OutcomeSummary"):
         """Return the table as CSV, with numbers at full precision."""
         rows: list[list[Field]] = [["outcome", *self._table.columns]]
         rows += [list(row) for row in self._table.itertuples()]
-        return write_csv([*rows, [], *(["Note", note] for note in self._layout.notes)])
+        rows.append([])
+        rows += [["Note", note] for note in self._layout.notes]
+        return write_csv(rows)

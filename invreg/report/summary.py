@@ -38,6 +38,15 @@ class Summary(Printable, Stored, kind="Summary"):
     ----------
     content : SummaryContent
         What the summary shows, unrounded.
+
+    Examples
+    --------
+    >>> import invreg
+    >>> from statsmodels.datasets import statecrime
+    >>> states = statecrime.load_pandas().data
+    >>> res = invreg.ols_test("murder ~ poverty + urban", states, rng=1)
+    >>> res.summary().as_csv().splitlines()[0]
+    '"term","coef","pvalue","ci_lower","ci_upper","guarantee"'
     """
 
     def __init__(self, content: SummaryContent) -> None:

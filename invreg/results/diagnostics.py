@@ -60,6 +60,15 @@ class Diagnostics(Stored, kind="Diagnostics"):
         The root of `B_n`: the order of the smallest ``|beta|`` that is detected.
     validity_rate : float
         The order of the error in the level of ``method="residual"``; 0 without controls.
+
+    Examples
+    --------
+    >>> import invreg
+    >>> from statsmodels.datasets import statecrime
+    >>> states = statecrime.load_pandas().data
+    >>> res = invreg.ols_test("murder ~ poverty + urban", states, rng=1)
+    >>> round(res.diagnostics("poverty").effective_clusters)
+    23
     """
 
     condition_number: float

@@ -22,7 +22,7 @@ class LongFactor:
     @classmethod
     def find(cls, design: Design) -> "LongFactor | None":
         """Return the longest factor, if it has a reference level and all is identified."""
-        dummies = list(max(design.terms.values(), key=len, default=()))
+        dummies = max(map(list, design.terms.values()), key=len, default=[])
         if len(dummies) < _FROM_LEVELS or design.intercept is None:
             return None
         codes = dummy_codes(design.X[:, dummies])
@@ -35,8 +35,8 @@ class LongFactor:
         if not (others and fitted.df_resid and fitted.identified.all()):
             return None
         weights = np.ones(len(codes)) if weights is None else weights
-        means = np.bincount(codes, weights * (design.y - X @ fitted.params))
-        means /= np.bincount(codes, weights)
+        totals = np.bincount(codes, weights * (design.y - X @ fitted.params))
+        means = totals / np.bincount(codes, weights)
         params = np.empty(len(design.names))
         params[others], params[dummies] = fitted.params, means[1:] - means[0]
         params[design.intercept] = means[0] / design.X[0, design.intercept]

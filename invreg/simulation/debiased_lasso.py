@@ -38,6 +38,14 @@ def debiased_lasso_test(
     As in the R package hdi, which the paper uses, the columns are standardised and the first
     lasso is cross-validated. Unlike hdi's, the nodewise lassos are not: their penalty is
     ``sqrt(log(p + q) / n)``.
+
+    Examples
+    --------
+    >>> from invreg import simulation
+    >>> sample = simulation.sparse_sample(0)
+    >>> y, X = sample.outcome(0), sample.X
+    >>> 0 <= simulation.debiased_lasso_test(y, X[:, :3], X[:, 3:8]) <= 1
+    True
     """
     try:
         from hidimstat import DesparsifiedLasso

@@ -29,6 +29,13 @@ class Sample(Stored, kind="simulation.Sample"):
         Their coefficients.
     errors : ndarray of shape (n,)
         The errors.
+
+    Examples
+    --------
+    >>> from invreg import simulation
+    >>> sample = simulation.sparse_sample(0)
+    >>> sample.outcome(1.0).shape == sample.X.shape[:1]
+    True
     """
 
     X: Floats
@@ -79,6 +86,12 @@ def dense_sample(
     -------
     Sample
         The table's columns are ``outcome(0)``, ``outcome(0.5)``, ``outcome(1)``, ``outcome(2)``.
+
+    Examples
+    --------
+    >>> from invreg import simulation
+    >>> simulation.dense_sample(0).X.shape
+    (50, 500)
     """
     check_choice("decay", decay, ("slow", "fast"))
     _check_sizes(n=n, p=p)
@@ -126,6 +139,12 @@ def sparse_sample(
     -------
     Sample
         The table's columns are squared lengths: 0.02 is ``outcome(0.02 ** 0.5)``.
+
+    Examples
+    --------
+    >>> from invreg import simulation
+    >>> simulation.sparse_sample(0).X.shape
+    (40, 310)
     """
     check_choice("errors", errors, ("normal", "lognormal"))
     _check_sizes(n=n, p=p, order=order)
@@ -161,6 +180,12 @@ def wide_partial_sample(
     -------
     Sample
         The figure runs from ``outcome(0)`` to ``outcome(1)``.
+
+    Examples
+    --------
+    >>> from invreg import simulation
+    >>> simulation.wide_partial_sample(0).X.shape
+    (60, 80)
     """
     _check_sizes(n=n, n_tested=n_tested)
     rng = generator_from(rng)
@@ -198,6 +223,12 @@ def tall_partial_sample(
     -------
     Sample
         The paper's alternative is ``outcome(0.2)``.
+
+    Examples
+    --------
+    >>> from invreg import simulation
+    >>> simulation.tall_partial_sample(0).X.shape
+    (600, 10)
     """
     _check_sizes(n=n, n_tested=n_tested, n_controls=n_controls)
     if n_tested > n_controls:

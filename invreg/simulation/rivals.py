@@ -26,6 +26,13 @@ def anova_test(y: ArrayLike, X: ArrayLike, controls: ArrayLike | None = None) ->
     -------
     float
         The p-value.
+
+    Examples
+    --------
+    >>> from invreg import simulation
+    >>> sample = simulation.sparse_sample(0)
+    >>> round(simulation.anova_test(sample.outcome(0), sample.X[:, :3]), 2)
+    0.03
     """
     y, X = checked_arrays(y, X)
     Z = np.empty((len(y), 0)) if controls is None else checked_arrays(y, controls)[1]
@@ -66,6 +73,13 @@ def sketched_f_test(y: ArrayLike, X: ArrayLike, *, k: int | None = None, rng: Se
     ----------
     Li, Kim and Wei (2020), "Randomized tests for high-dimensional regression: a more efficient
     and powerful solution", NeurIPS.
+
+    Examples
+    --------
+    >>> from invreg import simulation
+    >>> sample = simulation.sparse_sample(0)
+    >>> round(simulation.sketched_f_test(sample.outcome(0), sample.X, rng=0), 2)
+    0.53
     """
     y, X = checked_arrays(y, X)
     n, p = X.shape
@@ -102,6 +116,13 @@ def cgz_test(y: ArrayLike, X: ArrayLike, *, variance: str = "rcv", rng: Seed = N
     ----------
     Cui, Guo and Zhong (2018), "Test for high-dimensional regression coefficients using refitted
     cross-validation variance estimation", Annals of Statistics 46, 958-988.
+
+    Examples
+    --------
+    >>> from invreg import simulation
+    >>> sample = simulation.sparse_sample(0)
+    >>> round(simulation.cgz_test(sample.outcome(0), sample.X, rng=0), 2)
+    0.94
     """
     check_choice("variance", variance, ("rcv", "sample"))
     y, X = checked_arrays(y, X)

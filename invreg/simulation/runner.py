@@ -36,6 +36,12 @@ def grid(**options: Iterable[Any]) -> list[dict[str, Any]]:
     -------
     list of dict
         The cells, with the last option changing fastest.
+
+    Examples
+    --------
+    >>> from invreg import simulation
+    >>> simulation.grid(n=[20, 50], errors=["t1"])
+    [{'n': 20, 'errors': 't1'}, {'n': 50, 'errors': 't1'}]
     """
     for name, values in options.items():
         if isinstance(values, str) or not isinstance(values, Iterable):
@@ -90,6 +96,14 @@ def run_study(
     DataFrame
         One row for each cell and outcome: the settings, the labels, `rate`, its Monte Carlo
         standard error `mc_error`, and `replications`.
+
+    Examples
+    --------
+    >>> from invreg import simulation
+    >>> def toss(rng, chance):
+    ...     return {"heads": bool(rng.random() < chance)}
+    >>> simulation.run_study(toss, simulation.grid(chance=[0.0, 1.0]), 10)["rate"].tolist()
+    [0.0, 1.0]
     """
     from joblib import Parallel, delayed, effective_n_jobs
 

@@ -213,6 +213,12 @@ def replicate_paper(
     -------
     DataFrame
         Rates of rejection at 5%, or of coverage, as from `run_study`.
+
+    Examples
+    --------
+    >>> from invreg import simulation
+    >>> list(simulation.replicate_paper("tall", 2).columns[-3:])
+    ['rate', 'mc_error', 'replications']
     """
     check_choice("study", study, STUDIES)
     chosen = STUDIES[study]

@@ -38,7 +38,7 @@ class Stored:
         return dict(vars(self))
 
     def _restore(self, state: dict[str, Any]) -> None:
-        fields = dataclasses.fields(self) if dataclasses.is_dataclass(self) else ()
+        fields: tuple[Any, ...] = dataclasses.fields(self) if dataclasses.is_dataclass(self) else ()
         for field in fields:
             if field.default_factory is not dataclasses.MISSING:
                 vars(self)[field.name] = field.default_factory()

@@ -34,6 +34,7 @@ def test_workers_change_nothing():
     np.testing.assert_equal(everything(2), everything(1))
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_changes_nothing():
     address = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp://"}
     with (

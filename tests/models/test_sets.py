@@ -113,6 +113,7 @@ def test_progress_shows_only_when_asked_or_watched(capsys):
     assert "4/4" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_false_discovery_and_family_wise_rates():
     sets = {j: GENES[j : j + size] for j, size in zip(range(0, 50, 5), [1, 5] * 5, strict=True)}
     shares, any_false, found = [], [], []

@@ -66,6 +66,7 @@ def test_a_projection_on_everything_is_degenerate():
         assert res.global_test(ridge=1e-3).guarantee == "none"
 
 
+@pytest.mark.slow
 def test_the_papers_frozen_lasso():
     def frozen(formula, data):
         res = invreg.ols_test(formula, data, method="residual", n_resamples=99, rng=0)
@@ -121,6 +122,7 @@ def test_double_selection_partials_out_effects():
     assert invreg.double_selection("y", "d", NAMES, data=moved, absorb="g") == ["v0", "v1"]
 
 
+@pytest.mark.slow
 def test_size_after_double_selection():
     rejections = []
     for seed in range(200):

@@ -63,7 +63,8 @@ def read_experiment(
     position = _position(built, treatment, raw)
     column, n = design.X[:, position], len(design.y)
     units = cluster.codes if cluster else np.arange(n)
-    periods, within = np.zeros(n, dtype=np.intp), np.zeros(int(units.max()) + 1, dtype=np.intp)
+    periods: Ints = np.zeros(n, dtype=np.intp)
+    within = np.zeros(int(units.max()) + 1, dtype=np.intp)
     if assignments is not None:
         given = _given(assignments, table.index, built, raw, column)
         how = f"{treatment} was drawn at random, as the assignments given were"

@@ -62,8 +62,8 @@ def read_outcomes(
             f"Outcomes have missing values: {listing(gappy, 5)}. Use `missing='drop'`."
         )
     members: dict[bytes, list[int]] = {}
-    for j, row in enumerate(np.packbits(known, axis=1)):
-        members.setdefault(row.tobytes(), []).append(j)
+    for number, row in enumerate(np.packbits(known, axis=1)):
+        members.setdefault(row.tobytes(), []).append(number)
     groups = []
     for numbers in members.values():
         design: Design | None = whole
@@ -77,9 +77,7 @@ def read_outcomes(
             except InvregError:
                 design, kept = None, np.zeros(len(kept), dtype=bool)
         own_names = tuple(names[j] for j in numbers)
-        groups.append(
-            OutcomeGroup(own_names, design, values[np.ix_(numbers, kept)], kept[built.kept])
-        )
+        groups.append(OutcomeGroup(own_names, design, values[numbers][:, kept], kept[built.kept]))
     return whole, names, groups
 
 

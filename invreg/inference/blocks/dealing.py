@@ -28,7 +28,7 @@ def pieces(families: Ints, shares: Floats, q: int) -> Ints:
     return numbered((np.cumsum(counts) - counts)[families] + dealt(places, counts[families]))
 
 
-def levelled(shares: Floats, q: int) -> Ints:
+def levelled(shares: np.ndarray, q: int) -> Ints:
     """Give each item, from the largest down, to the block with least so far."""
     # Items without information still help to fit the controls, so they are spread too.
     sizes = np.rint(1e9 * (shares + 0.1 / len(shares))).astype(np.int64)  # so that ties are exact

@@ -59,7 +59,7 @@ def _samples(q: int) -> tuple[Floats, Floats]:
         # Small subsets decide the test, so their number is fixed at its expectation.
         chances = (np.arange(_FLIPS) + 1) / (2 * _FLIPS + 2)
         sizes = np.maximum(np.searchsorted(bdtr(np.arange(q), q, 0.5), chances), 1)
-        subsets = rng.random((_FLIPS, q)).argsort(axis=1) < sizes[:, None]
+        subsets = 1 * (rng.random((_FLIPS, q)).argsort(axis=1) < sizes[:, None])
     # Turning the blocks round gives the samples different flips, whose errors average out.
     turned = [np.roll(subsets.T, turn, axis=0) for turn in range(_TURNS)]
     return rng.standard_normal((_SAMPLES, q)), np.array(turned, dtype=float)

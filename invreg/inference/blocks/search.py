@@ -156,7 +156,7 @@ def _in_dealing_order(layout: Layout) -> Ints:
     Neither changes when columns are scaled, shifted or reordered.
     """
     units, tested = layout.units, layout.tested
-    sizes = information(tested, units)
+    sizes: np.ndarray = information(tested, units)
     if len(sizes) == len(units) and tested.shape[1] == 1:
         # Rows of opposite signs offset each other, so each block should get both kinds.
         sizes = np.bincount(units, tested[:, 0] * (-1 if np.sum(tested**3) < -1e-9 else 1))

@@ -31,11 +31,13 @@ class Layout:
     def of_split(cls, regression: LeastSquares, split: NullSplit, units: Ints) -> "Layout":
         effects, basis = regression.effects.with_one_factor(), regression.basis
         controls = np.hstack([effects.basis, basis @ split.nuisance])
-        levels = (effects.factor.codes, effects.factor.values) if effects.factor else (None, None)
+        levels, values = (
+            (effects.factor.codes, effects.factor.values) if effects.factor else (None, None)
+        )
         # Nearly collinear columns leave more rounding error in their basis.
         weakest = column_norms(regression.coordinates.T).min(initial=1.0)
         noise = float(np.clip(100 * EPS / weakest, *BLOCK_NOISE_RANGE))
-        return cls(basis @ split.tested, controls, units, *levels, noise)
+        return cls(basis @ split.tested, controls, units, levels, values, noise)
 
 
 def within_blocks(layout: Layout, blocks: Ints) -> Floats:

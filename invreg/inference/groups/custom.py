@@ -21,6 +21,17 @@ class Group(Protocol):
 
     Two more members are optional. ``elements(n)`` yields every element once, so that a small
     group is enumerated. ``description`` is a phrase that states the assumption in summaries.
+
+    Examples
+    --------
+    >>> import invreg
+    >>> class Reversal:
+    ...     def sample(self, n, rng):
+    ...         return rng.choice([1, -1])
+    ...     def apply(self, element, v):
+    ...         return v[::element]
+    >>> isinstance(Reversal(), invreg.Group)
+    True
     """
 
     def sample(self, n: int, rng: np.random.Generator) -> Any:

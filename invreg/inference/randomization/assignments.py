@@ -61,7 +61,7 @@ class SwappedPaths(Assignments):
         elif self._paths.shape[1] == 1:
             return self._shuffles.transform(self.actual[None], start, stop)[0]
         else:
-            arms = self._shuffles.transform(self._arms[None], start, stop)[0].astype(np.intp)
+            arms = self._shuffles.transform(self._arms[None] * 1.0, start, stop)[0].astype(np.intp)
         return self._paths[arms[:, self._units], self._periods]
 
 

@@ -125,7 +125,7 @@ class _TStatistics:
 
     def __call__(self, values: Floats) -> tuple[Floats, Bools]:
         rows = self._rows
-        x = (values if rows.cells.are_rows else values[:, rows.cells.codes]) * rows.roots
+        x: Floats = (values if rows.cells.are_rows else values[:, rows.cells.codes]) * rows.roots
         whole, x = np.einsum("bi,bi->b", x, x), rows.nuisance.residualize(x)
         squares = np.einsum("bi,bi->b", x, x)
         usable = squares > SPANNED_SQUARE * whole
