@@ -42,7 +42,10 @@ class Markers:
     def notes(self) -> list[Cell]:
         parts: list[Cell | str] = []
         for topic, letter in self._letters.items():
-            parts += [Cell(marks=letter), f" {topic[0].upper()}{topic[1:]}. "]
+            # Every other piece is an interval.
+            pieces = re.split(r"([\[(][^ ]+, [^ ]+[\])])", f" {topic[0].upper()}{topic[1:]}. ")
+            parts += [Cell(marks=letter)]
+            parts += [Cell(piece, "number" if i % 2 else "text") for i, piece in enumerate(pieces)]
         return [Cell.joined(parts)] if parts else []
 
     def _marks(self, topics: list[str]) -> str:

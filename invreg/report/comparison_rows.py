@@ -90,6 +90,8 @@ def _cells(
     if term not in column.table.index:
         return Cell(), Cell()
     coef, pvalue, lower, upper = column.table.loc[term]
+    # A row shares its decimals, unless its models are on very different scales.
+    digits = min(digits, style.decimals(coef, upper - lower) + 1)
     estimate = number_cell(coef, digits, stars=sum(pvalue <= level for level in style.stars))
     letters = marks(column, term, digits)
     if (math.isnan(coef) and math.isnan(pvalue)) or not style.below:

@@ -134,7 +134,11 @@ class Advice:
                 "`calibration()` measures the size and power on this design."
             )
             labels = ", ".join(self._label(unit) for unit, _ in dominant)
-            kind = fit.cluster.name if fit.cluster and fit.flips_clusters else "row"
+            kind = (
+                fit.cluster.name
+                if fit.cluster and fit.flips_clusters
+                else "row" + "s" * (len(dominant) > 1)
+            )
             detail = f"{kind} {labels}: {sum(share for _, share in dominant):.0%}"
             yield _Concern(f"a few {self._units} dominate", text), detail
         if fit.flips_clusters and len(test.positions) == 1:
