@@ -39,10 +39,18 @@ def step_down_min_p(
     own = np.array([np.count_nonzero(at_least(row, seen, tolerance)) for seen, row in pairs])
     own += not enumerated
     order = np.argsort(-own, kind="stable")
-    hits, least = np.empty(len(observed)), np.array(np.inf)
+    hits, least = np.empty(len(observed)), np.zeros(1, dtype=np.intp)
     for rank, test in enumerate(order):
         seen = None if enumerated else observed[test]
-        least = np.minimum(least, ranks_from_top(null[test], seen, tolerance))
+        row = null[test]
+        if not rank:
+            least = np.full(len(row), len(row) + 2)
+        # A rank matters only if it lowers a draw's least, and to no more than a later test's own.
+        cut = max(len(row) - int(min(own[test], least.max())), 0)
+        lowest = float(np.partition(row, cut)[cut]) if cut < len(row) else np.inf
+        top = np.flatnonzero(row >= np.float64(lowered(lowest, 2 * tolerance)))
+        ranks, kept = ranks_from_top(row[top], seen, tolerance), row[top] >= lowest
+        least[top[kept]] = np.minimum(least[top[kept]], ranks[kept])
         hits[rank] = np.count_nonzero(least <= own[test])
     return _monotone(order, hits, least.size, enumerated)
 

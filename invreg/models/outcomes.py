@@ -201,7 +201,7 @@ class _Run:
 
     def _why_no_shared_draws(self) -> str | None:
         fit = self.whole
-        if fit.method.finite_sample == "2-alpha":
+        if not fit.method.has_observed_statistic:
             return fit.method.no_common_draws
         if all(group.within.all() for group in self._groups if group.design):
             return None

@@ -24,6 +24,8 @@ _INSTEAD = {
     "likelihood; use `global_test` or `partial_test` to compare models": "llf aic bic",
     "predictions; use `fittedvalues`, or the same model in statsmodels": "predict get_prediction",
     "model object on its results; `design` has the arrays and names": "model",
+    "such method for this kind of model; the results of `ols_test` have it": "calibration "
+    "diagnostics blocks anova test partial_test global_test",
     "second summary; use `summary` or `summary_frame`": "summary2",
 }
 

@@ -118,9 +118,9 @@ class IVResults(CoefficientTable, Stored, kind="IVResults"):
                 f"{listing(names)} is not identified, being collinear with the controls, the "
                 "absorbed effects or another endogenous regressor."
             )
-        if fit.method.name == "wild" and rank > 1 == len(names):
+        if rank > 1 == len(names) and not fit.method.inverts_joint_tests:
             raise InvregError(
-                "`method='wild'` has no confidence set with several instruments. Use "
+                f"`method={self.method!r}` has no confidence set with several instruments. Use "
                 "`method='studentized'`."
             )
 

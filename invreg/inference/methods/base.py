@@ -29,6 +29,8 @@ class Method(ABC):
     projection_only = False  # whether it refuses the other statistics
     is_studentized = False  # whether it can take two-way clusters and other multipliers
     corrects_leverage = False  # if not, many controls make it reject too often
+    inverts_joint_tests = True  # whether `curves` takes a test of several columns
+    has_observed_statistic = True  # if not, each draw has its own comparison with the data
     can_compress = True  # whether it runs as well on the compressed rows of large clusters
     needs_flips = False  # whether it refuses an invariance that cannot flip each unit
     takes_callables = False  # if not, a user's statistic goes to the unstudentized method

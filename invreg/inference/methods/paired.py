@@ -40,6 +40,7 @@ class Paired(Method):
     name = "paired"
     projection_only = True
     finite_sample = "2-alpha"
+    has_observed_statistic = False
     no_common_draws = "`method='paired'` has no single observed statistic for a coefficient"
     advice_on_ties = (
         "It fits the controls twice over, so it needs many more rows than controls. Use "

@@ -20,6 +20,7 @@ class Wild(Resampling):
 
     name = "wild"
     projection_only = is_studentized = True
+    inverts_joint_tests = False
 
     def can_test(self, rank: int, df: int, n_units: int) -> bool:
         return rank < min(df, n_units)  # else the variance has no inverse
