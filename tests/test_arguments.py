@@ -39,3 +39,11 @@ def test_rng_takes_all_that_spec_7_lists(source):
 def test_a_bad_rng_is_named(rng):
     with pytest.raises(invreg.InvregError, match="`rng` must be"):
         invreg.ols_test("y ~ x1", sample(), rng=rng)
+
+
+def test_what_cannot_fit_under_a_memory_cap_is_refused_at_once(monkeypatch):
+    resource = pytest.importorskip("resource")
+    res = invreg.ols_test("y ~ x1 + x2 + x3 + x4", sample(), n_resamples=100_000_000)
+    monkeypatch.setattr(resource, "getrlimit", lambda kind: (8e9, 8e9))
+    with pytest.raises(invreg.InvregError, match="limit of 8.0 GB"):
+        res.adjusted_pvalues(method="minP")

@@ -158,7 +158,9 @@ def _assess(
 
 def with_negative_variance(assessment: Assessment) -> Assessment:
     """Amend an assessment once the observed two-way variance has turned out to be negative."""
-    return assessment if assessment.reason else replace(assessment, reason=NEGATIVE_VARIANCE)
+    return replace(
+        assessment, reason=" ".join(filter(None, [assessment.reason, NEGATIVE_VARIANCE]))
+    )
 
 
 def _assess_in_large_samples(problem: NullProblem, method: Method, model: FullModel) -> Assessment:

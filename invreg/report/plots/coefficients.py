@@ -94,5 +94,8 @@ def plot_coefficients(
     ax.set_xlabel(f"{' or '.join(measures).capitalize()} and {format_confidence(alpha)} interval")
     if len(models) > 1:
         place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": min(len(models), 3)}
-        ax.legend(handles, [plain(name, 30) for name in names], frameon=False, **place)
+        # Older matplotlib drops a label that starts with an underscore.
+        legend = ax.legend(handles, ["name"] * len(names), frameon=False, **place)
+        for text, name in zip(legend.get_texts(), names, strict=True):
+            text.set_text(plain(name, 30))
     return ax
