@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import re
 import sys
 from pathlib import Path
 
@@ -30,6 +31,9 @@ def main() -> None:
         notebook = nbformat.read(path, as_version=4)
         resources = {"metadata": {"path": FOLDER}}
         NotebookClient(notebook, timeout=1200, record_timing=False, resources=resources).execute()
+        for output in (output for cell in notebook.cells for output in cell.get("outputs", [])):
+            if output.get("name") == "stderr":  # a warning names the kernel's temporary file
+                output.text = re.sub(r"\S+\.py:\d+: (.*\n)  .*\n", r"\1", output.text)
         if not arguments.check:
             nbformat.write(notebook, path)
 

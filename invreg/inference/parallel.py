@@ -11,14 +11,19 @@ _CELLS_WORTH_THREADS = 4_000_000
 
 
 def run_tasks(
-    function: Callable[..., Any], tasks: Iterable[tuple[Any, ...]], n_jobs: int | None
+    function: Callable[..., Any],
+    tasks: Iterable[tuple[Any, ...]],
+    n_jobs: int | None,
+    cells: int = 0,
 ) -> Iterator[Any]:
-    """Yield ``function(*task)`` in order. None takes the workers from `joblib.parallel_config`."""
+    """Yield ``function(*task)`` in order. None takes the workers from `joblib.parallel_config`.
+
+    Without workers, thread-safe tasks that state their `cells` share BLAS's threads.
+    """
     from joblib import Parallel, delayed, effective_n_jobs
 
     if effective_n_jobs(n_jobs) == 1:
-        for task in tasks:
-            yield _on_one_thread(function, task)
+        yield from map_blocks(lambda *task: _on_one_thread(function, task), iter(tasks), cells)
         return
     calls = (delayed(_on_one_thread)(function, task) for task in tasks)
     try:
@@ -29,7 +34,7 @@ def run_tasks(
 
 
 def map_blocks(
-    function: Callable[[int, int], Any], blocks: Iterator[tuple[int, int]], cells: int
+    function: Callable[..., Any], blocks: Iterator[tuple[Any, ...]], cells: int
 ) -> Iterator[Any]:
     """Yield ``function(start, stop)`` in order, on BLAS's threads if there are many `cells`.
 

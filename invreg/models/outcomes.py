@@ -161,7 +161,9 @@ class _Run:
                     numbers.append(places[start : start + step])
                     yield *tests, group.values[start : start + step]
 
-        for done, batch in enumerate(run_tasks(run_outcomes, tasks(), self.whole.options.n_jobs)):
+        draws, n_jobs = self.whole.draws, self.whole.options.n_jobs
+        cells = len(self._names) * draws.count * draws.is_thread_safe
+        for done, batch in enumerate(run_tasks(run_outcomes, tasks(), n_jobs, cells)):
             self._pvalues[numbers[done]] = batch.pvalues
             for k in np.flatnonzero(~np.isnan(batch.pvalues)) if batch.null is not None else ():
                 self._scores[numbers[done][k]] = batch.observed[k], batch.null[k]

@@ -212,8 +212,10 @@ def _run(
             yield values[:, used], [np.searchsorted(used, members) for members in chunk]
 
     rows: list[SetRow | None] = []
+    draws, is_built_in = tests.rows.draws, not callable(tests.options.statistic)
+    cells = len(sets) * draws.count * (draws.is_thread_safe and is_built_in)
     with progress_bar(len(sets), "set", progress) as bar:
-        for finished in run_tasks(tests.run, tasks(), n_jobs):
+        for finished in run_tasks(tests.run, tasks(), n_jobs, cells):
             rows += finished
             bar.update(len(finished))
     return rows

@@ -1,7 +1,9 @@
 """The notes under a table of coefficients: only what the reader can act on."""
 
 import numpy as np
+import pandas as pd
 
+from invreg.design import listing
 from invreg.inference.guarantees import NOT_IDENTIFIED, SATURATED
 from invreg.remarks import Remark
 from invreg.report.pieces import IN_PIECES, visible_pieces
@@ -54,3 +56,16 @@ def table_remarks(
         [j for j, pieces in sets.items() if not pieces],
     )
     return remarks + tests.remarks(list(sets))
+
+
+def off_centre(table: pd.DataFrame) -> list[Remark]:
+    """Explain an estimate that lies outside its own interval."""
+    coef, low, high = (table[name] for name in ("coef", "ci_lower", "ci_upper"))
+    names = tuple(table.index[((coef < low) | (coef > high)) & (low < high)])
+    text = (
+        f"The interval for {listing(names)} leaves out the estimate, as the test weights the rows "
+        "otherwise than the fit does. A few of them probably drive the estimate."
+    )
+    return (
+        [Remark("the test weights rows otherwise than the estimate", text, names)] if names else []
+    )

@@ -20,7 +20,7 @@ from invreg.results.coefficients import CoefficientTests, Pieces
 from invreg.results.design_remarks import design_remarks
 from invreg.results.estimates import Estimates
 from invreg.results.hypothesis_result import HypothesisResult
-from invreg.results.notes import table_remarks
+from invreg.results.notes import off_centre, table_remarks
 
 Terms = str | Iterable[str]
 
@@ -194,6 +194,7 @@ class CoefficientTable(Estimates):
         said = {(remark.topic, remark.terms) for remark in remarks}  # in the model's own words
         usual = table_remarks(tests, positions, alpha, self.is_wide)
         remarks += [remark for remark in usual if (remark.topic, remark.terms) not in said]
+        remarks += off_centre(table)
         global_test = self._shown_global_test() if with_global else None
         notes, topics = [remark.text for remark in remarks], {remark.topic for remark in remarks}
         has_one_slope = len(self.design.names) - (self.design.intercept is not None) == 1

@@ -121,3 +121,9 @@ def test_an_event_study_is_drawn_in_time_order_with_both_bands():
     assert [list(line.get_xdata()) for line in ax.lines if line.get_label() == "Reference"] == [[2]]
     with pytest.raises(InvregError, match="no `i..` term"):
         invreg.plot_event_study(fit("y ~ x1"))
+
+
+def test_an_estimate_outside_its_interval_is_marked(statecrime):
+    res = fit("murder ~ poverty + single + hs_grad", statecrime, method="exact")
+    assert res.params["hs_grad"] > res.conf_int().loc["hs_grad", 1]
+    assert "(a) The test weights rows otherwise" in words(summary_col([res], terms="hs_grad"))
