@@ -84,13 +84,16 @@ def checked_model(res: Any) -> FittedModel:
 
 
 def named_models(results: Any, names: Sequence[str] | None) -> tuple[list[str], list[FittedModel]]:
-    if isinstance(results, Mapping):
-        names, results = list(results) if names is None else names, results.values()
-    models = list(map(checked_model, results if isinstance(results, Iterable) else [results]))
+    is_list = isinstance(results, Iterable) and not isinstance(results, Mapping)
+    found: list[tuple[Any, Any]] = []
+    for entry in results if is_list else [results]:
+        # A dict, such as the result of `ols_test_outcomes`, brings its own names.
+        found += entry.items() if isinstance(entry, Mapping) else [(f"({len(found) + 1})", entry)]
+    models = [checked_model(model) for _, model in found]
     if not models:
         raise InvregError("There are no models to show; pass at least one.")
     if names is None:
-        return [f"({number})" for number in range(1, len(models) + 1)], models
+        names = [name for name, _ in found]
     listed = [names] if isinstance(names, str) else [str(name) for name in names]
     if len(listed) != len(models):
         raise InvregError(f"`model_names` has {len(listed)} names for {len(models)} models.")

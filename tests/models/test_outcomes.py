@@ -127,6 +127,13 @@ def test_workers_tables_and_pickles():
     assert "max-T" in res.summary().as_latex() and "pvalue_minP" in res.summary(2).as_csv()
 
 
+def test_outcomes_take_a_column_each_beside_another_model():
+    res = ols_test_outcomes("~ d + age", trial(gaps=False), NAMES, "d", n_resamples=99, rng=0)
+    other = invreg.ols_test("age ~ d", trial(gaps=False), n_resamples=99, rng=0)
+    pvalues = invreg.summary_col([res, other], terms="d").frame.loc["d", "pvalue"]
+    assert dict(pvalues) == dict(res.table.pvalue) | {f"({len(NAMES) + 1})": other.pvalues.d}
+
+
 @pytest.mark.parametrize(
     ("formula", "outcomes", "message"),
     [

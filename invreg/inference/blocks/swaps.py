@@ -74,7 +74,8 @@ class Rows(Items):
         return rows[..., :, None] * rows[..., None, :]
 
     def totals(self, blocks: Ints, q: int) -> Floats:
-        return _padded(Units(self.count, blocks).inner(self._rows, self._rows), q)
+        rows = self._rows[:-1]
+        return _padded(Units(self.count, blocks).inner(rows, rows), q)
 
     def cost(self, q: int) -> float:
         m, d = self.width(q), self._rows.shape[1]

@@ -130,6 +130,12 @@ def test_without_six_blocks_there_is_no_pvalue():
     assert np.isnan(test.pvalue) and test.guarantee == "none" and test.n_resamples == 0
 
 
+@pytest.mark.parametrize("rows", [3, 6, 7])
+def test_a_row_for_each_block_is_too_few(rows):
+    with pytest.warns(DegenerateTestWarning, match="six blocks"):
+        assert exact("y ~ x1", sample(20).head(rows), weights="w").pvalues.isna().all()
+
+
 def test_blocks_keep_clusters_whole_and_survive_a_pickle():
     data = sample(200, 40)
     res = exact("y ~ x1 + x2", data, cluster="g")
