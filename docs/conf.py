@@ -11,5 +11,10 @@ default_role = "literal"
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
 numpydoc_show_class_members = False
-html_theme_options = {"page_width": "1100px", "description": "Invariance-based regression tests"}
+html_theme_options = {
+    "page_width": "1180px",
+    "body_max_width": "none",
+    "description": "Invariance-based regression tests",
+}
+html_static_path = ["_static"]
 html_show_copyright = False
