@@ -112,8 +112,10 @@ def _tall(rng: Generator, **setting: Any) -> Outcomes:
     outcomes: Outcomes = {}
     for name, method in (("RR", "residual"), ("studentized", "studentized")):
         res = model.fit(method=method, n_resamples=PARTIAL_DRAWS, rng=rng)
-        for signal in (0, 0.2):
-            outcomes[signal, name] = res.partial_test(tested, -signal * sample.direction).pvalue
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", InvregWarning)  # Cauchy columns can fit a row exactly
+            for signal in (0, 0.2):
+                outcomes[signal, name] = res.partial_test(tested, -signal * sample.direction).pvalue
     for signal in (0, 0.2):
         outcomes[signal, "ANOVA"] = anova_test(sample.outcome(signal), sample.X, sample.controls)
     return outcomes
