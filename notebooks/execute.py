@@ -12,6 +12,15 @@ from nbclient import NotebookClient
 FOLDER = Path(__file__).resolve().parent
 
 
+def tidied(outputs: list[nbformat.NotebookNode]) -> list[nbformat.NotebookNode]:
+    """Drop progress bars, and the name of the kernel's temporary file from each warning."""
+    for output in outputs:
+        if output.get("name") == "stderr":
+            text = re.sub(r"\r[^\r\n]*(?=\r|\Z)", "", output.text).replace("\r", "")
+            output.text = re.sub(r"\S+\.py:\d+: (.*\n)  .*\n", r"\1", text)
+    return [output for output in outputs if output.get("name") != "stderr" or output.text.strip()]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("notebooks", nargs="*", type=Path, default=sorted(FOLDER.glob("*.ipynb")))
@@ -31,9 +40,9 @@ def main() -> None:
         notebook = nbformat.read(path, as_version=4)
         resources = {"metadata": {"path": FOLDER}}
         NotebookClient(notebook, timeout=1200, record_timing=False, resources=resources).execute()
-        for output in (output for cell in notebook.cells for output in cell.get("outputs", [])):
-            if output.get("name") == "stderr":  # a warning names the kernel's temporary file
-                output.text = re.sub(r"\S+\.py:\d+: (.*\n)  .*\n", r"\1", output.text)
+        for cell in notebook.cells:
+            if cell.get("outputs"):
+                cell.outputs = tidied(cell.outputs)
         if not arguments.check:
             nbformat.write(notebook, path)
 
