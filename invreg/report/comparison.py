@@ -94,7 +94,7 @@ def summary_col(
     Parameters
     ----------
     results : list or dict of results
-        The models; a dict's keys name them.
+        The models; a dict's keys name them. A list may hold dicts, such as `OutcomeResults`.
     terms : str or list of str, optional
         The coefficients or formula terms to show, in order; by default, all.
     rename : dict, optional

@@ -71,7 +71,8 @@ class FittedModel(ABC):
     ) -> SummaryContent: ...
 
 
-Models = FittedModel | Sequence[FittedModel] | Mapping[str, FittedModel]
+_Entry = FittedModel | Mapping[str, FittedModel]
+Models = _Entry | Sequence[_Entry]
 
 
 def checked_model(res: Any) -> FittedModel:

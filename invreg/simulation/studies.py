@@ -2,7 +2,8 @@
 
 import os
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -29,6 +30,14 @@ Generator = np.random.Generator
 
 # The paper takes 1,000 or 2,000 draws. Fewer cost a little power, and leave the level as it is.
 GLOBAL_DRAWS, PARTIAL_DRAWS = 499, 199
+
+
+@contextmanager
+def _unwarned() -> Iterator[None]:
+    """Hide warnings that a study expects, and would repeat in each replication."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", InvregWarning)
+        yield
 
 
 def _global_tests(
@@ -95,8 +104,7 @@ def _figure1(rng: Generator, **setting: Any) -> Outcomes:
     outcomes: Outcomes = {}
     for signal in (0, 0.25, 0.5, 1):
         value = -signal * sample.direction
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", InvregWarning)  # its faults are what is measured
+        with _unwarned():  # its faults are what is measured
             outcomes[signal, "RR"] = papers.partial_test(tested, value, reselect=False).pvalue
         for name in ("auto", "sis", "lasso"):
             outcomes[signal, name] = ours.partial_test(tested, value, statistic=name).pvalue
@@ -112,8 +120,7 @@ def _tall(rng: Generator, **setting: Any) -> Outcomes:
     outcomes: Outcomes = {}
     for name, method in (("RR", "residual"), ("studentized", "studentized")):
         res = model.fit(method=method, n_resamples=PARTIAL_DRAWS, rng=rng)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", InvregWarning)  # Cauchy columns can fit a row exactly
+        with _unwarned():  # Cauchy columns can fit a row exactly
             for signal in (0, 0.2):
                 outcomes[signal, name] = res.partial_test(tested, -signal * sample.direction).pvalue
     for signal in (0, 0.2):
@@ -146,8 +153,7 @@ def _abortion(rng: Generator, errors: str) -> dict[str, bool]:
         ("studentized", "studentized", None),
         ("studentized, by state", "studentized", data["state"]),
     ):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", InvregWarning)  # nine controls are redundant
+        with _unwarned():  # nine controls are redundant
             model = OLS(y, X, absorb=data["year"], cluster=cluster)
             res = model.fit(method=method, n_resamples=PARTIAL_DRAWS, rng=rng)
         low, high = res.conf_int(terms="abortion").iloc[0]

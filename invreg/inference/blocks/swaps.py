@@ -74,8 +74,8 @@ class Rows(Items):
         return rows[..., :, None] * rows[..., None, :]
 
     def totals(self, blocks: Ints, q: int) -> Floats:
-        rows = self._rows[:-1]
-        return _padded(Units(self.count, blocks).inner(rows, rows), q)
+        rows = self._rows[:-1]  # without the blank
+        return Units(self.count, blocks, q).inner(rows, rows)
 
     def cost(self, q: int) -> float:
         m, d = self.width(q), self._rows.shape[1]

@@ -28,7 +28,7 @@ def plot_coefficients(
     Parameters
     ----------
     results : OLSResults, or a list or dict of them
-        The models; a dict's keys name them.
+        The models; a dict's keys name them. A list may hold dicts, such as `OutcomeResults`.
     terms : str or list of str, optional
         The coefficients, in order; by default, all but the intercept.
     alpha : float
