@@ -15,8 +15,7 @@ _TOP_TWO = 0.6
 _FOURTH_CLUSTER = 0.095, 0.16  # with a larger share, the guard makes the test conservative
 FEW_UNITS = (
     "So few rows or clusters carry the test that, if their errors are far larger than the others', "
-    "it can reject a true null about twice as often as it should. "
-    "`method='exact'` holds its level regardless."
+    "it can reject a true null about twice as often as it should."
 )
 
 

@@ -81,6 +81,8 @@ class Advice:
             lead = "No guarantee for" if assessment.guarantee == "none" else "Take care with"
             topic = "no guarantee" if assessment.guarantee == "none" else "may reject too often"
             text = f"{lead} {_WHAT}. {assessment.reason}"
+            if assessment.reason == FEW_UNITS and self._fit.offers_exact:
+                text += " `method='exact'` holds its level regardless."
             yield _Concern(topic, text, "ValidityWarning"), ""
         if assessment.testable:
             yield from self._power(test)

@@ -79,6 +79,11 @@ class Fit:
         return [j for j in range(len(self.design.names)) if j != self.design.intercept]
 
     @property
+    def offers_exact(self) -> bool:
+        """Whether this model, with these clusters, could be fitted by `method="exact"`."""
+        return self.design.second_cluster is None
+
+    @property
     def flips_clusters(self) -> bool:
         return self.cluster is not None and self.draws.units is self.draws.clusters
 

@@ -37,6 +37,10 @@ class ScoreFit(Fit):
     def state(self) -> dict[str, Any]:
         return super().state() | {"family": self.family, "offset": self.offset}
 
+    @property
+    def offers_exact(self) -> bool:
+        return False
+
     def fitted_on(self, columns: Floats, shift: Floats | float = 0.0) -> GLMFit | None:
         """Fit the absorbed effects and some columns, with `shift` added to the offset."""
         columns = np.hstack([columns, self._dummies])

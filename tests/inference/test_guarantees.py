@@ -242,3 +242,18 @@ def test_a_discrete_outcome_is_not_told_exact_without_a_note():
         for note in invreg.ols_test_sets("y ~ 0", data, {"a": ["x1"]}).notes
     )
     assert not fit("y ~ x1", data, invariance="permutation").global_test().notes
+
+
+def test_the_exact_method_is_advised_only_where_it_is_offered():
+    data = panel(units=24, years=10)
+    rng = np.random.default_rng(0)
+    data = data.assign(spike=rng.standard_normal(len(data)), count=rng.poisson(3, len(data)))
+    data.loc[data.index[0], "spike"] = 25.0
+    for res, is_offered in (
+        (fit("y ~ spike", data), True),
+        (fit("y ~ spike", data, cluster=["unit", "year"]), False),
+        (invreg.glm_test("count ~ spike", data, "poisson", n_resamples=99, rng=0), False),
+    ):
+        with pytest.warns(invreg.ValidityWarning, match="twice as often") as caught:
+            res.partial_test("spike")
+        assert any("method='exact'" in str(w.message) for w in caught) == is_offered
