@@ -156,29 +156,29 @@ def with_release(function):
     return released
 
 
-def many_columns():
-    values = np.random.default_rng(0).standard_normal((2000, 61))
+def many_columns(n=2000):
+    values = np.random.default_rng(0).standard_normal((n, 61))
     return pd.DataFrame(values, columns=["y", *(f"x{j}" for j in range(1, 61))])
 
 
-def long_factor():
-    return regression(6000).assign(g=np.arange(6000) % 2000)
+def long_factor(n=6000):
+    return regression(n).assign(g=np.arange(n) % 2000)
 
 
 def one_of(formula, data, **options):
     return invreg.ols_test(formula, data, rng=0, **options).partial_test("x1").pvalue
 
 
-def dominated():
-    data = regression(1000)
+def dominated(n=1000):
+    data = regression(n)
     for j, name in enumerate(NAMES):
-        data.loc[j, name] = 20.0
+        data.loc[j, name] = 20.0 * (n / 1000) ** 0.5
     return data
 
 
-def workers_and_firms():
-    """Each of 5,000 workers has 20 rows, and changes between 2,000 firms now and then."""
-    rng, n = np.random.default_rng(0), 100_000
+def workers_and_firms(n=100_000):
+    """Each worker has 20 rows, and changes between 2,000 firms now and then."""
+    rng = np.random.default_rng(0)
     spell = np.cumsum((rng.random(n) < 0.2) | (np.arange(n) % 20 == 0))
     return regression(n).assign(
         worker=np.arange(n) // 20, firm=rng.integers(2000, size=n + 1)[spell]
@@ -395,3 +395,20 @@ CASES = {
     ),
     "sets": Case("6,176 gene sets on 24 rows", gene_sets, {"invreg": all_sets}, comparable=False),
 }
+
+
+def tenfold(name, data):
+    """Repeat a case on ten times its rows, without the release, which would take too long."""
+    case = CASES[name]
+    contestants = {c: f for c, f in case.contestants.items() if not hasattr(f, "is_release")}
+    return Case(f"ten times the rows of: {case.title}", data, contestants, case.comparable)
+
+
+for name, data in {
+    "permutation-table": partial(regression, 100_000),
+    "columns": partial(many_columns, 20_000),
+    "factor": partial(long_factor, 60_000),
+    "crossed": partial(workers_and_firms, 1_000_000),
+    "guard": partial(dominated, 10_000),
+}.items():
+    CASES[f"{name}-rows"] = tenfold(name, data)
