@@ -8,6 +8,8 @@ MODULES = ("invreg", "invreg.simulation", "invreg.datasets")
 # Users get these from invreg and never build them, so their constructors are not public.
 RETURNED = {"Comparison", "Diagnostics", "HypothesisResult", "OLSResults", "SetResults", "Summary"}
 RETURNED |= {"Blocks", "GLMResults", "IVResults", "OutcomeResults", "RandomizationResults"}
+RETURNED |= {"AnswerTable", "Contrasts", "DiDResults", "Prediction", "RandomizationOutcomes"}
+RETURNED |= {"Ratio", "Results", "SelectionResults"}
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 REQUIRED = "required"
 

@@ -1,12 +1,13 @@
 """Record what a release answers. It refuses to run on any other code.
 
-From the root of the repository, with the release's commit (6605523 or fd4fdb5)::
+From the root of the repository, with the release's commit (6605523, fd4fdb5 or c27d009)::
 
     mkdir ../release && git archive fd4fdb5 invreg | tar -x -C ../release
     python tests/released/record.py ../release
 
 Pickles are kept for each major version of pandas, since pandas 2 cannot read those of pandas 3.
-Run it with the oldest supported dependencies and ``--pickles-only``, then with the newest.
+Run it with the oldest supported dependencies and ``--pickles-only``, then with the newest. The
+record of 0.3.0 needs the real data (see data/README.md).
 """
 
 import argparse
@@ -25,6 +26,10 @@ RELEASES = {
     "33d11d3b3e5de79fc8562ee1f6efd9949cbde1c4a2224e2faf09a26d0a50acf9": (
         "tests.released.v0_2",
         "0.2.0",
+    ),
+    "3cbd4c80d9909fe1336c6fc64415c3767c800d165cf3d8c8dc164dca8505c369": (
+        "tests.released.v0_3",
+        "0.3.0",
     ),
 }
 

@@ -1,4 +1,4 @@
-"""Programs written for 0.1.0 or 0.2.0 keep working, with the same numbers and their old pickles.
+"""Programs written for any release keep working, with the same numbers and their old pickles.
 
 The records come from the released code, by record.py. A failure here is mended in invreg, never
 by recording again or by loosening a test.
@@ -6,8 +6,9 @@ by recording again or by loosening a test.
 
 import importlib
 import pickle
+import warnings
 import zipfile
-from functools import cache
+from functools import cache, partial
 
 import pandas as pd
 import pytest
@@ -20,6 +21,10 @@ from tests.released.inputs import fit, fit_sets
 from tests.released.v0_2 import calls as calls_0_2
 from tests.released.v0_2 import inputs as inputs_0_2
 from tests.released.v0_2 import stored as stored_0_2
+from tests.released.v0_3 import calls as calls_0_3
+from tests.released.v0_3 import inputs as inputs_0_3
+from tests.released.v0_3 import stored as stored_0_3
+from tests.released.v0_3.questions import REFUSED, heard, without_refusals
 
 pytestmark = pytest.mark.filterwarnings("ignore::invreg.InvregWarning")
 
@@ -27,7 +32,9 @@ RESULTS, INTERFACE = recorded("results"), recorded("interface")
 PICKLES = {major: recorded(f"pickles-pandas{major}") for major in (2, 3)}
 RESULTS_0_2 = recorded("0.2.0/results")
 PICKLES_0_2 = {major: recorded(f"0.2.0/pickles-pandas{major}") for major in (2, 3)}
-INTERFACES = {"0.1.0": INTERFACE, "0.2.0": recorded("0.2.0/interface")}
+RESULTS_0_3 = recorded("0.3.0/results")
+PICKLES_0_3 = {major: recorded(f"0.3.0/pickles-pandas{major}") for major in (2, 3)}
+INTERFACES = {"0.1.0": INTERFACE} | {v: recorded(f"{v}/interface") for v in ("0.2.0", "0.3.0")}
 
 
 @pytest.mark.parametrize("name", RESULTS)
@@ -67,6 +74,38 @@ def test_pickle_of_0_2_gives_its_numbers_under_any_pandas(major, name):
     assert differences(stored_0_2.ask(name, loaded), PICKLES_0_2[major][name]) == []
 
 
+@pytest.mark.parametrize("name", RESULTS_0_3)
+def test_seeded_call_gives_the_numbers_and_warnings_of_0_3(name):
+    assert differences(*without_refusals(calls_0_3.CALLS[name](), RESULTS_0_3[name])) == []
+
+
+@pytest.mark.parametrize(("major", "name"), [(m, n) for m in PICKLES_0_3 for n in PICKLES_0_3[m]])
+def test_pickle_of_0_3_gives_its_numbers_and_warnings_under_any_pandas(major, name):
+    with zipfile.ZipFile(RECORDS / "0.3.0" / f"pickles-pandas{major}.zip") as archive:
+        loaded = pickle.loads(archive.read(name))
+    if major == 2:  # storing it again must not make it a new fit
+        loaded = pickle.loads(pickle.dumps(loaded))
+    found = stored_0_3.ask(name, loaded)
+    assert differences(*without_refusals(found, PICKLES_0_3[major][name])) == []
+
+
+def test_the_record_of_0_3_has_an_answer_from_every_public_member():
+    answered = set()
+    with zipfile.ZipFile(RECORDS / "0.3.0" / "pickles-pandas3.zip") as archive:
+        for name, stored_answers in PICKLES_0_3[3].items():
+            kind = type(pickle.loads(archive.read(name)))
+            for question, answer in [*stored_answers.items(), *RESULTS_0_3.get(name, {}).items()]:
+                if answer != REFUSED:
+                    member = question.partition(";")[0]
+                    answered |= {f"{cls.__name__}.{member}" for cls in kind.__mro__}
+    # Users write a Group themselves, and a model may refuse a question that `Results` answers.
+    members = {path.partition(":")[2] for path in INTERFACES["0.3.0"] if ":Group" not in path}
+    for owner, _, member in (name.partition(".") for name in members):
+        is_results = member and issubclass(getattr(invreg, owner, object), invreg.Results)
+        is_inherited = is_results and f"Results.{member}" in answered
+        assert not member or is_inherited or f"{owner}.{member}" in answered
+
+
 @cache
 def instances():
     """Fields exist only on instances."""
@@ -78,6 +117,7 @@ def instances():
         "LiverToxicity": invreg.datasets.LiverToxicity(*[pd.DataFrame()] * 4),
         "OLSResults": res,
         "OutcomeResults": inputs_0_2.fit_outcomes(),
+        "RandomizationOutcomes": inputs_0_3.FAMILIES["trial"](),
         "Sample": invreg.simulation.wide_partial_sample(0),
         "SetResults": fit_sets(),
     }
@@ -119,3 +159,18 @@ def test_only_new_optional_parameters_are_allowed(changed, breaks):
 @pytest.mark.parametrize("found", [[0.5001], [float("nan")], [0.5, 0.5], ["0.5"], None])
 def test_a_changed_answer_is_noticed(found):
     assert differences({"pvalue": found}, {"pvalue": [0.5]})
+
+
+def test_a_changed_warning_or_a_new_refusal_is_noticed():
+    def question(category=None):
+        if category is invreg.InvregError:
+            raise invreg.InvregError("no answer")
+        if category:
+            warnings.warn("a message", category, stacklevel=1)
+        return 0.5
+
+    released = {"asked": heard(lambda: question(invreg.PowerWarning))}
+    for category in (invreg.PowerWarning, invreg.DataWarning, None, invreg.InvregError):
+        found = {"asked": heard(partial(question, category))}
+        is_noticed = bool(differences(*without_refusals(found, released)))
+        assert is_noticed == (category is not invreg.PowerWarning)
