@@ -1,10 +1,12 @@
-"""Measure the size of `double_selection_test` when the confounders are clustered.
+"""Measure the size of `double_selection_test`, with and without forward selection.
 
-Run ``python benchmarks/selection.py``. It writes docs/selection-size.csv.
+Run ``python benchmarks/selection.py``. It writes docs/selection-size.csv, from simulated designs
+with clustered confounders, and data/abortion_selection.csv, from the real design of property crime.
 """
 
 import argparse
 import warnings
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -12,9 +14,12 @@ import pandas as pd
 from scipy.stats import norm
 
 import invreg
+from invreg.datasets import ABORTION_BASE_CONTROLS, load_abortion_crime
 from invreg.simulation import grid, run_study
 
-TABLE = Path(__file__).resolve().parents[1] / "docs" / "selection-size.csv"
+ROOT = Path(__file__).resolve().parents[1]
+RULES = {"invreg": True, "forward=False": False}
+CRIME_FORMULA = f"crime ~ abortion + {' + '.join(ABORTION_BASE_CONTROLS)} | year"
 PERIODS, NAMES = 10, [f"x{j}" for j in range(120)]
 DECAYING = 1 / np.arange(1, 121) ** 2
 BY_CLUSTER = "Five strong confounders among 30 independent, cluster-level candidates"
@@ -60,23 +65,56 @@ def hdm_pvalues(data):
     return {name: float(2 * norm.sf(abs(d @ y) / error)) for name, error in errors.items()}
 
 
+def pvalues_by_rule(rng, formula, data, treatment, controls, **options):
+    options |= {"n_resamples": 199, "rng": rng}
+    pvalues = {}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", invreg.InvregWarning)
+        for rule, forward in RULES.items():
+            res = invreg.double_selection_test(
+                formula, data, treatment, controls, forward=forward, **options
+            )
+            pvalues[rule], options["rng"] = res.pvalues[treatment], res.seed
+    return pvalues
+
+
 def replicate(rng, design):
     data = sample(rng, design)
+    own = pvalues_by_rule(rng, "y ~ d", data, "d", ".", cluster="g", method="studentized")
+    return own | hdm_pvalues(data)
+
+
+@cache
+def property_crime(truth):
+    """Return the data, and one rule's fitted values without the effect, and its residuals."""
+    data = load_abortion_crime("property")
     res = invreg.double_selection_test(
-        "y ~ d", data, "d", ".", cluster="g", method="studentized", n_resamples=199, rng=rng
+        CRIME_FORMULA, data, "abortion", data.columns[4:], cluster="state", forward=RULES[truth]
     )
-    return {"invreg": res.pvalues["d"]} | hdm_pvalues(data)
+    return data, res.fittedvalues - res.params["abortion"] * data["abortion"], res.resid
+
+
+def replicate_crime(rng, truth):
+    """Abortion has no effect, the `truth`'s controls have theirs, and states' errors are flipped."""
+    data, means, resid = property_crime(truth)
+    signs = rng.choice([-1, 1], data["state"].nunique())[data["state"].factorize()[0]]
+    placebo = data.assign(crime=means + signs * resid)
+    return pvalues_by_rule(
+        rng, CRIME_FORMULA, placebo, "abortion", data.columns[4:], cluster="state"
+    )
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replications", type=int, default=400)
     replications = parser.parse_args().replications
-    warnings.simplefilter("ignore", invreg.InvregWarning)
     rates = run_study(replicate, grid(design=DESIGNS), replications)
     table = 100 * rates.pivot_table("rate", "design", "test", sort=False).rename_axis("Design")
-    table.to_csv(TABLE, float_format="%.1f")
+    table.to_csv(ROOT / "docs" / "selection-size.csv", float_format="%.1f")
     print(table.round(1).to_string())
+    rates = run_study(replicate_crime, grid(truth=RULES), replications)
+    rates.to_csv(ROOT / "data" / "abortion_selection.csv", index=False, float_format="%.4g")
+    print(rates.to_string())
 
 
 if __name__ == "__main__":

@@ -57,7 +57,7 @@ from invreg.results.selection import SelectionResults
 from invreg.results.sets import SetResults
 from invreg.storage import blank as _blank  # noqa: F401 (the one name that pickles hold)
 
-__version__ = "0.3.0"
+__version__ = "0.4.0.dev0"
 _released.keep_old_paths()
 
 __all__ = [

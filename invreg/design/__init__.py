@@ -20,7 +20,7 @@ from invreg.design.formula.namespace import capture_environment
 from invreg.design.formula.parts import FormulaParts, split_formula
 from invreg.design.formula.remedies import collinearity_remedy
 from invreg.design.gmt import read_gmt, read_gmt_for
-from invreg.design.phrases import label_text, listing, suggest, which_rows
+from invreg.design.phrases import in_prose, label_text, listing, suggest, which_rows
 from invreg.design.rebuilding.columns import ColumnBuilder
 from invreg.design.rebuilding.comparisons import Comparisons, average_effects, pairs_of_levels
 from invreg.design.rebuilding.new_rows import new_rows
@@ -56,6 +56,7 @@ __all__ = [
     "glm_family",
     "glm_offset",
     "glm_weights",
+    "in_prose",
     "label_text",
     "listing",
     "parse_restrictions",

@@ -1,7 +1,7 @@
-"""Pieces of the sentences in error messages."""
+"""Pieces of the sentences in messages and notes."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from datetime import datetime
 
 import numpy as np
@@ -25,6 +25,13 @@ def listing(values: Iterable[object], most: int = 8) -> str:
     values = list(values)
     shown = ", ".join(repr(value) for value in values[:most])
     return shown if len(values) <= most else f"{shown} and {len(values) - most:,} more"
+
+
+def in_prose(words: Sequence[str], most: int = 8) -> str:
+    """Join the first few words as a sentence does: "a, b and c"."""
+    if len(words) > most + 1:
+        words = [*words[:most], f"{len(words) - most:,} others"]
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
 def label_text(label: object) -> str:

@@ -53,6 +53,7 @@ class Estimator(ABC, Stored):
     fit: Fit  # the regression, options and draws on which the tests run
     name: str  # of the model in messages, such as "a randomization test"
     has_instruments = False  # whether `fit` is a reduced form, which changes what advice applies
+    fits_effects = True  # whether the estimates fit the design's absorbed effects
 
     @property
     def design(self) -> Design:
@@ -201,6 +202,18 @@ class Estimator(ABC, Stored):
     def remarks(self, alpha: float) -> list[Remark]:
         """Return what a summary says of the fit as a whole."""
         return design_remarks(self.fit, alpha)
+
+    def assumptions(self, errors: str, method: str) -> str:
+        """Return all that a guarantee rests on, given what its `method` assumes of the `errors`."""
+        return errors
+
+    def procedure(self, position: int) -> str:
+        """Complete "P-values come from ...", if the model has a test of its own."""
+        return ""
+
+    def sentences_on(self, positions: list[int]) -> list[str]:
+        """Return what else a methods section says of the tests of some coefficients."""
+        return []
 
     def facts(self) -> dict[str, Any]:
         """Return the fields of `ModelFacts` in which the model differs from least squares."""

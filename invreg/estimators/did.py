@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from invreg._typing import Floats
-from invreg.design import Design, listing
+from invreg.design import Design, in_prose, listing
 from invreg.design.builders.panel import StaggeredDesign
 from invreg.estimators import did_remarks
 from invreg.estimators.base import Estimator, Finding, Simulation
@@ -22,6 +22,7 @@ from invreg.estimators.fit import Fit
 from invreg.exceptions import InvregError, NothingToTest
 from invreg.inference import multiple
 from invreg.inference.guarantees import Assessment
+from invreg.inference.inversion.one_treated import OneTreatedFunction
 from invreg.inference.linear.algebra import norm
 from invreg.inference.options import FitOptions
 from invreg.inference.pvalues import Tally
@@ -42,7 +43,7 @@ class DiDEstimator(Estimator, kind="DiDEstimator"):
     def __init__(self, data: StaggeredDesign, settings: Settings, options: FitOptions):
         self.settings, self.effects = settings, Effects(data, settings)
         self.data, self.panel = self.effects.data, self.effects.panel
-        design = self.data.design
+        design, self.fits_effects = self.data.design, settings.estimator == "imputation"
         self.fit = Fit(
             replace(
                 design,
@@ -247,6 +248,22 @@ class DiDEstimator(Estimator, kind="DiDEstimator"):
 
     def remarks(self, alpha: float) -> list[Remark]:
         return did_remarks.on_panel(self.data, self.fit, alpha)
+
+    def assumptions(self, errors: str, method: str) -> str:
+        blocks = "blocks have the same expected effect, " if method == "block-t" else ""
+        return f"trends are parallel, nothing is anticipated, {blocks}and {errors}"
+
+    def sentences_on(self, positions: list[int]) -> list[str]:
+        shared: dict[str, list[str]] = {}
+        for j in positions:
+            function, text = self.coefficients.function(j), did_remarks.IN_METHODS[self.methods[j]]
+            if isinstance(function, OneTreatedFunction):
+                text = text.replace("{rho}", f"{function.rho:g}")
+            shared.setdefault(text, []).append(self.design.names[j])
+        sentences = [text.format(in_prose(names)) for text, names in shared.items()]
+        if self.settings.method == "auto":
+            sentences.append(did_remarks.CHOSEN)
+        return sentences
 
     def _state(self) -> dict[str, Any]:
         return {"data": self.data, "settings": self.settings, "options": self.fit.options}

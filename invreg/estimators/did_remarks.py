@@ -28,6 +28,16 @@ ONLY_AVERAGES = (
     "such as 'mean(event_time[>=0]) = 0'. It has no test of a difference between effects, or of "
     "an average of placebo effects."
 )
+# What a methods section adds to the name of each test. The empty braces stand for the effects.
+IN_METHODS = {
+    "studentized": "To flip signs for {}, invreg took the estimator's weights on the outcomes as "
+    "an instrument for the rows averaged over.",
+    "block-t": "To allow for the blocks' unequal shares of {}, invreg rejected a value only if a "
+    "second t-test, centred on the reported estimate, rejected it too.",
+    "lau-li": "For {}, we bounded the treated cluster's standard deviation at {rho} times each "
+    "control's.",
+}
+CHOSEN = "A rule of invreg's own chose each test from the number and the sizes of its clusters."
 
 
 def named(remark: Remark, names: list[str]) -> Remark:

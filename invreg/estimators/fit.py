@@ -117,27 +117,35 @@ class Fit:
         return self.resamplings[0].flips_clusters
 
     @property
-    def assumption(self) -> str:
-        """The invariance, in words."""
-        design, draws = self.design, self.draws
-        invariance = draws.describe(design.cluster.name if design.cluster else None)
+    def error_assumption(self) -> str:
+        """What the draws assume of the errors, in words."""
+        design, cluster = self.design, self.design.cluster
+        assumed = [
+            each.draws.describe(cluster.name if cluster else None) for each in self.resamplings
+        ]
+        text = assumed[0]
         if self.options.invariance == "either":
-            other = self.resamplings[1].draws.describe(self.cluster.name if self.cluster else None)
-            invariance = f"either {invariance}, or {other}"
-        if design.serial and design.cluster:
-            invariance = (
-                f"errors in {design.cluster.n_levels} consecutive {design.cluster.name} are nearly "
+            text = f"either {assumed[0]}, or {assumed[1]}"
+        if design.serial and cluster:
+            text = (
+                f"errors in {cluster.n_levels} consecutive {cluster.name} are nearly "
                 "independent, and symmetric about zero within each"
             )
-        if design.cluster and design.second_cluster and self.cluster:
-            flips = "flipped" if draws.is_group else "given Webb multipliers"
-            invariance = (
-                f"errors are independent unless they share {design.cluster.name} or "
-                f"{design.second_cluster.name}; each {self.cluster.name} is {flips}"
-            )
+        if cluster and design.second_cluster:
+            names = f"{cluster.name} or {design.second_cluster.name}"
+            text = f"errors are independent unless they share {names}"
+        return ("after weighting, " if design.weights is not None else "") + text
+
+    @property
+    def assumption(self) -> str:
+        """The invariance, in words. With two-way clusters, it also says which are flipped."""
+        text = self.error_assumption
+        if self.design.second_cluster and self.cluster:
+            flips = "flipped" if self.draws.is_group else "given Webb multipliers"
+            text += f"; each {self.cluster.name} is {flips}"
             if second := self.resamplings[1:] and self.resamplings[1].cluster:
-                invariance += f", then each {second.name}, and the larger p-value counts"
-        return ("after weighting, " if design.weights is not None else "") + invariance
+                text += f", then each {second.name}, and the larger p-value counts"
+        return text
 
     def runner_on(self, regression: LeastSquares) -> Runner:
         """Return what runs this fit's tests on a regression with the same rows."""
@@ -162,7 +170,7 @@ class Fit:
 
     def _runs_with(self, positions: list[int], changes: dict[str, Any]) -> bool:
         try:
-            variant = self._variant(changes)
+            variant = self.variant(changes)
             if not positions:
                 return True
             runner, split = variant.hypothesis_for(positions)
@@ -175,7 +183,8 @@ class Fit:
         is_cured = changes.get("invariance") != "either" or found.skewness < HARMFUL
         return found.testable and found.guarantee != "none" and can_reject and is_cured
 
-    def _variant(self, changes: dict[str, Any]) -> "Fit":
+    def variant(self, changes: dict[str, Any]) -> "Fit":
+        """Return the same design's fit under other options."""
         if (key := tuple(changes.items())) not in self._variants:
             plain: dict[str, Any] = {"multipliers": "rademacher", "is_auto": False}
             options = replace(self.options, **plain | changes)
@@ -187,7 +196,7 @@ class Fit:
         if not (positions and self.offers_exact and self.options.invariance == "sign"):
             return {}
         if not (fit := self).options.is_auto:
-            fit = self._variant({"method": "studentized", "is_auto": True, "may_permute": True})
+            fit = self.variant({"method": "studentized", "is_auto": True, "may_permute": True})
         runner, split = fit.hypothesis_for(positions)
         assert isinstance(runner, AutoRunner)
         return dict(runner.choice(split).options) if split.rank else {}

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from invreg._typing import Floats
+from invreg.design import in_prose
 from invreg.design.builders.statsmodels_glm import stored_family
 from invreg.estimators.base import Finding, Simulation
 from invreg.estimators.design_remarks import resampling_remarks
@@ -70,12 +71,34 @@ class GLMEstimator(LinearEstimator, kind="GLMEstimator"):
         design = replace(self.design, y=working.y, weights=working.weights)
         return design_measures(Fit(design, self.fit.options, ()), positions, is_global)
 
+    def assumptions(self, errors: str, method: str) -> str:
+        """Scores need no symmetry, so only the independence is left of what flips assume."""
+        cluster = self.design.cluster
+        if not self.design.second_cluster:
+            errors = "outcomes are independent" + (f" across {cluster.name}" if cluster else "")
+        return f"the mean is modelled rightly, and {errors}"
+
+    def sentences_on(self, positions: list[int]) -> list[str]:
+        fit, sentences = self.fit, []
+        if fit.is_corrected and not is_least_squares(fit.family):
+            sentences.append(
+                "Where a score is skewed, a safeguard of invreg's own can raise its p-value as far "
+                "as that of a classical score test, corrected for the skewness."
+            )
+        if infinite := [self.design.names[j] for j in positions if fit.diverging[j]]:
+            sentences.append(
+                f"As {in_prose(infinite)} had no finite estimate, invreg took the classical score "
+                "test's p-value where that was larger."
+            )
+        return sentences
+
     def facts(self) -> dict[str, Any]:
         design, name = self.design, type(self.fit.family).__name__
         offset = ", with an offset" if self.fit.offset.any() else ""
         model = f"{name}, {self.link.lower()} link{offset}"
-        across = f" across {design.cluster.name}" if design.cluster else ""
-        assumed = f"the mean is modelled rightly, and outcomes are independent{across}"
+        assumed = self.assumptions(self.fit.error_assumption, self.fit.method.name)
+        # A wide model has no estimates, and so no other sentence names its family.
+        null_model = f"null model ({model})" if self.fit.is_wide else "null model"
         return {
             "title": "Generalised Linear Model Results, with Score Tests",
             "estimator": self.link if name == "Binomial" and self.link != "Log" else name,
@@ -85,10 +108,8 @@ class GLMEstimator(LinearEstimator, kind="GLMEstimator"):
             "rsquared_name": "Pseudo R-squared",
             "test": "score",
             "estimation": f"(quasi-)maximum likelihood ({model})",
-            "testing": "We tested each coefficient by its score under the null model, after "
-            "Hemerik, Goeman and Finos (2020)."
-            + " Where a score is skewed, its p-value is at least the classical score test's."
-            * (self.fit.is_corrected and not is_least_squares(self.fit.family)),
+            "testing": f"We tested the scores of the {null_model}, after Hemerik, Goeman and Finos "
+            "(2020), by resampling the residuals of its working regression.",
         }
 
     def remarks(self, alpha: float) -> list[Remark]:

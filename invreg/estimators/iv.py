@@ -208,6 +208,12 @@ class IVEstimator(Estimator, kind="IVEstimator"):
     def columns_behind(self, position: int) -> tuple[int, ...]:
         return tuple(self.model.instruments)
 
+    def assumptions(self, errors: str, method: str) -> str:
+        valid = "the instruments are exogenous and excluded from the outcome's equation"
+        if self.fit.hypothesis_for(self.model.instruments)[1].rank > len(self.tested):
+            valid += ", they all identify the same effect"
+        return f"{valid}, and {errors}"
+
     def remarks(self, alpha: float) -> list[Remark]:
         remarks = resampling_remarks(self.fit, alpha)
         if len(self.tested) > 1 or np.isnan(self.coefficients.pvalues(self.tested)[0]):

@@ -1,6 +1,7 @@
 """Run the lassos of a double selection, given the controls that the model always holds."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
@@ -12,11 +13,29 @@ from invreg.exceptions import InvregError
 from invreg.inference.linear import lasso
 from invreg.inference.linear.absorb import absorbed_effects
 from invreg.inference.linear.algebra import column_norms, thin_svd
-from invreg.inference.linear.stepwise import extended_support
+from invreg.inference.linear.stepwise import extended_support, extends_bic
 from invreg.inference.linear.units import Units
 from invreg.inference.tolerances import ABSORBED
 
 Penalty = Literal["post-lasso", "plugin", "cv"]
+Picks = tuple[int, ...]  # positions among the candidates
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The candidates that were chosen for one target, by each step."""
+
+    by_lasso: Picks
+    by_forward: Picks = ()
+
+    @property
+    def picks(self) -> Picks:
+        return tuple(sorted(self.by_lasso + self.by_forward))
+
+
+def runs_forward(design: Design, penalty: Penalty, forward: bool) -> bool:
+    """Tell whether forward selection follows the lassos: only a clustered plug-in one needs it."""
+    return forward and penalty != "cv" and design.cluster is not None
 
 
 class Lassos:
@@ -27,10 +46,16 @@ class Lassos:
     """
 
     def __init__(
-        self, design: Design, kept: Sequence[int], candidates: Floats, penalty: Penalty, rng: Seed
+        self,
+        design: Design,
+        kept: Sequence[int],
+        candidates: Floats,
+        penalty: Penalty,
+        forward: bool,
+        rng: Seed,
     ):
         n = len(design.y)
-        self._penalty = penalty
+        self._penalty, self._runs_forward = penalty, runs_forward(design, penalty, forward)
         self._roots = np.ones(n) if design.weights is None else np.sqrt(design.weights)
         groupings = [g for g in (design.cluster, design.second_cluster) if g]
         self._clusterings = [Units(n, g.codes) for g in groupings]
@@ -48,8 +73,12 @@ class Lassos:
         if penalty == "cv":
             self._order = self._shuffled_units(rng)
 
-    def choose(self, target: Floats, name: str) -> Ints:
-        """Return the positions of the candidates that predict an unweighted target."""
+    @property
+    def extends_bic(self) -> bool:
+        return extends_bic(self._X, self._clusterings)
+
+    def choose(self, target: Floats, name: str) -> Selection:
+        """Return the candidates that predict an unweighted target."""
         values, varies = self._partial_out(target[:, None])
         if not varies[0]:
             raise InvregError(
@@ -57,7 +86,7 @@ class Lassos:
                 "are taken out; check the column, and what the model holds beside it."
             )
         if self._usable.size == 0:
-            return self._usable
+            return Selection(())
         if self._penalty == "cv":
             support = lasso.cross_validated_support(
                 values[:, 0], self._X, self._order, *self._clusterings
@@ -66,19 +95,17 @@ class Lassos:
             support = lasso.plugin_support(values[:, 0], self._X)
         else:
             support = lasso.post_lasso_support(values[:, 0], self._X, self._clusterings)
-            if self._clusterings:
-                support = extended_support(values[:, 0], self._X, support, self._clusterings)
-        return self._usable[support]
+        by_lasso = tuple(self._usable[support].tolist())
+        return Selection(by_lasso, self.overlooked(target, by_lasso) if self._runs_forward else ())
 
-    def overlooked(self, target: Floats, chosen: Sequence[int]) -> Ints:
-        """Return the candidates that still predict a target, beside the `chosen` ones."""
+    def overlooked(self, target: Floats, chosen: Sequence[int]) -> Picks:
+        """Return the candidates that forward selection adds to the `chosen` ones."""
         values, varies = self._partial_out(target[:, None])
         if not (varies[0] and self._usable.size):
-            return self._usable[:0]
+            return ()
         held = np.isin(self._usable, chosen)
-        return self._usable[
-            extended_support(values[:, 0], self._X, held, self._clusterings) & ~held
-        ]
+        extended = extended_support(values[:, 0], self._X, held, self._clusterings)
+        return tuple(self._usable[extended & ~held].tolist())
 
     def _partial_out(self, columns: Floats) -> tuple[Floats, Bools]:
         """Return weighted columns that are free of the nuisance, and which of them still vary."""

@@ -56,7 +56,7 @@ class ManyOutcomes:
         self._term = term if isinstance(term, str) else self.tested
         self._number = {name: i for i, name in enumerate(names)}
         self._coefs, self._nobs = np.full(len(names), np.nan), np.zeros(len(names), int)
-        self._guarantees = np.full(len(names), "none", object)
+        self.tests: dict[str, Finding] = {}  # by outcome, unless its rows cannot test the term
         # With two groups, each has its own p-values and step-downs, and the larger ones count.
         self._pvalues = np.full((len(whole.resamplings), len(names)), np.nan)
         self._step_downs = [StepDowns(each.draws.enumerated) for each in whole.resamplings]
@@ -87,6 +87,10 @@ class ManyOutcomes:
         pvalues = self._pvalues.max(axis=0)
         adjusted = [step_downs.adjusted(pvalues) for step_downs in self._step_downs]
         max_t, min_p = np.max(adjusted, axis=0) * (np.nan if self.obstacle else 1)
+        guarantees = [
+            "none" if np.isnan(pvalue) else self.tests[name].assessment.guarantee
+            for name, pvalue in zip(self._names, pvalues, strict=True)
+        ]
         columns = {
             "coef": self._coefs,
             "pvalue": pvalues,
@@ -94,7 +98,7 @@ class ManyOutcomes:
             "pvalue_maxT": max_t,
             "pvalue_minP": min_p,
             "nobs": self._nobs,
-            "guarantee": np.where(np.isnan(pvalues), "none", self._guarantees),
+            "guarantee": np.array(guarantees, dtype=object),
         }
         return pd.DataFrame(columns, pd.Index(self._names, name="outcome"))
 
@@ -141,7 +145,7 @@ class ManyOutcomes:
         self.findings.append(finding)
         if not assessment.testable:
             return
-        self._guarantees[places] = assessment.guarantee
+        self.tests |= dict.fromkeys(group.names, finding)
         if all(part.minds_skewness for part in runner.parts):
             self._look_for_skewness(finding, group, test, tested, runner.parts[-1].permuted)
         if len(self._names) <= _SEARCHED_FOR_LAGS:
@@ -186,7 +190,8 @@ class ManyOutcomes:
             if caveats := finding.fit.effects.lagged_outcome(y):
                 plain = Assessment(finding.assessment.guarantee)
                 assessment = Premises(caveats).applied(plain, tested.view)
-                self._guarantees[self._number[name]] = assessment.guarantee
+                weakened = replace(finding.assessment, guarantee=assessment.guarantee)
+                self.tests[name] = replace(finding, assessment=weakened)
                 self.findings.append(replace(finding, assessment=assessment, outcomes=(name,)))
 
 

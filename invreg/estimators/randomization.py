@@ -42,9 +42,15 @@ _FEW_CARRY = (
 _USE_EXACT = (
     " If the errors are symmetric, `invreg.ols_test` with `method='exact'` holds its level."
 )
+SHARP_TEST = (
+    "randomization tests (Fisher 1935) of the sharp null that all units have one given effect"
+)
+_IN_OTHER_ARMS = "the units that a control places in another arm"
+_WITH_LIN = ", with the covariate adjustment of Lin (2013)"
 _OF_THE_SAMPLE = (
-    " Covariates were centred at their sample means, so estimates and tests concern the average "
-    "effect in this sample, not in a wider population."
+    "Covariates were centred at their sample means, so estimates and tests concern the average "
+    "effect in this sample, not in a wider population. Where effects vary, a test of that average "
+    "is at best valid in large samples."
 )
 _MOST_CLOSED = 5  # arms in a step-down, which tests every subset of them
 
@@ -203,32 +209,62 @@ class RandomizationEstimator(Estimator, kind="RandomizationEstimator"):
             "assumption": "Assumption",
             "headline": ("Null", "p-value"),
             "test": METHOD,
-            "estimation": "least squares"
-            + ", with the covariate adjustment of Lin (2013)" * self.experiment.is_lin,
-            "testing": self._in_words() + _OF_THE_SAMPLE * self.experiment.is_lin,
+            "estimation": f"least squares{_WITH_LIN if self.is_lin else ''}",
+            "testing": _OF_THE_SAMPLE if self.is_lin else "",
         }
 
-    def _in_words(self) -> str:
-        tally, settings = self.main_test.tally, self.settings
-        statistic = "robust t statistic" if settings.statistic == "t" else "coefficient"
-        count = f"all {len(tally.null):,}" if tally.enumerated else f"{len(tally.null):,} random"
-        if self.experiment.given is not None:
-            count = f"{len(tally.null):,} supplied"
-        text = (
-            "P-values come from randomization tests (Fisher 1935) of the sharp null that all units "
-            f"have one given effect, based on the {statistic}"
-        )
-        if self.own[1:]:
-            return (
-                f"{text}. Each arm was compared with the control by re-assigning only those two "
-                f"arms, and the joint test used {count} re-assignments of all arms."
+    @property
+    def is_lin(self) -> bool:
+        return self.experiment.is_lin
+
+    def assumptions(self, errors: str, method: str) -> str:
+        return self.description
+
+    def procedure(self, position: int) -> str:
+        experiment, matrix = self.experiment, self.rows_for([position])
+        is_sharp, counts = self.readings(matrix)[0].is_sharp, self.inverted(matrix)[0]
+        draws = f"{_counted(counts, experiment.given is not None)} re-assignments"
+        if not is_sharp:
+            text = (
+                "randomization tests of the residuals under a null that leaves the treatment's "
+                f"other effects open (Wu and Ding 2021), {self._statistic_in_words}, using {draws} "
+                f"of {experiment.treatment}"
             )
-        text += f", using {count} re-assignments of {self.experiment.treatment}."
-        if settings.value or settings.alternative != "two-sided":
-            side = {"greater": "a larger one", "less": "a smaller one"}.get(settings.alternative)
-            text += f" The main test is of an effect of {settings.value:g}"
-            text += f", against {side}." if side else "."
-        return text
+        elif self.own[1:]:
+            text = (
+                "randomization tests (Fisher 1935) of the sharp null of one given difference "
+                f"between the arms compared, {self._statistic_in_words}, using {draws} of only "
+                "the units in those arms"
+            )
+        else:
+            text = (
+                f"{SHARP_TEST}, {self._statistic_in_words}, using {draws} of {experiment.treatment}"
+            )
+        if experiment.eligible[1:]:
+            return f"{text} (the larger p-value with and without {_IN_OTHER_ARMS})"
+        return f"{text}, less {_IN_OTHER_ARMS}" if experiment.eligible else text
+
+    def sentences_on(self, positions: list[int]) -> list[str]:
+        """Describe the main test, unless it is the two-sided test of zero that the table has."""
+        tally, settings = self.main_test.tally, self.settings
+        if self.own[1:]:
+            count = (
+                f"all {len(tally.null):,}" if tally.enumerated else f"{len(tally.null):,} random"
+            )
+            return [
+                f"The joint test that each of the treatment's coefficients is {settings.value:g} "
+                f"used the {tally.statistic_name} statistic, and {count} re-assignments."
+            ]
+        if not settings.value and settings.alternative == "two-sided":
+            return []
+        sides = {"greater": ", against a larger one", "less": ", against a smaller one"}
+        side = sides.get(settings.alternative, "")
+        return [f"The main test is of an effect of {settings.value:g}{side}."]
+
+    @property
+    def _statistic_in_words(self) -> str:
+        name = "robust t statistic" if self.settings.statistic == "t" else "coefficient"
+        return f"based on the {name}"
 
     def readings(self, matrix: Floats) -> list[Reassigned]:
         """Return the test, under each reading of the controls that may mark other arms."""
@@ -318,6 +354,13 @@ class RandomizationEstimator(Estimator, kind="RandomizationEstimator"):
 
 def _larger(functions: tuple[PValueFunction, ...]) -> Invertible:
     return LargerPValue(functions) if functions[1:] else functions[0]
+
+
+def _counted(functions: tuple[PValueFunction, ...], are_given: bool) -> str:
+    """Count the re-assignments under each reading, such as "all 70" or "999 random"."""
+    kind = "supplied" if are_given else "random"
+    counts = (f"all {f.count:,}" if f.enumerated else f"{f.count:,} {kind}" for f in functions)
+    return " or ".join(dict.fromkeys(counts))
 
 
 def _reason(assessment: Assessment) -> list[Remark]:

@@ -36,6 +36,17 @@ def outcome_estimators(
     return found
 
 
+def share_draws(estimators: list[RandomizationEstimator], position: int) -> bool:
+    """Tell whether the outcomes' draws line up, as they do unless the controls explained some."""
+    matrix = estimators[0].rows_for([position])
+    counts = [reading.draws.count for reading in estimators[0].readings(matrix)]
+    return all(
+        function.count >= count
+        for one in estimators
+        for function, count in zip(one.inverted(one.rows_for([position]))[0], counts, strict=True)
+    )
+
+
 def across_outcomes(
     estimators: list[RandomizationEstimator], position: int, pvalues: Floats
 ) -> tuple[Floats, Floats]:
@@ -44,13 +55,12 @@ def across_outcomes(
     The outcomes that the arm does not change have one joint distribution over the draws, whatever
     it does to the others. So the family-wise error is held exactly.
     """
+    if not share_draws(estimators, position):
+        return multiple.holm_corrected(pvalues), multiple.holm_corrected(pvalues)
     tests = [one.inverted(one.rows_for([position]))[0] for one in estimators]
     readings = estimators[0].readings(estimators[0].rows_for([position]))
     max_t, min_p = pvalues.copy(), pvalues.copy()
     for reading, *functions in zip(readings, *tests, strict=True):
-        if any(function.count < reading.draws.count for function in functions):
-            # Draws that the controls explain were left out, so the rest no longer line up.
-            return multiple.holm_corrected(pvalues), multiple.holm_corrected(pvalues)
         statistics = [function.statistics(0.0) for function in functions]
         observed = np.concatenate([seen for seen, _ in statistics])
         null, enumerated = np.array([drawn for _, drawn in statistics]), reading.draws.enumerated

@@ -19,21 +19,20 @@ from invreg.estimators.calibration import (
 )
 from invreg.estimators.factors import FixedEffects
 from invreg.estimators.fit import Fit
-from invreg.estimators.lassos import Lassos, Penalty
+from invreg.estimators.lassos import Lassos, Penalty, Picks, runs_forward
 from invreg.estimators.least_squares import LinearEstimator
 from invreg.exceptions import InvregError
 from invreg.inference.calibration.errors import ErrorPattern, own_pattern
 from invreg.inference.calibration.rates import simulated_pvalues
 from invreg.inference.calibration.usual_tests import UsualTests
 from invreg.inference.guarantees import Assessment, Caveat
+from invreg.inference.linear.algebra import norm
 from invreg.inference.linear.stepwise import MAX_STEPS
 from invreg.inference.options import FitOptions
 from invreg.inference.runner import Inversion
 from invreg.inference.statistics import StatisticOptions
 from invreg.inference.tolerances import SPANNED_SQUARE
 from invreg.remarks import Remark
-
-Picks = tuple[int, ...]  # positions among the candidates
 
 _MOVED = 1.5  # in standard errors; needless controls seldom move an estimate so far
 _CONTROL = (
@@ -43,7 +42,7 @@ _CONTROL = (
 
 
 class SelectionEstimator(LinearEstimator, kind="SelectionEstimator"):
-    """Its `fit` has the formula's columns, and then the candidates that any lasso chose."""
+    """Its `fit` has the formula's columns, and then the candidates chosen for any target."""
 
     name = "double selection"
 
@@ -51,27 +50,56 @@ class SelectionEstimator(LinearEstimator, kind="SelectionEstimator"):
         self,
         model: CandidateDesign,
         penalty: Penalty,
+        forward: bool,
         options: FitOptions,
         picks: dict[str, Picks] | None = None,
+        added: dict[str, Picks] | None = None,
     ):
-        """Run the lassos, unless a stored fit gives their `picks`, by the name of each target."""
+        """Select, unless a stored fit gives its `picks`, and those that forward selection `added`.
+
+        Both are by the name of each target.
+        """
         self.model, self.penalty, self._options = model, penalty, options
         design = model.design
-        targets = {design.outcome: design.y}
-        targets |= {design.names[j]: design.X[:, j] for j in model.treatments}
-        self.picks = picks or {name: self._choose(targets[name], name) for name in targets}
+        self.runs_forward = runs_forward(design, penalty, forward)
+        if picks is None:
+            found = {name: self._lassos.choose(y, name) for name, y in self._targets.items()}
+            picks = {name: own.picks for name, own in found.items()}
+            added = {name: own.by_forward for name, own in found.items()}
+        self.picks, self._added = picks, added
         self.chosen = self._union(self.picks[design.outcome])
         full = model.with_controls(self.chosen)
         # The outcome chose some of the controls, so no test is exact.
         caveats = (*FixedEffects(full).lagged_outcome(full.y), Caveat("asymptotic"))
         super().__init__(Fit(full, options, caveats))
 
+    @property
+    def added(self) -> dict[str, Picks]:
+        """By target, those of its `picks` that forward selection added to its lasso's."""
+        if self._added is None:  # release 0.3 did not store them, so the steps run again
+            self._added = dict.fromkeys(self.picks, ())
+            for name, y in self._targets.items() if self.runs_forward else ():
+                by_lasso = self._lassos.choose(y, name).by_lasso
+                self._added[name] = tuple(j for j in self.picks[name] if j not in by_lasso)
+        return self._added
+
+    @property
+    def only_by_forward(self) -> Picks:
+        """The controls that the model would lack under the published rule."""
+        by_lassos = {j for name, own in self.picks.items() for j in {*own} - {*self.added[name]}}
+        return tuple(j for j in self.chosen if j not in by_lassos)
+
+    @property
+    def extends_bic(self) -> bool:
+        """Whether forward selection also charges for the number of candidates."""
+        return self._lassos.extends_bic
+
     def check(self) -> None:
         """Refuse a selection that leaves the treatment no test."""
         fit = self.fit
         if fit.regression.df_resid == 0:
             raise InvregError(
-                f"With the {len(self.chosen):,} controls that the lassos chose, the model fits its "
+                f"With the {len(self.chosen):,} chosen controls, the model fits its "
                 f"{len(fit.design.y):,} rows exactly. Offer fewer candidates, or change `penalty`."
             )
         if lost := [j for j in self.tested if not fit.identified[j]]:
@@ -79,7 +107,7 @@ class SelectionEstimator(LinearEstimator, kind="SelectionEstimator"):
                 raise InvregError(
                     f"{fit.names(lost)} is not identified: it varies only between the "
                     f"{cluster.n_levels:,} clusters of {cluster.name}, and with the "
-                    f"{len(self.chosen):,} controls that the lassos chose, the model fits every "
+                    f"{len(self.chosen):,} chosen controls, the model fits every "
                     "cluster's mean. So few clusters cannot tell these candidates apart. Offer "
                     "fewer, or choose a few controls yourself and use `ols_test`."
                 )
@@ -108,14 +136,14 @@ class SelectionEstimator(LinearEstimator, kind="SelectionEstimator"):
     def missed_confounders(self) -> list[Remark]:
         """Warn if candidates that were left out predict a treatment, and move its estimate.
 
-        With clusters the plug-in rule adds them itself. Without, it chooses as hdm does.
+        Forward selection, where it runs, has added them itself.
         """
         model, design = self.model, self.design
-        if design.cluster:
+        if self.runs_forward:
             return []
         remarks = []
         for j in self.tested:
-            if not (missed := self._lassos.overlooked(design.X[:, j], self.chosen).tolist()):
+            if not (missed := self._lassos.overlooked(design.X[:, j], self.chosen)):
                 continue
             longer = Fit(model.with_controls([*self.chosen, *missed]), self._options, ())
             if not (longer.identified[j] and longer.regression.df_resid > 0):
@@ -132,7 +160,20 @@ class SelectionEstimator(LinearEstimator, kind="SelectionEstimator"):
         return remarks
 
     def remarks(self, alpha: float) -> list[Remark]:
-        return [*super().remarks(alpha), *self.missed_confounders]
+        remarks = [*super().remarks(alpha), *self.missed_confounders]
+        if self.only_by_forward:
+            text = (
+                "Forward selection added controls that the lassos left out, which can change the "
+                "estimate. For the published rule alone, pass `forward=False`."
+            )
+            remarks.append(Remark("forward selection added to the lassos' controls", text))
+        return remarks
+
+    def assumptions(self, errors: str, method: str) -> str:
+        return f"a few of the candidates capture the confounding, and {errors}"
+
+    def sentences_on(self, positions: list[int]) -> list[str]:
+        return ["The tests take the chosen controls as given."]
 
     @property
     def tested(self) -> list[int]:
@@ -218,7 +259,7 @@ class SelectionEstimator(LinearEstimator, kind="SelectionEstimator"):
         outcomes = design.y - self.resid + sigma * pattern.draw(rng, replications) / roots
         by_selection = defaultdict(list)
         for i, y in enumerate(outcomes):
-            by_selection[self._union(self._choose(y, design.outcome))].append(i)
+            by_selection[self._union(self._lassos.choose(y, design.outcome).picks)].append(i)
         nulls = (outcomes - self.params[position] * design.X[:, position]) * roots
         pvalues = np.full((3, replications), np.nan)
         for chosen, own in by_selection.items():
@@ -237,10 +278,14 @@ class SelectionEstimator(LinearEstimator, kind="SelectionEstimator"):
     def _lassos(self) -> Lassos:
         model = self.model
         kept = [j for j in range(len(model.design.names)) if j not in model.treatments]
-        return Lassos(model.design, kept, model.X, self.penalty, self._options.seed)
+        seed = self._options.seed
+        return Lassos(model.design, kept, model.X, self.penalty, self.runs_forward, seed)
 
-    def _choose(self, target: Floats, name: str) -> Picks:
-        return tuple(self._lassos.choose(target, name).tolist())
+    @property
+    def _targets(self) -> dict[str, Floats]:
+        design = self.model.design
+        treatments = {design.names[j]: design.X[:, j] for j in self.model.treatments}
+        return {design.outcome: design.y} | treatments
 
     def _union(self, for_outcome: Picks) -> Picks:
         picks = self.picks | {self.model.design.outcome: for_outcome}
@@ -253,18 +298,21 @@ class SelectionEstimator(LinearEstimator, kind="SelectionEstimator"):
     def _state(self) -> dict[str, Any]:
         state = self.fit.state()
         del state["design"]
-        return state | {"model": self.model, "penalty": self.penalty, "picks": self.picks}
+        rule = {"penalty": self.penalty, "forward": self.runs_forward}
+        return state | rule | {"model": self.model, "picks": self.picks, "added": self._added}
 
     def _restore(self, state: dict[str, Any]) -> None:
-        arguments = (state[name] for name in ("model", "penalty", "options", "picks"))
-        SelectionEstimator.__init__(self, *arguments)
+        rule = state["penalty"], state.get("forward", True)  # release 0.3 had no other
+        choices = state["picks"], state.get("added")
+        SelectionEstimator.__init__(self, state["model"], *rule, state["options"], *choices)
         self.fit.restore(state)
 
 
 def _standard_error(fit: Fit, position: int) -> float:
-    """Return the classical one, which serves only as a yardstick."""
+    """Return the classical one, or a clustered one if that is larger. It is only a yardstick."""
     runner, split = fit.hypothesis_for([position])
     regression = runner.regression
-    column = fit.without_effects(fit.design.X[:, position] * regression.root_weights)
-    length = np.linalg.norm(column @ regression.basis @ split.tested)
-    return float(regression.resid_norm / np.sqrt(regression.df_resid) / length)
+    weights = regression.basis @ split.tested[:, 0] / split.columns[0, 0]  # of the estimate
+    errors = [norm(weights) * regression.resid_norm / np.sqrt(regression.df_resid)]
+    errors += [norm(units.sum(weights * regression.resid)) for units in clusters_of(fit)]
+    return float(max(errors))

@@ -6,7 +6,7 @@ from typing import Any
 from invreg._typing import Alternative, Floats
 from invreg.estimators.base import Finding
 from invreg.estimators.fit import Fit
-from invreg.estimators.randomization import RandomizationEstimator, Settings
+from invreg.estimators.randomization import SHARP_TEST, RandomizationEstimator, Settings
 from invreg.estimators.reassigned import Reassigned
 from invreg.exceptions import InvregError
 from invreg.inference.guarantees import REASSIGNED, Assessment
@@ -40,6 +40,14 @@ class StoredRandomization(RandomizationEstimator, kind="StoredRandomization"):
     @property
     def tested(self) -> list[int]:
         return self.own
+
+    @property
+    def is_lin(self) -> bool:
+        return False
+
+    def procedure(self, position: int) -> str:
+        count = self._found.function.count
+        return f"{SHARP_TEST}, {self._statistic_in_words}, using {count:,} re-assignments"
 
     def test_restrictions(self, matrix: Floats, values: Floats, alternative: str) -> Finding:
         matrix, values = self._checked(matrix, values)

@@ -12,11 +12,12 @@ from invreg.inference import reliability
 from invreg.inference.engine.compression import FitRows
 from invreg.inference.engine.null_problem import BlockFacts, NullProblem
 from invreg.inference.groups import Draws
+from invreg.inference.groups.rotated import RotatedFlips
 from invreg.inference.linear.absorb import Nuisance
 from invreg.inference.linear.algebra import column_norms, thin_svd
 from invreg.inference.linear.leverage import BlockFunction, is_null
 from invreg.inference.linear.units import Units
-from invreg.inference.methods import Method
+from invreg.inference.methods import Method, Studentized
 from invreg.inference.methods.base import Guarantee
 from invreg.inference.skewness import HARMFUL, Skewness
 from invreg.inference.statistics import Statistic
@@ -61,6 +62,29 @@ NEGATIVE_VARIANCE = (
 
 
 @dataclass(frozen=True)
+class DrawFacts:
+    """The draws behind one p-value, which may differ from the fit's."""
+
+    count: int
+    enumerated: bool
+    n_units: int
+    is_subgroup: bool
+    is_rotated: bool
+    corrects_leverage: bool
+    centre_miss: float | None  # Berger and Boos's gamma, if the intercept was maximised over
+
+    @classmethod
+    def of(
+        cls, draws: Draws, corrects_leverage: bool = False, centre_miss: float | None = None
+    ) -> "DrawFacts":
+        is_rotated = isinstance(draws, RotatedFlips)
+        sampler = draws.flips.sampler if isinstance(draws, RotatedFlips) else draws.sampler
+        is_subgroup = sampler == "subgroup" and not draws.enumerated
+        sizes = draws.count, draws.enumerated, draws.units.count
+        return cls(*sizes, is_subgroup, is_rotated, corrects_leverage, centre_miss)
+
+
+@dataclass(frozen=True)
 class Assessment:
     """A guarantee, and what the user should know about it."""
 
@@ -78,6 +102,7 @@ class Assessment:
     part: int = 0  # for the larger of two p-values, the test whose units `dominant` names
     method: str = ""  # the one that runs the test
     choice: tuple[str, str] | None = None  # the test that "auto" chose, and why, in words
+    draws: tuple[DrawFacts, ...] = ()  # two, for the larger of two p-values; or none
 
     @classmethod
     def untestable(cls, reason: str) -> "Assessment":
@@ -134,6 +159,7 @@ def of_larger_pvalue(first: Assessment, second: Assessment) -> Assessment:
         skewness=min(first.skewness, second.skewness),
         needs_second=first.skewness >= HARMFUL > second.skewness,
         part=shown,
+        draws=first.draws + second.draws,
     )
 
 
@@ -143,8 +169,6 @@ def _weaker(first: Guarantee, second: Guarantee) -> Guarantee:
 
 # The classical F-test needs normal errors of equal variance, which no invariance gives.
 F_TEST = Assessment("none")
-# The global test that takes the largest p-value over the plausible intercepts.
-PROFILED_INTERCEPT = Assessment("exact")
 # Re-assigning a treatment as the experiment did, whatever the statistic and the errors.
 REASSIGNED = Assessment("exact")
 
@@ -186,7 +210,15 @@ def assess(
         found = replace(Assessment.untestable(problem.refusal), refused=True)
     else:
         found = _assess(problem, method, model, statistic)
-    return replace(found, blocks=problem.blocks, method=method.name)
+    corrects_leverage = method.corrects_leverage and not problem.exact
+    draws = (DrawFacts.of(problem.draws, corrects_leverage),) if method.has_draws else ()
+    return replace(found, blocks=problem.blocks, method=method.name, draws=draws)
+
+
+def of_profiled_intercept(draws: Draws, centre_miss: float) -> Assessment:
+    """Judge the global test that takes the largest p-value over the plausible intercepts."""
+    facts = DrawFacts.of(draws, centre_miss=centre_miss)
+    return Assessment("exact", method=Studentized.name, draws=(facts,))
 
 
 def _assess(

@@ -187,9 +187,11 @@ class Runner:
             assert isinstance(statistic, Quadratic)
             constant = rows.basis @ (regression.root_weights @ regression.basis)
             means = exact_global.unit_means(regression, draws.units)
-            tally = exact_global.exact_global_test(problem, statistic, constant, means)
+            centres = exact_global.centre_interval(means, draws.n_resamples)
+            tally = exact_global.exact_global_test(problem, statistic, constant, centres)
             named = replace(tally, method=Studentized.name, statistic_name=statistic.name)
-            return named, self.judged(guarantees.PROFILED_INTERCEPT, split)
+            assessment = guarantees.of_profiled_intercept(problem.draws, centres[2])
+            return named, self.judged(assessment, split)
         is_exact = self.method.finite_sample == "exact"
         if exact and not (options.reselect and (is_exact or NullProblem.build(rows, split).exact)):
             raise InvregError(_why_not_exact(has_centre, options))

@@ -72,6 +72,7 @@ class SetTests:
             statistic = kind(problem, studentizer, self.options)
             model = FullModel(self.rows, tested, values[:, usable])
             assessment = assess(problem, self.method, model, statistic)
+            assessment = replace(assessment, guarded=statistic.is_guarded)
             row = _test(problem, statistic, self.premises.applied(assessment, tested.view), own)
             found.append(_with_f_test(row, problem) if classical else row)
         return found

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from typing import Any, get_args
 
 from invreg._typing import Seed
+from invreg.arguments import check_flag
 from invreg.design import column_names, design_from_columns
 from invreg.estimators.lassos import Lassos, Penalty
 from invreg.exceptions import InvregError, ValidityWarning, check_choice, warn
@@ -20,6 +21,7 @@ def double_selection(
     absorb: Any = None,
     weights: Any = None,
     penalty: Penalty = "plugin",
+    forward: bool = True,
     rng: Seed = 0,
     missing: str = "drop",
 ) -> list[str]:
@@ -52,10 +54,13 @@ def double_selection(
         The first two are the authors' plug-in penalty, whose loadings allow for heteroskedasticity.
         ``"plugin"`` takes the loadings from the lasso's residuals, as in their study of abortion
         and crime. ``"post-lasso"`` refits by least squares first, as the R package hdm does, and
-        tends to choose more. With clusters both refit, and forward selection then adds the
-        candidates that lower the BIC, or strong confounders would be missed.
+        tends to choose more. With clusters both refit.
         ``"cv"`` takes the least ten-fold cross-validated error, with whole clusters in each fold,
         and tends to choose the most.
+    forward : bool
+        With clusters and a plug-in penalty, whether forward selection then adds the candidates
+        that lower the BIC. That step is invreg's own, and finds strong confounders that hide each
+        other from the lassos. False gives the published rule. Other fits have no such step.
     rng : int, Generator or None
         The source of the folds for ``penalty="cv"``. The default gives the same folds each time.
     missing : {"drop", "raise"}
@@ -88,6 +93,7 @@ def double_selection(
     ['hs_grad']
     """
     check_choice("penalty", penalty, get_args(Penalty))
+    forward = check_flag("forward", forward)
     if not isinstance(y, str):
         raise InvregError(f"`y` must be the name of a column of `data`; got {type(y).__name__}.")
     treatments, kept = _names("treatment", treatment), _names("keep", keep)
@@ -110,9 +116,9 @@ def double_selection(
     position = {name: j for j, name in enumerate(design.names)}
     always = [position[name] for name in kept if name not in candidates]
     values = design.X[:, [position[name] for name in candidates]]
-    lassos = Lassos(design, always, values, penalty, rng)
+    lassos = Lassos(design, always, values, penalty, forward, rng)
     targets = {y: design.y} | {name: design.X[:, position[name]] for name in treatments}
-    picks = {j for name, target in targets.items() for j in lassos.choose(target, name)}
+    picks = {j for name, target in targets.items() for j in lassos.choose(target, name).picks}
     chosen = list(dict.fromkeys([*kept, *(candidates[j] for j in sorted(picks))]))
     if len(chosen) + len(treatments) + 1 >= len(design.y):
         warn(

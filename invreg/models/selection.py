@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any, get_args
 
 from invreg._typing import InvarianceName, MethodName, Missing, Multipliers, Sampler, Seed
-from invreg.arguments import CALLER, names_unknown_options
+from invreg.arguments import CALLER, check_flag, names_unknown_options
 from invreg.design import capture_environment, with_blocks
 from invreg.design.builders.candidates import design_for_selection
 from invreg.estimators.lassos import Penalty
@@ -27,6 +27,7 @@ def double_selection_test(
     absorb: Any = None,
     weights: Any = None,
     penalty: Penalty = "post-lasso",
+    forward: bool = True,
     invariance: InvarianceName | Group = SIGN,
     method: MethodName = "auto",
     n_resamples: int = 9999,
@@ -61,13 +62,16 @@ def double_selection_test(
         As in `ols_test`. The lassos allow for them too.
     penalty : {"post-lasso", "plugin", "cv"}
         As in `double_selection`. Without clusters, the default is the rule of the R package hdm.
+    forward : bool
+        With clusters and a plug-in penalty, whether forward selection adds to what the lassos
+        chose. That step is invreg's own; False gives the published rule.
     invariance, method, n_resamples, rng, missing, n_jobs, guard, multipliers, sampler, blocks, flip
         As in `ols_test`, but `method` is "auto" by default.
 
     Returns
     -------
     SelectionResults
-        The treatment's estimate, test and interval, and what each lasso chose.
+        The treatment's estimate, test and interval, and what each step chose.
 
     Notes
     -----
@@ -93,6 +97,7 @@ def double_selection_test(
     ['hs_grad']
     """
     check_choice("penalty", penalty, get_args(Penalty))
+    forward = check_flag("forward", forward)
     options = fit_options(
         invariance=invariance,
         method=method,
@@ -116,4 +121,4 @@ def double_selection_test(
         env=capture_environment(CALLER),
     )
     model = replace(model, design=with_blocks(model.design, blocks, data))
-    return SelectionResults(SelectionEstimator(model, penalty, options))
+    return SelectionResults(SelectionEstimator(model, penalty, forward, options))

@@ -36,8 +36,7 @@ from invreg.inference.multiple import check_kept_draws, holm_corrected, worse_th
 from invreg.inference.statistics import UserStatistic
 from invreg.remarks import Remark, issue
 from invreg.results.advice import Advice, Tested
-from invreg.results.methods_text import on_family
-from invreg.results.sets import SetResults
+from invreg.results.sets import SetResults, set_methods
 
 
 @names_unknown_options
@@ -154,12 +153,7 @@ def ols_test_sets(
     issue(remarks)
     notes = tuple(remark.text for remark in remarks)
     count, seed = fit.draws.count, options.seed
-    tests = {
-        f"set {name}": found for name, found in zip(members, assessments, strict=True) if found
-    }
-    statistics = " or ".join(table["statistic_name"][table["pvalue"].notna()].unique())
-    opening = f"We tested the columns of each set jointly, with the {statistics} statistic."
-    methods = on_family(opening, fit, tests, table, "sets", remarks)
+    methods = set_methods(fit, table, assessments, chosen, remarks)
     return SetResults(
         table,
         unknown,

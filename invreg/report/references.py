@@ -17,6 +17,9 @@ REFERENCES = {
     "Benjamini and Hochberg 1995": "Benjamini, Y. and Hochberg, Y. (1995). Controlling the false "
     "discovery rate: a practical and powerful approach to multiple testing. Journal of the Royal "
     "Statistical Society, Series B 57(1), 289-300.",
+    "Berger and Boos 1994": "Berger, R. L. and Boos, D. D. (1994). P values maximized over a "
+    "confidence set for the nuisance parameter. Journal of the American Statistical Association "
+    "89(427), 1012-1016.",
     "Borusyak, Jaravel and Spiess 2024": "Borusyak, K., Jaravel, X. and Spiess, J. (2024). "
     "Revisiting event-study designs: robust and efficient estimation. Review of Economic Studies "
     "91(6), 3253-3285.",
@@ -31,6 +34,10 @@ REFERENCES = {
     "238-249.",
     "Canay, Romano and Shaikh 2017": "Canay, I. A., Romano, J. P. and Shaikh, A. M. (2017). "
     "Randomization tests under an approximate symmetry assumption. Econometrica 85(3), 1013-1030.",
+    "Chen and Chen 2008": "Chen, J. and Chen, Z. (2008). Extended Bayesian information criteria "
+    "for model selection with large model spaces. Biometrika 95(3), 759-771.",
+    "Chernozhukov, Hansen and Spindler 2016": "Chernozhukov, V., Hansen, C. and Spindler, M. "
+    "(2016). hdm: high-dimensional metrics. The R Journal 8(2), 185-199.",
     "Fisher 1935": "Fisher, R. A. (1935). The Design of Experiments. Edinburgh: Oliver and Boyd.",
     "Guan 2023": "Guan, L. (2023). A conformal test of linear models via permutation-augmented "
     "regressions. arXiv:2309.05482.",
@@ -52,6 +59,8 @@ REFERENCES = {
     "errors. Canadian Journal of Economics 56(3), 839-858.",
     "Westfall and Young 1993": "Westfall, P. H. and Young, S. S. (1993). Resampling-Based Multiple "
     "Testing: Examples and Methods for p-Value Adjustment. New York: Wiley.",
+    "Wu and Ding 2021": "Wu, J. and Ding, P. (2021). Randomization tests for weak null hypotheses "
+    "in randomized experiments. Journal of the American Statistical Association 116, 1898-1913.",
 }
 
 

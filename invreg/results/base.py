@@ -34,7 +34,7 @@ from invreg.report.summary import Summary
 from invreg.results.diagnostics import Diagnostics
 from invreg.results.findings import Findings
 from invreg.results.hypothesis_result import HypothesisResult
-from invreg.results.methods_text import finished, on_global_test, on_model
+from invreg.results.methods_text import finished, on_model
 from invreg.results.notes import summary_content
 from invreg.results.questions import Questions
 from invreg.storage import Stored
@@ -350,19 +350,18 @@ class Results(Questions, MakeTablesPlugin, Stored, kind="Results"):
         Parameters
         ----------
         terms : str or list of str, optional
-            The coefficients that the paper reports; by default, all but the intercept. If there
-            are too many to be identified, the default is the global test.
+            The coefficients that the paper reports; by default, all but the intercept. If they
+            have no tests of their own, as when there are too many, the default is their joint test.
         references : bool
             Whether the full references follow the paragraph.
 
         Returns
         -------
         str
-            A paragraph that says what was run, what it assumes, and which warnings it gave.
+            A paragraph that says what was run, which steps are invreg's own, what the tests assume,
+            and which warnings they gave.
         """
-        if self.is_wide and terms is None:
-            return finished(on_global_test(self._estimator, self.facts), references)
-        positions = (self._estimator.slopes or [0]) if terms is None else self._positions(terms)
+        positions = None if terms is None else self._positions(terms)
         return finished(on_model(self._findings, self.facts, positions), references)
 
     @property

@@ -136,27 +136,10 @@ class DiDResults(Results, kind="DiDResults"):
             against = f"against the {settings.controls.replace('-', ' ')} treated units"
             described = f"{name}, {against}"
             estimation = f"the estimator of Callaway and Sant'Anna (2021), {against}"
-        testing = "It assumes parallel trends and no anticipation."
-        is_tested = not np.isnan(estimator.coefficients.pvalues([0])[0])
-        function = estimator.coefficients.function(0) if is_tested else None
-        if isinstance(function, OneTreatedFunction):
-            testing += (
-                f" We bounded the treated cluster's standard deviation at {function.rho:g} times "
-                "each control's."
-            )
-        elif self.method == "block-t":
-            testing += (
-                " We widened the block t-test's interval to allow for the blocks' unequal shares "
-                "of the average. Its guarantee is for blocks with the same expected effect."
-            )
         cluster, count = facts.clusters[0]
         errors = facts.invariance
         if not self.n_resamples:
             errors = f"errors are independent across {cluster}, and normal"
-        if self.method == "block-t":
-            errors = f"blocks have the same expected effect, and {errors}"
-        else:
-            errors = f"and {errors}"
         cohorts = f"{len(effects.cohorts):,} cohort{'s' * (len(effects.cohorts) > 1)}"
         treated = f"{effects.n_treated[0]:,} of {count:,} clusters, in {cohorts}"
         return replace(
@@ -165,11 +148,10 @@ class DiDResults(Results, kind="DiDResults"):
             estimator=name,
             estimation=estimation,
             has_controls=bool(estimator.data.design.names),
-            testing=testing,
             details=(("Estimator", described), ("Treated", treated)),
             assumption="Assumptions",
             headline=("Joint null", "Joint p-value"),
-            invariance=f"trends are parallel, nothing is anticipated, {errors}",
+            invariance=estimator.assumptions(errors, self.method),
             n_regressors=len(estimator.fit.design.names),
             n_resamples=self.n_resamples,
             enumerated=facts.enumerated and bool(self.n_resamples),

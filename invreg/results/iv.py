@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pandas as pd
 
-from invreg.design import InstrumentedDesign, listing
+from invreg.design import InstrumentedDesign, in_prose, listing
 from invreg.estimators.iv import IVEstimator
 from invreg.inference.options import FitOptions
 from invreg.remarks import issue
@@ -12,7 +12,6 @@ from invreg.report.content import ModelFacts
 from invreg.report.number_format import format_number, format_pvalue
 from invreg.results.base import Results
 from invreg.results.blocks import Blocks
-from invreg.results.methods_text import in_prose
 
 
 class IVResults(Results, kind="IVResults"):

@@ -11,7 +11,7 @@ from invreg.report.content import ModelFacts, SummaryContent
 from invreg.report.pieces import IN_PIECES, visible_pieces
 from invreg.results.findings import Findings
 from invreg.results.hypothesis_result import HypothesisResult
-from invreg.results.methods_text import inference_name
+from invreg.results.procedures import inference_name
 
 _WIDE = (
     "With more regressors than rows, single coefficients are not identified. Test groups of them "

@@ -3,21 +3,20 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import get_args
 
 import pandas as pd
 
-from invreg.design import OutcomeGroup, listing
+from invreg.design import OutcomeGroup, in_prose, listing
 from invreg.estimators.design_remarks import collinear, resampling_remarks
 from invreg.estimators.outcomes import ManyOutcomes
 from invreg.exceptions import InvregError, check_count
-from invreg.inference.methods.base import Guarantee
 from invreg.inference.options import FitOptions
 from invreg.remarks import Remark, issue
 from invreg.report.outcome_table import OutcomeSummary
 from invreg.results.advice import Advice, Tested
-from invreg.results.methods_text import finished, in_prose, on_family
+from invreg.results.methods_text import finished, on_family, on_sample, on_software
 from invreg.results.ols import OLSResults
+from invreg.results.procedures import account_of
 from invreg.storage import Stored
 
 
@@ -168,12 +167,18 @@ def outcome_methods(
     many: ManyOutcomes, table: pd.DataFrame, remarks: list[Remark]
 ) -> tuple[str, ...]:
     """Return the sentences of `OutcomeResults.methods_text`."""
-    # Outcomes with other rows may have other guarantees, and the weakest holds for them all.
-    found = sorted(many.findings, key=lambda f: get_args(Guarantee).index(f.assessment.guarantee))
-    testable = [each.assessment for each in found if each.assessment.testable]
-    tests = {"": replace(testable[-1], choice=many.choice)} if testable else {}
-    opening = f"We regressed each outcome on the same model, and tested {in_prose(many.tested)}."
-    return on_family(opening, many.whole, tests, table, "outcomes", remarks)
+    tested = table[table["pvalue"].notna()]
+    shared = {
+        found: account_of(found.fit, replace(found.assessment, choice=many.choice))
+        for found in set(many.tests.values())
+    }
+    accounts = {name: shared[many.tests[name]] for name in tested.index}
+    opening = (
+        "We regressed each outcome on the same regressors by least squares"
+        f"{on_sample(many.whole, tested['nobs'].tolist())}, and tested {in_prose(many.tested)}"
+        f"{' jointly' if many.tested[1:] else ''}."
+    )
+    return on_family(opening, accounts, table, "outcomes", on_software(many.whole.options, remarks))
 
 
 def _recoding_remark(group: OutcomeGroup, names: Sequence[str]) -> Remark:

@@ -5,8 +5,20 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from invreg.design import in_prose
+from invreg.estimators.randomization import RandomizationEstimator
+from invreg.estimators.randomization_outcomes import share_draws
+from invreg.remarks import Remark
 from invreg.report.trial_table import TrialSummary
-from invreg.results.methods_text import finished, on_trial
+from invreg.results.methods_text import (
+    INTERVALS,
+    finished,
+    on_corrections,
+    on_sample,
+    on_software,
+    on_tests,
+)
+from invreg.results.procedures import account_of
 from invreg.results.randomization import RandomizationResults
 from invreg.storage import Stored
 
@@ -78,8 +90,8 @@ class RandomizationOutcomes(
         str
             A paragraph that says what was run.
         """
-        first = next(iter(self._results.values()))
-        return finished(on_trial(first.facts, self.table), references)
+        estimators = {name: res._estimator for name, res in self._results.items()}
+        return finished(_methods(estimators, self.table), references)
 
     def __getitem__(self, outcome: str) -> RandomizationResults:
         return self._results[outcome]
@@ -95,3 +107,37 @@ class RandomizationOutcomes(
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
+
+
+def _methods(estimators: dict[str, RandomizationEstimator], table: pd.DataFrame) -> list[str]:
+    """Return the sentences of `RandomizationOutcomes.methods_text`."""
+    fullest = max(estimators.values(), key=lambda one: len(one.design.y))
+    facts, arms, names = fullest.facts(), fullest.own, fullest.design.names
+    accounts, remarks = {}, list[Remark]()
+    for outcome, one in estimators.items():
+        one.coefficients.pvalues(arms)
+        remarks += one.settings.remarks
+        for j in arms:
+            subject = f"{names[j]} on {outcome}" if arms[1:] else outcome
+            found = one.coefficients.assessments[j]
+            accounts[subject] = account_of(one.fit, found, one.assumptions, one.procedure(j))
+            remarks += one.inverted(one.rows_for([j]))[1]
+    sentences = [
+        f"We estimated each outcome's model by {facts['estimation']}"
+        f"{on_sample(fullest.fit, table['nobs'].tolist())}.",
+        facts["testing"],
+        *on_tests(accounts),
+        INTERVALS,
+        on_corrections(table, "tests"),
+    ]
+    if arms[1:]:
+        sentences.append(
+            "The step-downs correct over each arm's outcomes, and the others over all the tests."
+        )
+    by_holm = [names[j] for j in arms if not share_draws(list(estimators.values()), j)]
+    if by_holm and len(estimators) > 1:
+        sentences.append(
+            f"For {in_prose(by_holm)}, the controls explained some re-assignments, so Holm's "
+            "method stands in for both step-downs."
+        )
+    return [*sentences, on_software(fullest.fit.options, remarks)]

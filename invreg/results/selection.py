@@ -6,13 +6,19 @@ import pandas as pd
 
 from invreg._typing import Seed
 from invreg.arguments import names_unknown_options
-from invreg.design import columns_of, listing
+from invreg.design import columns_of, in_prose, listing
 from invreg.estimators.design_remarks import design_remarks
+from invreg.estimators.lassos import Picks
 from invreg.estimators.selection import SelectionEstimator
 from invreg.remarks import issue
 from invreg.report.content import ModelFacts
 from invreg.results.base import Results, Terms
 from invreg.results.blocks import Blocks
+
+_DOUBLE_SELECTION = "Belloni, Chernozhukov and Hansen 2014"
+_PLUG_IN = "Belloni, Chernozhukov and Hansen (2014)"
+_HDM = "Chernozhukov, Hansen and Spindler (2016)"
+_CLUSTERED = "Belloni, Chernozhukov, Hansen and Kozbur (2016)"
 
 
 class SelectionResults(Results, kind="SelectionResults"):
@@ -40,14 +46,18 @@ class SelectionResults(Results, kind="SelectionResults"):
 
     @property
     def selected(self) -> dict[str, list[str]]:
-        """The candidates that each lasso chose, by the name of the outcome or the treatment."""
-        names = self._estimator.model.names
-        return {target: [names[j] for j in own] for target, own in self._estimator.picks.items()}
+        """The candidates that its lasso or forward selection chose, by outcome or treatment."""
+        return {target: self._named(own) for target, own in self._estimator.picks.items()}
+
+    @property
+    def added(self) -> dict[str, list[str]]:
+        """Those of `selected` that forward selection added to each lasso's choice."""
+        return {target: self._named(own) for target, own in self._estimator.added.items()}
 
     @property
     def controls(self) -> list[str]:
-        """The candidates that any lasso chose, which the model holds beside the formula's terms."""
-        return [self._estimator.model.names[j] for j in self._estimator.chosen]
+        """All of `selected`, which the model holds beside the formula's terms."""
+        return self._named(self._estimator.chosen)
 
     @names_unknown_options
     def calibration(
@@ -97,25 +107,59 @@ class SelectionResults(Results, kind="SelectionResults"):
     @property
     def facts(self) -> ModelFacts:
         """What tables show about the model."""
-        chosen, offered = len(self.controls), len(self._estimator.model.names)
-        details = [("Controls chosen", f"{chosen:,} of {offered:,}")]
-        details += [
-            (f"For {name}", ", ".join(own) or "none") for name, own in self.selected.items()
-        ]
-        facts = super().facts
-        lasso = "cross-validated" if self._estimator.penalty == "cv" else "plug-in"
-        cited = "Belloni, Chernozhukov and Hansen 2014"
-        if facts.cluster and lasso == "plug-in":
-            cited += "; Belloni, Chernozhukov, Hansen and Kozbur 2016"
+        estimator, facts = self._estimator, super().facts
+        chosen, offered = len(estimator.chosen), len(estimator.model.names)
+        added = len(estimator.only_by_forward)
+        lassos = f"{chosen - added:,}, with {self._penalty_in_words()}"
+        details = [("Controls chosen", f"{chosen:,} of {offered:,}"), ("By the lassos", lassos)]
+        testing = (
+            f"Lassos of the outcome and of {in_prose(self._tabled)} chose {chosen - added:,} of "
+            f"{offered:,} candidate controls, with {self._penalty_in_words()}."
+        )
+        if estimator.runs_forward:
+            details.append(("Added forward", f"{added:,}, by {self._forward_in_words()}"))
+            testing += f" Then {self._forward_in_words()}, added {added or 'no'} more."
+        else:
+            details.append(("Added forward", "0, as forward selection did not run"))
+        for target, own in self.selected.items():
+            forward = self.added[target]
+            details.append(
+                (f"For {target}", ", ".join(n for n in own if n not in forward) or "none")
+            )
+            if forward:
+                details.append(("  and forward", ", ".join(forward)))
         return replace(
             facts,
             title="Regression Results After Double Selection",
             details=(*facts.details, *details),
+            assumption="Assumptions",
+            invariance=estimator.assumptions(facts.invariance, facts.method),
             headline=("Joint null", "Joint p-value"),
             selection=(chosen, offered),
-            estimation=f"least squares after double selection ({cited}), in which lassos with a "
-            f"{lasso} penalty chose {chosen:,} of {offered:,} candidate controls",
+            estimation=f"least squares after double selection ({_DOUBLE_SELECTION})",
+            testing=testing,
         )
+
+    def _penalty_in_words(self) -> str:
+        """Credit the rule that `Lassos.choose` takes."""
+        penalty, design = self._estimator.penalty, self.design
+        if penalty == "cv":
+            whole = ", over folds of whole clusters" if design.cluster else ""
+            return f"a penalty from cross-validation{whole}"
+        if not design.cluster:
+            return f"the plug-in penalty of {_PLUG_IN if penalty == 'plugin' else _HDM}"
+        text = f"the plug-in penalty of {_HDM} and the clustered loadings of {_CLUSTERED}"
+        if design.second_cluster:
+            text += ", of which invreg takes the larger over the two dimensions"
+        return text
+
+    def _forward_in_words(self) -> str:
+        is_extended = self._estimator.extends_bic
+        criterion = "an extended BIC (Chen and Chen 2008)" if is_extended else "the BIC"
+        return f"forward selection on {criterion}, a step of invreg's own"
+
+    def _named(self, picks: Picks) -> list[str]:
+        return [self._estimator.model.names[j] for j in picks]
 
     def __repr__(self) -> str:
         return (

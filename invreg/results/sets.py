@@ -5,8 +5,18 @@ from typing import Any
 
 import pandas as pd
 
-from invreg.results.methods_text import finished
+from invreg.estimators.fit import Fit
+from invreg.inference.guarantees import F_TEST, Assessment
+from invreg.inference.statistics import StatisticOptions
+from invreg.remarks import Remark
+from invreg.results.methods_text import finished, on_family, on_sample, on_software
+from invreg.results.procedures import Account, account_of, own_statistics
 from invreg.storage import Stored
+
+_CLASSICAL = Account(
+    "the classical F-test",
+    "not covered by the invariance, as that test assumes normal errors of one variance",
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -80,3 +90,25 @@ class SetResults(Stored, kind="SetResults"):
             f"dropped), {self.n_resamples:,} draws, seed {self.seed}. The smallest p-values:\n"
             f"{shown.to_string(float_format='{:.4g}'.format)}"
         )
+
+
+def set_methods(
+    fit: Fit,
+    table: pd.DataFrame,
+    assessments: list[Assessment | None],
+    statistic: StatisticOptions,
+    remarks: list[Remark],
+) -> tuple[str, ...]:
+    """Return the sentences of `SetResults.methods_text`."""
+    accounts = {
+        f"set {name}": _CLASSICAL if found == F_TEST else account_of(fit, found)
+        for name, found in zip(table.index, assessments, strict=True)
+        if found and found.testable
+    }
+    names = table["statistic_name"][table["pvalue"].notna()].unique().tolist()
+    opening = (
+        f"In a linear model{on_sample(fit)}, we tested the columns of each set jointly, with the "
+        f"{' or '.join(names)} statistic."
+    )
+    software = on_software(fit.options, remarks)
+    return on_family(opening, accounts, table, "sets", software, own_statistics(names, statistic))

@@ -6,7 +6,7 @@ import pytest
 
 import invreg
 from invreg.datasets import files
-from invreg.estimators.lassos import Lassos
+from invreg.estimators.lassos import Lassos, Selection
 from tests.datasets.real_files import require
 from tests.samples import assert_rate
 
@@ -113,7 +113,7 @@ def test_calibration_selects_again(monkeypatch):
     assert sound["size"].mean() < 0.2 and (sound.detectable > 0).all()
     # Simulated outcomes still depend on v0, so a selection that loses it must show.
     res._estimator.picks["d"] = ()
-    monkeypatch.setattr(Lassos, "choose", lambda *_: np.array([1]))
+    monkeypatch.setattr(Lassos, "choose", lambda *_: Selection((1,)))
     assert res.calibration(replications=8)["size"].mean() > 0.5
 
 
@@ -129,6 +129,7 @@ def test_calibration_selects_again(monkeypatch):
         ({"treatment": "v3"}, "no coefficient or term"),
         ({"formula": "y ~ d + twice"}, "does not vary"),
         ({"penalty": "bic"}, "post-lasso"),
+        ({"forward": "no"}, "`forward`"),
     ],
 )
 def test_refusals(options, message):
@@ -162,16 +163,109 @@ def test_strong_confounders_do_not_hide_each_other_among_few_clusters():
     assert sum(set(NAMES[:5]) <= set(own) for own in chosen) >= 28
 
 
+@pytest.mark.parametrize("options", [{}, {"weights": "w"}, {"penalty": "plugin"}])
+def test_without_forward_selection_the_lassos_choose_alone(options):
+    n_added = 0
+    for seed in range(6):
+        data = states(seed).assign(w=lambda d: 1 + d.g % 3)
+        default, published = (fit(data, "y ~ d", forward=f, **options) for f in (True, False))
+        for target, own in default.selected.items():
+            by_lasso = [name for name in own if name not in default.added[target]]
+            assert by_lasso == published.selected[target] and published.added[target] == []
+        rule = {"penalty": "post-lasso", "cluster": "g", "forward": False} | options
+        assert published.controls == invreg.double_selection("y", "d", NAMES, data=data, **rule)
+        n_added += len(default.controls) - len(published.controls)
+    assert n_added > 0
+
+
+def test_the_published_rule_is_a_lasso_with_clustered_loadings():
+    """Each choice must solve the lasso whose loadings come from its own refit."""
+    from scipy.stats import norm
+    from sklearn.linear_model import Lasso
+
+    data = panel().assign(y=lambda d: d.v1 + d.v2 + d.v29, d=lambda d: d.v0 + d.v28)
+    res = fit(data, "y ~ d", controls=NAMES[:28], forward=False)
+    X = (data[NAMES[:28]] - data[NAMES[:28]].mean()).to_numpy()
+    penalty = 2.2 * np.sqrt(200) * norm.isf(0.1 / np.log(200) / (2 * 28))
+    for target, chosen in res.selected.items():
+        t, held = (data[target] - data[target].mean()).to_numpy(), np.isin(NAMES[:28], chosen)
+        resid = t - X[:, held] @ np.linalg.lstsq(X[:, held], t, rcond=None)[0]
+        scores = pd.DataFrame(X * resid[:, None]).groupby(data.g).sum().to_numpy()
+        loadings = np.sqrt(np.square(scores).sum(axis=0) / 200)
+        lasso = Lasso(penalty / 400, fit_intercept=False).fit(X / loadings, t)
+        assert held.any() and list(lasso.coef_ != 0) == list(held)
+
+
+def test_each_step_is_counted_and_credited():
+    default, published = (fit(states(3), "y ~ d", forward=f) for f in (True, False))
+    by_lassos, added = len(published.controls), len(default.controls) - len(published.controls)
+    assert added > 0
+    for res in (default, pickle.loads(pickle.dumps(default))):
+        summary, text = " ".join(res.summary().as_text().split()), res.methods_text()
+        assert f"By the lassos: {by_lassos}, with" in summary and "Kozbur (2016)" in summary
+        assert f"Added forward: {added}, by forward selection" in summary
+        assert f"chose {by_lassos} of 30" in text and f"invreg's own, added {added} more" in text
+        assert "Forward selection added" in invreg.summary_col([res]).as_text()
+    stored = pickle.loads(pickle.dumps(published))
+    assert "orward" not in stored.methods_text() + invreg.summary_col([stored]).as_text()
+    assert "did not run" in stored.summary().as_text()
+
+
+@pytest.mark.parametrize(
+    ("options", "credited", "not_credited"),
+    [
+        ({"cluster": None}, "Spindler", "Kozbur"),
+        ({"cluster": None, "penalty": "plugin"}, "penalty of Belloni", "Spindler"),
+        ({"penalty": "cv"}, "cross-validation, over folds of whole clusters", "plug-in"),
+    ],
+)
+def test_fits_without_a_forward_step_name_their_own_penalty(options, credited, not_credited):
+    res = fit(panel(), **options)
+    text = res.methods_text()
+    assert credited in text and not_credited not in text and "orward" not in text
+    assert res.selected == fit(panel(), forward=False, **options).selected
+
+
+@pytest.mark.parametrize("forward", [True, False])
+def test_calibration_keeps_the_rule(monkeypatch, forward):
+    res = pickle.loads(pickle.dumps(fit(panel(), forward=forward)))
+    searches = []
+    monkeypatch.setattr(Lassos, "overlooked", lambda *_: searches.append(1) or ())
+    res.calibration(replications=1)
+    assert bool(searches) == forward
+
+
+@pytest.mark.filterwarnings("ignore::invreg.ValidityWarning")
+def test_the_published_rule_warns_of_the_confounders_that_it_misses():
+    fits = [fit(states(seed), "y ~ d", forward=False, method="studentized") for seed in range(60)]
+    is_warned = np.array(["missed confounders" in res.summary().as_text() for res in fits])
+    has_missed = np.array([not set(NAMES[:5]) <= set(res.controls) for res in fits])
+    assert is_warned[has_missed].mean() > 0.5 and is_warned[~has_missed].mean() < 0.1
+
+
+@pytest.mark.parametrize(
+    ("forward", "expected"),
+    [(False, [-0.046, 0.378, -0.174, 0.039]), (True, [-0.136, 0.005, -0.271, -0.038])],
+)
+def test_property_crime_depends_on_the_rule(forward, expected):
+    require(files.ABORTION)
+    data = invreg.datasets.load_abortion_crime("property")
+    formula = f"crime ~ abortion + {' + '.join(invreg.datasets.ABORTION_BASE_CONTROLS)} | year"
+    options = {"cluster": "state", "n_resamples": 9999, "forward": forward}
+    res = fit(data, formula, "abortion", list(data.columns[4:]), **options)
+    assert res.summary_frame().iloc[0].tolist() == pytest.approx(expected, abs=5e-4)
+
+
 def test_controls_that_use_up_the_clusters_are_named_as_the_cause(monkeypatch):
-    monkeypatch.setattr(Lassos, "choose", lambda *_: np.arange(11))
-    with pytest.raises(invreg.InvregError, match="only between the 12 clusters of g.* 11 controls"):
+    monkeypatch.setattr(Lassos, "choose", lambda *_: Selection(tuple(range(11))))
+    with pytest.raises(invreg.InvregError, match="only between the 12 clusters of g.* 11 chosen"):
         fit(states(0, count=12), "y ~ d")
 
 
 def test_without_clusters_missed_confounders_are_named(monkeypatch):
     data = states(0, count=100, rows=1)
     assert "missed" not in fit(data, "y ~ d", cluster=None).summary().as_text()
-    monkeypatch.setattr(Lassos, "choose", lambda *_: np.arange(0))
+    monkeypatch.setattr(Lassos, "choose", lambda *_: Selection(()))
     with pytest.warns(invreg.ValidityWarning, match="missed confounders. Adding .*'v3'"):
         assert "missed" in fit(data, "y ~ d", cluster=None).summary().as_text()
     kept = fit(data, "y ~ d + " + " + ".join(NAMES[:5]), cluster=None)

@@ -89,6 +89,28 @@ def test_pickle_of_0_3_gives_its_numbers_and_warnings_under_any_pandas(major, na
     assert differences(*without_refusals(found, PICKLES_0_3[major][name])) == []
 
 
+@pytest.mark.parametrize("folder", [".", "0.2.0", "0.3.0"])
+def test_every_stored_fit_prints_its_summary_and_its_methods(folder):
+    with zipfile.ZipFile(RECORDS / folder / "pickles-pandas2.zip") as archive:
+        # Other tests open the indexes, one of which needs pytz.
+        names = [name for name in archive.namelist() if not name.startswith("index")]
+        loaded = [pickle.loads(archive.read(name)) for name in names]
+    fits = [res for res in loaded if isinstance(res, invreg.Results)]
+    assert fits
+    for res in fits:
+        terms = None if res.is_wide else list(res.pvalues.index[-1:])
+        assert res.design.outcome in res.summary(terms).as_text()
+        if res.is_wide or res.pvalues.notna().any():
+            assert f"with seed {res.seed}" in res.methods_text()
+
+
+def test_a_selection_stored_by_0_3_tells_its_two_steps_apart():
+    with zipfile.ZipFile(RECORDS / "0.3.0" / "pickles-pandas3.zip") as archive:
+        loaded = pickle.loads(archive.read("selection, clusters"))
+    fresh = inputs_0_3.FITS["selection, clusters"]()
+    assert loaded.added == fresh.added and any(fresh.added.values())
+
+
 def test_the_record_of_0_3_has_an_answer_from_every_public_member():
     answered = set()
     with zipfile.ZipFile(RECORDS / "0.3.0" / "pickles-pandas3.zip") as archive:

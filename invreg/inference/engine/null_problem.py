@@ -23,6 +23,7 @@ class BlockFacts:
     codes: Ints  # each row's block
     shares: Floats  # each block's share of what least squares knows about the tested columns
     n_tied: int  # the units that the seed placed
+    is_weighted: bool = False  # whether a t-test gives the blocks unequal weights
 
     @property
     def count(self) -> int:

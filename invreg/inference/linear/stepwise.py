@@ -26,7 +26,7 @@ def extended_support(
     would keep every step, so Chen and Chen's (2008) charge for the number of ways to choose is
     added, with their gamma at 1/2.
     """
-    count = min((units.count for units in clusterings), default=len(X))
+    count, is_extended = _fewest_units(X, clusterings), extends_bic(X, clusterings)
     size, spare = int(support.sum()), int((~support).sum())
     steps = min(MAX_STEPS, count // UNITS_PER_COLUMN - size, spare)
     columns = np.column_stack([X, target])
@@ -46,13 +46,22 @@ def extended_support(
         gains = -np.log(left) * _effective_rows(residual, X, clusterings)
         gains *= 1 - (size + step + 2.5) / count
         added.append(best := int(gains.argmax()))
-        ways = max((spare - step) / (step + 1), 1) if len(support) > count else 1
+        ways = max((spare - step) / (step + 1), 1) if is_extended else 1
         scores.append(scores[-1] + gains[best] - np.log(count * ways))
         direction = X[:, best] / np.sqrt(squares[best])
         columns -= np.outer(direction, direction @ columns)
     extended = support.copy()
     extended[added[: int(np.argmax(scores))]] = True
     return extended
+
+
+def extends_bic(X: Floats, clusterings: Sequence[Units]) -> bool:
+    """Tell whether the columns outnumber the clusters, or the rows."""
+    return X.shape[1] > _fewest_units(X, clusterings)
+
+
+def _fewest_units(X: Floats, clusterings: Sequence[Units]) -> int:
+    return min((units.count for units in clusterings), default=len(X))
 
 
 def _effective_rows(residual: Floats, X: Floats, clusterings: Sequence[Units]) -> Floats:

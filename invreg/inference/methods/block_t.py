@@ -98,7 +98,8 @@ class BlockT(Method):
             within = within_blocks(Layout.of_split(regression, part, units.codes), codes)
             scores = BlockScores.of(within, codes, equal_weights=given is not None)
             if split.rank == 1:
-                facts = BlockFacts(codes, scores.shares, partition.n_tied)
+                is_weighted = len(set(scores.weights.round(9)) - {0.0}) > 1
+                facts = BlockFacts(codes, scores.shares, partition.n_tied, is_weighted)
             if scores.count < MIN_T_BLOCKS:
                 source = "`blocks` has" if given else "the best partition found has"
                 refusal = _TOO_FEW_BLOCKS.format(what, f"{source} {scores.count or 'none'}")

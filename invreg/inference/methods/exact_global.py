@@ -53,12 +53,15 @@ def unit_means(regression: LeastSquares, units: Units) -> Floats:
 
 
 def exact_global_test(
-    problem: NullProblem, statistic: Quadratic, constant: Floats, means: Floats
+    problem: NullProblem,
+    statistic: Quadratic,
+    constant: Floats,
+    centres: tuple[float, float, float],
 ) -> Tally:
     """Take the largest p-value over the plausible centres, and add the chance of missing it.
 
-    `constant` is the intercept's column on the problem's rows, and `means` are the centred
-    unit means of the outcome.
+    `constant` is the intercept's column on the problem's rows, and `centres` is the
+    `centre_interval` of the centred outcome.
     """
     draws, tolerance = problem.draws, statistic.tolerance
     size = float(np.linalg.norm(constant))
@@ -104,7 +107,7 @@ def exact_global_test(
         return overlaps & (bins.most >= bins.least[overlaps].max())
 
     # y - mu is a multiple of e + t * constant / size, at t = (mean - mu) * size / |e|.
-    low, high, gamma = centre_interval(means, draws.n_resamples)
+    low, high, gamma = centres
     first, last = np.clip(np.array([-high, -low]) * size / (problem.length or 1), -HORIZON, HORIZON)
     steps = count_crossings(draws.count, roots, counts, may_hold_maximum)
     starts, stops = np.maximum(steps.edges[:-1], first), np.minimum(steps.edges[1:], last)

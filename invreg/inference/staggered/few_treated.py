@@ -3,6 +3,7 @@
 import numpy as np
 
 from invreg._typing import Bools, Floats, Ints
+from invreg.inference.engine.null_problem import BlockFacts
 from invreg.inference.guarantees import Assessment
 from invreg.inference.inversion import one_treated, uneven_blocks
 from invreg.inference.runner import Inversion
@@ -63,6 +64,8 @@ class BlockT:
             if all(w is not None for w in found):
                 self._contrasts = np.array(found)
                 self._stretch = _stretch(panel, whole, self._contrasts)
+                shares = np.bincount(blocks, whole.w * whole.target).astype(float)
+                self._facts = BlockFacts(blocks, shares, 0)
                 break
 
     def invert(self, y: Floats) -> Inversion:
@@ -71,7 +74,7 @@ class BlockT:
         noise = PERFECT_FIT_ROUNDINGS * EPS * float((np.abs(self._contrasts) @ np.abs(y)).max())
         blocks, estimate = self._contrasts @ (y - y.mean()), float(self._whole @ (y - y.mean()))
         function = uneven_blocks.UnevenBlocksFunction.of(blocks, estimate, self._stretch, noise)
-        return Assessment("exact-if-normal"), function
+        return Assessment("exact-if-normal", blocks=self._facts), function
 
     def pvalues(self, outcomes: Floats, n_draws: int, seed: int) -> Floats:
         blocks, estimates = outcomes @ self._contrasts.T, outcomes @ self._whole

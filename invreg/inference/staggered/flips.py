@@ -12,7 +12,7 @@ import numpy as np
 from invreg._typing import Floats
 from invreg.inference.engine.sign_sums import products
 from invreg.inference.groups import Draws
-from invreg.inference.guarantees import Assessment
+from invreg.inference.guarantees import Assessment, DrawFacts
 from invreg.inference.inversion.curves import Curves
 from invreg.inference.inversion.pvalue_function import PValueFunction
 from invreg.inference.linear.algebra import norm
@@ -88,9 +88,8 @@ class ScoreFlips(Flips):
         bottom, sums = products(line[:, :, None], True), _signed_sums(self._draws, line)
         null = Curves(sums, np.broadcast_to(bottom, (3, sums.shape[1])))
         observed = Curves(np.array([[0.0], [1.0]]), bottom)
-        return Assessment("asymptotic"), PValueFunction(
-            null, observed, False, estimate, unit, noise
-        )
+        assessment = Assessment("asymptotic", draws=(DrawFacts.of(self._draws),))
+        return assessment, PValueFunction(null, observed, False, estimate, unit, noise)
 
     def pvalues(self, outcomes: Floats, n_draws: int, seed: int) -> Floats:
         scores = np.array([self._scores(y) for y in outcomes])
