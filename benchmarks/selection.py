@@ -95,7 +95,7 @@ def property_crime(truth):
 
 
 def replicate_crime(rng, truth):
-    """Abortion has no effect, the `truth`'s controls have theirs, and states' errors are flipped."""
+    """Abortion has no effect, the controls of `truth` keep theirs, and states get new signs."""
     data, means, resid = property_crime(truth)
     signs = rng.choice([-1, 1], data["state"].nunique())[data["state"].factorize()[0]]
     placebo = data.assign(crime=means + signs * resid)

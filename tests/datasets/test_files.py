@@ -3,11 +3,16 @@
 import hashlib
 import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
+from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 
 from invreg.datasets import files
 from invreg.exceptions import InvregError
+from tests import outside_data
+from tests.datasets.real_files import require
 
 CONTENT = b"y,x\n1,2\n"
 PAGES = {"/good": CONTENT, "/corrupt": CONTENT[:-2]}
@@ -101,3 +106,52 @@ def test_the_users_folder_comes_first_and_is_checked(server, tmp_path, monkeypat
 def test_a_file_missing_from_the_users_folder_goes_to_the_cache(server, cache, monkeypatch):
     monkeypatch.setenv("INVREG_DATA", str(cache.parent))
     assert files.fetch(served(server, "good")) == cache / "table.csv"
+
+
+@pytest.fixture
+def outside_set(server, tmp_path, monkeypatch):
+    """Serve a small Stata file as a data set of the comparisons with other software."""
+    table = pd.DataFrame({"wage": np.float32([1.1, np.nan]), "industry": np.int8([5, 4])})
+    table.to_stata(tmp_path / "wages.dta", value_labels={"industry": {4: "trade", 5: "transport"}})
+    monkeypatch.setitem(PAGES, "/wages.dta", (tmp_path / "wages.dta").read_bytes())
+    address = f"http://127.0.0.1:{server.server_port}/wages.dta"
+    entry = outside_data.OutsideData("wage industry", outside_data.checksum(table), address=address)
+    monkeypatch.setitem(outside_data.DATA, "wages", entry)
+    for name in ("INVREG_TEST_DOWNLOADS", "INVREG_REQUIRE_DATA"):
+        monkeypatch.delenv(name, raising=False)
+    return table.astype(float)
+
+
+def test_outside_data_have_one_checksum_in_any_format(outside_set, server, tmp_path, monkeypatch):
+    monkeypatch.setenv("INVREG_TEST_DOWNLOADS", "1")
+    for _ in range(2):
+        pd.testing.assert_frame_equal(outside_data.outside("wages").astype(float), outside_set)
+    assert server.requests == ["/wages.dta"]
+    monkeypatch.setenv("INVREG_DATA", str(tmp_path))
+    outside_set.to_csv(tmp_path / "wages.csv")
+    pd.testing.assert_frame_equal(outside_data.outside("wages"), outside_set)
+    outside_set.assign(industry=[5, 3]).to_csv(tmp_path / "wages.csv")
+    with pytest.raises(ValueError, match="wages.csv do not have their checksum"):
+        outside_data.outside("wages")
+
+
+@pytest.mark.parametrize(
+    ("is_required", "outcome"), [("", pytest.skip.Exception), ("1", pytest.fail.Exception)]
+)
+def test_missing_data_fail_where_they_are_required(
+    outside_set, server, monkeypatch, is_required, outcome
+):
+    monkeypatch.setenv("INVREG_REQUIRE_DATA", is_required)
+    for get in (lambda: outside_data.outside("wages"), lambda: require(served(server, "good"))):
+        with pytest.raises(BaseException, match="INVREG_TEST_DOWNLOADS") as caught:
+            get()
+        assert caught.type is outcome
+    assert server.requests == []
+
+
+def test_every_data_set_has_its_checksum_in_the_readme():
+    readme = (Path(__file__).parents[2] / "data" / "README.md").read_text(encoding="utf-8")
+    loaded = (files.ABORTION, files.GROWTH, files.LIVER, files.RIBOFLAVIN)
+    assert [
+        entry for entry in (*loaded, *outside_data.DATA.values()) if entry.sha256 not in readme
+    ] == []

@@ -61,7 +61,6 @@ def test_riboflavin():
 
 
 def test_liver():
-    pytest.importorskip("rdata")
     require(files.LIVER)
     liver = datasets.load_liver_toxicity()
     assert liver.frame.shape == (64, 2 + 10 + 3116)

@@ -2,6 +2,7 @@
 
 import pickle
 
+import causaldata
 import numpy as np
 import pandas as pd
 import patsy
@@ -61,7 +62,7 @@ def test_mpdta_gives_the_estimates_of_r(options, overall, leads, lags):
 
 
 def test_organ_donations_give_lau_and_lis_interval():
-    data = pytest.importorskip("causaldata").organ_donations.load_pandas().data
+    data = causaldata.organ_donations.load_pandas().data
     data["d"] = (data.State == "California") & (data.Quarter_Num > 3)
     res = did(data, "Rate ~ d", unit="State", time="Quarter_Num")
     assert res.method == "lau-li" and res.estimate == pytest.approx(-0.02245897, abs=1e-8)
