@@ -203,8 +203,8 @@ class Estimator(ABC, Stored):
         """Return what a summary says of the fit as a whole."""
         return design_remarks(self.fit, alpha)
 
-    def assumptions(self, errors: str, method: str) -> str:
-        """Return all that a guarantee rests on, given what its `method` assumes of the `errors`."""
+    def assumptions(self, errors: str) -> str:
+        """Return all that a guarantee rests on, given what its test assumes of the `errors`."""
         return errors
 
     def procedure(self, position: int) -> str:

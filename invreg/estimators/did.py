@@ -249,9 +249,8 @@ class DiDEstimator(Estimator, kind="DiDEstimator"):
     def remarks(self, alpha: float) -> list[Remark]:
         return did_remarks.on_panel(self.data, self.fit, alpha)
 
-    def assumptions(self, errors: str, method: str) -> str:
-        blocks = "blocks have the same expected effect, " if method == "block-t" else ""
-        return f"trends are parallel, nothing is anticipated, {blocks}and {errors}"
+    def assumptions(self, errors: str) -> str:
+        return f"trends are parallel, nothing is anticipated, and {errors}"
 
     def sentences_on(self, positions: list[int]) -> list[str]:
         shared: dict[str, list[str]] = {}

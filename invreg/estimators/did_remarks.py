@@ -32,8 +32,9 @@ ONLY_AVERAGES = (
 IN_METHODS = {
     "studentized": "To flip signs for {}, invreg took the estimator's weights on the outcomes as "
     "an instrument for the rows averaged over.",
-    "block-t": "To allow for the blocks' unequal shares of {}, invreg rejected a value only if a "
-    "second t-test, centred on the reported estimate, rejected it too.",
+    "block-t": "For {}, clusters were assigned to blocks by their date of adoption, size and "
+    "label, so other labels can give another p-value. To allow for the blocks' unequal shares, "
+    "invreg rejected a value only if a second t-test, centred on the estimate, rejected it too.",
     "lau-li": "For {}, we bounded the treated cluster's standard deviation at {rho} times each "
     "control's.",
 }

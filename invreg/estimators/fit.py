@@ -134,6 +134,8 @@ class Fit:
         if cluster and design.second_cluster:
             names = f"{cluster.name} or {design.second_cluster.name}"
             text = f"errors are independent unless they share {names}"
+            if self.cluster and not self.resamplings[1:]:  # flips then break any other dependence
+                text = f"errors are independent across {self.cluster.name}"
         return ("after weighting, " if design.weights is not None else "") + text
 
     @property

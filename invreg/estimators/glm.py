@@ -71,7 +71,7 @@ class GLMEstimator(LinearEstimator, kind="GLMEstimator"):
         design = replace(self.design, y=working.y, weights=working.weights)
         return design_measures(Fit(design, self.fit.options, ()), positions, is_global)
 
-    def assumptions(self, errors: str, method: str) -> str:
+    def assumptions(self, errors: str) -> str:
         """Scores need no symmetry, so only the independence is left of what flips assume."""
         cluster = self.design.cluster
         if not self.design.second_cluster:
@@ -96,7 +96,7 @@ class GLMEstimator(LinearEstimator, kind="GLMEstimator"):
         design, name = self.design, type(self.fit.family).__name__
         offset = ", with an offset" if self.fit.offset.any() else ""
         model = f"{name}, {self.link.lower()} link{offset}"
-        assumed = self.assumptions(self.fit.error_assumption, self.fit.method.name)
+        assumed = self.assumptions(self.fit.error_assumption)
         # A wide model has no estimates, and so no other sentence names its family.
         null_model = f"null model ({model})" if self.fit.is_wide else "null model"
         return {

@@ -208,7 +208,7 @@ class IVEstimator(Estimator, kind="IVEstimator"):
     def columns_behind(self, position: int) -> tuple[int, ...]:
         return tuple(self.model.instruments)
 
-    def assumptions(self, errors: str, method: str) -> str:
+    def assumptions(self, errors: str) -> str:
         valid = "the instruments are exogenous and excluded from the outcome's equation"
         if self.fit.hypothesis_for(self.model.instruments)[1].rank > len(self.tested):
             valid += ", they all identify the same effect"

@@ -45,7 +45,6 @@ _USE_EXACT = (
 SHARP_TEST = (
     "randomization tests (Fisher 1935) of the sharp null that all units have one given effect"
 )
-_IN_OTHER_ARMS = "the units that a control places in another arm"
 _WITH_LIN = ", with the covariate adjustment of Lin (2013)"
 _OF_THE_SAMPLE = (
     "Covariates were centred at their sample means, so estimates and tests concern the average "
@@ -217,40 +216,45 @@ class RandomizationEstimator(Estimator, kind="RandomizationEstimator"):
     def is_lin(self) -> bool:
         return self.experiment.is_lin
 
-    def assumptions(self, errors: str, method: str) -> str:
+    def assumptions(self, errors: str) -> str:
         return self.description
 
     def procedure(self, position: int) -> str:
         experiment, matrix = self.experiment, self.rows_for([position])
-        is_sharp, counts = self.readings(matrix)[0].is_sharp, self.inverted(matrix)[0]
-        draws = f"{_counted(counts, experiment.given is not None)} re-assignments"
-        if not is_sharp:
-            text = (
+        moved = experiment.treatment
+        if not self.readings(matrix)[0].is_sharp:
+            test = (
                 "randomization tests of the residuals under a null that leaves the treatment's "
-                f"other effects open (Wu and Ding 2021), {self._statistic_in_words}, using {draws} "
-                f"of {experiment.treatment}"
+                "other effects open (Wu and Ding 2021)"
             )
         elif self.own[1:]:
-            text = (
+            test = (
                 "randomization tests (Fisher 1935) of the sharp null of one given difference "
-                f"between the arms compared, {self._statistic_in_words}, using {draws} of only "
-                "the units in those arms"
+                "between the arms compared"
             )
+            moved = "only the units in those arms"
         else:
-            text = (
-                f"{SHARP_TEST}, {self._statistic_in_words}, using {draws} of {experiment.treatment}"
+            test = SHARP_TEST
+        kind = "random" if experiment.given is None else "supplied"
+        draws = [
+            f"{_counted(function.count, function.enumerated, kind)} re-assignments of {moved}"
+            for function in self.inverted(matrix)[0]
+        ]
+        text = f"{test}, {self._statistic_in_words}"
+        if draws[1:]:
+            return (
+                f"{text}, as the larger of two p-values: one from {draws[0]}, which left out the "
+                f"units that a control may place in another arm, and one from {draws[1]}, which "
+                "left out only those that surely are in one"
             )
-        if experiment.eligible[1:]:
-            return f"{text} (the larger p-value with and without {_IN_OTHER_ARMS})"
-        return f"{text}, less {_IN_OTHER_ARMS}" if experiment.eligible else text
+        others = ", which left out the units in other arms" if experiment.eligible else ""
+        return f"{text}, using {draws[0]}{others}"
 
     def sentences_on(self, positions: list[int]) -> list[str]:
         """Describe the main test, unless it is the two-sided test of zero that the table has."""
         tally, settings = self.main_test.tally, self.settings
         if self.own[1:]:
-            count = (
-                f"all {len(tally.null):,}" if tally.enumerated else f"{len(tally.null):,} random"
-            )
+            count = _counted(len(tally.null), tally.enumerated, "random")
             return [
                 f"The joint test that each of the treatment's coefficients is {settings.value:g} "
                 f"used the {tally.statistic_name} statistic, and {count} re-assignments."
@@ -356,11 +360,8 @@ def _larger(functions: tuple[PValueFunction, ...]) -> Invertible:
     return LargerPValue(functions) if functions[1:] else functions[0]
 
 
-def _counted(functions: tuple[PValueFunction, ...], are_given: bool) -> str:
-    """Count the re-assignments under each reading, such as "all 70" or "999 random"."""
-    kind = "supplied" if are_given else "random"
-    counts = (f"all {f.count:,}" if f.enumerated else f"{f.count:,} {kind}" for f in functions)
-    return " or ".join(dict.fromkeys(counts))
+def _counted(count: int, enumerated: bool, kind: str) -> str:
+    return f"all {count:,}" if enumerated else f"{count:,} {kind}"
 
 
 def _reason(assessment: Assessment) -> list[Remark]:

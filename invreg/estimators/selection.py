@@ -167,10 +167,17 @@ class SelectionEstimator(LinearEstimator, kind="SelectionEstimator"):
                 "estimate. For the published rule alone, pass `forward=False`."
             )
             remarks.append(Remark("forward selection added to the lassos' controls", text))
+        elif runs_forward(self.design, self.penalty, True) and not self.runs_forward:
+            text = (
+                "With clusters, the lassos alone can overlook several strong confounders, without "
+                "a warning, and the test then rejects far too often. `forward=True` looks for them."
+            )
+            remarks.append(Remark("", text))
         return remarks
 
-    def assumptions(self, errors: str, method: str) -> str:
-        return f"a few of the candidates capture the confounding, and {errors}"
+    def assumptions(self, errors: str) -> str:
+        sparsity = "a few of the candidates capture the confounding"
+        return f"{sparsity}, the selection finds the strong ones, and {errors}"
 
     def sentences_on(self, positions: list[int]) -> list[str]:
         return ["The tests take the chosen controls as given."]

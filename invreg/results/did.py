@@ -140,6 +140,8 @@ class DiDResults(Results, kind="DiDResults"):
         errors = facts.invariance
         if not self.n_resamples:
             errors = f"errors are independent across {cluster}, and normal"
+        if self.method == "block-t":
+            errors += ", with the same expected effect in each block"
         cohorts = f"{len(effects.cohorts):,} cohort{'s' * (len(effects.cohorts) > 1)}"
         treated = f"{effects.n_treated[0]:,} of {count:,} clusters, in {cohorts}"
         return replace(
@@ -151,7 +153,7 @@ class DiDResults(Results, kind="DiDResults"):
             details=(("Estimator", described), ("Treated", treated)),
             assumption="Assumptions",
             headline=("Joint null", "Joint p-value"),
-            invariance=estimator.assumptions(errors, self.method),
+            invariance=estimator.assumptions(errors),
             n_regressors=len(estimator.fit.design.names),
             n_resamples=self.n_resamples,
             enumerated=facts.enumerated and bool(self.n_resamples),

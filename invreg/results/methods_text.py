@@ -34,6 +34,8 @@ def on_model(findings: Findings, facts: ModelFacts, positions: list[int] | None)
     positions = (estimator.slopes or [0]) if positions is None else positions
     with findings.announcing():
         tests.pvalues(positions)
+    remarks = [*estimator.remarks(0.05), *findings.on_coefficients(positions)]
+    untested = [tests.names[j] for j in positions if not tests.assessments[j].testable]
     positions = [j for j in positions if tests.assessments[j].testable]
     if may_be_joint and not positions and estimator.shows_global_test:
         return _on_joint_test(findings, facts)
@@ -43,10 +45,12 @@ def on_model(findings: Findings, facts: ModelFacts, positions: list[int] | None)
         )
         for j in positions
     }
-    remarks = [*estimator.remarks(0.05), *findings.on_coefficients(positions)]
     return [
         _on_estimation(findings, facts),
         facts.testing,
+        f"We could not test {in_prose(untested)}, and what follows concerns the other coefficients."
+        if untested
+        else "",
         *on_tests(accounts, estimator.sentences_on(positions)),
         INTERVALS,
         on_software(estimator.fit.options, remarks),
@@ -90,7 +94,8 @@ def on_sample(fit: Fit, nobs: Sequence[int] = (), with_effects: bool = True) -> 
     """Return the clauses on weights, fixed effects and rows. Several outcomes give their `nobs`."""
     design, text = fit.design, ""
     if design.weights is not None:
-        text += f", weighted by {design.weights_name}"
+        name = design.weights_name
+        text += ", with weights" if name == "weights" else f", weighted by {name}"
     if design.absorbed and with_effects:
         text += f", with fixed effects for {in_prose([e.name for e in design.absorbed])}"
     least, most = min(nobs, default=len(design.y)), max(nobs, default=len(design.y))

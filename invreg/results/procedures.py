@@ -45,14 +45,12 @@ _GUARANTEES = {
 }
 # The tests without draws assume other things of the errors than the fit's invariance.
 _ERRORS = {
-    "block-t": "the blocks are independent, with errors that are normal given each block's scale",
+    "block-t": "the blocks are independent, with the same expected effect and errors that are "
+    "normal given each block's scale",
     "lau-li": "the clusters are independent and normal, and the treated one's standard deviation "
-    "is at most the stated multiple of each control's",
+    "is within the stated bound",
 }
 _OWN_STATISTICS = ("max", "sis", "lasso", "adaptive")
-
-# From what a test assumes of the errors, and its method, to all that its guarantee rests on.
-Assumptions = Callable[[str, str], str]
 
 
 @dataclass(frozen=True)
@@ -78,13 +76,17 @@ def inference_name(options: FitOptions, assessment: Assessment) -> str:
 def account_of(
     fit: Fit,
     found: Assessment,
-    assumptions: Assumptions = lambda errors, method: errors,
+    assumptions: Callable[[str], str] = lambda errors: errors,
     procedure: str = "",
 ) -> Account:
-    """Describe a test of `fit`. A model that has a test of its own gives its `procedure`."""
+    """Describe a test of `fit`.
+
+    The model adds its own `assumptions` to those on the errors. One that has a test of its own
+    gives its `procedure`.
+    """
     if _chosen_options(found).get("invariance", fit.options.invariance) != fit.options.invariance:
         fit = fit.variant(_chosen_options(found))
-    assumed = assumptions(_ERRORS.get(found.method, fit.error_assumption), found.method)
+    assumed = assumptions(_ERRORS.get(found.method, fit.error_assumption))
     if any(draws.is_rotated for draws in found.draws):
         assumed += ", and the errors of the few units that determine the estimate are near normal"
     return Account(
@@ -107,7 +109,9 @@ def clusters_in_words(fit: Fit, cluster: Grouping, count: int | None = None) -> 
     count = count or cluster.n_levels
     if fit.design.serial:
         return f"{count:,} consecutive {cluster.name}"
-    return f"{count:,} {cluster.name} clusters"
+    return (
+        f"{count:,} clusters" if cluster.name == "cluster" else f"{count:,} {cluster.name} clusters"
+    )
 
 
 def _chosen_options(assessment: Assessment) -> dict[str, str]:
@@ -189,6 +193,11 @@ def _adjustments(fit: Fit, found: Assessment) -> Iterator[str]:
         )
     if any(draws.is_rotated for draws in found.draws):
         yield f"In each draw{{}}, the few {units} that determine the estimate were also rescaled."
+    if found.blocks or found.method == "block-t":
+        yield (
+            "The test{} uses only the variation within blocks, so its interval need not be centred "
+            "on the estimate."
+        )
     if found.blocks and found.blocks.n_tied:
         yield f"Some {units} with identical regressors were placed in the blocks{{}} at random."
     for draws in found.draws:

@@ -51,7 +51,7 @@ class SelectionResults(Results, kind="SelectionResults"):
 
     @property
     def added(self) -> dict[str, list[str]]:
-        """Those of `selected` that forward selection added to each lasso's choice."""
+        """Those of `selected` that forward selection added; another lasso may have them too."""
         return {target: self._named(own) for target, own in self._estimator.added.items()}
 
     @property
@@ -117,7 +117,9 @@ class SelectionResults(Results, kind="SelectionResults"):
             f"{offered:,} candidate controls, with {self._penalty_in_words()}."
         )
         if estimator.runs_forward:
-            details.append(("Added forward", f"{added:,}, by {self._forward_in_words()}"))
+            details.append(
+                ("Added forward", f"{added:,} that no lasso chose, by {self._forward_in_words()}")
+            )
             testing += f" Then {self._forward_in_words()}, added {added or 'no'} more."
         else:
             details.append(("Added forward", "0, as forward selection did not run"))
@@ -133,7 +135,7 @@ class SelectionResults(Results, kind="SelectionResults"):
             title="Regression Results After Double Selection",
             details=(*facts.details, *details),
             assumption="Assumptions",
-            invariance=estimator.assumptions(facts.invariance, facts.method),
+            invariance=estimator.assumptions(facts.invariance),
             headline=("Joint null", "Joint p-value"),
             selection=(chosen, offered),
             estimation=f"least squares after double selection ({_DOUBLE_SELECTION})",

@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from invreg.design import in_prose
 from invreg.estimators.fit import Fit
 from invreg.inference.guarantees import F_TEST, Assessment
 from invreg.inference.statistics import StatisticOptions
@@ -108,7 +109,7 @@ def set_methods(
     names = table["statistic_name"][table["pvalue"].notna()].unique().tolist()
     opening = (
         f"In a linear model{on_sample(fit)}, we tested the columns of each set jointly, with the "
-        f"{' or '.join(names)} statistic."
+        f"{in_prose(names)} statistic{'s, one for each set' if names[1:] else ''}."
     )
     software = on_software(fit.options, remarks)
     return on_family(opening, accounts, table, "sets", software, own_statistics(names, statistic))

@@ -203,12 +203,13 @@ def test_each_step_is_counted_and_credited():
     for res in (default, pickle.loads(pickle.dumps(default))):
         summary, text = " ".join(res.summary().as_text().split()), res.methods_text()
         assert f"By the lassos: {by_lassos}, with" in summary and "Kozbur (2016)" in summary
-        assert f"Added forward: {added}, by forward selection" in summary
+        assert f"Added forward: {added} that no lasso chose, by forward selection" in summary
         assert f"chose {by_lassos} of 30" in text and f"invreg's own, added {added} more" in text
         assert "Forward selection added" in invreg.summary_col([res]).as_text()
     stored = pickle.loads(pickle.dumps(published))
     assert "orward" not in stored.methods_text() + invreg.summary_col([stored]).as_text()
     assert "did not run" in stored.summary().as_text()
+    assert any("lassos alone can overlook" in note for note in stored.summary().content.notes)
 
 
 @pytest.mark.parametrize(

@@ -114,7 +114,7 @@ def test_wide_fits_without_that_step_do_not_cite_it():
 
 def test_a_wide_fit_names_its_model_and_its_warnings():
     text = wide(20, weights=1 + np.arange(20), cluster=np.arange(20) // 5).methods_text()
-    check(text, ["weighted by", "in 4 ", "all 16 sign flips", "It warned: too few draws"])
+    check(text, ["with weights", "in 4 clusters", "all 16 sign flips", "It warned: too few draws"])
     data = pd.DataFrame(np.random.default_rng(0).normal(size=(30, 40))).add_prefix("v")
     res = invreg.glm_test("k ~ .", data.assign(k=np.arange(30) % 2), **QUICK)
     check(res.methods_text(), ["logit link", "Hemerik"], ["symmetric", "We estimated"])
@@ -167,7 +167,7 @@ def test_rescaled_units_are_named_beside_another_warning():
 def test_blocks_are_described_as_the_fit_returns_them(method, blocks):
     res = invreg.ols_test("y ~ x1", panel(), method=method, blocks=blocks, **QUICK)
     found, text = res.blocks("x1"), res.methods_text()
-    check(text, [f" {found.count} blocks"])
+    check(text, [f" {found.count} blocks", "need not be centred"])
     assert ("choice of the blocks" in text) == (blocks is None) != ("we specified" in text)
     is_weighted = found.weights is not None and found.weights.round(9).nunique() > 1
     assert ("weighted estimates" in text) == is_weighted
@@ -241,7 +241,24 @@ def test_each_effect_of_a_difference_in_differences_has_its_own_sentences():
     check(res.methods_text(), ["sign flips", "fixed effects"], ["Lau", "bounded"])
     check(res.methods_text("cohort[4]"), ["Lau and Li", "at 1 times", "parallel"], ["flip"])
     assert "fixed effects" not in FITS["did, Callaway"]().methods_text()
-    check(FITS["did, three treated"]().methods_text(), ["from 3 blocks", "same expected effect"])
+    check(FITS["did, three treated"]().methods_text(), ["from 3 blocks", "same expected", "label"])
+
+
+def test_one_flipped_dimension_assumes_independence_along_it():
+    res = invreg.ols_test("y ~ x1", panel(), cluster=["unit", "year"], flip="year", **QUICK)
+    check(res.methods_text(), ["if errors are independent across year."], ["unless"])
+    assert "independent across year" in res.facts.invariance
+    res = invreg.ols_test("y ~ x1", panel(), cluster=["unit", "year"], **QUICK)
+    check(res.methods_text(), ["unless they share unit or year"])
+
+
+def test_a_coefficient_without_a_test_is_named(grunfeld):
+    res = invreg.ols_test(
+        "invest ~ value + capital", grunfeld, cluster="firm", method="exact", rng=1
+    )
+    assert res.pvalues[["value", "capital"]].isna().tolist() == [True, False]
+    check(res.methods_text(), ["We could not test value,", "It warned: not tested"])
+    check(res.methods_text("capital"), ["exact"], ["could not", "warned"])
 
 
 def test_nothing_tested_is_an_error():
