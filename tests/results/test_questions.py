@@ -173,20 +173,20 @@ def test_an_average_slope_is_the_coefficient_of_a_centred_model(d):
     )
 
 
-@pytest.mark.filterwarnings("ignore:The design matrix is rank")
 @pytest.mark.parametrize(
-    ("formula", "dummies"),
+    ("formula", "at_full_rank"),
     [
         ("y ~ arm * bs(x, 4) + center(z)", None),
-        ("y ~ x + I(2 * x) + arm", None),
-        ("y ~ x + D | g + t^arm", "y ~ x + C(g) + C(t):arm"),
+        ("y ~ x + I(2 * x) + arm", "y ~ x + arm"),
+        # The cells of t and arm split the groups into three sets, and each set needs a baseline.
+        ("y ~ x + D | g + t^arm", "y ~ x + C(g * (g > 2)) + C(t):arm"),
     ],
 )
-def test_predictions_equal_statsmodels(d, formula, dummies):
-    new, peer = (
-        d.iloc[[50, 3, 77]].assign(x=[0.1, np.nan, -1]),
-        smf.wls(dummies or formula, d, weights=d.w).fit(),
-    )
+def test_predictions_equal_statsmodels(d, formula, at_full_rank):
+    new = d.iloc[[50, 3, 77]].assign(x=[0.1, np.nan, -1])
+    peer = smf.wls(at_full_rank or formula, d, weights=d.w).fit()
+    # On a singular design, statsmodels' pseudo-inverse may keep a direction of pure rounding.
+    assert np.linalg.matrix_rank(peer.model.exog) == len(peer.params)
     res = pickle.loads(pickle.dumps(fit(formula, d, weights="w")))
     pd.testing.assert_series_equal(res.predict(new), peer.predict(new), check_names=False)
     np.testing.assert_allclose(res.predict(), res.fittedvalues, atol=1e-9)
