@@ -1,7 +1,6 @@
 """Run the notebooks from top to bottom, and save their outputs or check the stored ones.
 
-Cells take two tags. One tagged "claims" asserts what the text beside it concludes. One tagged
-"rounding" has an output that depends on the machine's arithmetic, and is not compared.
+A cell that is tagged "claims" asserts what the text beside it concludes.
 """
 
 import argparse
@@ -60,9 +59,8 @@ def stale_outputs(stored: nbformat.NotebookNode, fresh: nbformat.NotebookNode) -
     """Return the lines of a diff from each cell's stored output to its fresh one."""
     found: list[str] = []
     for number, cells in enumerate(zip(stored.cells, fresh.cells, strict=True), start=1):
-        if "rounding" not in cells[0].metadata.get("tags", ()):
-            names = f"cell {number}, stored", f"cell {number}, fresh"
-            found += difflib.unified_diff(*map(printed_lines, cells), *names, lineterm="")
+        names = f"cell {number}, stored", f"cell {number}, fresh"
+        found += difflib.unified_diff(*map(printed_lines, cells), *names, lineterm="")
     return found
 
 

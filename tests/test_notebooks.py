@@ -22,7 +22,7 @@ def test_a_changed_number_or_a_false_claim_fails_the_check(tmp_path):
     cells = [
         new("p = 0.378\nprint(p)"),
         new("round(p / 2, 3)"),
-        new("p / 3", metadata={"tags": ["rounding"]}),
+        new("1 + 1"),
         new("assert p > 0.05", metadata={"tags": ["claims"]}),
     ]
     nbformat.write(nbformat.v4.new_notebook(cells=cells), path)

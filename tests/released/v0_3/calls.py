@@ -5,6 +5,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pytest
 import statsmodels.formula.api as smf
 from matplotlib.figure import Figure
 
@@ -117,6 +118,16 @@ def simulations():
     return each(**samples, rivals=rivals, study=study, paper=paper)
 
 
+def debiased_lasso():
+    pytest.importorskip("hidimstat", reason="it needs the simulation extra")
+    data = confounded()
+    test = partial(simulation.debiased_lasso_test, data["y"], rng=3)
+    return each(
+        alone=partial(test, data[GENES[10:20]]),
+        controls=partial(test, data[GENES[10:13]], data[GENES[:10]]),
+    )
+
+
 def loaders():
     def loaded(file, load):
         require(file)
@@ -133,6 +144,9 @@ def loaders():
     )
 
 
-OTHERS = (options_of_questions, double_selection, tables, plots, read_gmt, simulations, loaders)
+OTHERS = (
+    *(options_of_questions, double_selection, tables, plots, read_gmt),
+    *(simulations, debiased_lasso, loaders),
+)
 CALLS = {name: partial(fitted, name) for name in FITS | FAMILIES}
 CALLS |= {call.__name__: call for call in OTHERS}
