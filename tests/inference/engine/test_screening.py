@@ -103,9 +103,10 @@ def test_counts_and_ends_are_those_of_the_whole_computation(name, data, screened
     assert not screened
     assert np.array_equal(counts, expected[0], equal_nan=True)
     # Far from the estimate, two curves cross at so flat an angle that the last bit of the data
-    # moves the rare term's end, near 8,000, in its eighth digit. The arctangent discounts such
-    # ends, and leaves those of order one as they are.
-    assert np.arctan(ends) == pytest.approx(np.arctan(expected[1]), rel=1e-10, nan_ok=True)
+    # moves the rare term's end, near 8,000, in its eighth digit.
+    far = np.abs(expected[1]) > 1000
+    assert ends[~far] == pytest.approx(expected[1][~far], rel=1e-10, nan_ok=True)
+    assert ends[far] == pytest.approx(expected[1][far], rel=1e-6)
 
 
 def test_ends_do_not_rely_on_the_first_guess(data, monkeypatch):
