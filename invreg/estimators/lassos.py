@@ -95,16 +95,19 @@ class Lassos:
             support = lasso.plugin_support(values[:, 0], self._X)
         else:
             support = lasso.post_lasso_support(values[:, 0], self._X, self._clusterings)
-        by_lasso = tuple(self._usable[support].tolist())
-        return Selection(by_lasso, self.overlooked(target, by_lasso) if self._runs_forward else ())
+        by_forward = self._added_to(support, values[:, 0]) if self._runs_forward else ()
+        return Selection(tuple(self._usable[support].tolist()), by_forward)
 
     def overlooked(self, target: Floats, chosen: Sequence[int]) -> Picks:
         """Return the candidates that forward selection adds to the `chosen` ones."""
         values, varies = self._partial_out(target[:, None])
         if not (varies[0] and self._usable.size):
             return ()
-        held = np.isin(self._usable, chosen)
-        extended = extended_support(values[:, 0], self._X, held, self._clusterings)
+        return self._added_to(np.isin(self._usable, chosen), values[:, 0])
+
+    def _added_to(self, held: Bools, values: Floats) -> Picks:
+        """Run forward selection from the `held` columns, for a target that is partialled out."""
+        extended = extended_support(values, self._X, held, self._clusterings)
         return tuple(self._usable[extended & ~held].tolist())
 
     def _partial_out(self, columns: Floats) -> tuple[Floats, Bools]:

@@ -104,6 +104,16 @@ class Assessment:
     choice: tuple[str, str] | None = None  # the test that "auto" chose, and why, in words
     draws: tuple[DrawFacts, ...] = ()  # two, for the larger of two p-values; or none
 
+    @property
+    def is_rotated(self) -> bool:
+        """Whether the draws rescale the few units that determine the estimate."""
+        return any(draws.is_rotated for draws in self.draws)
+
+    @property
+    def has_blocks(self) -> bool:
+        """Whether the test uses blocks. A joint block t-test has its own for each column."""
+        return self.blocks is not None or self.method == "block-t"
+
     @classmethod
     def untestable(cls, reason: str) -> "Assessment":
         return cls("none", reason, testable=False, fixed_pvalue=np.nan)

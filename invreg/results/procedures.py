@@ -84,10 +84,11 @@ def account_of(
     The model adds its own `assumptions` to those on the errors. One that has a test of its own
     gives its `procedure`.
     """
-    if _chosen_options(found).get("invariance", fit.options.invariance) != fit.options.invariance:
-        fit = fit.variant(_chosen_options(found))
+    chosen = _chosen_options(found)
+    if chosen.get("invariance", fit.options.invariance) != fit.options.invariance:
+        fit = fit.variant(chosen)
     assumed = assumptions(_ERRORS.get(found.method, fit.error_assumption))
-    if any(draws.is_rotated for draws in found.draws):
+    if found.is_rotated:
         assumed += ", and the errors of the few units that determine the estimate are near normal"
     return Account(
         procedure or _procedure(fit, found),
@@ -191,9 +192,9 @@ def _adjustments(fit: Fit, found: Assessment) -> Iterator[str]:
             "The resampled residuals{} were taken from a fit that gives less weight to the most "
             f"influential {units}."
         )
-    if any(draws.is_rotated for draws in found.draws):
+    if found.is_rotated:
         yield f"In each draw{{}}, the few {units} that determine the estimate were also rescaled."
-    if found.blocks or found.method == "block-t":
+    if found.has_blocks:
         yield (
             "The test{} uses only the variation within blocks, so its interval need not be centred "
             "on the estimate."
@@ -211,19 +212,18 @@ def _adjustments(fit: Fit, found: Assessment) -> Iterator[str]:
 
 
 def _own_steps(fit: Fit, found: Assessment) -> Iterator[str]:
-    has_blocks = found.method == "block-t" or found.blocks is not None
     steps = {
         "the choice of each test from the design": found.choice is not None,
         "the division of the series into stretches": bool(fit.design.serial),
-        "the choice of the blocks": has_blocks and fit.design.blocks is None,
+        "the choice of the blocks": found.has_blocks and fit.design.blocks is None,
         "the blocks' weights": found.blocks is not None and found.blocks.is_weighted,
         "the studentization": _TESTS_WITH_DRAWS.get(found.method) is _STUDENTIZED
-        and not has_blocks,
+        and not found.has_blocks,
         "a correction of the residuals for their leverage": any(
             draws.corrects_leverage for draws in found.draws
         ),
         "the downweighting of influential units": found.guarded,
-        "the random rescaling": any(draws.is_rotated for draws in found.draws),
+        "the random rescaling": found.is_rotated,
         "taking the larger p-value": len(found.draws) > 1,
     }
     return (step for step, has_run in steps.items() if has_run)

@@ -110,21 +110,22 @@ class SelectionResults(Results, kind="SelectionResults"):
         estimator, facts = self._estimator, super().facts
         chosen, offered = len(estimator.chosen), len(estimator.model.names)
         added = len(estimator.only_by_forward)
-        lassos = f"{chosen - added:,}, with {self._penalty_in_words()}"
+        penalty = self._penalty_in_words()
+        lassos = f"{chosen - added:,}, with {penalty}"
         details = [("Controls chosen", f"{chosen:,} of {offered:,}"), ("By the lassos", lassos)]
         testing = (
             f"Lassos of the outcome and of {in_prose(self._tabled)} chose {chosen - added:,} of "
-            f"{offered:,} candidate controls, with {self._penalty_in_words()}."
+            f"{offered:,} candidate controls, with {penalty}."
         )
         if estimator.runs_forward:
-            details.append(
-                ("Added forward", f"{added:,} that no lasso chose, by {self._forward_in_words()}")
-            )
-            testing += f" Then {self._forward_in_words()}, added {added or 'no'} more."
+            step = self._forward_in_words()
+            details.append(("Added forward", f"{added:,} that no lasso chose, by {step}"))
+            testing += f" Then {step}, added {added or 'no'} more."
         else:
             details.append(("Added forward", "0, as forward selection did not run"))
+        added_by_target = self.added
         for target, own in self.selected.items():
-            forward = self.added[target]
+            forward = added_by_target[target]
             details.append(
                 (f"For {target}", ", ".join(n for n in own if n not in forward) or "none")
             )

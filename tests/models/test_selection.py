@@ -231,7 +231,7 @@ def test_fits_without_a_forward_step_name_their_own_penalty(options, credited, n
 def test_calibration_keeps_the_rule(monkeypatch, forward):
     res = pickle.loads(pickle.dumps(fit(panel(), forward=forward)))
     searches = []
-    monkeypatch.setattr(Lassos, "overlooked", lambda *_: searches.append(1) or ())
+    monkeypatch.setattr(Lassos, "_added_to", lambda *_: searches.append(1) or ())
     res.calibration(replications=1)
     assert bool(searches) == forward
 
