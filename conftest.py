@@ -16,9 +16,7 @@ NEEDED = {
     "difference-in-differences.rst": [files.ABORTION],
     "many-outcomes.rst": [files.LIVER],
     "wide-data.rst": [files.RIBOFLAVIN, files.GROWTH],
-    "abortion.py": [files.ABORTION],
-    "liver.py": [files.LIVER],
-    "tables.py": [files.RIBOFLAVIN, files.GROWTH],
+    "loaders.py": [files.ABORTION, files.LIVER, files.RIBOFLAVIN, files.GROWTH],
 }
 
 

@@ -18,13 +18,10 @@ from joblib import Parallel, delayed
 from scipy import stats
 
 import invreg
+from invreg.core.calibration import AdjustedTest, ConventionalTests, ErrorPattern, simulated_pvalues
+from invreg.core.options import StatisticOptions
 from invreg.design import columns_of
 from invreg.estimators.calibration import clusters_of, patterns_of
-from invreg.inference.calibration.adjusted_tests import AdjustedTest
-from invreg.inference.calibration.errors import ErrorPattern
-from invreg.inference.calibration.rates import simulated_pvalues
-from invreg.inference.calibration.usual_tests import UsualTests
-from invreg.inference.statistics import StatisticOptions
 
 DATA = Path(__file__).parents[1] / "data"
 LEVEL, DRAWS = 0.05, 199
@@ -139,7 +136,7 @@ def study(number: int, case: Case, replications: int, names: list[str]) -> list[
             for pattern, values in outcomes.items():
                 record(name, pattern, peer.pvalues(values))
     if USUAL in names:
-        usual = UsualTests(fit.regression, tested, clusters_of(fit))
+        usual = ConventionalTests(fit.regression, tested, clusters_of(fit))
         for pattern, values in outcomes.items():
             classical, jackknife = usual.pvalues(values)
             record("classical", pattern, classical)

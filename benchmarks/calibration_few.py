@@ -16,8 +16,7 @@ from scipy import stats
 from scipy.signal import lfilter
 
 import invreg
-from invreg.inference.calibration.adjusted_tests import AdjustedTest
-from invreg.inference.calibration.rates import simulated_pvalues
+from invreg.core.calibration import AdjustedTest, simulated_pvalues
 
 DOCS = Path(__file__).parents[1] / "docs"
 REPLICATIONS = 4000

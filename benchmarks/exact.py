@@ -10,7 +10,7 @@ from calibration import POWER, fitted, simulate
 from calibration_designs import Case, covariates, regression
 
 import invreg
-from invreg.inference.calibration.rates import simulated_pvalues
+from invreg.core.calibration import simulated_pvalues
 
 DOCS = Path(__file__).parents[1] / "docs"
 REPLICATIONS, DRAWS = 8000, 1999

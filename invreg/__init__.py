@@ -3,8 +3,8 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from invreg import _released
-from invreg.design import read_gmt
+from invreg import compat
+from invreg.core.groups.base import Group
 from invreg.exceptions import (
     CollinearityWarning,
     DataWarning,
@@ -15,50 +15,45 @@ from invreg.exceptions import (
     SmallGroupWarning,
     ValidityWarning,
 )
-from invreg.inference.groups import Group
-from invreg.models.did import did_test
-from invreg.models.double_selection import double_selection
-from invreg.models.glm import glm_test
-from invreg.models.iv import iv_test
-from invreg.models.ols import OLS, ols_test
-from invreg.models.outcomes import ols_test_outcomes
-from invreg.models.randomization import randomization_test
-from invreg.models.randomization_outcomes import randomization_test_outcomes
-from invreg.models.selection import double_selection_test
-from invreg.models.sets import ols_test_sets
+from invreg.models.did import DiDResults, did_test
+from invreg.models.experiments import (
+    RandomizationOutcomes,
+    RandomizationResults,
+    randomization_test,
+    randomization_test_outcomes,
+)
+from invreg.models.glm import GLMResults, glm_test
+from invreg.models.iv import IVResults, iv_test
+from invreg.models.ols import (
+    OLS,
+    OLSResults,
+    OutcomeResults,
+    SetResults,
+    ols_test,
+    ols_test_outcomes,
+    ols_test_sets,
+    read_gmt,
+)
+from invreg.models.selection import SelectionResults, double_selection, double_selection_test
 from invreg.models.statsmodels_fit import from_statsmodels
-from invreg.report import (
-    Comparison,
-    Summary,
+from invreg.report.comparison import Comparison, summary_col
+from invreg.report.diagnostic_plots import (
     plot_calibration,
-    plot_coefficients,
-    plot_event_study,
     plot_null_distribution,
     plot_pvalue_curve,
     plot_residuals,
-    summary_col,
 )
-from invreg.report.answer_table import AnswerTable
+from invreg.report.plots import plot_coefficients, plot_event_study
+from invreg.report.summary import AnswerTable, Summary
 from invreg.results.base import Results
-from invreg.results.blocks import Blocks
-from invreg.results.contrasts import Contrasts
-from invreg.results.diagnostics import Diagnostics
-from invreg.results.did import DiDResults
-from invreg.results.glm import GLMResults
-from invreg.results.hypothesis_result import HypothesisResult
-from invreg.results.iv import IVResults
-from invreg.results.ols import OLSResults
-from invreg.results.outcomes import OutcomeResults
-from invreg.results.prediction import Prediction
-from invreg.results.randomization import RandomizationResults
-from invreg.results.randomization_outcomes import RandomizationOutcomes
+from invreg.results.contrasts import Contrasts, Prediction
+from invreg.results.diagnostics import Blocks, Diagnostics
+from invreg.results.hypothesis import HypothesisResult
 from invreg.results.ratio import Ratio
-from invreg.results.selection import SelectionResults
-from invreg.results.sets import SetResults
 from invreg.storage import blank as _blank  # noqa: F401 (the one name that pickles hold)
 
 __version__ = "0.4.0.dev0"
-_released.keep_old_paths()
+compat.keep_old_paths()
 
 __all__ = [
     "OLS",

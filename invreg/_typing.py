@@ -19,7 +19,6 @@ Seed: TypeAlias = (
     | np.random.Generator
     | None
 )
-
 # The options with fixed choices, so that a type checker catches a misspelt one.
 InvarianceName: TypeAlias = Literal["sign", "permutation", "both", "either"]
 MethodName: TypeAlias = Literal[

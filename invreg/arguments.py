@@ -4,8 +4,8 @@ import difflib
 import functools
 import inspect
 import secrets
-from collections.abc import Callable
-from numbers import Integral
+from collections.abc import Callable, Collection
+from numbers import Integral, Real
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
@@ -14,7 +14,6 @@ from invreg._typing import Floats
 from invreg.exceptions import InvregError, UnknownOptionError
 
 CALLER = 2  # frames from a function under `names_unknown_options` up to its caller
-
 _Parameters = ParamSpec("_Parameters")
 _Returned = TypeVar("_Returned")
 _ADVICE = {
@@ -95,3 +94,30 @@ def names_unknown_options(
         return function(*args, **kwargs)
 
     return checked
+
+
+def check_choice(argument: str, value: object, allowed: Collection[str]) -> None:
+    """Refuse an option that is not one of the allowed strings."""
+    if not isinstance(value, str) or value not in allowed:
+        choices = ", ".join(repr(choice) for choice in allowed)
+        raise InvregError(f"`{argument}` must be one of {choices}; got {value!r}.")
+
+
+def check_alpha(alpha: object) -> float:
+    """Refuse a level outside (0, 1)."""
+    if not isinstance(alpha, Real) or not 0 < float(alpha) < 1:
+        raise InvregError(
+            f"`alpha` must lie strictly between 0 and 1, such as 0.05; got {alpha!r}."
+        )
+    return float(alpha)
+
+
+def check_count(argument: str, value: object, least: int = 1, most: int | None = None) -> int:
+    """Refuse anything but a whole number in a range."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InvregError(f"`{argument}` must be an integer of at least {least}; got {value!r}.")
+    if most is not None and int(value) > most:
+        raise InvregError(
+            f"`{argument}` is {int(value):,}, above the limit of {most:,}. Use fewer."
+        )
+    return int(value)

@@ -3,8 +3,6 @@
 import os
 import sys
 import warnings
-from collections.abc import Collection
-from numbers import Integral, Real
 from types import FrameType
 
 
@@ -63,30 +61,3 @@ def warn(message: str, category: type[InvregWarning]) -> None:
     ):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
-
-
-def check_choice(argument: str, value: object, allowed: Collection[str]) -> None:
-    """Refuse an option that is not one of the allowed strings."""
-    if not isinstance(value, str) or value not in allowed:
-        choices = ", ".join(repr(choice) for choice in allowed)
-        raise InvregError(f"`{argument}` must be one of {choices}; got {value!r}.")
-
-
-def check_alpha(alpha: object) -> float:
-    """Refuse a level outside (0, 1)."""
-    if not isinstance(alpha, Real) or not 0 < float(alpha) < 1:
-        raise InvregError(
-            f"`alpha` must lie strictly between 0 and 1, such as 0.05; got {alpha!r}."
-        )
-    return float(alpha)
-
-
-def check_count(argument: str, value: object, least: int = 1, most: int | None = None) -> int:
-    """Refuse anything but a whole number in a range."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InvregError(f"`{argument}` must be an integer of at least {least}; got {value!r}.")
-    if most is not None and int(value) > most:
-        raise InvregError(
-            f"`{argument}` is {int(value):,}, above the limit of {most:,}. Use fewer."
-        )
-    return int(value)

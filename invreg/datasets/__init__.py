@@ -5,13 +5,18 @@ the environment variable ``INVREG_DATA`` names, or else downloaded once into the
 Either way its checksum is verified.
 """
 
-from invreg.datasets.abortion import (
+from invreg.compat import keep_old_paths
+from invreg.datasets.loaders import (
     ABORTION_BASE_CONTROLS,
+    LiverToxicity,
     load_abortion_crime,
     load_abortion_panel,
+    load_growth,
+    load_liver_toxicity,
+    load_riboflavin,
 )
-from invreg.datasets.liver import LiverToxicity, load_liver_toxicity
-from invreg.datasets.tables import load_growth, load_riboflavin
+
+keep_old_paths("datasets")
 
 __all__ = [
     "ABORTION_BASE_CONTROLS",

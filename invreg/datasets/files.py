@@ -27,6 +27,8 @@ ABORTION = DataFile(
         GITHUB + "TaddyLab/BDS/128b8ba1c034629e713199b451087599d867ad11/examples/abortion.dat",
     ),
 )
+
+
 GROWTH = DataFile(
     "GrowthData.csv",
     "7e7e6a20a0db1fa60319bab5e290c2ce245f60b5ea45034e079d3845c0c909a5",
@@ -35,11 +37,15 @@ GROWTH = DataFile(
         "/data/GrowthData.csv",
     ),
 )
+
+
 LIVER = DataFile(
     "liver.toxicity.rda",
     "bf37df36d149ec2a0ad3195eb843abece71c3a1a2374cc5eacb22b28f12fc778",
     (GITHUB + "cran/mixOmics/afb4ed352bd4e2e2ce8c072793e7de9943cda67f/data/liver.toxicity.rda",),
 )
+
+
 RIBOFLAVIN = DataFile(
     "riboflavin.csv",
     "bdb634d6fec6421fb78f1f92276b1fc3dcda713ab2c56b7d2246426afcbc9a8b",

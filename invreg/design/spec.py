@@ -1,13 +1,80 @@
-"""The frozen numbers and names that describe one regression."""
+"""What a fit keeps of its formula, so that it can build the same columns for other rows.
 
-from dataclasses import dataclass, field
+The frozen numbers and names that describe one regression.
+
+Limits on the size of a design, checked before it is allocated.
+
+Drop rows from a finished Design, and count them.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from invreg._typing import Bools, Floats, Ints
-from invreg.design.recipe import Recipe
+from invreg.exceptions import InvregError
+from invreg.resources import check_memory
 from invreg.storage import Stored
+
+#: An operand's name, and either its data column or its code.
+PlainOperand = tuple[str, str | None, str | None]
+
+#: Rows times dense columns: 4 GB of float64.
+MAX_CELLS = 500_000_000
+#: Dense columns, however few the rows.
+MAX_COLUMNS = 1_000_000
+#: Levels of one factor that is expanded to dummies, or of all absorbed effects but the largest.
+#: Either needs a square matrix.
+MAX_DUMMY_LEVELS = 10_000
+# The design, its scaled copy, a basis, and two arrays of that size while the basis is found.
+_BYTES_PER_CELL = 40
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe(Stored, kind="Recipe"):
+    """The terms that are more than a numeric column, and the data that they were made from.
+
+    Knots, means and levels are learnt again from `data` when they are needed, so a pickle does
+    not depend on how patsy holds them.
+
+    Attributes
+    ----------
+    layouts : list of list of terms
+        The sums of terms that were coded together: the formula, then the formula with each
+        further block, such as the endogenous regressors.
+    intercept : bool
+        Whether the formula has an intercept.
+    data : pandas.DataFrame
+        The columns that those terms read, on all rows: a transform learns from dropped rows too.
+    kept : ndarray of bool or None
+        The rows of `data` that were used; None for all.
+    odd_names : tuple of str
+        The names of the numeric columns that enter on their own, if they are no Python names.
+    constants : dict
+        The caller's variables that are plain values, such as a list of knots.
+    imports : dict
+        The module and the name, if any, of each function or module of a library.
+    objects : dict
+        The caller's other variables, such as functions. They are not pickled.
+    left_out : tuple of str
+        The names of the `objects` that were lost by pickling.
+    """
+
+    layouts: list[list[tuple[PlainOperand, ...]]]
+    intercept: bool
+    data: pd.DataFrame
+    kept: Bools | None = None
+    odd_names: tuple[str, ...] = ()
+    constants: dict[str, Any] = field(default_factory=dict)
+    imports: dict[str, tuple[str, str]] = field(default_factory=dict)
+    objects: dict[str, Any] = field(default_factory=dict)
+    left_out: tuple[str, ...] = ()
+
+    def _state(self) -> dict[str, Any]:
+        return super()._state() | {"objects": {}, "left_out": (*self.left_out, *self.objects)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,3 +183,79 @@ class Design(Stored, kind="Design"):
     time_order: Ints | None = None
     recipe: Recipe | None = None
     labels: dict[str, str] = field(default_factory=dict)
+
+
+def check_term_count(n_terms: int) -> None:
+    """Refuse a formula that would expand to too many terms."""
+    if n_terms > MAX_COLUMNS:
+        raise InvregError(
+            f"The formula expands to {n_terms:,} terms or more, above the limit of "
+            f"{MAX_COLUMNS:,}. Use fewer interactions."
+        )
+
+
+def check_levels(name: str, n_levels: int, n_rows: int) -> None:
+    """Refuse a categorical regressor with too many levels to expand to dummies."""
+    if n_levels > MAX_DUMMY_LEVELS or n_levels * n_rows > MAX_CELLS:
+        most = min(MAX_DUMMY_LEVELS, MAX_CELLS // n_rows)
+        raise InvregError(
+            f"{name!r} has {n_levels:,} levels, above the limit of {most:,} dummies for "
+            f"{n_rows:,} rows. Take it out of the formula and pass its column as `absorb=`."
+        )
+
+
+def check_size(n_rows: int, n_columns: int, absorbed: Sequence[Grouping] = ()) -> None:
+    """Refuse a design that is too large."""
+    smaller = sorted(absorbed, key=lambda effect: effect.n_levels)[:-1]
+    if (n_levels := sum(effect.n_levels for effect in smaller)) > MAX_DUMMY_LEVELS:
+        raise InvregError(
+            f"Absorbed effects other than the largest have {n_levels:,} levels, above the limit of "
+            f"{MAX_DUMMY_LEVELS:,}. Leave out {smaller[-1].name!r} or merge its levels."
+        )
+    advice = "Use fewer regressors, or pass fixed effects as `absorb=`."
+    what = f"A design of {n_rows:,} rows and {n_columns:,} columns"
+    if n_columns > MAX_COLUMNS or n_rows * n_columns > MAX_CELLS:
+        raise InvregError(
+            f"{what} is above the limit of {MAX_CELLS:,} cells or {MAX_COLUMNS:,} columns. {advice}"
+        )
+    check_memory(_BYTES_PER_CELL * n_rows * n_columns, what, advice)
+
+
+def without_rows(design: Design, rows: Bools, reason: str) -> Design:
+    """Drop the marked rows. `reason` completes the summary's "12 for ..."."""
+    if not rows.any():
+        return design
+    if rows.all():
+        raise InvregError(f"Every row is dropped for {reason}, so there is nothing to fit.")
+    keep = ~rows
+    kept = np.ones(len(rows), dtype=bool) if design.kept is None else design.kept.copy()
+    kept[kept.copy()] = keep
+    cluster, second, blocks = (
+        grouping and _on_rows(grouping, keep)
+        for grouping in (design.cluster, design.second_cluster, design.blocks)
+    )
+    for grouping in (cluster, second):
+        if grouping and grouping.n_levels == 1:
+            raise InvregError(
+                f"Once rows are dropped for {reason}, one cluster of {grouping.name!r} is left, "
+                "and a test needs at least two."
+            )
+    return replace(
+        design,
+        y=design.y[keep],
+        X=design.X[keep],
+        index=design.index[keep],
+        weights=None if design.weights is None else design.weights[keep],
+        cluster=cluster,
+        second_cluster=second,
+        blocks=blocks,
+        absorbed=tuple(_on_rows(effect, keep) for effect in design.absorbed),
+        dropped=design.dropped | {reason: int(rows.sum())},
+        kept=kept,
+    )
+
+
+def _on_rows(grouping: Grouping, keep: Bools) -> Grouping:
+    codes, old = pd.factorize(grouping.codes[keep])
+    labels = tuple(grouping.labels[code] for code in old) if grouping.labels else ()
+    return replace(grouping, codes=codes.astype(np.intp), n_levels=len(old), labels=labels)

@@ -1,1 +1,1 @@
-"""One file for each model: a design and options in, estimates and tests out."""
+"""What all models are built from: a fit of a design, and the protocol of an estimator."""

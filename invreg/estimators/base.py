@@ -1,8 +1,11 @@
-"""The protocol that every model follows. Results, advice and tables ask it for all numbers."""
+"""The protocol that every model follows. Results, advice and tables ask it for all numbers.
+
+Least squares, tested by resampling residuals (Guo and Toulis, Procedures 1 and 2).
+"""
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,37 +13,35 @@ from typing import Any
 import numpy as np
 
 from invreg._typing import Floats
+from invreg.core.auto import AutoRunner
+from invreg.core.guarantees import NOT_IDENTIFIED, SATURATED, Assessment
+from invreg.core.intervals.pvalue_function import Invertible
+from invreg.core.linalg.algebra import norm
+from invreg.core.options import StatisticOptions
+from invreg.core.runner import Inversion, Runner
+from invreg.core.signflip import TestResult
 from invreg.design import Design
+from invreg.estimators.calibration import Simulation, linear_simulations
+from invreg.estimators.checks import design_measures, design_notes
 from invreg.estimators.coefficients import CoefficientTests, Pieces
-from invreg.estimators.design_remarks import design_remarks
-from invreg.estimators.diagnostics import design_measures
 from invreg.estimators.fit import Fit
 from invreg.exceptions import InvregError, NotConverged
-from invreg.inference.guarantees import Assessment
-from invreg.inference.inversion.pvalue_function import Invertible
-from invreg.inference.linear.algebra import norm
-from invreg.inference.pvalues import Tally
-from invreg.inference.runner import Inversion
-from invreg.inference.statistics import StatisticOptions
-from invreg.remarks import Remark
+from invreg.notes import Note
 from invreg.storage import Stored
-
-# A run of `calibration()` under one pattern. It returns rates by column, and "detectable".
-Simulation = Callable[[], dict[str, float]]
 
 
 @dataclass(frozen=True, eq=False)
 class Finding:
     """A finished test."""
 
-    tally: Tally
+    result: TestResult
     assessment: Assessment
     estimate: float | None = None  # if one coefficient or combination was tested
     function: Invertible | None = None  # its test at every value, where that was asked for
     df: int = 1  # the number of directions tested
     # The columns of `fit` that were tested, for the advice on resampling residuals; or no advice.
     columns: tuple[int, ...] | None = None
-    remarks: tuple[Remark, ...] = ()  # in the model's own words
+    remarks: tuple[Note, ...] = ()  # in the model's own words
 
 
 class Estimator(ABC, Stored):
@@ -67,6 +68,21 @@ class Estimator(ABC, Stored):
     def resid(self) -> Floats:
         """The outcome less the fitted values, unweighted."""
         return self.fit.regression.resid / self.fit.regression.root_weights
+
+    @property
+    def link(self) -> Any:
+        """The statsmodels link between the mean and the linear predictor, if the model has one."""
+        return None
+
+    @property
+    def offset(self) -> Floats:
+        """The known part of the linear predictor."""
+        return np.zeros(len(self.design.y))
+
+    @property
+    def linear_fit(self) -> Floats:
+        """The part of the fitted linear predictor that the columns and absorbed effects give."""
+        return self.design.y - self.resid
 
     @property
     def regressors(self) -> Design:
@@ -126,7 +142,7 @@ class Estimator(ABC, Stored):
 
     def invert_combinations(
         self, matrix: Floats
-    ) -> Iterator[tuple[int, Inversion, tuple[Remark, ...]]]:
+    ) -> Iterator[tuple[int, Inversion, tuple[Note, ...]]]:
         """Yield each row's number, in any order, with its test at every value and its remarks."""
         for i, row in enumerate(matrix):
             try:
@@ -195,13 +211,13 @@ class Estimator(ABC, Stored):
         """Return `Finding.columns` for the test of one coefficient."""
         return (position,)
 
-    def remarks_on(self, positions: list[int]) -> list[Remark]:
+    def notes_on(self, positions: list[int]) -> list[Note]:
         """Return what else to say of some coefficients that have been tested."""
         return []
 
-    def remarks(self, alpha: float) -> list[Remark]:
+    def remarks(self, alpha: float) -> list[Note]:
         """Return what a summary says of the fit as a whole."""
-        return design_remarks(self.fit, alpha)
+        return design_notes(self.fit, alpha)
 
     def assumptions(self, errors: str) -> str:
         """Return all that a guarantee rests on, given what its test assumes of the `errors`."""
@@ -225,3 +241,108 @@ class Estimator(ABC, Stored):
         """Return each coefficient's confidence set; empty if it cannot be tested."""
         self.check_alternative(alternative)
         return self.coefficients.sets(positions, alpha, alternative)
+
+
+class LinearEstimator(Estimator, kind="LinearEstimator"):
+    """Each coefficient of a regression, with the others as controls."""
+
+    name = "least squares"
+
+    def __init__(self, fit: Fit):
+        self.fit = fit
+
+    def invert(self, positions: list[int]) -> Iterator[tuple[int, Inversion]]:
+        fit, testable = self.fit, []
+        for j in positions:
+            if not fit.identified[j]:
+                yield j, (Assessment.untestable(NOT_IDENTIFIED), None)
+            elif fit.regression.df_resid == 0:
+                yield j, (Assessment.untestable(SATURATED), None)
+            else:
+                testable.append(j)
+        yield from fit.invert(testable)
+
+    def test_columns(
+        self,
+        positions: list[int],
+        values: Floats,
+        alternative: str,
+        statistic: StatisticOptions,
+        n_jobs: int | None,
+    ) -> Finding:
+        runner, split = self.fit.checked(positions, values)
+        found = runner.test(split, statistic, alternative, n_jobs)
+        return Finding(*found, split.estimate, df=split.rank, columns=tuple(positions))
+
+    def test_restrictions(self, matrix: Floats, values: Floats, alternative: str) -> Finding:
+        runner, split = self.fit.restricted(matrix, values)
+        involved = tuple(np.flatnonzero(matrix.any(axis=0)).tolist())
+        tested = runner.test(split, StatisticOptions("projection"), alternative)
+        found = Finding(*tested, split.estimate, df=split.rank, columns=involved)
+        if split.rank == 1 and found.assessment.testable and not runner.regression.is_linearised:
+            _, (_, function) = next(runner.invert([split]))
+            return replace(found, function=function)
+        return found
+
+    def invert_combinations(
+        self, matrix: Floats
+    ) -> Iterator[tuple[int, Inversion, tuple[Note, ...]]]:
+        """Those that have one runner share its passes over the draws."""
+        fit, zero = self.fit, np.zeros(1)
+        if type(fit) is not Fit:  # a GLM fits null models of its own for each
+            yield from super().invert_combinations(matrix)
+            return
+        if fit.regression.df_resid == 0:
+            yield from (
+                (i, (Assessment.untestable(SATURATED), None), ()) for i in range(len(matrix))
+            )
+            return
+        shared: dict[Runner, list[int]] = {}
+        for i, row in enumerate(matrix):
+            shared.setdefault(fit.runner_for(np.flatnonzero(row).tolist()), []).append(i)
+        for runner, own in shared.items():
+            for k, inversion in runner.invert(fit.restricted(matrix[[i]], zero)[1] for i in own):
+                yield own[k], inversion, ()
+
+    def test_within(self, matrix: Floats, weights: Floats, value: float) -> Finding:
+        """All the combinations take the blocks, and the choice of test, of the joint hypothesis."""
+        fit = self.fit
+        runner, split = fit.restricted((weights @ matrix)[None], np.array([value]))
+        if fit.method.partitions or isinstance(runner, AutoRunner):
+            joint_runner, joint = fit.restricted(matrix, np.zeros(len(matrix)))
+            if isinstance(joint_runner, AutoRunner):
+                joint_runner.choice(joint)
+            split = replace(split, hypothesis=joint.hypothesis) if runner is joint_runner else split
+        found = runner.test(split, StatisticOptions("projection"))
+        return Finding(*found, columns=tuple(np.flatnonzero(matrix.any(axis=0)).tolist()))
+
+    def global_test(
+        self, statistic: StatisticOptions, exact: bool | None, n_jobs: int | None
+    ) -> Finding:
+        runner, split = self.fit.checked(self.slopes)
+        found = runner.global_test(split, statistic, exact, n_jobs)
+        return Finding(*found, split.estimate, df=split.rank, columns=tuple(self.slopes))
+
+    @property
+    def global_null(self) -> str:
+        aside = " but the intercept" if self.design.intercept is not None else ""
+        aside = " but the absorbed effects" if self.design.absorbed else aside
+        return f"all coefficients{aside} are zero"
+
+    @property
+    def shows_global_test(self) -> bool:
+        """It does, unless it is the test of one coefficient that has no p-value."""
+        is_alone = len(self.slopes) == 1 and self.df_resid > 0
+        return not (is_alone and np.isnan(self.coefficients.pvalues(self.slopes)[0]))
+
+    def simulations(
+        self, position: int, alpha: float, replications: int, seed: int
+    ) -> dict[str, Simulation]:
+        return linear_simulations(self.fit, position, alpha, replications, seed)
+
+    def _state(self) -> dict[str, Any]:
+        return self.fit.state()
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        self.fit = Fit(state["design"], state["options"])
+        self.fit.restore(state)

@@ -1,68 +1,31 @@
 """Measure a fit's size and power on its own design."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-import pandas as pd
 
 from invreg._typing import Floats
-from invreg.design import listing
-from invreg.estimators.base import Estimator, Simulation
+from invreg.core.calibration import (
+    EXPONENTS,
+    AdjustedTest,
+    ConventionalTests,
+    ErrorPattern,
+    detectable_effect,
+    error_patterns,
+    own_pattern,
+    rejection_rates,
+    with_few_draws,
+)
+from invreg.core.linalg.least_squares import NullSplit
+from invreg.core.linalg.units import Units
+from invreg.core.options import StatisticOptions
+from invreg.core.prepared import PreparedTest
+from invreg.core.runner import Runner
 from invreg.estimators.fit import Fit
-from invreg.exceptions import InvregError
-from invreg.inference.calibration.adjusted_tests import EXPONENTS, AdjustedTest
-from invreg.inference.calibration.errors import ErrorPattern, error_patterns, own_pattern
-from invreg.inference.calibration.rates import detectable_effect, rejection_rates, with_few_draws
-from invreg.inference.calibration.usual_tests import UsualTests
-from invreg.inference.linear.null_split import NullSplit
-from invreg.inference.linear.units import Units
-from invreg.inference.prepared import PreparedTest
-from invreg.inference.runner import Runner
-from invreg.inference.statistics import StatisticOptions
-from invreg.progress import progress_bar
 
-# Every model has these columns, with NaN where one does not apply to it.
-_COLUMNS = [
-    "size",
-    "size_error",
-    "classical",
-    "classical_error",
-    "robust",
-    "robust_error",
-    "detectable",
-    *(name + suffix for name in EXPONENTS for suffix in ("", "_error")),
-]
-
-
-def calibrate(
-    estimator: Estimator,
-    positions: list[int],
-    alpha: float,
-    replications: int,
-    seed: int,
-    progress: bool | None,
-) -> pd.DataFrame:
-    """Run a model's simulations for each coefficient, and tabulate them."""
-    fit, names = estimator.fit, estimator.design.names
-    if fit.regression.df_resid == 0:
-        raise InvregError("The model fits any outcome exactly, so no coefficient has a test.")
-    if not (known := [j for j in positions if not np.isnan(estimator.params[j])]):
-        raise InvregError(
-            f"{listing([names[j] for j in positions])} cannot be tested: not identified."
-        )
-    rows = {}
-    with progress_bar(len(known), "term", progress) as bar:
-        for j in known:
-            simulations = estimator.simulations(j, alpha, replications, seed)
-            for pattern, run in simulations.items():
-                rows[names[j], pattern] = run()
-                bar.update(1 / len(simulations))
-    index = pd.MultiIndex.from_tuples(list(rows), names=["term", "pattern"])
-    frame = pd.DataFrame(list(rows.values()), index).reindex(columns=_COLUMNS)
-    for name in (name for name in _COLUMNS if f"{name}_error" in _COLUMNS):
-        frame[f"{name}_error"] = np.sqrt(frame[name] * (1 - frame[name]) / replications)
-    frame.attrs["alpha"] = alpha
-    return frame
+# A run of `calibration()` under one pattern. It returns rates by column, and "detectable".
+Simulation = Callable[[], dict[str, float]]
 
 
 def linear_simulations(
@@ -71,7 +34,7 @@ def linear_simulations(
     """Return the simulations of one coefficient's test in a linear model."""
     runner, split = fit.hypothesis_for([position])
     test, tested = simulated_test(runner, split, alpha)
-    usual = UsualTests(runner.regression, tested, clusters_of(fit))
+    usual = ConventionalTests(runner.regression, tested, clusters_of(fit))
     units = (clusters_of(fit) or [Units(len(tested))])[0]
     adjusted = {
         name: AdjustedTest(runner.regression, tested[:, 0], units, exponent)

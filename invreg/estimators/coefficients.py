@@ -5,17 +5,15 @@ from collections.abc import Callable, Iterable, Iterator
 import numpy as np
 
 from invreg._typing import Floats
-from invreg.design import listing
+from invreg.core import multiple
+from invreg.core.groups.base import Draws
+from invreg.core.guarantees import Assessment
+from invreg.core.intervals.pvalue_function import Invertible, for_step_down, parts_of, upper_tail
+from invreg.core.runner import Inversion
 from invreg.estimators.fit import Fit
 from invreg.exceptions import InvregError, PowerWarning, warn
-from invreg.inference import multiple
-from invreg.inference.groups import Draws
-from invreg.inference.guarantees import Assessment
-from invreg.inference.inversion.larger import parts_of
-from invreg.inference.inversion.ordering import for_step_down, upper_tail
-from invreg.inference.inversion.pvalue_function import Invertible
-from invreg.inference.runner import Inversion
-from invreg.memory import check_memory
+from invreg.phrases import listing
+from invreg.resources import check_memory
 
 _KEPT_DRAWS = 5_000_000  # over all coefficients, at 40 bytes each
 Pieces = list[tuple[float, float]]

@@ -9,27 +9,32 @@ from typing import Any
 import numpy as np
 
 from invreg._typing import Bools, Floats
-from invreg.design import Design, Grouping, listing
-from invreg.estimators.factors import FixedEffects
-from invreg.estimators.long_factor import LongFactor
-from invreg.exceptions import InvregError, NothingToTest, check_choice
-from invreg.inference.blocks.partition import Partition
-from invreg.inference.choice import AutoRunner
-from invreg.inference.groups import Draws, gains_from_subgroup, make_draws
-from invreg.inference.guarantees import Caveat
-from invreg.inference.larger import LargerRunner
-from invreg.inference.linear.least_squares import LeastSquares
-from invreg.inference.linear.null_split import NullSplit, split_columns, split_restrictions
-from invreg.inference.linear.variance_units import VarianceUnits
-from invreg.inference.methods import METHODS, Method
-from invreg.inference.options import FitOptions
-from invreg.inference.runner import Inversion, Runner
-from invreg.inference.skewness import HARMFUL
-from invreg.inference.statistics import StatisticOptions
-from invreg.progress import drawing
+from invreg.arguments import check_choice
+from invreg.core import heuristics
+from invreg.core.auto import AutoRunner
+from invreg.core.blocks.search import Partition
+from invreg.core.groups import gains_from_subgroup, make_draws
+from invreg.core.groups.base import Draws
+from invreg.core.guarantees import GuaranteeLimit
+from invreg.core.linalg.least_squares import (
+    LeastSquares,
+    NullSplit,
+    split_columns,
+    split_restrictions,
+)
+from invreg.core.linalg.units import VarianceUnits
+from invreg.core.methods import METHODS
+from invreg.core.methods.resampling import Method
+from invreg.core.options import FitOptions, StatisticOptions
+from invreg.core.runner import Inversion, LargerRunner, Runner
+from invreg.design import Design, Grouping
+from invreg.estimators.effects import FixedEffects, LongFactor
+from invreg.exceptions import InvregError, NothingToTest
+from invreg.phrases import listing
+from invreg.resources import drawing
 
-_SERIAL = Caveat("asymptotic")  # stretches of one series are independent only in the limit
-_LAG_IN_BLOCKS = Caveat(
+_SERIAL = GuaranteeLimit("asymptotic")  # stretches of one series are independent only in the limit
+_LAG_IN_BLOCKS = GuaranteeLimit(
     "none",
     "A regressor is a lag of the outcome, which biases the estimate from each block, so the block "
     "t-test can reject far too often. Use `method='auto'`.",
@@ -37,7 +42,7 @@ _LAG_IN_BLOCKS = Caveat(
 
 
 @dataclass(frozen=True, eq=False)
-class Resampling:
+class GroupDraws:
     """One group's draws, and the clusters that it acts on."""
 
     draws: Draws
@@ -54,13 +59,13 @@ class Fit:
     absorbs_long_factor = True
 
     def __init__(
-        self, design: Design, options: FitOptions, caveats: Sequence[Caveat] | None = None
+        self, design: Design, options: FitOptions, limits: Sequence[GuaranteeLimit] | None = None
     ):
         """Take the `caveats` that limit every guarantee, or look for a lagged outcome."""
         self.design, self.options, self.effects = design, options, FixedEffects(design)
-        self.caveats = self.effects.lagged_outcome(design.y) if caveats is None else tuple(caveats)
+        self.limits = self.effects.lagged_outcome(design.y) if limits is None else tuple(limits)
         # A lag biases each block's estimate, the more the shorter its part of the series.
-        self._spoils_blocks = bool(self.caveats) and bool(design.serial or not design.cluster)
+        self._spoils_blocks = bool(self.limits) and bool(design.serial or not design.cluster)
         # With two of them, a test reports the larger p-value.
         self.resamplings, self._variance = _resamplings(design, options)
         self.cluster, self.draws = self.resamplings[0].cluster, self.resamplings[0].draws
@@ -151,11 +156,11 @@ class Fit:
 
     def runner_on(self, regression: LeastSquares) -> Runner:
         """Return what runs this fit's tests on a regression with the same rows."""
-        caveats = [*self.caveats, *[_SERIAL] * bool(self.design.serial)]
+        limits = [*self.limits, *[_SERIAL] * bool(self.design.serial)]
         if self._spoils_blocks and not METHODS[self.options.method].has_draws:
-            caveats.append(_LAG_IN_BLOCKS)
+            limits.append(_LAG_IN_BLOCKS)
         runners = [
-            Runner(regression, each.draws, self.options, self._variance, caveats)
+            Runner(regression, each.draws, self.options, self._variance, limits)
             for each in self.resamplings
         ]
         runner = LargerRunner(*runners) if runners[1:] else runners[0]
@@ -182,7 +187,9 @@ class Fit:
         can_reject = all(part.problem.draws.smallest_pvalue <= 0.05 for part in test.parts)
         can_reject |= not test.method.has_draws
         found = test.assessment
-        is_cured = changes.get("invariance") != "either" or found.skewness < HARMFUL
+        is_cured = (
+            changes.get("invariance") != "either" or found.skewness < heuristics.HARMFUL_SKEWNESS
+        )
         return found.testable and found.guarantee != "none" and can_reject and is_cured
 
     def variant(self, changes: dict[str, Any]) -> "Fit":
@@ -190,7 +197,7 @@ class Fit:
         if (key := tuple(changes.items())) not in self._variants:
             plain: dict[str, Any] = {"multipliers": "rademacher", "is_auto": False}
             options = replace(self.options, **plain | changes)
-            self._variants[key] = Fit(replace(self.design, blocks=None), options, self.caveats)
+            self._variants[key] = Fit(replace(self.design, blocks=None), options, self.limits)
         return self._variants[key]
 
     def auto_choice(self, positions: list[int]) -> dict[str, str]:
@@ -317,17 +324,17 @@ class Fit:
 
 def _resamplings(
     design: Design, options: FitOptions
-) -> tuple[list[Resampling], VarianceUnits | None]:
+) -> tuple[list[GroupDraws], VarianceUnits | None]:
     """Return the groups that the tests use, and the variance's units if those are others."""
 
-    def drawn(invariance: Any, cluster: Grouping | None, is_first: bool = True) -> Resampling:
+    def drawn(invariance: Any, cluster: Grouping | None, is_first: bool = True) -> GroupDraws:
         # A second group may have no subgroup to sample from.
         sampler = options.sampler if is_first or options.sampler != "subgroup" else "auto"
         codes, count = cluster.codes if cluster else None, options.n_resamples
         draws = make_draws(
             invariance, len(design.y), codes, options.seed, count, options.multipliers, sampler
         )
-        return Resampling(draws, cluster)
+        return GroupDraws(draws, cluster)
 
     first, second = design.cluster, design.second_cluster
     method = METHODS[options.method]

@@ -5,12 +5,13 @@ from numbers import Real
 from typing import Any, get_args
 
 from invreg._typing import InvarianceName, MethodName, Multipliers, Sampler, Seed
-from invreg.arguments import check_flag, check_jobs, seed_from
-from invreg.exceptions import InvregError, check_choice, check_count
-from invreg.inference.groups import MULTIPLIERS, SAMPLERS, Group
-from invreg.inference.methods import METHODS
-from invreg.inference.options import REVISION, FitOptions
-from invreg.inference.statistics import STATISTICS, StatisticOptions
+from invreg.arguments import check_choice, check_count, check_flag, check_jobs, seed_from
+from invreg.core.groups import MULTIPLIERS, SAMPLERS
+from invreg.core.groups.base import Group
+from invreg.core.methods import METHODS
+from invreg.core.options import REVISION, FitOptions, StatisticOptions
+from invreg.core.statistics import STATISTICS
+from invreg.exceptions import InvregError
 
 MAX_RESAMPLES = 100_000_000
 
@@ -21,6 +22,8 @@ class _Default(str):
 
 # The defaults of `invariance` and `sampler`, for the signatures of entry points.
 SIGN: Any = _Default("sign")
+
+
 INDEPENDENT: Any = _Default("independent")
 
 

@@ -1,1 +1,1 @@
-"""What a user fits. Each model reads its input through `design`, and returns a result."""
+"""One package for each model, from its call to its notes."""

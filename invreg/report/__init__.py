@@ -1,14 +1,13 @@
 """Turn results into tables and plots. Nothing here computes a statistic."""
 
 from invreg.report.comparison import Comparison, summary_col
-from invreg.report.plots import (
+from invreg.report.diagnostic_plots import (
     plot_calibration,
-    plot_coefficients,
-    plot_event_study,
     plot_null_distribution,
     plot_pvalue_curve,
     plot_residuals,
 )
+from invreg.report.plots import plot_coefficients, plot_event_study
 from invreg.report.summary import Summary
 
 __all__ = [

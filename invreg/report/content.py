@@ -7,7 +7,7 @@ from typing import Protocol
 import pandas as pd
 
 from invreg._typing import Floats
-from invreg.remarks import Remark
+from invreg.notes import Note
 from invreg.storage import Stored
 
 TABLE_COLUMNS = ["coef", "pvalue", "ci_lower", "ci_upper"]
@@ -100,6 +100,6 @@ class SummaryContent(Stored, kind="SummaryContent"):
     guarantees: dict[str, str]  # for each term that has a p-value
     alpha: float
     notes: tuple[str, ...]  # whole sentences
-    remarks: tuple[Remark, ...] = ()  # their topics become a table's footnotes
+    remarks: tuple[Note, ...] = ()  # their topics become a table's footnotes
     sets: dict[str, list[tuple[float, float]]] = field(default_factory=dict)  # confidence sets
     inference: dict[str, str] = field(default_factory=dict)  # by term, such as "sign flips"

@@ -1,11 +1,27 @@
-"""A table as cells and blocks, before it is written in any format."""
+"""A table as cells and blocks, before it is written in any format.
 
+Format numbers briefly, without rounding one to zero or across a significance level.
+
+The pieces of a confidence set, as far as a table should show them.
+"""
+
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from itertools import groupby
 from typing import Literal
 
 from invreg.storage import Stored
+
+Writer = Callable[[float, int], str]  # writes a number, given its decimals
+MISSING = "n/a"
+CUSTOMARY_LEVELS = (0.001, 0.01, 0.05, 0.1)
+_MOST_FIGURES = 12
+_MOST_DECIMALS = 7  # beyond which small numbers get a power of ten
+
+Pieces = list[tuple[float, float]]
+IN_PIECES = "confidence set in pieces"
+_NEGLIGIBLE_GAP = 0.02  # as a share of the span of the finite ends
 
 
 @dataclass(frozen=True)
@@ -40,6 +56,8 @@ class Cell(Stored, kind="Cell"):
 
 
 Row = tuple[Cell, ...]
+
+
 Fact = tuple[str, Cell]
 
 
@@ -94,3 +112,133 @@ class Layout(Stored, kind="Layout"):
     grid: Grid | None
     notes: tuple[Cell, ...]
     label: str | None = None
+
+
+def format_number(value: float, digits: int, figures: int = 1) -> str:
+    """Round to `digits` decimals, unless that leaves fewer than `figures` significant ones."""
+    if math.isnan(value):
+        return MISSING
+    if math.isinf(value):
+        return "inf" if value > 0 else "-inf"
+    if value == 0:
+        return f"{0:.{digits}f}"
+    exponent = math.floor(math.log10(abs(value)))
+    if exponent >= _MOST_FIGURES:
+        return f"{value:.{max(digits, 2)}e}"
+    if exponent + 1 + digits >= figures:
+        decimals = min(digits, max(_MOST_FIGURES - 1 - exponent, 0))
+        return f"{value:.{decimals}f}"
+    if exponent >= -4:
+        return f"{value:.{max(figures, 2) - 1 - exponent}f}"
+    return f"{value:.2e}"
+
+
+def decimals_for(estimate: float, width: float, most: int) -> int:
+    """Drop decimals from a large estimate, unless its interval's `width` is narrow."""
+    if not math.isfinite(estimate) or not estimate:
+        return most
+    decimals = most - math.floor(math.log10(abs(estimate)))
+    if 0 < width < math.inf:
+        decimals = max(decimals, 1 - math.floor(math.log10(width)))
+    return max(0, min(most, decimals))
+
+
+def shared_decimals(estimate: float, width: float, digits: int, is_automatic: bool) -> int:
+    """Return the decimals for an estimate and the ends of its interval, which is `width` wide.
+
+    Automatic decimals show two figures of an estimate that is not negligible beside the width.
+    Those that the user chose are exceeded only if the estimate and its interval would vanish.
+    """
+    width = width if 0 < width < math.inf else 0.0
+    size = max(
+        abs(estimate) if math.isfinite(estimate) else 0.0, width / (10 if is_automatic else 2)
+    )
+    if not size:
+        return digits
+    two_figures = 1 - math.floor(math.log10(size))
+    if not is_automatic:
+        return digits if round(size, digits) else two_figures
+    to_part_the_ends = -math.floor(math.log10(width)) if width > 1e-6 * size else 0
+    usual = decimals_for(size, width, digits)
+    return max(usual, two_figures, to_part_the_ends)
+
+
+def format_fixed(value: float, decimals: int) -> str:
+    """Write exactly so many decimals. A negative number that rounds to zero keeps its sign."""
+    if not math.isfinite(value) or abs(value) >= 10.0**_MOST_FIGURES:
+        return format_number(value, 2)
+    if decimals > _MOST_DECIMALS and 0 < abs(value) < 1e-4:
+        return f"{value:.2e}"
+    return f"{value + 0.0:.{decimals}f}"
+
+
+def format_pvalue(pvalue: float, digits: int = 4, levels: Iterable[float] = ()) -> str:
+    """Round a p-value, adding digits until it is not zero and on its own side of each level.
+
+    It never writes "< 0.001": the least p-value that the draws allow is an exact number.
+    """
+    if math.isnan(pvalue):
+        return MISSING
+    pvalue = float(f"{pvalue:.12g}")  # a sum such as 0.0001 + 0.0499 is 0.05
+    if pvalue < 1e-6:
+        return f"{pvalue:.1e}"
+    thresholds = (*CUSTOMARY_LEVELS, *levels)
+    small = pvalue < 10.0**-digits
+    fewest = 1 - math.floor(math.log10(pvalue)) if small else digits
+    for decimals in range(fewest, fewest + 19):
+        text = f"{pvalue:.{decimals}f}"
+        if all(_side(float(text), level) == _side(pvalue, level) for level in thresholds):
+            break
+    return text.rstrip("0") if small else text
+
+
+def _side(value: float, level: float) -> int:
+    return (value > level) - (value < level)
+
+
+def format_confidence(alpha: float) -> str:
+    """Return the level of an interval, such as "95%"."""
+    return f"{100 * (1 - alpha):.12g}%"
+
+
+def number_cell(value: float, digits: int, figures: int = 1, stars: int = 0) -> Cell:
+    return Cell(format_number(value, digits, figures), "number", stars, float(value))
+
+
+def pvalue_cell(pvalue: float, digits: int, levels: Iterable[float] = ()) -> Cell:
+    return Cell(format_pvalue(pvalue, digits, levels), "number", value=float(pvalue))
+
+
+def count_cell(count: float) -> Cell:
+    return Cell(f"{count:,.0f}", "number", value=round(count))
+
+
+def interval_cell(lower: float, upper: float, digits: int, write: Writer = format_number) -> Cell:
+    if math.isnan(lower) or math.isnan(upper):
+        return Cell(f"[{MISSING}]", "number")
+    opening = "(" if math.isinf(lower) else "["
+    closing = ")" if math.isinf(upper) else "]"
+    ends = f"{write(lower, digits)}, {write(upper, digits)}"
+    return Cell(opening + ends + closing, "number")
+
+
+def visible_pieces(pieces: Pieces, null: float = 0.0) -> Pieces:
+    """Join pieces that a negligible gap separates, unless the gap holds the tested value."""
+    ends = [end for piece in pieces for end in piece if math.isfinite(end)]
+    joined = pieces[:1]
+    for low, high in pieces[1:]:
+        start, last = joined[-1]
+        if low - last < _NEGLIGIBLE_GAP * (ends[-1] - ends[0]) and not last <= null <= low:
+            joined[-1] = (start, high)
+        else:
+            joined.append((low, high))
+    return joined
+
+
+def describe_pieces(
+    pieces: Pieces, digits: int, null: float = 0.0, write: Writer = format_number
+) -> str:
+    if len(pieces) <= 3:
+        return " and ".join(interval_cell(low, high, digits, write).text for low, high in pieces)
+    has_null = any(low <= null <= high for low, high in pieces)
+    return f"{len(pieces)} intervals, {'one' if has_null else 'none'} of which holds {null:g}"

@@ -5,11 +5,10 @@ from typing import Any
 
 import pandas as pd
 
-from invreg.report.comparison_footer import capitalised, inference_of
-from invreg.report.comparison_rows import Column
+from invreg.report.comparison_rows import Column, capitalised, inference_of
 from invreg.report.content import ModelFacts
+from invreg.report.layout import format_fixed
 from invreg.report.models import FittedModel
-from invreg.report.number_format import format_fixed
 
 _CONTROLS = "Controls not shown"  # maketables prints a key that it does not know as it is
 

@@ -1,9 +1,17 @@
-"""The phrases that tables and plots share."""
+"""The phrases that tables and plots share.
 
+What a table calls its variables: the user's names, and formula terms in plain words.
+"""
+
+import ast
 import re
 import unicodedata
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 
+from invreg.design.syntax import split_outside_brackets, with_depth
 from invreg.report.content import ModelFacts
+from invreg.report.layout import Cell
 
 _GUARANTEES = {
     "exact": "given the assumption, a test at level alpha rejects a true null with "
@@ -17,8 +25,13 @@ _GUARANTEES = {
     "ones it may reject a true null too often",
     "none": "the test is not known to hold its level, even given the assumption",
 }
-
 MISSING_NOTE = "n/a marks a coefficient that is not identified, or cannot be tested."
+
+Parts = list[Cell | str]
+_TIMES = " × "
+_POWERS = {2: " squared", 3: " cubed"}
+_OPERATORS = {ast.Add: " + ", ast.Sub: " − ", ast.Mult: _TIMES, ast.Div: " / ", ast.Pow: "^"}
+_COMPARISONS = {ast.Eq: "=", ast.NotEq: "≠", ast.Lt: "<", ast.LtE: "≤", ast.Gt: ">", ast.GtE: "≥"}
 
 
 def explain_guarantee(guarantee: str) -> str:
@@ -63,3 +76,133 @@ def shorten_formula(formula: str, limit: int = 240) -> str:
     first = formula[: limit * 2 // 3].rpartition("+")[0].rstrip()
     last = formula.rpartition("+")[2].lstrip()
     return shorten(f"{first} + ... + {last}" if first else formula, limit)
+
+
+@dataclass(frozen=True)
+class Labels:
+    """The user's `rename` comes first. With `is_readable`, the `variables`' labels come next."""
+
+    rename: Mapping[str, Cell] = field(default_factory=dict)
+    variables: Mapping[str, str] = field(default_factory=dict)
+    is_readable: bool = False
+
+    def of(self, name: str) -> Cell:
+        """Return the label of a coefficient, an outcome, a fixed effect or any other variable."""
+        factors = self._factors(name)
+        joint = _TIMES if self.is_readable else ":"
+        return factors[0] if len(factors) == 1 else Cell.joined(_between(joint, factors))
+
+    def of_effect(self, name: str) -> Cell:
+        """Return the label of a fixed effect, which may cross variables, as in ``region^year``."""
+        if not self.is_readable or self._known(name):
+            return self.of(name)
+        return Cell.joined(_between(_TIMES, map(self.of, name.split("^"))))
+
+    def row_key(self, name: str) -> tuple[str, ...]:
+        """Return what is the same for coefficients that share a row, such as a:b and b:a."""
+        return tuple(sorted(factor.text for factor in self._factors(name)))
+
+    def _known(self, name: str) -> Cell | None:
+        if name in self.rename:
+            return self.rename[name]
+        return Cell(self.variables[name]) if name in self.variables else None
+
+    def _factors(self, name: str) -> list[Cell]:
+        if known := self._known(name):
+            return [known]
+        factors = split_outside_brackets(name, ":")
+        if ":".join(factors) != name:  # a column's own name, such as "Q1: income"
+            return [Cell(name)]
+        return [self._known(factor) or self._factor(factor) for factor in factors]
+
+    def _factor(self, code: str) -> Cell:
+        if not self.is_readable:
+            return Cell(code)
+        if code in ("Intercept", "const"):
+            return Cell("Constant")
+        variable, level = _split_level(code)
+        try:
+            node = ast.parse(variable, mode="eval").body
+        except (SyntaxError, ValueError):
+            return Cell(code)
+        is_dummy = _called(node) == "C" or isinstance(node, ast.Name) or level.startswith("T.")
+        if _called(node) == "C" and isinstance(node, ast.Call):
+            # Other contrasts than a level against the reference keep patsy's names.
+            codings = [*node.args[1:], *(k.value for k in node.keywords if k.arg == "contrast")]
+            if not node.args or not all("Treatment" in ast.unparse(c) for c in codings):
+                return Cell(code)
+            node = node.args[0]
+        elif not is_dummy and _called(node) == "Q":
+            is_dummy = True
+        # A column's name, such as "size (cm)" or "2-year", may happen to parse as Python.
+        if not level and not re.match(r"[\w.]+\(", variable):
+            return Cell(code)
+        words = self._words(node)
+        if not level or is_dummy and level in ("T.True", "True"):
+            return Cell.joined(words)
+        if not is_dummy:
+            return Cell.joined([*words, f"[{level}]"])
+        level = re.sub(r"^(-?\d+)\.0$", r"\1", level.removeprefix("T."))
+        is_compound = isinstance(_unwrapped(node), ast.Compare | ast.BinOp)
+        return Cell.joined([*(["(", *words, ")"] if is_compound else words), f" = {level}"])
+
+    def _words(self, node: ast.expr) -> Parts:
+        node = _unwrapped(node)
+        if isinstance(node, ast.Name):
+            return [self._known(node.id) or node.id]
+        if isinstance(node, ast.Call) and (function := _called(node)) and node.args:
+            first = node.args[0]
+            if function == "Q" and isinstance(first, ast.Constant):
+                return [self._known(str(first.value)) or str(first.value)]
+            if function == "log1p":
+                return ["log(1 + ", *self._words(first), ")"]
+            if function == "square":
+                return [*self._operand(first), _POWERS[2]]
+            others = "".join(f", {ast.unparse(a)}" for a in [*node.args[1:], *node.keywords])
+            return [f"{function}(", *self._words(first), f"{others})"]
+        if isinstance(node, ast.BinOp) and type(node.op) in _OPERATORS:
+            left, right = self._operand(node.left), self._operand(node.right)
+            if isinstance(node.op, ast.Pow) and getattr(node.right, "value", None) in _POWERS:
+                return [*left, _POWERS[ast.literal_eval(node.right)]]
+            return [*left, _OPERATORS[type(node.op)], *right]
+        if (
+            isinstance(node, ast.Compare)
+            and (sign := _COMPARISONS.get(type(node.ops[0])))
+            and not node.ops[1:]
+        ):
+            return [*self._operand(node.left), f" {sign} ", *self._operand(node.comparators[0])]
+        return [ast.unparse(node)]
+
+    def _operand(self, node: ast.expr) -> Parts:
+        is_single = isinstance(_unwrapped(node), ast.Name | ast.Constant | ast.Call | ast.Attribute)
+        return self._words(node) if is_single else ["(", *self._words(node), ")"]
+
+
+def _between(joint: str, cells: Iterable[Cell]) -> Parts:
+    parts: Parts = []
+    for cell in cells:
+        parts += [joint, cell]
+    return parts[1:]
+
+
+def _split_level(code: str) -> tuple[str, str]:
+    """Split ``C(city)[T.1]`` into the variable's code and the text in the brackets."""
+    if code.endswith("]"):
+        for at, token, depth in with_depth(code):
+            if token == "[" and depth == 0:
+                return code[:at], code[at + 1 : -1]
+    return code, ""
+
+
+def _called(node: ast.expr) -> str | None:
+    """Return the name of the function that is called, without numpy's prefix."""
+    if not isinstance(node, ast.Call):
+        return None
+    return re.sub(r"^(np|numpy)\.", "", ast.unparse(node.func))
+
+
+def _unwrapped(node: ast.expr) -> ast.expr:
+    """Remove patsy's ``I()``."""
+    if isinstance(node, ast.Call) and _called(node) == "I" and len(node.args) == 1:
+        return _unwrapped(node.args[0])
+    return node

@@ -1,5 +1,1 @@
-"""What a fit returns: numbers from `inference`, under the names of `design`, and in words."""
-
-from invreg.results.ols import OLSResults
-
-__all__ = ["OLSResults"]
+"""What all results share: tests, questions after a fit, advice and the methods paragraph."""

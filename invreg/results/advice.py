@@ -4,19 +4,16 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
+from invreg.core import heuristics
+from invreg.core.assumptions import is_discrete
+from invreg.core.guarantees import FEW_UNITS, ROTATED, Assessment
+from invreg.core.linalg.units import treated_units
+from invreg.core.methods import METHODS
 from invreg.design import Grouping
 from invreg.estimators.fit import Fit
-from invreg.inference.guarantees import Assessment
-from invreg.inference.linear.design_measures import treated_units
-from invreg.inference.methods import METHODS
-from invreg.inference.reliability import FEW_UNITS, ROTATED
-from invreg.inference.skewness import HARMFUL, is_discrete
-from invreg.remarks import Remark
+from invreg.notes import Note
 
-FEW_TREATED_CLUSTERS = 4
-MANY_CONTROLS = 0.1  # as a share of the rows
 _LEVEL = 0.05  # a test that cannot reach it has no power
-_BARELY = 0.04  # a test that cannot get below it rejects only by the luck of its draws
 _NAMED = 6  # tests that one remark lists
 _WHAT = "{subjects}"
 _AUTO = "`method='auto'`, whose block t-test needs only errors that are normal given their scale"
@@ -52,7 +49,7 @@ class Advice:
         self._fit, self._has_instruments = fit, has_instruments
         self._randomize = _RANDOMIZE_INSTRUMENT if has_instruments else _RANDOMIZE_TREATMENT
 
-    def on(self, tests: Iterable[Tested]) -> list[Remark]:
+    def on(self, tests: Iterable[Tested]) -> list[Note]:
         """Return one remark for each concern, naming all the tests that have it."""
         tests = list(tests)
         shared: dict[_Concern, list[tuple[Tested, str]]] = {}
@@ -65,7 +62,7 @@ class Advice:
             text = concern.text.replace(_WHAT, _listed(subjects), 1)
             marked = (test.terms or [names[j] for j in test.positions] for test, _ in found)
             terms = tuple(dict.fromkeys(name for own in marked for name in own))
-            remarks.append(Remark(concern.topic, text, terms, concern.warning))
+            remarks.append(Note(concern.topic, text, terms, concern.warning))
         return remarks
 
     def _concerns(self, test: Tested) -> Iterator[tuple[_Concern, str]]:
@@ -80,7 +77,7 @@ class Advice:
             return
         # A test that the guard has left no power gets that warning instead.
         if assessment.reason and not (
-            assessment.reason == FEW_UNITS and assessment.distant_pvalue > _LEVEL
+            assessment.reason == FEW_UNITS and assessment.limiting_pvalue > _LEVEL
         ):
             lead = "No guarantee for" if assessment.guarantee == "none" else "Take care with"
             topic = "no guarantee" if assessment.guarantee == "none" else "may reject too often"
@@ -104,7 +101,7 @@ class Advice:
         if any(p.rows.live_draws.smallest_pvalue > _LEVEL for p in self._fit.runner.parts):
             return  # the fit has said so
         advice = METHODS[test.method].advice_on_ties
-        if test.assessment.distant_pvalue > _LEVEL:
+        if test.assessment.limiting_pvalue > _LEVEL:
             auto = f"{_AUTO}; " * self._auto_takes_blocks(test)
             text = (
                 f"The test has no power for {_WHAT}. The estimate rests on so few {self._units} "
@@ -112,13 +109,13 @@ class Advice:
                 "The options rest on stronger assumptions: "
                 f"{auto}{self._randomize}; or, if all the errors are of like size, `guard=False`."
             )
-            detail = f"a huge effect gets p = {test.assessment.distant_pvalue:.2g}"
-        elif test.assessment.distant_pvalue > _BARELY:
+            detail = f"a huge effect gets p = {test.assessment.limiting_pvalue:.2g}"
+        elif test.assessment.limiting_pvalue > heuristics.LITTLE_POWER_PVALUE:
             text = (
                 f"The test has little power for {_WHAT}. No effect gets a p-value much below 5%, "
                 "so the ends of an interval can lie very far out, and say little."
             )
-            detail = f"a huge effect gets p = {test.assessment.distant_pvalue:.2g}"
+            detail = f"a huge effect gets p = {test.assessment.limiting_pvalue:.2g}"
             yield _Concern("little power", text), detail
             return
         elif advice and test.tied > _LEVEL:
@@ -162,7 +159,11 @@ class Advice:
         if fit.flips_clusters and len(test.positions) == 1 and METHODS[test.method].has_draws:
             units = fit.draws.units
             treated = treated_units(fit.design.X[:, test.positions[0]], units)
-            if treated is not None and treated <= FEW_TREATED_CLUSTERS and treated < units.count:
+            if (
+                treated is not None
+                and treated <= heuristics.FEW_TREATED_CLUSTERS
+                and treated < units.count
+            ):
                 auto = f" {_AUTO}; or" * self._auto_takes_blocks(test)
                 text = (
                     f"Few treated clusters, of {units.count:,}: {_WHAT}. Sign flips then have "
@@ -195,7 +196,10 @@ class Advice:
                 "as a proportional one does, the interval can miss it too often."
             )
             yield _Concern("", text), ""
-        if test.assessment.skewness < HARMFUL or test.assessment.guarantee == "none":
+        if (
+            test.assessment.skewness < heuristics.HARMFUL_SKEWNESS
+            or test.assessment.guarantee == "none"
+        ):
             return
         method = "studentized" if METHODS[test.method].needs_flips else test.method
         fit, positions = self._fit, list(test.positions)
@@ -235,7 +239,7 @@ class Advice:
     def _assumptions(self, test: Tested) -> Iterator[tuple[_Concern, str]]:
         fit, guarantee = self._fit, test.assessment.guarantee
         needs_symmetry = all(each.draws.has_negation for each in fit.resamplings)
-        is_unwarned = needs_symmetry and test.assessment.skewness < HARMFUL
+        is_unwarned = needs_symmetry and test.assessment.skewness < heuristics.HARMFUL_SKEWNESS
         if (
             guarantee in ("exact", "exact-if-normal", "2-alpha")
             and is_unwarned
@@ -250,7 +254,7 @@ class Advice:
         n = fit.regression.n_rows
         controls, method = n - fit.regression.df_resid - len(test.positions), METHODS[test.method]
         uncorrected = not (method.is_studentized or method.finite_sample) and guarantee != "exact"
-        if uncorrected and controls > max(MANY_CONTROLS * n, 2):
+        if uncorrected and controls > max(heuristics.MANY_CONTROLS_PER_ROW * n, 2):
             text = (
                 f"With many controls ({controls:,} for {n:,} rows), `method={test.method!r}` "
                 "rejects too often. Use `method='studentized'`."
@@ -301,14 +305,14 @@ class Advice:
         return bool(is_discrete(self._fit.design.y))
 
 
-def _choices(tests: list[Tested]) -> list[Remark]:
+def _choices(tests: list[Tested]) -> list[Note]:
     """Say in one sentence what "auto" chose for each test, and why."""
     subjects: dict[tuple[str, str], list[str]] = {}
     for test in tests:
         if test.assessment.choice and test.assessment.testable:
             subjects.setdefault(test.assessment.choice, []).append(test.subject)
     parts = [f"{name} for {_listed(own)}, as {why}" for (name, why), own in subjects.items()]
-    return [Remark("", f"`method='auto'` chose {'; and '.join(parts)}.")] if parts else []
+    return [Note("", f"`method='auto'` chose {'; and '.join(parts)}.")] if parts else []
 
 
 def _listed(subjects: list[str]) -> str:

@@ -3,39 +3,40 @@
 import math
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, ClassVar, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from invreg._typing import Alternative, Floats, Seed, StatisticName
 from invreg.arguments import (
+    check_alpha,
+    check_choice,
+    check_count,
     check_flag,
     check_jobs,
     finite_numbers,
     names_unknown_options,
     seed_from,
 )
+from invreg.core.groups.base import Group
+from invreg.core.intervals.pvalue_function import Invertible, hull
+from invreg.core.multiple import corrected
+from invreg.core.options import UserStatistic
+from invreg.core.signflip import ALTERNATIVES
 from invreg.design import Design, NameLookup, columns_of
 from invreg.estimators.base import Estimator
-from invreg.estimators.calibration import calibrate
 from invreg.estimators.coefficients import Pieces
 from invreg.estimators.fit import Fit
 from invreg.estimators.options import statistic_options
-from invreg.exceptions import InvregError, check_alpha, check_choice, check_count
-from invreg.inference.groups import Group
-from invreg.inference.inversion.pvalue_function import Invertible, hull
-from invreg.inference.multiple import corrected
-from invreg.inference.pvalues import ALTERNATIVES
-from invreg.inference.statistics import UserStatistic
+from invreg.exceptions import InvregError
 from invreg.report.content import TABLE_COLUMNS, ModelFacts, SummaryContent
 from invreg.report.maketables import MakeTablesPlugin
 from invreg.report.summary import Summary
-from invreg.results.diagnostics import Diagnostics
-from invreg.results.findings import Findings
-from invreg.results.hypothesis_result import HypothesisResult
+from invreg.results.diagnostics import Diagnostics, calibrate
+from invreg.results.findings import Findings, summary_content
+from invreg.results.hypothesis import HypothesisResult
 from invreg.results.methods_text import finished, on_model
-from invreg.results.notes import summary_content
 from invreg.results.questions import Questions
 from invreg.storage import Stored
 
@@ -68,8 +69,6 @@ class Results(Questions, MakeTablesPlugin, Stored, kind="Results"):
     >>> isinstance(invreg.ols_test("invest ~ value", firms, cluster="firm"), invreg.Results)
     True
     """
-
-    _released_estimator: ClassVar[type[Estimator]]  # whose state releases 0.1 and 0.2 stored
 
     def __init__(self, estimator: Estimator):
         self._estimator, self._findings = estimator, Findings(estimator)
@@ -622,10 +621,7 @@ class Results(Questions, MakeTablesPlugin, Stored, kind="Results"):
         return {"estimator": self._estimator}
 
     def _restore(self, state: dict[str, Any]) -> None:
-        if (estimator := state.get("estimator")) is None:
-            estimator = object.__new__(self._released_estimator)
-            estimator._restore(state)
-        Results.__init__(self, estimator)
+        Results.__init__(self, state["estimator"])
 
     def __repr__(self) -> str:
         return self.summary().as_text()

@@ -1,13 +1,27 @@
-"""The design quantities on which the paper's theorems depend."""
+"""The design quantities on which the paper's theorems depend.
+
+The blocks that an exact test flips, or that a block t-test compares.
+"""
 
 import textwrap
 from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 import pandas as pd
 
-from invreg.results.advice import FEW_TREATED_CLUSTERS, MANY_CONTROLS
+from invreg.core import heuristics
+from invreg.core.calibration import EXPONENTS
+from invreg.core.guarantees import partial_leverages
+from invreg.core.linalg.least_squares import NullSplit
+from invreg.core.linalg.units import BlockFacts
+from invreg.core.methods.block_t import BlockTProblem
+from invreg.core.runner import Runner
+from invreg.estimators.base import Estimator
+from invreg.estimators.fit import Fit
+from invreg.exceptions import InvregError
+from invreg.phrases import listing
+from invreg.resources import progress_bar
 from invreg.storage import Stored
 
 _THEORY = {
@@ -20,7 +34,18 @@ _THEORY = {
     "detection_radius": "Smallest effect that is detected",
     "validity_rate": "Error in the level of method='residual'",
 }
-_FEW_UNITS, _HIGH_LEVERAGE = 10, 0.5
+
+# Every model has these columns, with NaN where one does not apply to it.
+_COLUMNS = [
+    "size",
+    "size_error",
+    "classical",
+    "classical_error",
+    "robust",
+    "robust_error",
+    "detectable",
+    *(name + suffix for name in EXPONENTS for suffix in ("", "_error")),
+]
 
 
 @dataclass(frozen=True, repr=False)
@@ -114,7 +139,7 @@ class Diagnostics(Stored, kind="Diagnostics"):
         units, count = self._units or ("units", None)
         given = f"The {count:,} {units} carry" if count else "The data carry"
         said = f"{given} the information of {self.effective_clusters:.1f} equal {units}."
-        if self.effective_clusters < _FEW_UNITS:
+        if self.effective_clusters < heuristics.FEW_EFFECTIVE_UNITS:
             said += (
                 " That is few: the test may have little power, or miss its level. calibration() "
                 "measures both."
@@ -122,15 +147,118 @@ class Diagnostics(Stored, kind="Diagnostics"):
         yield said
         row = f", in row {self._leveraged}" if self._leveraged else ""
         said = f"The largest leverage is {self.max_leverage:.2f}{row}."
-        if self.max_leverage > _HIGH_LEVERAGE:
+        if self.max_leverage > heuristics.HIGH_LEVERAGE:
             said += " The fit passes close to that row whatever its outcome; check it."
         yield said
         if self.treated_clusters is not None:
             said = f"{self.treated_clusters:,} of the {units} are treated."
-            if self.treated_clusters <= FEW_TREATED_CLUSTERS and not self._is_experiment:
+            if self.treated_clusters <= heuristics.FEW_TREATED_CLUSTERS and not self._is_experiment:
                 said += " If they were chosen as good as at random, use randomization_test."
             yield said
         said = f"The controls use up {self.controls_per_row:.0%} of the rows."
-        if self.controls_per_row > MANY_CONTROLS and not self._is_experiment:
+        if self.controls_per_row > heuristics.MANY_CONTROLS_PER_ROW and not self._is_experiment:
             said += " Avoid method='residual', which then rejects too often."
         yield said
+
+
+def calibrate(
+    estimator: Estimator,
+    positions: list[int],
+    alpha: float,
+    replications: int,
+    seed: int,
+    progress: bool | None,
+) -> pd.DataFrame:
+    """Run a model's simulations for each coefficient, and tabulate them."""
+    fit, names = estimator.fit, estimator.design.names
+    if fit.regression.df_resid == 0:
+        raise InvregError("The model fits any outcome exactly, so no coefficient has a test.")
+    if not (known := [j for j in positions if not np.isnan(estimator.params[j])]):
+        raise InvregError(
+            f"{listing([names[j] for j in positions])} cannot be tested: not identified."
+        )
+    rows = {}
+    with progress_bar(len(known), "term", progress) as bar:
+        for j in known:
+            simulations = estimator.simulations(j, alpha, replications, seed)
+            for pattern, run in simulations.items():
+                rows[names[j], pattern] = run()
+                bar.update(1 / len(simulations))
+    index = pd.MultiIndex.from_tuples(list(rows), names=["term", "pattern"])
+    frame = pd.DataFrame(list(rows.values()), index).reindex(columns=_COLUMNS)
+    for name in (name for name in _COLUMNS if f"{name}_error" in _COLUMNS):
+        frame[f"{name}_error"] = np.sqrt(frame[name] * (1 - frame[name]) / replications)
+    frame.attrs["alpha"] = alpha
+    return frame
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Blocks(Stored, kind="Blocks"):
+    """The blocks of one test by "exact" or "block-t", as `OLSResults.blocks` returns them.
+
+    Attributes
+    ----------
+    labels : pandas.Series
+        The block of each row used, numbered from 0. It can be passed as ``blocks=``.
+    shares : pandas.Series
+        By block, its share of the information that least squares has on the tested columns.
+    n_tied : int
+        How many rows or clusters had identical regressors, and were assigned to blocks at random.
+    estimates, weights : pandas.Series or None
+        For the block t-test, the estimate from each block that is used, and its weight. With
+        instruments, these are the instrument's coefficients in the reduced form.
+
+    Examples
+    --------
+    >>> import invreg
+    >>> from statsmodels.datasets import statecrime
+    >>> states = statecrime.load_pandas().data
+    >>> res = invreg.ols_test("murder ~ poverty + urban", states, method="exact", rng=1)
+    >>> blocks = res.blocks("poverty")
+    >>> blocks.count >= 6, 0.8 < blocks.information <= 1, len(blocks.labels)
+    (True, True, 51)
+    """
+
+    labels: pd.Series
+    shares: pd.Series
+    n_tied: int
+    estimates: pd.Series | None = None
+    weights: pd.Series | None = None
+
+    @classmethod
+    def _of(cls, fit: Fit, runner: Runner, split: NullSplit) -> "Blocks":
+        runner = runner.chosen(split)
+        if runner.method.partitions is None:
+            raise InvregError(
+                "Only a test by `method='exact'` or 'block-t' has blocks, and this one is by "
+                f"{runner.method.name!r}."
+            )
+        problem = runner.method.lay_out(runner.rows, split)
+        facts = problem.blocks
+        if facts is None and problem.refusal:
+            raise InvregError(f"This test has no blocks. {problem.refusal}")
+        if facts is None and isinstance(problem, BlockTProblem):
+            raise InvregError("The block t-test has blocks for each coefficient; name only one.")
+        if facts is None:  # the ordinary test is exact, and each unit is its own block
+            facts = BlockFacts(fit.draws.units.codes, partial_leverages(problem), 0)
+        labels = pd.Series(facts.codes.copy(), fit.design.index, name="block")
+        found = cls(labels, pd.Series(facts.shares.copy(), name="share"), facts.n_tied)
+        if not isinstance(problem, BlockTProblem) or problem.refusal:
+            return found
+        weights = pd.Series(problem.scores[0].weights, name="weight").loc[lambda w: w > 0]
+        estimates = pd.Series(problem.estimates(), weights.index, name="estimate")
+        return replace(found, estimates=estimates, weights=weights / weights.sum())
+
+    @property
+    def count(self) -> int:
+        """The number of blocks that have information."""
+        return int((self.shares > 0).sum())
+
+    @property
+    def information(self) -> float:
+        """The share of the information that the blocks keep."""
+        return float(self.shares.sum())
+
+    def __repr__(self) -> str:
+        tied = f"; {self.n_tied:,} identical units were assigned at random" if self.n_tied else ""
+        return f"<Blocks: {self.count:,}, with {self.information:.1%} of the information{tied}>"

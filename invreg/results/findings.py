@@ -1,7 +1,13 @@
-"""Ask an estimator for its tests, keep them, and attach the advice that they call for."""
+"""Ask an estimator for its tests, keep them, and attach the advice that they call for.
+
+The hypotheses of a type II analysis of variance, and where type III misleads.
+
+The notes under a table of coefficients: only what the reader can act on.
+"""
 
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,18 +15,37 @@ import pandas as pd
 
 from invreg._typing import Floats
 from invreg.arguments import check_flag
-from invreg.design import columns_of, parse_restrictions
-from invreg.estimators.anova import Hierarchy
+from invreg.core.auto import CHOICES
+from invreg.core.guarantees import NOT_IDENTIFIED, SATURATED, Assessment
+from invreg.core.linalg.algebra import left_svd
+from invreg.core.linalg.least_squares import LeastSquares
+from invreg.core.options import FitOptions, StatisticOptions
+from invreg.design import Design, columns_of, parse_restrictions
+from invreg.design.syntax import split_outside_brackets
 from invreg.estimators.base import Estimator, Finding
+from invreg.estimators.coefficients import Pieces
 from invreg.exceptions import NotConverged, NothingToTest
-from invreg.inference.statistics import StatisticOptions
-from invreg.remarks import Remark, issue
-from invreg.results import nulls
+from invreg.notes import Note, issue
+from invreg.phrases import listing
+from invreg.report.content import ModelFacts, SummaryContent
+from invreg.report.layout import IN_PIECES, visible_pieces
 from invreg.results.advice import Advice, Tested
-from invreg.results.hypothesis_result import HypothesisResult
+from invreg.results.hypothesis import (
+    HypothesisResult,
+    check_alternative,
+    describe_null,
+    describe_restrictions,
+    null_values,
+    with_alternative,
+)
 
 _KEPT_DRAWS = 10_000_000  # a test of more is not kept, as a few of them would fill the memory
 _LONGEST_QUOTED = 200  # characters; an average of many coefficients would bury the advice
+
+_WIDE = (
+    "With more regressors than rows, single coefficients are not identified. Test groups of them "
+    "with `partial_test`, or one treatment with `double_selection_test`."
+)
 
 
 class Findings:
@@ -40,7 +65,7 @@ class Findings:
         self._announced.update(new)
         issue(self.on_coefficients(new) if new else ())
 
-    def on_coefficients(self, positions: list[int]) -> list[Remark]:
+    def on_coefficients(self, positions: list[int]) -> list[Note]:
         """Return what to say of some coefficients that have been tested."""
         estimator, tests = self.estimator, self.estimator.coefficients
         advised = []
@@ -50,7 +75,7 @@ class Findings:
             if columns is not None and (assessment.testable or assessment.refused):
                 method = assessment.method or estimator.fit.method.name
                 advised.append(Tested(name, columns, assessment, tests.tied[j], method, (name,)))
-        return self._advice.on(advised) + estimator.remarks_on(positions)
+        return self._advice.on(advised) + estimator.notes_on(positions)
 
     def global_test(
         self, statistic: StatisticOptions, exact: Any, n_jobs: int | None
@@ -62,7 +87,7 @@ class Findings:
                 "with `partial_test`."
             )
         zeros = np.zeros(len(slopes))
-        null = self.estimator.global_null or nulls.describe_null(self._design, slopes, zeros)
+        null = self.estimator.global_null or describe_null(self._design, slopes, zeros)
         return self._result(
             ("global", exact, statistic),
             lambda: self.estimator.global_test(statistic, exact, n_jobs),
@@ -93,11 +118,11 @@ class Findings:
 
     def restrictions(self, spec: Any, alternative: str) -> HypothesisResult:
         matrix, values = parse_restrictions(self._design, spec)
-        nulls.check_alternative(alternative, len(matrix), "restriction", "restrictions")
+        check_alternative(alternative, len(matrix), "restriction", "restrictions")
         return self._result(
             (matrix.tobytes(), values.tobytes(), alternative, StatisticOptions()),
             lambda: self.estimator.test_restrictions(matrix, values, alternative),
-            nulls.describe_restrictions(self._design, matrix, values),
+            describe_restrictions(self._design, matrix, values),
             np.flatnonzero(matrix.any(axis=0)).tolist(),
             alternative,
         )[0]
@@ -119,7 +144,7 @@ class Findings:
                 rows[term] = (0, np.nan, np.nan, "none")
             else:
                 rows[term] = (df, found.statistic, found._announced().pvalue, found.guarantee)
-        issue(hierarchy.type_three_remarks(list(rows)) if typ == 3 else ())
+        issue(hierarchy.type_three_notes(list(rows)) if typ == 3 else ())
         index = pd.Index(list(rows), name="term")
         return pd.DataFrame(list(rows.values()), index, ["df", "statistic", "pvalue", "guarantee"])
 
@@ -135,24 +160,24 @@ class Findings:
         self, found: Finding, null: str, positions: list[int], alternative: str = "two-sided"
     ) -> HypothesisResult:
         """Put a finished test of the coefficients at `positions` in words."""
-        tally, names = found.tally, tuple(self._design.names[j] for j in positions)
-        null, remarks = nulls.with_alternative(null, alternative), found.remarks
+        result, names = found.result, tuple(self._design.names[j] for j in positions)
+        null, remarks = with_alternative(null, alternative), found.remarks
         if found.columns is not None:
-            about = found.columns, found.assessment, tally.tied, tally.method, names
+            about = found.columns, found.assessment, result.tied, result.method, names
             subject = f'"{null}"' if len(null) <= _LONGEST_QUOTED else "this hypothesis"
             remarks += tuple(self._advice.on([Tested(subject, *about)]))
         return HypothesisResult(
-            statistic=tally.statistic,
-            pvalue=tally.pvalue,
-            null_distribution=tally.null,
-            n_resamples=len(tally.null),
-            enumerated=tally.enumerated,
+            statistic=result.statistic,
+            pvalue=result.pvalue,
+            null_distribution=result.null,
+            n_resamples=len(result.null),
+            enumerated=result.enumerated,
             null_hypothesis=null,
             guarantee=found.assessment.guarantee,
-            method=tally.method,
-            statistic_name=tally.statistic_name,
+            method=result.method,
+            statistic_name=result.statistic_name,
             alternative=alternative,
-            selected=None if tally.selected is None else tuple(names[i] for i in tally.selected),
+            selected=None if result.selected is None else tuple(names[i] for i in result.selected),
             estimate=found.estimate,
             _function=found.function,
             _remarks=remarks,
@@ -166,12 +191,12 @@ class Findings:
         statistic: StatisticOptions,
         n_jobs: int | None,
     ) -> tuple[HypothesisResult, int]:
-        values = nulls.null_values(self._design, value, positions)
-        nulls.check_alternative(alternative, len(positions), "coefficient", "terms")
+        values = null_values(self._design, value, positions)
+        check_alternative(alternative, len(positions), "coefficient", "terms")
         return self._result(
             (*positions, values.tobytes(), alternative, statistic),
             lambda: self.estimator.test_columns(positions, values, alternative, statistic, n_jobs),
-            nulls.describe_null(self._design, positions, values),
+            describe_null(self._design, positions, values),
             positions,
             alternative,
         )
@@ -194,3 +219,187 @@ class Findings:
             found = run()
         result = self.worded(found, null, positions, alternative), found.df
         return self._kept.setdefault(key, result) if is_kept else result
+
+
+class Hierarchy:
+    """Which terms of a formula are part of which interactions."""
+
+    def __init__(self, design: Design):
+        self._design = design
+        self._operands = {
+            term: frozenset(split_outside_brackets(term, ":") if design.formula else [term])
+            for term in design.terms
+        }
+        self._interactions = [term for term, parts in self._operands.items() if len(parts) > 1]
+
+    def containing(self, term: str) -> list[str]:
+        """List the interactions that a term is part of."""
+        return [big for big in self._interactions if self._operands[term] < self._operands[big]]
+
+    def type_two(self, term: str) -> Floats:
+        """Return the restrictions that say a term adds nothing to those that do not contain it.
+
+        The interactions stay in the model, so the test holds whether or not they are zero. This
+        is the hypothesis of statsmodels' ``anova_lm(typ=2)`` and of R's ``car::Anova``.
+        """
+        regression, terms = self._regression, self._design.terms
+        involved = [j for name in (term, *self.containing(term)) for j in terms[name]]
+        axes, singular = left_svd(np.delete(regression.coordinates, involved, axis=1))
+        others = axes[:, singular > regression.tolerance]
+        own = regression.coordinates[:, list(terms[term])]
+        axes, singular = left_svd(own - others @ (others.T @ own))
+        tested = axes[:, singular > regression.tolerance]
+        if not tested.size:
+            raise NothingToTest(f"The other terms explain {term!r}.")
+        matrix = np.zeros((tested.shape[1], regression.n_columns))
+        matrix[:, involved] = tested.T @ regression.coordinates[:, involved]
+        return matrix * regression.scales
+
+    def type_three_notes(self, tested: list[str]) -> list[Note]:
+        """Name the terms that are tested only at the reference level of another factor."""
+        terms = [term for term in tested if self._is_at_a_reference(term)]
+        text = (
+            f"In this type III table, {listing(terms)} {'are' if terms[1:] else 'is'} tested only "
+            "at the reference level of a factor in an interaction, so another reference gives "
+            "another p-value. For main effects, use `anova(typ=2)`, or code factors as C(a, Sum)."
+        )
+        return [Note("tested at a reference level", text, warning="DataWarning")] * bool(terms)
+
+    def _is_at_a_reference(self, term: str) -> bool:
+        design = self._design
+        return any(
+            f"{partner}[T." in design.names[j]
+            for big in self.containing(term)
+            for partner in self._operands[big] - self._operands[term]
+            for j in design.terms[big][:1]
+        )
+
+    @cached_property
+    def _regression(self) -> LeastSquares:
+        design = self._design
+        absorbed = [effect.codes for effect in design.absorbed]
+        return LeastSquares(
+            design.y,
+            design.X,
+            absorbed=absorbed,
+            weights=design.weights,
+            precision=design.precision,
+        )
+
+
+def summary_content(
+    findings: Findings,
+    facts: ModelFacts,
+    positions: list[int],
+    table: pd.DataFrame,
+    sets: list[Pieces],
+    alpha: float,
+    headline: HypothesisResult | None,
+) -> SummaryContent:
+    """Add the guarantees and the notes to a finished table of the coefficients at `positions`."""
+    estimator = findings.estimator
+    remarks = estimator.remarks(alpha)
+    said = {(remark.topic, remark.terms) for remark in remarks}  # in the model's own words
+    usual = _table_remarks(findings, positions, alpha)
+    remarks += [remark for remark in usual if (remark.topic, remark.terms) not in said]
+    remarks += _off_centre(table)
+    notes, topics = [remark.text for remark in remarks], {remark.topic for remark in remarks}
+    for remark in headline._remarks if headline else ():
+        if remark.topic not in topics or (remark.warning and len(estimator.slopes) != 1):
+            notes.append(remark.text)
+    found = zip(
+        table.index, (estimator.coefficients.assessments[j] for j in positions), strict=True
+    )
+    tested = {name: one for name, one in found if one.testable}
+    guarantees = {name: str(one.guarantee) for name, one in tested.items()}
+    shown = tuple(note.replace("`", "") for note in dict.fromkeys(notes))
+    pieces = dict(zip(table.index, sets, strict=True))
+    inference = {name: inference_name(estimator.fit.options, one) for name, one in tested.items()}
+    return SummaryContent(
+        facts, headline, table, guarantees, alpha, shown, tuple(remarks), pieces, inference
+    )
+
+
+def _table_remarks(findings: Findings, positions: list[int], alpha: float) -> list[Note]:
+    tests, is_wide = findings.estimator.coefficients, findings.estimator.fit.is_wide
+    sets = dict(zip(positions, tests.sets(positions, alpha), strict=True))
+
+    def about(topic: str, text: str, affected: list[int]) -> list[Note]:
+        names = tuple(tests.names[j] for j in affected)
+        return [Note(topic, text.replace("{}", tests.listing(affected), 1), names)] if names else []
+
+    remarks = [Note("more regressors than rows", _WIDE)] if is_wide else []
+    untested: dict[str | None, list[int]] = {}
+    for j in positions:
+        if not tests.assessments[j].testable:
+            untested.setdefault(tests.assessments[j].reason, []).append(j)
+            del sets[j]
+    for reason, affected in untested.items():
+        if reason == NOT_IDENTIFIED and not is_wide:
+            text = "Not identified, being collinear or absorbed: {}."
+            remarks += about("not identified", text, affected)
+        elif reason not in (NOT_IDENTIFIED, SATURATED):
+            remarks += about("not tested", f"Not tested: {{}}. {reason}", affected)
+    remarks += about(
+        "unbounded interval",
+        "Unbounded, as the test cannot reject arbitrarily distant values: the interval for {}.",
+        [j for j, pieces in sets.items() if not np.isfinite(pieces).all()],
+    )
+    remarks += about(
+        IN_PIECES,
+        "The confidence set comes in pieces for {}. `conf_int` spans them all, and "
+        "`confidence_set` lists them.",
+        [j for j, pieces in sets.items() if len(visible_pieces(pieces)) > 1],
+    )
+    remarks += about(
+        "empty confidence set",
+        "The test rejects every value for {}, so there is no interval.",
+        [j for j, pieces in sets.items() if not pieces],
+    )
+    return remarks + findings.on_coefficients(list(sets))
+
+
+def _off_centre(table: pd.DataFrame) -> list[Note]:
+    """Explain an estimate that lies outside its own interval."""
+    coef, low, high = (table[name] for name in ("coef", "ci_lower", "ci_upper"))
+    names = tuple(table.index[((coef < low) | (coef > high)) & (low < high)])
+    text = (
+        f"The interval for {listing(names)} leaves out the estimate, as the test weights the rows "
+        "otherwise than the fit does. A few of them probably drive the estimate."
+    )
+    return [Note("the test weights rows otherwise than the estimate", text, names)] if names else []
+
+
+GROUP_NAMES = {
+    "sign": "sign flips",
+    "permutation": "permutations",
+    "both": "signed permutations",
+    "either": "flips or permutations",
+}
+
+
+_SHORT_NAMES = {
+    "residual": "{} of raw residuals",
+    "wild": "wild bootstrap",
+    "paired": "PALMRT",
+    "exact": "block sign flips",
+    "block-t": "block t-test",
+    "lau-li": "Lau-Li t-test",
+}
+
+
+def inference_name(options: FitOptions, assessment: Assessment) -> str:
+    """Name a test for a table. It is empty where the model has a test of its own."""
+    if not assessment.method:
+        return ""
+    invariance = chosen_options(assessment).get("invariance", options.invariance)
+    group = GROUP_NAMES[invariance] if isinstance(invariance, str) else "custom group"
+    group = "Webb weights" if options.multipliers == "webb" else group
+    return _SHORT_NAMES.get(assessment.method, "{}").format(group)
+
+
+def chosen_options(assessment: Assessment) -> dict[str, str]:
+    """Return the options that ask for the test which "auto" chose, if it chose."""
+    if assessment.choice is None:
+        return {}
+    return dict(next(c for c in CHOICES.values() if c.test == assessment.choice[0]).options)

@@ -8,23 +8,21 @@ import numpy as np
 import pandas as pd
 
 from invreg._typing import Floats
-from invreg.arguments import CALLER, names_unknown_options
+from invreg.arguments import CALLER, check_choice, names_unknown_options
 from invreg.design import (
     ColumnBuilder,
     average_effects,
     capture_environment,
-    listing,
     new_rows,
     pairs_of_levels,
     parse_restrictions,
 )
 from invreg.estimators.base import Estimator
-from invreg.estimators.combinations import Adjustment
-from invreg.estimators.prediction import Predictor, are_estimable
-from invreg.exceptions import InvregError, check_choice
+from invreg.estimators.combinations import Adjustment, Predictor, are_estimable
+from invreg.exceptions import InvregError
+from invreg.phrases import listing
 from invreg.report.content import ModelFacts
-from invreg.results.contrasts import Contrasts
-from invreg.results.prediction import Prediction
+from invreg.results.contrasts import Contrasts, Prediction
 from invreg.results.ratio import Ratio
 
 
@@ -83,11 +81,7 @@ class Questions(ABC):
         )
         sign = "/" if facts.exponentiated else "-"
         pairs = pairs_of_levels(builder, are_estimable, term, by, control, average == "equal", sign)
-        scale = (
-            ""
-            if Predictor(self._estimator).link is None or sign == "/"
-            else ", on the scale of the link"
-        )
+        scale = "" if self._estimator.link is None or sign == "/" else ", on the scale of the link"
         title = f"Comparisons of {facts.outcome} between levels of {term}{scale}"
         self._check_tested(pairs.matrix)
         return Contrasts(self._estimator, facts, title, pairs, _checked(adjust))
@@ -125,7 +119,7 @@ class Questions(ABC):
         Contrasts
             The average slopes and differences.
         """
-        if Predictor(self._estimator).link is not None:
+        if self._estimator.link is not None:
             raise InvregError(
                 "`margins` is for linear models: a GLM's average effect is not linear in its "
                 "coefficients, so no test of them gives its interval. Use `pairwise` or "

@@ -1,21 +1,148 @@
-"""The answer of `ratio`."""
+"""Fieller's confidence set for a ratio a / b: the r at which ``a - r b = 0`` is not rejected.
 
+Fieller (1954), "Some problems in interval estimation", Journal of the Royal Statistical Society B
+16, 175-185. Each r has its own null model, so the set is found by a search. It runs over the angle
+of the tested direction, on which the two infinities are one point: the test of b = 0.
+
+The answer of `ratio`.
+"""
+
+import itertools
+import math
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from invreg._typing import Floats
-from invreg.arguments import finite_numbers
-from invreg.estimators.base import Estimator
-from invreg.estimators.ratio import Fieller
-from invreg.exceptions import check_alpha
-from invreg.inference.inversion.pvalue_function import hull
-from invreg.remarks import Remark, issue
-from invreg.report.answer_table import AnswerTable
+from invreg.arguments import check_alpha, finite_numbers
+from invreg.core.intervals.pvalue_function import hull
+from invreg.core.linalg.least_squares import LeastSquares
+from invreg.core.tolerances import SPANNED_LENGTH
+from invreg.estimators.base import Estimator, Finding
+from invreg.estimators.coefficients import Pieces
+from invreg.estimators.combinations import Predictor
+from invreg.exceptions import InvregError, NotConverged
+from invreg.notes import Note, issue
 from invreg.report.content import ModelFacts
+from invreg.report.summary import AnswerTable
 from invreg.results.findings import Findings
 from invreg.storage import Stored
+
+_QUARTER_TURN = math.pi / 2
+_EVEN_ANGLES = 17
+_MOST_HALVINGS = 45  # then angles differ by rounding
+_END = 1e-6  # an end is found to this share of its distance from the estimate
+_WEAKEST_FIRST = {"none": 0, "asymptotic": 1, "2-alpha": 2, "exact": 4}
+
+
+class Fieller:
+    """The two rows of ``matrix @ beta - constants`` are the numerator and the denominator."""
+
+    def __init__(self, model: Estimator, matrix: Floats, constants: Floats):
+        self._model, self._matrix, self._constants = model, matrix, constants
+        top, bottom = Predictor(model).combined(matrix) - constants
+        if not np.isfinite([top, bottom]).all():
+            raise InvregError(
+                "A ratio needs finite estimates of its numerator and its denominator, and the data "
+                "do not identify both; see `params`."
+            )
+        with np.errstate(all="ignore"):
+            self.estimate = float(top / bottom)
+        self._found: dict[float, Finding | None] = {}
+        self._sets: dict[float, Pieces] = {}
+        self._centre, self._scale = _whitening(model, matrix)
+
+    def pvalue(self, ratio: float) -> float:
+        """Return the p-value of one ratio; NaN if its null model cannot be fitted."""
+        found = self._test(ratio)
+        return np.nan if found is None else found.result.pvalue
+
+    def confidence_set(self, alpha: float) -> Pieces:
+        """Return the pieces of the set, in order; none if the ratio cannot be tested."""
+        if alpha not in self._sets:
+            is_tested = (
+                found := self._test(self._ratio(self._start))
+            ) and found.assessment.testable
+            self._sets[alpha] = self._search(alpha) if is_tested else []
+        return list(self._sets[alpha])
+
+    def weakest(self, alpha: float) -> Finding:
+        """Return, of the tests at the set's ends and the estimate, the one of weakest guarantee."""
+        ends = [end for piece in self.confidence_set(alpha) for end in piece]
+        found = [test for ratio in (*ends, self._ratio(self._start)) if (test := self._test(ratio))]
+        if not found:
+            raise NotConverged("No null model of the ratio could be fitted.")
+        return min(found, key=lambda test: _WEAKEST_FIRST.get(test.assessment.guarantee, 3))
+
+    @cached_property
+    def _start(self) -> float:
+        estimate = 0.0 if math.isnan(self.estimate) else self.estimate
+        return math.atan((estimate - self._centre) / self._scale)
+
+    def _ratio(self, angle: float) -> float:
+        if abs(angle) >= _QUARTER_TURN:
+            return math.copysign(math.inf, angle)
+        return self._centre + self._scale * math.tan(angle)
+
+    def _test(self, ratio: float) -> Finding | None:
+        ratio = abs(ratio) if math.isinf(ratio) else ratio
+        if ratio not in self._found:
+            weights = np.array([0.0, 1.0] if math.isinf(ratio) else [1.0, -ratio])
+            try:
+                found = self._model.test_within(self._matrix, weights, weights @ self._constants)
+                # A search keeps many tests, and needs none of their draws.
+                self._found[ratio] = replace(
+                    found, result=replace(found.result, null=np.zeros(0), parts=()), function=None
+                )
+            except NotConverged:
+                self._found[ratio] = None
+        return self._found[ratio]
+
+    def _search(self, alpha: float) -> Pieces:
+        def is_inside(angle: float) -> bool:  # a value that cannot be tested is not rejected
+            return not self.pvalue(self._ratio(angle)) <= alpha
+
+        start = self._start
+        angles = {start, *np.linspace(-_QUARTER_TURN, _QUARTER_TURN, _EVEN_ANGLES).tolist()}
+        for side in (-1, 1):  # close in on the estimate, as a precise ratio has a short arc
+            for halvings in range(3, _MOST_HALVINGS):
+                turned = start + side * math.pi / 2**halvings
+                angles.add(angle := (turned + _QUARTER_TURN) % math.pi - _QUARTER_TURN)
+                if is_inside(angle):
+                    break
+        ends = [-math.inf] if is_inside(-_QUARTER_TURN) else []
+        for left, right in itertools.pairwise(sorted(angles)):
+            if is_inside(left) != is_inside(right):
+                inner, outer = (left, right) if is_inside(left) else (right, left)
+                for _ in range(_MOST_HALVINGS):
+                    reach = min(abs(outer - start), _QUARTER_TURN - abs(inner))
+                    if abs(outer - inner) <= _END * reach:
+                        break
+                    middle = (inner + outer) / 2
+                    inner, outer = (middle, outer) if is_inside(middle) else (inner, middle)
+                ends.append(self._ratio(inner))
+        ends += [math.inf] * (len(ends) % 2)
+        return list(zip(ends[::2], ends[1::2], strict=True))
+
+
+def _whitening(model: Estimator, matrix: Floats) -> tuple[float, float]:
+    """Return the r at which ``a - r b`` is uncorrelated with b, and the r of a turn by 45°."""
+    design = model.design
+    absorbed = [effect.codes for effect in design.absorbed]
+    regression = LeastSquares(design.y, design.X, absorbed=absorbed, weights=design.weights)
+    top, bottom = regression.directions(matrix).T
+    lengths = np.linalg.norm([top, bottom], axis=1)
+    centre = float(top @ bottom / lengths[1] ** 2) if lengths.all() else 0.0
+    apart = float(np.linalg.norm(top - centre * bottom))
+    if not lengths.all() or apart <= SPANNED_LENGTH * lengths[0]:
+        raise InvregError(
+            "The numerator and the denominator must be two different coefficients or "
+            "combinations, neither a multiple of the other."
+        )
+    return centre, apart / float(lengths[1])
 
 
 class Ratio(Stored, kind="Ratio"):
@@ -151,7 +278,7 @@ class Ratio(Stored, kind="Ratio"):
         assessment = self._fieller.weakest(alpha).assessment
         return assessment.guarantee if assessment.testable else "none"
 
-    def _remarks(self, alpha: float) -> tuple[Remark, ...]:
+    def _remarks(self, alpha: float) -> tuple[Note, ...]:
         positions = np.flatnonzero(self._given["matrix"].any(axis=0)).tolist()
         null = f"{self._top} = r * {self._bottom}"
         return Findings(self._model).worded(self._fieller.weakest(alpha), null, positions)._remarks

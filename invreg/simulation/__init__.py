@@ -1,6 +1,6 @@
 """The paper's data generators, its rival tests and a runner for simulation studies."""
 
-from invreg.simulation.debiased_lasso import debiased_lasso_test
+from invreg.compat import keep_old_paths
 from invreg.simulation.generators import (
     Sample,
     dense_sample,
@@ -8,9 +8,11 @@ from invreg.simulation.generators import (
     tall_partial_sample,
     wide_partial_sample,
 )
-from invreg.simulation.rivals import anova_test, cgz_test, sketched_f_test
+from invreg.simulation.rivals import anova_test, cgz_test, debiased_lasso_test, sketched_f_test
 from invreg.simulation.runner import grid, run_study
 from invreg.simulation.studies import replicate_paper
+
+keep_old_paths("simulation")
 
 __all__ = [
     "Sample",

@@ -6,8 +6,8 @@ from functools import lru_cache
 import numpy as np
 
 from invreg._typing import Floats, Seed
-from invreg.arguments import generator_from
-from invreg.exceptions import InvregError, check_choice, check_count
+from invreg.arguments import check_choice, check_count, generator_from
+from invreg.exceptions import InvregError
 from invreg.storage import Stored
 
 DISTRIBUTIONS = ("normal", "t1", "t2", "lognormal")

@@ -1,4 +1,7 @@
-"""Run a simulation over a grid of settings, and count how often each test rejects."""
+"""The finished batches of a study, kept on disk so that an interrupted run can go on.
+
+Run a simulation over a grid of settings, and count how often each test rejects.
+"""
 
 import functools
 import hashlib
@@ -8,20 +11,75 @@ import json
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from invreg.arguments import check_jobs
-from invreg.exceptions import InvregError, check_alpha, check_count
-from invreg.progress import progress_bar
-from invreg.simulation.checkpoint import Batch, Checkpoint, Tally
+from invreg.arguments import check_alpha, check_count, check_jobs
+from invreg.exceptions import InvregError
+from invreg.resources import progress_bar
+
+# For each outcome's labels: how often the event happened, and how often it was observed.
+Counts = dict[tuple[Any, ...], tuple[int, int]]
 
 Replicate = Callable[..., Mapping[Any, Any]]
-
 RESULT_COLUMNS = ("rate", "mc_error", "replications")
 BATCH_SIZE = 25
+
+
+class Batch(NamedTuple):
+    """Replications ``start`` to ``stop - 1`` of the cell at position ``cell``."""
+
+    cell: int
+    start: int
+    stop: int
+
+
+class Checkpoint:
+    """A file of JSON lines: the study's settings, then one line for each finished batch."""
+
+    def __init__(self, path: Path, settings: dict[str, Any]) -> None:
+        self.path = path
+        self.settings = json.loads(json.dumps(settings))
+
+    def open(self) -> dict[Batch, Counts]:
+        """Return the batches already done, starting the file if there is none."""
+        if self.path.is_dir():
+            raise InvregError(f"`checkpoint` must name a file, but {self.path} is a folder.")
+        content = self.path.read_bytes() if self.path.exists() else b""
+        if not content:
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            self.path.write_bytes(json.dumps({"study": self.settings}).encode() + b"\n")
+            return {}
+        *lines, unfinished = content.split(b"\n")
+        try:
+            header, *records = (json.loads(line) for line in lines)
+            saved = dict(header["study"])
+            done = {
+                Batch(*record["batch"]): {tuple(key): tuple(n) for key, n in record["tally"]}
+                for record in records
+            }
+        except (ValueError, KeyError, TypeError) as error:
+            raise InvregError(
+                f"{self.path} is not a study checkpoint, or is damaged; "
+                "delete it or choose another `checkpoint`."
+            ) from error
+        changed = [name for name, value in self.settings.items() if saved.get(name) != value]
+        if changed:
+            raise InvregError(
+                f"The checkpoint {self.path} is from a study with different {', '.join(changed)}; "
+                "delete it or choose another `checkpoint`."
+            )
+        if unfinished:  # the last run stopped in the middle of a write
+            with self.path.open("r+b") as file:
+                file.truncate(len(content) - len(unfinished))
+        return done
+
+    def add(self, batch: Batch, result: Counts) -> None:
+        """Record a finished batch."""
+        with self.path.open("ab") as file:
+            file.write(json.dumps({"batch": batch, "tally": list(result.items())}).encode() + b"\n")
 
 
 def grid(**options: Iterable[Any]) -> list[dict[str, Any]]:
@@ -134,14 +192,14 @@ def run_study(
     ):
         for first in range(0, len(waiting), wave_size):
             wave = waiting[first : first + wave_size]
-            tallies = parallel(
+            results = parallel(
                 delayed(_run_batch)(replicate, settings[batch.cell], batch, labels, alpha, seed)
                 for batch in wave
             )
-            for batch, tally in zip(wave, tallies, strict=True):
-                done[batch] = tally
+            for batch, result in zip(wave, results, strict=True):
+                done[batch] = result
                 if store is not None:
-                    store.add(batch, tally)
+                    store.add(batch, result)
                 bar.update(batch.stop - batch.start)
     return _rates({batch: done[batch] for batch in batches}, settings, labels)
 
@@ -153,11 +211,11 @@ def _run_batch(
     labels: tuple[str, ...],
     alpha: float,
     seed: int,
-) -> Tally:
+) -> Counts:
     from threadpoolctl import threadpool_limits
 
     cell_seed = int(_digest(json.dumps(cell, sort_keys=True)), 16)
-    tally: Tally = {}
+    result: Counts = {}
     # One thread makes the rounding, and so each decision, the same for any number of workers.
     with threadpool_limits(1):
         for number in range(batch.start, batch.stop):
@@ -173,11 +231,11 @@ def _run_batch(
                         f"The outcome {name!r} has {len(key)} parts but `labels` has "
                         f"{len(labels)}; give one label for each part."
                     )
-                events, count = tally.setdefault(key, (0, 0))
+                events, count = result.setdefault(key, (0, 0))
                 event = _event(name, _plain(value), alpha)
                 if event is not None:
-                    tally[key] = (events + event, count + 1)
-    return tally
+                    result[key] = (events + event, count + 1)
+    return result
 
 
 def _event(name: object, value: object, alpha: float) -> bool | None:
@@ -189,18 +247,18 @@ def _event(name: object, value: object, alpha: float) -> bool | None:
 
 
 def _rates(
-    tallies: dict[Batch, Tally], cells: list[dict[str, Any]], labels: tuple[str, ...]
+    results: dict[Batch, Counts], cells: list[dict[str, Any]], labels: tuple[str, ...]
 ) -> pd.DataFrame:
     totals: list[dict[tuple[Any, ...], Any]] = [{} for _ in cells]
-    for batch, tally in tallies.items():
-        for key, counts in tally.items():
+    for batch, result in results.items():
+        for key, counts in result.items():
             totals[batch.cell][key] = totals[batch.cell].get(key, 0) + np.array(counts)
     rows = []
     for cell, total in zip(cells, totals, strict=True):
         for key, (events, count) in total.items():
             rate = events / count if count else np.nan
-            results = (rate, np.sqrt(rate * (1 - rate) / max(count, 1)), count)
-            rows.append(cell | dict(zip(labels + RESULT_COLUMNS, key + results, strict=True)))
+            numbers = (rate, np.sqrt(rate * (1 - rate) / max(count, 1)), count)
+            rows.append(cell | dict(zip(labels + RESULT_COLUMNS, key + numbers, strict=True)))
     settings = dict.fromkeys(name for cell in cells for name in cell)
     return pd.DataFrame(rows, columns=[*settings, *labels, *RESULT_COLUMNS])
 

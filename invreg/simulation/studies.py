@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 
 from invreg._typing import Floats, MethodName
-from invreg.exceptions import InvregWarning, check_choice
-from invreg.models.ols import OLS
-from invreg.simulation.debiased_lasso import debiased_lasso_test
+from invreg.arguments import check_choice
+from invreg.exceptions import InvregWarning
+from invreg.models.ols.api import OLS
 from invreg.simulation.generators import (
     Sample,
     dense_sample,
@@ -22,14 +22,15 @@ from invreg.simulation.generators import (
     tall_partial_sample,
     wide_partial_sample,
 )
-from invreg.simulation.rivals import anova_test, cgz_test, sketched_f_test
+from invreg.simulation.rivals import anova_test, cgz_test, debiased_lasso_test, sketched_f_test
 from invreg.simulation.runner import grid, run_study
 
 Outcomes = dict[tuple[Any, ...], float]
 Generator = np.random.Generator
-
 # The paper takes 1,000 or 2,000 draws. Fewer cost a little power, and leave the level as it is.
 GLOBAL_DRAWS, PARTIAL_DRAWS = 499, 199
+_COVARIANCES: dict[str, list[Any]] = {"decay": ["slow", "fast"], "sigma_norm": [100, 300]}
+_TAILS = {"design": ["normal", "t1"], "errors": ["normal", "t1", "t2"]}
 
 
 @contextmanager
@@ -177,8 +178,6 @@ class _Study:
     labels: tuple[str, ...] = ("signal", "test")
 
 
-_COVARIANCES: dict[str, list[Any]] = {"decay": ["slow", "fast"], "sigma_norm": [100, 300]}
-_TAILS = {"design": ["normal", "t1"], "errors": ["normal", "t1", "t2"]}
 STUDIES = {
     "table1": _Study(
         _table1,

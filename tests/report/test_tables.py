@@ -11,7 +11,7 @@ import pytest
 
 import invreg
 from invreg.report.formats.text import display_width
-from invreg.report.number_format import format_number, format_pvalue
+from invreg.report.layout import format_number, format_pvalue
 from tests.samples import panel, sample
 
 ODD = ["a_b%&$#^~\\{}<>|", "[first]", "<b>x</b>", "=1+1", "@x", "-y", "größe α", "long_name " * 12]

@@ -3,8 +3,8 @@ import pytest
 import statsmodels.formula.api as smf
 
 import invreg
+from invreg.core.calibration import ConventionalTests
 from invreg.estimators.calibration import clusters_of, patterns_of
-from invreg.inference.calibration.usual_tests import UsualTests
 from tests.samples import assert_rate, sample
 
 
@@ -39,7 +39,7 @@ def test_agrees_with_a_loop_over_fits(options):
 def test_the_usual_tests_are_statsmodels():
     data = sample()
     fit = invreg.ols_test("y ~ x1 + x2", data)._fit
-    usual = UsualTests(
+    usual = ConventionalTests(
         fit.regression, fit.regression.basis @ fit.hypothesis_for([1])[1].tested, clusters_of(fit)
     )
     model = smf.ols("y ~ x1 + x2", data)
@@ -54,7 +54,7 @@ def test_the_robust_test_leaves_out_each_cluster():
     res = invreg.ols_test("y ~ x1 + x2", data, cluster="g")
     slopes = [smf.ols("y ~ x1 + x2", data[data.g != g]).fit().params.x1 for g in range(8)]
     t = res.params.x1 / np.sqrt(7 / 8 * np.square(np.array(slopes) - res.params.x1).sum())
-    usual = UsualTests(res._fit.regression, direction(res), clusters_of(res._fit))
+    usual = ConventionalTests(res._fit.regression, direction(res), clusters_of(res._fit))
     assert usual.pvalues(data.y.to_numpy()[None])[1][0] == pytest.approx(2 * stats.t.sf(abs(t), 7))
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import invreg
-from invreg.inference.calibration.instruments import FirstStage
+from invreg.models.iv.estimator import FirstStage
 
 pytestmark = pytest.mark.filterwarnings("ignore::invreg.InvregWarning")
 DRAWS = {"n_resamples": 99, "rng": 1}

@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 
 from invreg._typing import Bools, Floats, Ints
-from invreg.design.data.complete_rows import Rows
-from invreg.design.data.stray_labels import warn_of_stray_labels
-from invreg.design.data.table import Table
 from invreg.design.formula.variables import Levels, Numbers, is_boolean, read_levels, read_variable
-from invreg.design.limits import check_levels
-from invreg.design.phrases import label_text, listing
+from invreg.design.rows import Rows, warn_of_stray_labels
+from invreg.design.spec import check_levels
+from invreg.design.table import Table
 from invreg.exceptions import InvregError
+from invreg.phrases import label_text, listing
 
 Period = int | float | str
 

@@ -1,5 +1,6 @@
 """Evaluate a Python expression of a formula, guarding against overflow and missing inputs."""
 
+import re
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -7,20 +8,28 @@ import numpy as np
 import pandas as pd
 from patsy import EvalEnvironment
 
-from invreg._typing import Bools
-from invreg.design.data.disguised_text import refuse_disguised_text, refuse_partly_labelled
-from invreg.design.data.dtypes import as_floats, distinct_texts, kind_of, widen
-from invreg.design.data.precision import DOUBLE, precision_of
-from invreg.design.data.table import Table
+from invreg._typing import Bools, Floats
+from invreg.design.dtypes import (
+    DOUBLE,
+    as_floats,
+    distinct_texts,
+    kind_of,
+    precision_of,
+    refuse_disguised_text,
+    refuse_partly_labelled,
+    widen,
+)
 from invreg.design.formula.event_time import EventCall, Events, read_events
-from invreg.design.formula.namespace import BoundExpression
+from invreg.design.formula.terms import BoundExpression
 from invreg.design.formula.tracing import Trace
 from invreg.design.formula.variables import Levels, Numbers, Variable, is_boolean, read_variable
+from invreg.design.syntax import with_depth
+from invreg.design.table import Table
 from invreg.exceptions import InvregError
+from invreg.phrases import which_rows
 
 # Integers and floats agree to rounding, unless the integers overflowed.
 _ROUNDING = 1e-12
-
 Columns = dict[str, pd.Series]
 
 
@@ -266,3 +275,57 @@ def _spread(variable: Any, complete: Bools) -> Any:
     values = np.full((len(complete), *variable.values.shape[1:]), np.nan)
     values[complete] = variable.values
     return Numbers(values)
+
+
+def take_offsets(right: str, env: EvalEnvironment | None) -> tuple[str, list[str]]:
+    """Split the right of a formula into its other terms, and what each ``offset()`` holds."""
+    if is_users_function("offset", env):
+        return right, []
+    cuts = [at for at, token, depth in with_depth(right) if depth == 0 and token in ("+", "-")]
+    others, offsets = "", []
+    for start, stop in zip([0, *cuts], [*cuts, len(right)], strict=True):
+        term = right[start:stop]
+        if (inside := call_arguments("offset", term.removeprefix("+"))) is not None:
+            offsets.append(inside)
+        else:
+            others += term
+    tokens = "".join(token for _, token, _ in with_depth(others) if len(token) == 1)
+    if re.search(r"(?<![\w.])offset\s*\(", tokens):
+        raise InvregError(
+            "An offset must be a term of its own that is added, as in "
+            "'y ~ x + offset(np.log(t))'. Put any arithmetic inside its brackets."
+        )
+    others = others.strip().removeprefix("+").strip()
+    if offsets and (not others or others.startswith("-")):
+        others = f"1 {others}"
+    return others, list(dict.fromkeys(offsets))
+
+
+def evaluated(text: str, table: Table, env: EvalEnvironment | None) -> Floats:
+    """Return an expression's number for each row of the data."""
+    variable = evaluate(text, table, env, numeric=True).variable
+    if not isinstance(variable, Numbers) or variable.values.ndim != 1:
+        raise InvregError(f"{text!r} must give one number for each row.")
+    return variable.values
+
+
+def log_exposure(at_risk: Floats, family: Any, index: Any) -> Floats:
+    if type(family.link).__name__.lower() != "log":
+        raise InvregError("`exposure` needs a log link. For another, use `offset`.")
+    if (at_risk <= 0).any():
+        rows = which_rows(at_risk <= 0, index)
+        raise InvregError(f"`exposure` must be positive, but is not in {rows}.")
+    return np.log(at_risk)
+
+
+def call_arguments(function: str, text: str) -> str | None:
+    """Return what stands in the brackets, if `text` is one call of `function` and no more."""
+    name, bracket, rest = text.strip().partition("(")
+    if name.strip() != function or not rest.endswith(")"):
+        return None
+    outside = [token for _, token, depth in with_depth(bracket + rest) if depth == 0]
+    return rest[:-1].strip() if outside == ["(", ")"] else None
+
+
+def is_users_function(name: str, env: EvalEnvironment | None) -> bool:
+    return env is not None and callable(env.namespace.get(name))

@@ -1,30 +1,49 @@
-"""Lay terms out as columns, with patsy's order, contrasts and names."""
+"""Lay terms out as columns, with patsy's order, contrasts and names.
 
+Find the terms that a categorical term's columns mix with when a reference level changes.
+
+Write down a formula's recipe, and read its variables back.
+"""
+
+import copy
+import importlib
 import itertools
 import math
+import sys
 from collections import Counter
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from itertools import combinations
+from numbers import Number
+from types import ModuleType
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import patsy
+import patsy.builtins
+from patsy import EvalEnvironment
 from patsy.builtins import C
 
-from invreg._typing import Floats
-from invreg.design.data.complete_rows import Rows
-from invreg.design.data.precision import precision_of, unless_double
+from invreg._typing import Bools, Floats
+from invreg.design.dtypes import precision_of, unless_double
 from invreg.design.formula.event_time import EventColumns
-from invreg.design.formula.marginal_terms import TermShape, marginal_terms
-from invreg.design.formula.namespace import Operand, column_operand
-from invreg.design.formula.terms import Term, term_name
+from invreg.design.formula.terms import BoundExpression, Operand, Term, column_operand, term_name
 from invreg.design.formula.variables import Levels, Numbers, Variable
-from invreg.design.limits import check_levels, check_size
+from invreg.design.rows import Rows
+from invreg.design.spec import Recipe, check_levels, check_size
+from invreg.design.table import Table
 from invreg.exceptions import DataWarning, InvregError, warn
 
 Variables = Mapping[Operand, Variable]
 #: One column: the product of each operand's column, and for levels the contrast's column.
 Product = list[tuple[Operand, int, Floats | None]]
+
+#: A term's name, its numeric operands and its categorical operands.
+TermShape = tuple[str, Iterable[Hashable], Sequence[Hashable]]
+
+_LIBRARIES = ("numpy", "scipy", "scipy.special", "pandas", "patsy", "math")
 
 
 @dataclass(frozen=True)
@@ -298,3 +317,110 @@ def _fill(out: Floats, name: str, product: Product, variables: Variables, rows: 
             out *= part
     if len(parts) > 1 and not np.isfinite(out).all():
         raise InvregError(f"The product {name!r} overflows. Rescale its variables.")
+
+
+def marginal_terms(shapes: Iterable[TermShape]) -> dict[str, tuple[str, ...]]:
+    """Map each term with a categorical operand to its marginal terms, given in coding order.
+
+    All the dummies of ``x:a:b`` span ``x``, ``x:a``, ``x:b`` and what ``x:a:b`` adds to them.
+    Each of these pieces is coded in the first term that spans it, and another reference level
+    adds multiples of the lower pieces to the higher. So in ``0 + a + b``, where ``a`` holds the
+    constant, ``a`` is marginal to ``b``.
+    """
+    owners: dict[tuple[frozenset[Hashable], frozenset[Hashable]], str] = {}
+    marginal = {}
+    for name, numeric, categorical in shapes:
+        family = frozenset(numeric)
+        found = [
+            owners.setdefault((family, frozenset(piece)), name)
+            for size in range(len(categorical) + 1)
+            for piece in combinations(categorical, size)
+        ]
+        if categorical:
+            marginal[name] = tuple(owner for owner in dict.fromkeys(found) if owner != name)
+    return marginal
+
+
+def record_recipe(
+    layouts: Sequence[Sequence[Term]],
+    intercept: bool,
+    categorical: set[Operand],
+    table: Table,
+    kept: Bools | None,
+    env: EvalEnvironment | None,
+) -> Recipe:
+    """Keep what the terms need, leaving out numeric columns that enter only on their own."""
+    built = {
+        operand: None
+        for terms in layouts
+        for term in terms
+        for operand in term
+        if term[1:] or operand.column is None or operand in categorical
+    }
+    columns: dict[str, Any] = {}
+    callers: dict[str, Any] = {}
+    for operand in built:
+        bound = None if operand.column is not None else BoundExpression(operand.name, table, env)
+        for name in bound.columns.values() if bound else [str(operand.column)]:
+            if name not in columns:
+                columns[name] = table.column(name).array.copy()
+        callers |= bound.callers if bound else {}
+    alone = {term[0].name: None for terms in layouts for term in terms if term[0] not in built}
+    recipe = Recipe(
+        [
+            [tuple((o.name, o.column, o.code) for o in term) for term in terms if term[0] in built]
+            for terms in layouts
+        ],
+        intercept,
+        pd.DataFrame(index=pd.RangeIndex(len(table))),
+        kept,
+        tuple(name for name in alone if not name.isidentifier()),
+    )
+    for name, value in callers.items():
+        if isinstance(value, pd.Series | np.ndarray) and value.shape == (len(table),):
+            columns[name] = table.match(value, repr(name)).array.copy()  # new rows need their own
+        elif _is_plain_value(value):
+            recipe.constants[name] = copy.deepcopy(value)
+        elif place := _place_in_library(value):
+            recipe.imports[name] = place
+        else:
+            recipe.objects[name] = value
+    return replace(recipe, data=pd.DataFrame(columns, recipe.data.index, copy=False))
+
+
+def environment_of(recipe: Recipe, caller: EvalEnvironment | None) -> EvalEnvironment:
+    """Return the fit's variables. Those that a pickle left out come from today's `caller`."""
+    imported = {}
+    for name, (module, attribute) in recipe.imports.items():
+        with suppress(ImportError, AttributeError):  # then the formula's own error names it
+            found = importlib.import_module(module)
+            imported[name] = getattr(found, attribute) if attribute else found
+    known = recipe.constants | imported | recipe.objects
+    for name in recipe.left_out:
+        if caller is None or name not in caller.namespace:
+            raise InvregError(
+                f"The formula uses your own {name!r}, which a pickle does not hold. Define it "
+                "again, as it was, where you make this call."
+            )
+        known[name] = caller.namespace[name]
+    return EvalEnvironment([known])
+
+
+def _is_plain_value(value: Any) -> bool:
+    if isinstance(value, list | tuple | set | range):
+        return all(map(_is_plain_value, value))
+    if isinstance(value, Mapping):
+        return type(value) is dict and _is_plain_value(list(value.items()))
+    plain = Number | str | bytes | np.generic | np.ndarray | pd.Series | pd.Index | pd.Timestamp
+    return value is None or isinstance(value, plain)
+
+
+def _place_in_library(value: Any) -> tuple[str, str] | None:
+    if isinstance(value, ModuleType):
+        return value.__name__, ""
+    name = str(getattr(value, "__name__", ""))
+    for known in patsy.builtins.__all__:  # a transform has the name of its class
+        if getattr(patsy.builtins, known) is value:
+            return "patsy.builtins", known
+    homes = (home for home in _LIBRARIES if getattr(sys.modules.get(home), name, None) is value)
+    return next(((home, name) for home in homes), None)

@@ -1,24 +1,41 @@
-"""Run an expression one comparison and one call at a time, following its missing values."""
+"""One call inside a formula, which can be repeated with other values in its row-wise inputs.
+
+Judge, by trying other values, what a call has made of its missing inputs.
+
+numpy and pandas answer ``NaN > 0`` with False, and `isin`, `digitize` or a user's function do
+the like. Such a value is a guess. One that would be the same whatever the input, as in
+``np.where(employed, wage, 0)``, or that fills the gap on purpose, is not.
+
+Run an expression one comparison and one call at a time, following its missing values.
+"""
 
 import ast
 import itertools
 import operator
+import warnings
+from collections.abc import Callable
 from contextlib import suppress
-from functools import lru_cache, reduce, wraps
+from dataclasses import dataclass
+from functools import cached_property, lru_cache, reduce, wraps
 from numbers import Integral, Real
 from types import CodeType, ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import patsy.builtins
 
-from invreg.design.data.sas import holds_bytes
-from invreg.design.formula.calls import Call, blank, is_rowwise, missing_rows
+from invreg._typing import Bools
+from invreg.design.dtypes import holds_bytes, kind_of, widen
 from invreg.design.formula.event_time import i
-from invreg.design.formula.missing_inputs import either_way, judge, unknown_conditions
-from invreg.design.phrases import label_text
 from invreg.exceptions import InvregError
+from invreg.phrases import label_text
+
+_ARRAYS = (pd.Series, pd.DataFrame, np.ndarray, pd.api.extensions.ExtensionArray)
+_LIBRARIES = ("builtins", "numpy", "pandas", "patsy")
+
+# Each unknown condition doubles the number of calls.
+_MOST_CONDITIONS = 6
 
 _COMPARISONS = {
     ast.Lt: "lt",
@@ -32,6 +49,251 @@ _MARKERS = (patsy.builtins.C, patsy.builtins.I, i)
 _ACCESSORS = ("str", "dt", "cat")
 # Methods of a Series that look at other rows, and the argument that says how far.
 _LAGS = {"shift": "periods", "diff": "periods", "pct_change": "periods", "rolling": "window"}
+
+
+def is_rowwise(value: Any, index: pd.Index) -> bool:
+    """Tell whether a value has one entry, or one row of entries, for each row in turn."""
+    if isinstance(value, pd.Series | pd.DataFrame):
+        return bool(value.index.equals(index))
+    return isinstance(value, _ARRAYS) and value.ndim in (1, 2) and len(value) == len(index)
+
+
+def missing_rows(value: Any) -> Bools:
+    """Flag the rows of a vector or matrix that hold a missing value."""
+    missing = np.asarray(pd.isna(value))
+    return missing if missing.ndim == 1 else np.asarray(missing.any(axis=1))
+
+
+def same_rows(first: Any, second: Any) -> Bools:
+    """Flag the rows in which two results agree, a missing value agreeing only with another."""
+    if np.shape(first) != np.shape(second):
+        return np.zeros(len(first), dtype=bool)
+    left, right = np.asarray(first), np.asarray(second)
+    absent, also_absent = pd.isna(left), pd.isna(right)
+    same, both = absent & also_absent, ~absent & ~also_absent
+    same[both] = left[both] == right[both]
+    return same if same.ndim == 1 else same.all(axis=1)
+
+
+def blank(value: Any, rows: Bools, index: pd.Index) -> Any:
+    """Make some rows missing, keeping booleans and integers what they are, as they name levels."""
+    if not rows.any():
+        return value
+    if np.ndim(value) == 2:
+        return np.where(rows[:, None], np.nan, np.asarray(value, dtype=float))
+    column = value if isinstance(value, pd.Series) else pd.Series(value, index=index)
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biu":
+        column = column.convert_dtypes()
+    return column.mask(rows)
+
+
+def _is_library(function: Any) -> bool:
+    module = getattr(function, "__module__", None) or type(function).__module__
+    return module.partition(".")[0] in _LIBRARIES
+
+
+@dataclass
+class Call:
+    """A function and its arguments, or an object, the `path` to its method and the arguments."""
+
+    target: Any
+    path: tuple[str, ...]
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+    index: pd.Index
+
+    @cached_property
+    def arguments(self) -> list[Any]:
+        """The object and the arguments, with the items of lists, as `np.select` takes them."""
+        found: list[Any] = []
+        self._replaced(lambda value: found.append(value))
+        return found
+
+    @cached_property
+    def inputs(self) -> list[Any]:
+        """The arguments that have a value for each row."""
+        return [value for value in self.arguments if is_rowwise(value, self.index)]
+
+    @cached_property
+    def incomplete(self) -> Bools:
+        """The rows in which an input is missing."""
+        rows = np.zeros(len(self.index), dtype=bool)
+        for value in self.inputs:
+            rows |= missing_rows(value)
+        return rows
+
+    @property
+    def runs_users_code(self) -> bool:
+        """Whether anything but numpy, pandas or patsy is called, even by way of `apply`."""
+        return not all(_is_library(value) for value in self.arguments if callable(value))
+
+    def run(self, change: Callable[[Any], Any] | None = None) -> Any:
+        """Make the call, on the inputs as they are or as `change` returns them."""
+        function, args, kwargs = self.target, self.args, self.kwargs
+        if change is not None:
+            function, args, kwargs = self._replaced(
+                lambda value: change(value) if is_rowwise(value, self.index) else value
+            )
+        for name in self.path:
+            function = getattr(function, name)
+        return function(*args, **kwargs)
+
+    def probe(self, change: Callable[[Any], Any]) -> Any:
+        """Repeat the call on invented inputs; None if that gives no value for each row."""
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                value = self.run(lambda given: change(given.copy()))
+        except Exception:  # the user's function may raise anything at a value it never meets
+            return None
+        return value if is_rowwise(value, self.index) else None
+
+    def with_floats(self) -> "Call | None":
+        """Store nullable integers, which refuse a fraction, as floats; None if there are none."""
+        nullable = {id(v) for v in self.inputs if str(getattr(v, "dtype", "")) == "Int64"}
+        if not nullable:
+            return None
+        target, args, kwargs = self._replaced(lambda v: v.astype(float) if id(v) in nullable else v)
+        return Call(target, self.path, args, kwargs, self.index)
+
+    def on_complete_rows(self) -> Any:
+        """Make the call without the incomplete rows, and leave those missing in the result."""
+        complete = ~self.incomplete
+        value = self.run(lambda v: widen(v[complete]) if isinstance(v, pd.Series) else v[complete])
+        if isinstance(value, pd.Series | pd.DataFrame) and not is_rowwise(
+            value, self.index[complete]
+        ):
+            raise ValueError("its result does not keep the labels of the complete rows")
+        if not is_rowwise(value, self.index[complete]):
+            return value
+        positions = np.maximum(np.cumsum(complete) - 1, 0)
+        if isinstance(value, pd.Series | pd.DataFrame):
+            return blank(value.iloc[positions].set_axis(self.index), ~complete, self.index)
+        return blank(value[positions], ~complete, self.index)
+
+    def _replaced(
+        self, change: Callable[[Any], Any]
+    ) -> tuple[Any, tuple[Any, ...], dict[str, Any]]:
+        def visit(value: Any) -> Any:
+            if type(value) in (list, tuple) and any(isinstance(v, _ARRAYS) for v in value):
+                return type(value)(map(change, value))
+            return change(value)
+
+        target, args = change(self.target), [visit(value) for value in self.args]
+        return target, tuple(args), {name: visit(value) for name, value in self.kwargs.items()}
+
+
+class Verdict(NamedTuple):
+    """The rows whose value is a guess, and those whose value is known to be meant."""
+
+    guessed: Bools
+    meant: Bools
+
+
+def unknown_conditions(call: Call) -> list[Any]:
+    """List the inputs that are booleans with missing values."""
+    return [v for v in call.inputs if str(getattr(v, "dtype", "")) == "boolean" and v.isna().any()]
+
+
+def either_way(call: Call) -> tuple[Any, Bools] | None:
+    """Call with each unknown condition true and false; return a value and where it matters.
+
+    The result is None if other rows change too, so that the rows cannot be judged one by one.
+    """
+    conditions = list({id(value): value for value in unknown_conditions(call)}.values())
+    if not 0 < len(conditions) <= _MOST_CONDITIONS:
+        return None
+    first, differs = None, np.zeros(len(call.index), dtype=bool)
+    for answers in itertools.product([False, True], repeat=len(conditions)):
+        settled = {
+            id(v): v.fillna(a).astype(bool) for v, a in zip(conditions, answers, strict=True)
+        }
+        value = call.run(lambda given, settled=settled: settled.get(id(given), given))  # type: ignore[misc]
+        if not is_rowwise(value, call.index):
+            return None
+        first = value if first is None else first
+        differs |= ~same_rows(first, value)
+    return None if (differs & ~call.incomplete).any() else (first, differs)
+
+
+def judge(call: Call, value: Any) -> Verdict:
+    """Judge the rows that have a value although an input is missing."""
+    rows = call.incomplete & ~missing_rows(value)
+    none = np.zeros(len(rows), dtype=bool)
+    if not rows.any() or call.target is np.fmax or call.target is np.fmin or "na" in call.kwargs:
+        return Verdict(none, rows)  # or the call's very purpose is to pass over missing values
+    if unknown_conditions(call) and _only_fills(call, value):
+        return Verdict(none, rows)  # a boolean has no value beyond its range to tell a fill by
+    low, high = (call.probe(lambda v, up=up: _beyond_range(v, up)) for up in (False, True))  # type: ignore[misc]
+    trials = [trial for trial in (low, high, _like_another_row(call, value)) if trial is not None]
+    if len(trials) < 2 or call.incomplete.all():
+        return Verdict(none, rows if _only_fills(call, value) else none)
+    if not all(same_rows(value, trial)[~call.incomplete].all() for trial in trials):
+        return Verdict(none, rows)  # a lag or an average, which takes its value from other rows
+    varies = rows & ~np.all([same_rows(trials[0], trial) for trial in trials[1:]], axis=0)
+    # NaN fails every comparison, and so passes for a value beyond one end of the range.
+    guessed = none
+    for trial in (low, high):
+        if trial is not None and same_rows(value, trial)[varies].all():
+            guessed = varies
+    if call.runs_users_code:
+        # `v > 0` and `v.fillna(0) > 0` look alike from outside, until v holds pandas' NA.
+        strict = call.probe(_nullable)
+        if strict is not None:
+            unknown = varies & missing_rows(strict)
+            return Verdict(unknown, rows & ~unknown & ~guessed)
+    return Verdict(guessed, rows & ~(guessed if _only_fills(call, value) else varies))
+
+
+def _only_fills(call: Call, value: Any) -> bool:
+    return any(
+        same_rows(value, given)[~missing_rows(given)].all()
+        for given in call.inputs
+        if np.shape(given) == np.shape(value)
+    )
+
+
+def _filled(values: Any, filler: Any) -> Any:
+    if not isinstance(values, pd.Series):
+        return np.where(pd.isna(values), filler, values)
+    filled = values.astype(object).mask(values.isna(), filler)
+    return filled.infer_objects() if kind_of(values) == "date" else widen(filled)
+
+
+def _beyond_range(values: Any, above: bool) -> Any:
+    """Fill the gaps of an input with a value that is above, or below, all that it has."""
+    if not missing_rows(values).any():
+        return values
+    present = pd.Series(np.asarray(values).ravel()).dropna()
+    kind = kind_of(present)
+    if kind == "boolean":
+        return _filled(values, above)
+    if kind not in ("float", "integer", "date"):
+        return _filled(values, "\U0010ffff" if above else "\x01")
+    step = pd.Timedelta(days=1) if kind == "date" else abs(present).max() * 2 + 1
+    return _filled(values, present.max() + step if above else present.min() - step)
+
+
+def _like_another_row(call: Call, value: Any) -> Any:
+    """Fill the gaps from a row with another result, to reach the inside of `between` or `isin`."""
+    results = np.asarray(value)
+    doubtful = np.flatnonzero(call.incomplete & ~missing_rows(value))[0]
+    differs = ~same_rows(results, results[np.full(len(results), doubtful)])
+    others = np.flatnonzero(differs & ~call.incomplete)
+    if not len(others):
+        return None
+
+    def fill(given: Any) -> Any:
+        row = given.iloc[others[0]] if hasattr(given, "iloc") else given[others[0]]
+        return _filled(given, row) if missing_rows(given).any() else given
+
+    return call.probe(fill)
+
+
+def _nullable(values: Any) -> Any:
+    if not isinstance(values, pd.Series):
+        return values
+    return values.convert_dtypes(convert_integer=False)
 
 
 class Trace:

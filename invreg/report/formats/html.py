@@ -4,7 +4,7 @@ import html
 import re
 from itertools import zip_longest
 
-from invreg.report.alignment import aligned
+from invreg.report.formats.text import aligned
 from invreg.report.layout import Cell, Fact, Facts, Grid, Layout, Row
 from invreg.report.wording import one_line, unbroken
 

@@ -1,22 +1,86 @@
-"""Tables for pdflatex. They need the booktabs package and nothing else."""
+"""Tables for pdflatex. They need the booktabs package and nothing else.
+
+Fit a grid on a page without further packages, by smaller type or else by splitting it.
+
+Escape any text as ASCII LaTeX, which pdflatex sets without packages in OT1 or T1.
+"""
 
 import re
+import unicodedata
 from dataclasses import replace
 from itertools import zip_longest
 
-from invreg.report.alignment import aligned
-from invreg.report.formats.latex_escape import escape_latex
-from invreg.report.formats.latex_fit import (
-    WIDEST_CELL,
-    WIDEST_NAME,
-    font_size,
-    split_columns,
-    split_rows,
-)
+from invreg.exceptions import InvregWarning, warn
+from invreg.report.formats.text import aligned
 from invreg.report.layout import Cell, Fact, Facts, Grid, Layout, Row
+from invreg.report.wording import one_line, unbroken
 
 _SUMMARY_ROWS = 25
 _PAGE_ROWS = 38
+
+WIDEST_NAME = 28  # characters; longer row names wrap
+WIDEST_CELL = 18  # the same for the text in other columns
+# The widest table, in ems, that each size fits in a text block of about six inches.
+_SIZES = ((38, ""), (43, r"\small"), (50, r"\footnotesize"), (60, r"\scriptsize"))
+
+_GREEK = (
+    "alpha beta gamma delta varepsilon zeta eta theta iota kappa lambda mu nu xi pi rho "
+    "varsigma sigma tau upsilon varphi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma "
+    "Upsilon Phi Psi Omega"
+)
+_SIGNS = "sim times pm div cdot leq geq neq approx infty surd rightarrow leftarrow partial prime"
+_MATHS = {
+    **dict(zip("αβγδεζηθικλμνξπρςστυφχψωΓΔΘΛΞΠΣΥΦΨΩ", _GREEK.split(), strict=True)),
+    **dict(zip("~×±÷·≤≥≠≈∞√→←∂′", _SIGNS.split(), strict=True)),
+}
+_COMMANDS = {
+    **dict(zip("ßæÆœŒøØłŁı", "ss ae AE oe OE o O l L i".split(), strict=True)),  # noqa: SIM905
+    "\\": "textbackslash",
+    "^": "textasciicircum",
+    "<": "textless",
+    ">": "textgreater",
+    "|": "textbar",
+    "–": "textendash",
+    "—": "textemdash",
+    "‘": "textquoteleft",
+    "’": "textquoteright",
+    "“": "textquotedblleft",
+    "”": "textquotedblright",
+    "¡": "textexclamdown",
+    "¿": "textquestiondown",
+    "£": "pounds",
+    "€": "texteuro",
+    "¥": "textyen",
+    "¢": "textcent",
+    "°": "textdegree",
+    "‰": "textperthousand",
+    "§": "S",
+    "†": "dag",
+    "‡": "ddag",
+    "©": "copyright",
+    "®": "textregistered",
+}
+_REPLACEMENTS = {
+    **{char: "\\" + char for char in "_%&$#{}"},
+    **{char: rf"\ensuremath{{\{name}}}" for char, name in _MATHS.items()},
+    **{char: rf"\{name}{{}}" for char, name in _COMMANDS.items()},
+    # Greek letters that look like Latin ones have no command.
+    **dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo", strict=True)),
+    '"': r"\texttt{\char34}",  # the default text font has only curly quotes
+    "`": r"\`{}",
+    "−": r"\ensuremath{-}",
+    "⁄": "/",
+    "‐": "-",
+}
+_ACCENTS = dict(
+    zip(
+        "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0323\u0326\u0327\u0331",
+        "`'^~=u.\"rHvdccb",
+        strict=True,
+    )
+)
+_LIGATURES = ("--", "''", ",,")
+_LONGEST_UNBROKEN = 20
 
 
 def write_latex_summary(layout: Layout) -> str:
@@ -176,3 +240,127 @@ def _grid_rows(grid: Grid, name_width: str) -> list[str]:
     if grid.footer:
         lines += [r"\midrule", *map(line, grid.footer)]
     return lines
+
+
+def font_size(grid: Grid) -> list[str]:
+    """Return the commands that shrink a wide grid."""
+    width = sum(_column_widths(grid))
+    size = next((name for limit, name in _SIZES if width <= limit), _SIZES[-1][1])
+    return [size + r"\setlength{\tabcolsep}{4pt}"] if size else []
+
+
+def split_columns(grid: Grid) -> list[Grid]:
+    """Split a grid too wide for the smallest type into even panels, each with the row names."""
+    names, *widths = _column_widths(grid)
+    for n_panels in range(1, len(widths) + 1):
+        step = -(-len(widths) // n_panels)
+        starts = range(0, len(widths), step)
+        if all(names + sum(widths[start : start + step]) <= _SIZES[-1][0] for start in starts):
+            break
+
+    def cut(rows: tuple[Row, ...], start: int) -> tuple[Row, ...]:
+        return tuple((row[0], *row[1 + start : 1 + start + step]) for row in rows)
+
+    return [
+        Grid(
+            cut(grid.header, start),
+            cut(grid.body, start),
+            cut(grid.footer, start),
+            grid.align,
+            grid.groups[start : start + step],
+        )
+        for start in starts
+    ]
+
+
+def split_rows(grid: Grid, most_lines: int) -> list[Grid]:
+    """Split a long grid, repeating the header and keeping a nameless row with the one above."""
+    parts: list[list[Row]] = [[]]
+    lines = 0
+    for row in grid.body:
+        if lines >= most_lines and row[0].text:
+            parts.append([])
+            lines = 0
+        parts[-1].append(row)
+        lines += 1 + len(row[0].text) // WIDEST_NAME
+    grids = [replace(grid, body=tuple(part), footer=()) for part in parts]
+    return [*grids[:-1], replace(grids[-1], footer=grid.footer)]
+
+
+def _column_widths(grid: Grid) -> list[float]:
+    """Estimate each column's width in ems, with its margins."""
+
+    def length(cell: Cell) -> int:
+        # Markup is mostly commands, which take less room in print than in source.
+        raised = 2 * cell.stars + len(cell.marks)
+        return raised + (len(cell.text) // 2 if cell.kind == "markup" else len(cell.text))
+
+    def wrapped(cell: Cell) -> int:
+        return min(length(cell), WIDEST_CELL) if cell.kind == "text" else length(cell)
+
+    names, *others = zip(*grid.rows, strict=True)
+    lengths = [min(max(map(length, names)), WIDEST_NAME), *(max(map(wrapped, c)) for c in others)]
+    return [0.46 * characters + 1.2 for characters in lengths]
+
+
+def escape_latex(text: str) -> str:
+    """Escape text for a table cell, a caption or a note."""
+    words = unbroken(one_line(text), "\xa0").replace("\xa0<=", "\xa0≤").split(" ")
+    escaped = " ".join("~".join(map(_escape_word, word.split("\xa0"))) for word in words)
+    # After \\ or a rule, a leading [ or * would be read as that command's option, and
+    # booktabs reads a leading ( in the same way.
+    return "{}" + escaped if escaped.startswith(("[", "*", "(")) else escaped
+
+
+def _escape_word(word: str) -> str:
+    # A letter stays with the accents that follow it.
+    letters = re.findall(".[\u0300-\u036f]*", word)
+    pieces = []
+    run = 0
+    for letter, following in zip(letters, [*letters[1:], ""], strict=False):
+        pieces.append(_escape_letter(letter))
+        if letter + following in _LIGATURES:
+            pieces.append("{}")
+        run += 1 if letter.isascii() else 3
+        is_joint = letter in "_:+,/)]" and len(word) > _LONGEST_UNBROKEN
+        if following and (is_joint or run >= _LONGEST_UNBROKEN and not word.isdigit()):
+            pieces.append(r"\allowbreak{}")
+            run = 0
+    return "".join(pieces)
+
+
+def _escape_letter(letter: str) -> str:
+    if letter in _REPLACEMENTS:
+        return _REPLACEMENTS[letter]
+    if letter.isascii():
+        return letter
+    spelling = _spell(letter)
+    if spelling is not None:
+        return spelling
+    warn(
+        "pdflatex has no glyph for some characters in this table, so they are written as codes "
+        "such as <U+4E2D>. Rename them, or pass your own LaTeX to `summary_col` with "
+        "`escape=False`.",
+        InvregWarning,
+    )
+    return "".join(rf"\textless{{}}U+{ord(char):04X}\textgreater{{}}" for char in letter)
+
+
+def _spell(letter: str) -> str | None:
+    """Build a letter from its Unicode parts: base letters, accents, and a raised position."""
+    pieces: list[str] = []
+    for part in unicodedata.normalize("NFKD", letter):
+        if part in _ACCENTS and pieces:
+            base = r"\i" if pieces[-1] == "i" and _ACCENTS[part] not in "dcb" else pieces[-1]
+            pieces[-1] = rf"\{_ACCENTS[part]}{{{base}}}"
+        elif part == "\u0328" and pieces:
+            # Only the T1 encoding has the ogonek.
+            pieces[-1] = rf"{{\fontencoding{{T1}}\selectfont\k{{{pieces[-1]}}}}}"
+        elif part.isascii() or part in _REPLACEMENTS:
+            pieces.append(_REPLACEMENTS.get(part, part))
+        else:
+            return None
+    spelling = "".join(pieces)
+    position = unicodedata.decomposition(letter[0]).partition(" ")[0]
+    command = {"<super>": "textsuperscript", "<sub>": "textsubscript"}.get(position)
+    return rf"\{command}{{{spelling}}}" if command else spelling

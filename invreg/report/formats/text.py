@@ -1,17 +1,30 @@
-"""Tables for a terminal."""
+"""Tables for a terminal.
 
+Line a column's numbers up on the decimal point, by padding them to one width.
+
+Tables as CSV, with numbers at full precision and text that no spreadsheet runs as a formula.
+"""
+
+import csv
+import io
 import math
+import re
 import textwrap
 import unicodedata
+from collections.abc import Sequence
+from dataclasses import replace
 from itertools import zip_longest
 
-from invreg.report.alignment import aligned
 from invreg.report.layout import Cell, Fact, Facts, Grid, Layout, Row
 from invreg.report.wording import one_line, unbroken
 
 _PAGE = 78
 _NARROWEST_NOTE = 60
 _GAP = 3
+
+_DECIMAL = re.compile(r"([(<-]*\d+)((?:\.\d+)?\)?)")
+
+Field = Cell | str | float
 
 
 def write_text(layout: Layout) -> str:
@@ -124,3 +137,66 @@ def _grid_lines(grid: Grid, widths: list[int]) -> list[str]:
     for section in filter(None, (grid.body, grid.footer)):
         lines += ["-" * sum(widths), *map(line, section)]
     return lines
+
+
+def aligned(grid: Grid) -> Grid:
+    """Give each number the `padding` that puts its point under those of its column."""
+    # Whole numbers under the estimates are counts or years, and stay centred.
+    n_body, rows = len(grid.body), grid.body + grid.footer
+    columns = [_padded(column, n_body) for column in zip(*rows, strict=True)]
+    padded: tuple[Row, ...] = tuple(zip(*columns, strict=True))
+    return replace(grid, body=padded[:n_body], footer=padded[n_body:])
+
+
+def _padded(column: Row, n_body: int) -> Row:
+    halves = {
+        i: found.groups()
+        for i, cell in enumerate(column)
+        if cell.kind == "number"
+        and (i < n_body or "." in cell.text)
+        and (found := _DECIMAL.fullmatch(cell.text))
+    }
+    lefts, rights = ([half[side] for half in halves.values()] for side in (0, 1))
+    widest_left, widest_right = _widest(lefts, "-<(0"), _widest(rights, ".0)")
+    cells = list(column)
+    for i, (left, right) in halves.items():
+        padding = _lacking(left, widest_left), _lacking(right, widest_right)
+        cells[i] = replace(cells[i], padding=padding)
+    return tuple(cells)
+
+
+def _count(text: str, sign: str) -> int:
+    """Count a character. All digits are as wide as a zero."""
+    return sum(map(str.isdigit, text)) if sign == "0" else text.count(sign)
+
+
+def _widest(texts: list[str], signs: str) -> dict[str, int]:
+    return {sign: max((_count(text, sign) for text in texts), default=0) for sign in signs}
+
+
+def _lacking(text: str, widest: dict[str, int]) -> str:
+    return "".join(sign * (most - _count(text, sign)) for sign, most in widest.items())
+
+
+def write_csv(rows: Sequence[Sequence[Field]]) -> str:
+    """Write rows, padded to one length so that any reader takes them."""
+    length = max(map(len, rows))
+    output = io.StringIO()
+    # Text is always quoted: where the separator is ";", a bare "a;=1" would split in two.
+    writer = csv.writer(output, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
+    for row in rows:
+        writer.writerow([*map(_field, row), *[""] * (length - len(row))])
+    return output.getvalue()
+
+
+def _field(field: Field) -> str | float:
+    if isinstance(field, Cell):
+        field = field.text if field.value is None else field.value
+    if isinstance(field, str):
+        text = one_line(field).strip()
+        # Some spreadsheets also start a formula at the full-width forms of these signs.
+        is_formula = unicodedata.normalize("NFKC", text).startswith(("=", "+", "-", "@"))
+        return "'" + text if is_formula else text
+    if isinstance(field, int):
+        return field
+    return "" if math.isnan(field) else float(field)

@@ -3,7 +3,8 @@ import pytest
 import statsmodels.formula
 import statsmodels.formula.api as smf
 
-from invreg.design import design_from_formula, design_from_statsmodels
+from invreg.design import design_from_formula
+from invreg.models.statsmodels_fit import design_from_statsmodels
 from tests.samples import sample
 
 

@@ -1,0 +1,278 @@
+"""How much skewed errors can distort a test that assumes symmetric ones.
+
+An estimate is a weighted sum of the errors. With weights w, its skewness is that of the errors
+times ``sum(w**3) / sum(w**2)**1.5``. A balanced regressor averages skewness out, and a lopsided
+one, such as a rare treatment, does not.
+
+Recognise, by its values, a regressor that is the outcome of another row.
+
+Each rule asks for an exact relation, so a regressor that merely predicts the outcome well does
+not meet it.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from invreg._typing import Bools, Floats, Ints
+from invreg.core import heuristics
+from invreg.core.linalg.projections import Nuisance
+from invreg.core.linalg.units import Units
+
+_ROWS = 1000  # an exact relation shows in a sample of the rows
+_ROUNDED = 1e-6  # values this close, relatively, may be one value stored in single precision
+
+
+@dataclass(frozen=True, eq=False)
+class Skewness:
+    """The skewness of the errors of (outcomes, rows) residuals, by row and by flipped cluster."""
+
+    units: Units
+    by_row: Floats
+    by_cluster: Floats
+    residuals: Floats
+
+    @classmethod
+    def of(cls, outcomes: Floats, residuals: Floats, units: Units) -> "Skewness":
+        by_row = _evident_skewness(residuals, is_discrete(outcomes))
+        by_cluster = np.zeros(len(residuals))
+        if not units.are_rows:
+            totals = units.weighted_sums(np.ones(units.n_rows), residuals.T).T
+            # Absorbed clusters leave totals that are rounding error.
+            is_left = np.abs(totals).max(axis=1) > 1e-6 * np.abs(residuals).max(axis=1)
+            by_cluster = is_left * _evident_skewness(totals / units.sizes, np.False_)
+        return cls(units, by_row, by_cluster, residuals)
+
+    def of_estimate(self, tested: Floats, permuted: Nuisance | None = None) -> Floats:
+        """Return, by outcome, the skewness of the estimate along orthonormal `tested` columns.
+
+        Permutations allow for it unless the errors' spread is uneven. For them, `permuted` is the
+        span of the model, and the skewness is zero where nothing shows such a spread.
+        """
+        found = self.by_row * weight_skewness(tested)
+        if permuted is not None:
+            return found * self._is_uneven(tested, permuted)
+        if self.by_cluster.any():
+            totals = self.units.weighted_sums(np.ones(len(tested)), tested)
+            # A shock to a cluster matters only to a regressor that differs between clusters.
+            between = np.square(totals).sum(axis=0) > 0.5
+            found = np.maximum(found, self.by_cluster * weight_skewness(totals[:, between]))
+        return found
+
+    def _is_uneven(self, tested: Floats, model: Nuisance) -> Bools:
+        """Tell whether the rows that decide the estimate evidently have the larger errors."""
+        shares = np.square(tested).mean(axis=1)
+        # A small group without events shows no spread, but rows with the same controls do.
+        alike = shares - model.residualize(shares)
+        alike -= tested @ (alike @ tested)
+
+        def is_larger(sizes: Floats, weights: Floats, ratio: float) -> Bools:
+            weights = weights - weights.mean()
+            excess, noise = sizes @ weights, sizes.std(axis=1) * np.linalg.norm(weights)
+            return (excess > (ratio - 1) * sizes.mean(axis=1)) & (
+                excess > heuristics.UNEQUAL_SPREAD_Z * noise
+            )
+
+        sizes = np.abs(self.residuals)
+        return is_larger(np.square(sizes), alike, 1.5) | is_larger(sizes, shares, 2)
+
+    @property
+    def is_evident(self) -> bool:
+        return bool(self.by_row.any() or self.by_cluster.any())
+
+
+def weight_skewness(weights: Floats) -> float:
+    """Return ``|sum(w**3)| / sum(w**2)**1.5`` of one column, or its root mean square of several."""
+    if not weights.shape[1]:
+        return 0.0
+    cubes, squares = (weights**2 * weights).sum(axis=0), np.square(weights).sum(axis=0)
+    return float(np.sqrt(np.mean(cubes**2 / squares**3)))
+
+
+def is_discrete(y: Floats) -> Bools:
+    """Tell, along the last axis, whether outcomes are counts or have two values."""
+    low, high = y.min(axis=-1, keepdims=True), y.max(axis=-1, keepdims=True)
+    is_count = ((y >= 0) & (y == np.round(y))).all(axis=-1)
+    return is_count | ((y == low) | (y == high)).all(axis=-1)
+
+
+def _evident_skewness(residuals: Floats, is_expected: Bools | np.bool_) -> Floats:
+    """Return each row's absolute skewness, or zero where symmetric errors could explain it.
+
+    Heavy symmetric tails give a large sample skewness by chance. So unless asymmetry `is_expected`,
+    most of the extreme residuals must lie on one side.
+    """
+    largest = np.abs(residuals).max(axis=1, keepdims=True)
+    scaled = residuals / np.where(largest > 0, largest, 1.0)
+    centred = scaled - scaled.mean(axis=1, keepdims=True)
+    squares = np.square(centred)
+    skewness = (
+        np.abs((squares * centred).mean(axis=1)) / np.maximum(squares.mean(axis=1), 1e-30) ** 1.5
+    )
+
+    scaled -= np.median(scaled, axis=1, keepdims=True)
+    n = scaled.shape[1]
+    extreme = np.take_along_axis(scaled, np.argsort(-np.abs(scaled), axis=1), axis=1)
+    tails = heuristics.SKEWNESS_MIN_TAIL * 2 ** np.arange(40)
+    tails = tails[tails <= n // 2]
+    balance = np.cumsum(np.sign(extreme), axis=1)[:, tails - 1] / np.sqrt(tails)
+    return skewness * (is_expected | (np.abs(balance) > heuristics.SKEWNESS_EVIDENT_Z).any(axis=1))
+
+
+@dataclass(frozen=True, eq=False)
+class Lag:
+    """A column that holds, in each of `rows`, the outcome of its row in `sources`."""
+
+    column: int
+    rows: Ints
+    sources: Ints
+
+    def stays_within(self, codes: Ints) -> bool:
+        """Tell whether it takes its values from rows of the same level."""
+        return bool(np.mean(codes[self.rows] == codes[self.sources]) > 0.9)
+
+
+def find_lag(y: Floats, X: Floats, groupings: Sequence[Ints]) -> Lag | None:
+    """Return the first column that is made from y in other rows, of the series or of a unit."""
+    low, high = y.min(), y.max()
+    if low == high or not X.shape[1]:
+        return None
+    if found := _by_shared_values(y, X):
+        return found
+    for codes in (*groupings, np.zeros(len(y), dtype=np.intp)):
+        # Codes go by first appearance, so the lowest ones are a sample of whole units.
+        last = np.searchsorted(np.cumsum(np.bincount(codes)), _ROWS)
+        rows = np.flatnonzero(codes <= last)
+        rows = rows[np.argsort(codes[rows], kind="stable")][: 2 * _ROWS]
+        sample = y[rows], X[rows], codes[rows]
+        if found := _by_row_order(*sample) or _by_function(*sample) or _by_unit_contents(*sample):
+            return Lag(found.column, rows[found.rows], rows[found.sources])
+    return None
+
+
+def _by_shared_values(y: Floats, X: Floats) -> Lag | None:
+    """Find a continuous outcome's own values in a column, whatever the order of the rows."""
+    order = np.argsort(y)
+    ordered, rows = y[order], np.arange(0, len(y), -(-len(y) // _ROWS))
+    gaps = np.diff(ordered)
+    is_single = np.append(gaps, 1) * np.append(1, gaps) > 0
+    # On a grid that the outcome fills, such as ranks, any column can match it.
+    if is_single.mean() < 0.5 or np.median(gaps) < 4 * gaps[gaps > 0].min():
+        return None
+    values = X[rows]
+    slack = _ROUNDED / 8 * np.abs(values)
+    places = np.minimum(np.searchsorted(ordered, values - slack), len(y) - 1)
+    matched = (np.abs(ordered[places] - values) <= slack) & (order[places] != rows[:, None])
+    matched &= is_single[places]
+    for j in np.flatnonzero(matched.sum(axis=0) >= max(0.4 * len(rows), heuristics.LAG_MIN_PAIRS)):
+        sources = order[places[matched[:, j], j]]
+        if len(np.unique(sources)) > 0.8 * len(sources):
+            return Lag(int(j), rows[matched[:, j]], sources)
+    return None
+
+
+def _by_row_order(y: Floats, X: Floats, codes: Ints) -> Lag | None:
+    """Find a column that follows the outcome of a neighbouring row, rescaled or transformed."""
+    for lag in (1, -1, 2, -2):
+        sources = np.arange(2, len(y) - 3)
+        rows = sources + lag
+        is_inside = codes[np.minimum(rows, sources)] == codes[np.maximum(rows, sources) + 1]
+        rows, sources = rows[is_inside], sources[is_inside]
+        step = y[sources + 1] - y[sources]
+        found = _moves_with(X[rows + 1] - X[rows], step)
+        found &= ~_moves_with(X[sources + 1] - X[sources], step)
+        if found.any():
+            return Lag(int(found.argmax()), rows, sources)
+    # The outcome may be the change in a level whose starting value is a regressor.
+    earlier = np.flatnonzero(codes[1:] == codes[:-1])
+    for sources, rows in (earlier, earlier + 1), (earlier + 1, earlier):
+        if (found := _moves_with(X[rows] - X[sources], y[sources])).any():
+            return Lag(int(found.argmax()), rows, sources)
+    return None
+
+
+def _by_function(y: Floats, X: Floats, codes: Ints) -> Lag | None:
+    """Find an average of the last few outcomes, or a step in the last one such as "above zero"."""
+    for window in (3, 6, 12):
+        rows = window + np.flatnonzero(codes[window:] == codes[:-window])
+        if len(rows) < window + 2 * heuristics.LAG_MIN_PAIRS:
+            break
+        past = y[rows[:, None] - np.arange(1, window + 1)]
+        basis, singular, _ = np.linalg.svd(past - past.mean(axis=0), full_matrices=False)
+        # The past of a smooth or periodic outcome would span any trend or season.
+        if singular[-1] > 0.01 * singular[0]:
+            centred = X[rows] - X[rows].mean(axis=0)
+            explained = np.square(basis.T @ centred).sum(axis=0)
+            varies = np.ptp(X[rows], axis=0) > 0
+            if (found := varies & (explained > 0.9999 * np.square(centred).sum(axis=0))).any():
+                return Lag(int(found.argmax()), rows, rows - 1)
+
+    def reversals(outcome: Floats) -> Ints:
+        changes = np.diff(X[rows[np.argsort(outcome)]], axis=0)
+        return np.minimum((changes > 0).sum(axis=0), (changes < 0).sum(axis=0))
+
+    rows = 1 + np.flatnonzero(codes[1:] == codes[:-1])
+    by_own = reversals(y[rows])
+    found = (by_own >= heuristics.LAG_MIN_PAIRS) & (reversals(y[rows - 1]) <= 0.03 * by_own)
+    return Lag(int(found.argmax()), rows, rows - 1) if found.any() else None
+
+
+def feedback(errors: Floats, columns: Floats) -> Floats:
+    """Estimate each column's bias, in standard errors, from its response to the last error.
+
+    The rows are one series, in order of time. With the column's autocorrelation r, and the
+    correlation c of its shocks with the last error, the bias is about
+    ``c * sqrt((1 + r) / (1 - r) / n)`` (Stambaugh 1999). It is zero unless c is evident.
+    """
+    n, centred = len(errors), columns - columns.mean(axis=0)
+    with np.errstate(all="ignore"):
+        r = (centred[1:] * centred[:-1]).sum(axis=0) / np.square(centred[:-1]).sum(axis=0)
+        shocks = centred[1:] - r * centred[:-1]
+        products = errors[:-1, None] * (shocks - shocks.mean(axis=0))
+        c = products.sum(axis=0) / np.linalg.norm(errors) / np.linalg.norm(shocks, axis=0)
+        is_evident = np.abs(products.sum(axis=0)) > 3.5 * np.linalg.norm(products, axis=0)
+    r = np.clip(r + (1 + 3 * r) / n, 0, 1 - 1 / n)  # least squares understates it
+    return np.where(is_evident, np.abs(c) * np.sqrt((1 + r) / (1 - r) / n), 0.0)
+
+
+def _moves_with(changes: Floats, steps: Floats) -> np.ndarray:
+    """Tell which columns move in proportion to `steps`, or always in their direction."""
+    moved = steps != 0
+    counts = np.unique(steps[moved], return_counts=True)[1]
+    # Steps that are mostly alike are in proportion to any trend.
+    if moved.sum() < heuristics.LAG_MIN_PAIRS or counts.max() > 0.7 * moved.sum():
+        return np.zeros(changes.shape[1], dtype=bool)
+    ratios = changes[moved] / steps[moved, None]
+    typical = np.median(ratios, axis=0)
+    # Gaps in a panel break the relation in some rows.
+    is_proportional = (np.abs(ratios - typical) < 1e-3 * np.abs(typical)).mean(axis=0) > 0.75
+    agreement = np.abs(np.sign(ratios).mean(axis=0))
+    turns = min(np.count_nonzero(steps > 0), np.count_nonzero(steps < 0))
+    is_monotone = (agreement > 0.99) & (turns >= 2 * heuristics.LAG_MIN_PAIRS)
+    rests = np.count_nonzero(changes[~moved], axis=0) <= 0.2 * moved.sum()
+    # An outcome with few values, such as a staggered step, can match a few changes by chance.
+    is_enough = turns >= heuristics.LAG_MIN_PAIRS or len(counts) >= heuristics.LAG_MIN_PAIRS
+    return (is_proportional | is_monotone) & rests & is_enough
+
+
+def _by_unit_contents(y: Floats, X: Floats, codes: Ints) -> Lag | None:
+    """Find a discrete outcome's lag in shuffled rows: each unit has the same values, but one."""
+    values, numbers = np.unique(y, return_inverse=True)
+    n_units = int(codes.max()) + 1
+    if n_units < 30 or len(values) > len(y) / 2:
+        return None
+
+    def contents(numbered: Ints) -> Ints:
+        cells = np.bincount(codes * len(values) + numbered, minlength=n_units * len(values))
+        return cells.reshape(n_units, -1)
+
+    places = np.minimum(np.searchsorted(values, X), len(values) - 1)
+    pairs, own = np.flatnonzero(codes[1:] == codes[:-1]), contents(numbers)
+    for j in np.flatnonzero((values[places] == X).mean(axis=0) > 0.95):
+        is_telling = np.bincount(codes, X[:, j] != y) >= 3
+        unmatched = np.maximum(contents(places[:, j]) - own, 0).sum(axis=1)[is_telling]
+        # By chance, at most three in four such units would pass.
+        if len(unmatched) >= 30 and np.mean(unmatched <= 1) > 0.97:
+            return Lag(int(j), pairs + 1, pairs)
+    return None

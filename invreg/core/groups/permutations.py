@@ -1,0 +1,128 @@
+"""Permutations within clusters, with or without sign flips."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from invreg._typing import Floats, Ints
+from invreg.core.groups.base import HUGE, Draws
+from invreg.core.groups.signs import unpack_signs
+from invreg.core.linalg.units import Units
+
+_PAGE_CELLS = 160_000  # changing this changes the draws of every seed
+
+
+class Permutations(Draws):
+    """The rows are shuffled: all together, or within each cluster."""
+
+    exchanges_rows = moves_rows = fixes_means = True
+    _kept: tuple[tuple[int, int], Ints, np.ndarray] | None = None  # the last page
+
+    def _units(self) -> Units:
+        return Units(self.n_rows)
+
+    @cached_property
+    def _strata(self) -> Units:
+        return self.clusters or Units(self.n_rows, np.zeros(self.n_rows, dtype=np.intp))
+
+    @cached_property
+    def _choices(self) -> Ints:
+        """For each row in stratum order, its place in its stratum, from 1."""
+        sizes = self._strata.sizes
+        return np.arange(1, self.n_rows + 1) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+
+    @property
+    def _n_signs(self) -> int:
+        return self.units.count if self.has_negation else 0
+
+    def _size(self, n_units: int) -> int:
+        size = 1 << min(n_units * self.flips_units, 100)
+        for choices in self._choices[self._choices > 1][:100]:
+            size *= int(choices)
+        return min(size, HUGE)
+
+    def describe(self, cluster: str | None) -> str:
+        return "errors are exchangeable" + (f" within each {cluster}" if cluster else "")
+
+    def fixed_part(self, columns: Floats) -> Floats:
+        return self._strata.means(columns)
+
+    def transform(self, vectors: Floats, start: int, stop: int) -> Floats:
+        return self.transformer(start, stop)(vectors)
+
+    def transformer(self, start: int, stop: int) -> Callable[[Floats], Floats]:
+        start, stop = self._numbers(start, stop)
+        if self.enumerated:
+            numbers = np.arange(start, stop)
+            sources = self._numbered(numbers >> self._n_signs)
+            bits = numbers.astype(np.uint64)[:, None]
+        else:
+            sources, bits = self._sampled(start, stop)
+        if not self._n_signs:
+            return lambda vectors: vectors.take(sources, axis=1, mode="clip")
+        signs = unpack_signs(bits, self._n_signs)
+        signs = signs if self.units.are_rows else signs.take(self.units.codes, axis=1)
+        return lambda vectors: vectors.take(sources, axis=1, mode="clip") * signs
+
+    def _numbered(self, numbers: Ints) -> Ints:
+        """Read each number's digits as the swaps of a Fisher-Yates shuffle."""
+        sources = np.tile(self._strata.order, (len(numbers), 1))
+        draws = np.arange(len(numbers))
+        for place in np.flatnonzero(self._choices > 1):
+            numbers, back = np.divmod(numbers, self._choices[place])
+            held = sources[:, place].copy()
+            sources[:, place] = sources[draws, place - back]
+            sources[draws, place - back] = held
+        return sources[:, np.argsort(self._strata.order)]
+
+    @property
+    def _page_length(self) -> int:
+        return min(256, max(1, _PAGE_CELLS // self.n_rows))
+
+    def _block_length(self, width: int) -> int:
+        """Take whole pages where they fit, so that no two threads shuffle the same one."""
+        step, page = super()._block_length(width), self._page_length
+        return max(1, step // page) * page if 4 * step > page else step
+
+    def _sampled(self, start: int, stop: int) -> tuple[Ints, np.ndarray]:
+        """Cut a range of draws from fixed pages, since a shuffle cannot skip ahead."""
+        length = self._page_length
+        sources, bits = [], []
+        for page in range(start // length, -(-stop // length)):
+            kept = self._kept
+            if kept is None or kept[0] != (self.seed, page):
+                kept = self._kept = (self.seed, page), *self._page(page, length)
+            part = slice(max(start - page * length, 0), stop - page * length)
+            sources.append(kept[1][part])
+            bits.append(kept[2][part])
+        return (np.vstack(sources), np.vstack(bits)) if sources[1:] else (sources[0], bits[0])
+
+    def _page(self, page: int, length: int) -> tuple[Ints, np.ndarray]:
+        rng = np.random.Generator(np.random.PCG64(self._stream(page)))
+        sources = np.empty((length, self.n_rows), dtype=np.intp)
+        if self.clusters is None:
+            sources[:] = np.arange(self.n_rows)
+            rng.permuted(sources, axis=1, out=sources)
+        else:
+            for _, rows in self.clusters.batches:
+                sources[:, rows] = rng.permuted(np.tile(rows, (length, 1, 1)), axis=2)
+        return sources, rng.bit_generator.random_raw((length, -(-self._n_signs // 64)))
+
+
+class SignedPermutations(Permutations):
+    """The rows are shuffled, and then each unit keeps or changes its sign."""
+
+    has_negation = flips_units = True
+    fixes_means = False
+
+    def _units(self) -> Units:
+        return self.clusters or Units(self.n_rows)
+
+    def describe(self, cluster: str | None) -> str:
+        if cluster is None:
+            return "errors are exchangeable and symmetric about zero"
+        return (
+            f"errors are independent across {cluster}, and exchangeable and symmetric about zero "
+            "within each"
+        )

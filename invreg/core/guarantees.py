@@ -1,0 +1,413 @@
+"""Which designs rest on a few units, and on which of them a test is known to miss its level.
+
+The rules look at the design alone. ``benchmarks/calibration.py`` measures how well they do.
+
+Which guarantee a test has. Every entry point asks `assess`, and nothing else decides.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import get_args
+
+import numpy as np
+
+from invreg._typing import Floats
+from invreg.core import heuristics
+from invreg.core.assumptions import Skewness
+from invreg.core.groups.base import Draws
+from invreg.core.groups.signs import RotatedFlips
+from invreg.core.linalg.algebra import column_norms, thin_svd
+from invreg.core.linalg.projections import BlockFunction, Nuisance, is_null
+from invreg.core.linalg.units import BlockFacts, Units
+from invreg.core.methods.resampling import Guarantee, Method, Studentized
+from invreg.core.rows import FitRows
+from invreg.core.signflip import NullProblem, Statistic
+from invreg.core.tolerances import CANCELLED, UNMOVED_LENGTH
+
+FEW_UNITS = (
+    "So few rows or clusters carry the test that, if their errors are far larger than the others', "
+    "it can reject a true null about twice as often as it should."
+)
+ROTATED = (
+    "It rests on two or three rows or clusters, whose signs alone can show no effect, so the test "
+    "also asks how closely they agree. That assumes that their errors are roughly normal, though "
+    "of any size."
+)
+
+NOT_IDENTIFIED = "The data do not identify it; see `params`."
+UNMOVED = (
+    "Permutations never change a column that is constant among the rows they shuffle, such as "
+    "the intercept, so they cannot test it. Use `invariance='sign'` or 'both'."
+)
+PARTLY_UNMOVED = (
+    "Some tested columns are constant among the rows that are shuffled together, and permutations "
+    "cannot assess their errors. Leave those untested, or use `invariance='sign'`."
+)
+SATURATED = (
+    "The model fits any outcome exactly, so a projection cannot tell signal from noise. Test "
+    "many columns together, with `statistic='ridge'`."
+)
+ONE_UNIT = (
+    "The estimate rests on a single row or cluster that the model fits exactly, such as a dummy "
+    "for one cluster, so its error cannot be assessed. For one treated cluster, use "
+    "`invreg.randomization_test`."
+)
+UNIT_DUMMIES = (
+    "Some tested columns fit a single row or cluster exactly, as cluster dummies and the dummies "
+    "of one treated cluster do, so the test can reject far too often. Absorb those effects, or "
+    "leave them untested; for one treated cluster, use `invreg.randomization_test`."
+)
+BETWEEN_STRATA = (
+    "The estimate draws on the mean of the rows that are shuffled together, which permutations "
+    "leave fixed, so the test may reject too often. {} `invariance='sign'`."
+)
+NEGATIVE_VARIANCE = (
+    "The two-way variance of the estimate is negative, and its absolute value is used. There may "
+    "be too few clusters, or no dependence along one of the two dimensions."
+)
+
+SWAMPED = (
+    "The tested columns span all the residuals, so `method='residual'` mistakes the "
+    "length lost to the controls for a signal. Use `method='studentized'`."
+)
+
+
+def partial_leverages(problem: NullProblem) -> Floats:
+    """Return each unit's share of the information on the tested directions. They sum to one."""
+    by_row = np.einsum("ij,ij->i", problem.tested, problem.tested)
+    return problem.draws.units.sum(by_row) / problem.rank
+
+
+def dominant_units(shares: Floats) -> tuple[tuple[int, float], ...]:
+    """Return the few units that hold most of the information, largest first, with their shares."""
+    # Among few units, an even share is large too.
+    large = np.flatnonzero(shares > max(heuristics.GUARD_FROM_LEVERAGE, 1.5 / len(shares)))
+    if shares[large].sum() < heuristics.DOMINANT_TOTAL_LEVERAGE:
+        return ()
+    return tuple((int(unit), float(shares[unit])) for unit in large[np.argsort(-shares[large])])
+
+
+def overrejection_risk(problem: NullProblem, method: Method, shares: Floats) -> str | None:
+    """Say why an asymptotic test may reject far too often on this design, if it may."""
+    if problem.draws.moves_rows or not (method.corrects_leverage and method.options.guard):
+        return None
+    if isinstance(problem.draws, RotatedFlips):
+        return ROTATED
+    top = np.sort(np.append(shares, np.zeros(5)))[:-6:-1]
+    is_unbalanced = (
+        top[0] > heuristics.RISKY_LARGEST_LEVERAGE
+        and top.sum() > heuristics.RISKY_TOP_FIVE_LEVERAGE
+    )
+    has_clusters = not problem.draws.units.are_rows
+    is_borderline = (
+        has_clusters
+        and heuristics.RISKY_FOURTH_LEVERAGE[0] < top[3] < heuristics.RISKY_FOURTH_LEVERAGE[1]
+    )
+    return FEW_UNITS if is_unbalanced or is_borderline else None
+
+
+@dataclass(frozen=True)
+class DrawFacts:
+    """The draws behind one p-value, which may differ from the fit's."""
+
+    count: int
+    enumerated: bool
+    n_units: int
+    is_subgroup: bool
+    is_rotated: bool
+    corrects_leverage: bool
+    centre_miss: float | None  # Berger and Boos's gamma, if the intercept was maximised over
+
+    @classmethod
+    def of(
+        cls, draws: Draws, corrects_leverage: bool = False, centre_miss: float | None = None
+    ) -> "DrawFacts":
+        is_rotated = isinstance(draws, RotatedFlips)
+        sampler = draws.flips.sampler if isinstance(draws, RotatedFlips) else draws.sampler
+        is_subgroup = sampler == "subgroup" and not draws.enumerated
+        sizes = draws.count, draws.enumerated, draws.units.count
+        return cls(*sizes, is_subgroup, is_rotated, corrects_leverage, centre_miss)
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """A guarantee, and what the user should know about it."""
+
+    guarantee: Guarantee
+    reason: str | None = None  # why it is weak, if the user can act on that
+    testable: bool = True  # whether a table shows a p-value and an interval
+    fixed_pvalue: float | None = None  # what a test reports, whatever the draws say
+    dominant: tuple[tuple[int, float], ...] = ()  # the few units that carry it, and their shares
+    guarded: bool = False  # whether the guard changed the draws
+    limiting_pvalue: float = 0.0  # if guarded, the p-value of an overwhelming effect
+    refused: bool = False  # whether it is the method, and not the design, that has no test
+    blocks: BlockFacts | None = None
+    skewness: float = 0.0  # of the estimate, if the test does not allow for it
+    needs_second: bool = False  # whether skewness leaves only the second of two tests valid
+    part: int = 0  # for the larger of two p-values, the test whose units `dominant` names
+    method: str = ""  # the one that runs the test
+    choice: tuple[str, str] | None = None  # the test that "auto" chose, and why, in words
+    draws: tuple[DrawFacts, ...] = ()  # two, for the larger of two p-values; or none
+
+    @property
+    def is_rotated(self) -> bool:
+        """Whether the draws rescale the few units that determine the estimate."""
+        return any(draws.is_rotated for draws in self.draws)
+
+    @property
+    def has_blocks(self) -> bool:
+        """Whether the test uses blocks. A joint block t-test has its own for each column."""
+        return self.blocks is not None or self.method == "block-t"
+
+    @classmethod
+    def untestable(cls, reason: str) -> "Assessment":
+        return cls("none", reason, testable=False, fixed_pvalue=np.nan)
+
+    def reported(self, pvalue: float) -> float:
+        return pvalue if self.fixed_pvalue is None else self.fixed_pvalue
+
+
+@dataclass(frozen=True)
+class GuaranteeLimit:
+    """A fact about a whole fit, such as a lagged outcome, that limits all its guarantees."""
+
+    at_most: Guarantee
+    reason: str | None = None  # if given, the user is warned
+
+
+@dataclass(frozen=True)
+class AssumptionChecks:
+    """What is known of a whole fit that bears on each of its tests."""
+
+    limits: tuple[GuaranteeLimit, ...] = ()
+    skewness: Skewness | None = None  # of the errors, if that is evident and the tests mind it
+    permuted: Nuisance | None = None  # see `Skewness.of_estimate`
+
+    def applied(self, assessment: Assessment, tested: Callable[[], Floats]) -> Assessment:
+        """Amend a test's assessment. `tested` gives its directions on the rows of the data."""
+        if not assessment.testable:
+            return assessment
+        if self.skewness:
+            found = self.skewness.of_estimate(tested(), self.permuted)
+            assessment = replace(assessment, skewness=float(found[0]))
+        for caveat in self.limits:
+            reason = " ".join(filter(None, [caveat.reason, assessment.reason])) or None
+            guarantee = _weaker(assessment.guarantee, caveat.at_most)
+            assessment = replace(assessment, guarantee=guarantee, reason=reason)
+        return assessment
+
+
+def of_larger_pvalue(first: Assessment, second: Assessment) -> Assessment:
+    """Judge the larger of two p-values, which is meant to hold if either test's assumption does."""
+    for one in (first, second):
+        if not one.testable:
+            return one
+    guarantee = _weaker(first.guarantee, second.guarantee)
+    weakest = first if first.guarantee == guarantee else second
+    distant = max(first.limiting_pvalue, second.limiting_pvalue)
+    shown = int(second.limiting_pvalue > first.limiting_pvalue and bool(second.dominant))
+    return replace(
+        weakest,
+        dominant=(first, second)[shown].dominant,
+        guarded=first.guarded or second.guarded,
+        limiting_pvalue=distant,
+        skewness=min(first.skewness, second.skewness),
+        needs_second=first.skewness >= heuristics.HARMFUL_SKEWNESS > second.skewness,
+        part=shown,
+        draws=first.draws + second.draws,
+    )
+
+
+def _weaker(first: Guarantee, second: Guarantee) -> Guarantee:
+    return max(first, second, key=get_args(Guarantee).index)
+
+
+# The classical F-test needs normal errors of equal variance, which no invariance gives.
+F_TEST = Assessment("none")
+
+
+# Re-assigning a treatment as the experiment did, whatever the statistic and the errors.
+REASSIGNED = Assessment("exact")
+
+
+class FullModel:
+    """The span of the tested and untested columns together. A fit's tests share one."""
+
+    def __init__(self, rows: FitRows, basis: Floats | None = None, columns: Floats | None = None):
+        """Take the fit's own model, or one with the `basis` of more weighted `columns` added."""
+        self.rows, self._added = rows, columns
+        self._basis = rows.basis if basis is None else np.hstack([rows.basis, basis])
+
+    @cached_property
+    def exactly_fitted(self) -> BlockFunction:
+        """The projection on the directions within single units that the model fits exactly."""
+        return BlockFunction(
+            self.rows.effects.extended(self._basis), self.rows.draws.units, is_null
+        )
+
+    @cached_property
+    def unmoved(self) -> Floats:
+        """An orthonormal basis of the vectors that no element changes, less absorbed effects."""
+        regression, draws = self.rows.regression, self.rows.draws
+        moved = self._basis - draws.fixed_part(self._basis)
+        squares, axes = np.linalg.eigh(moved.T @ moved)
+        found = [self._basis @ axes[:, squares < UNMOVED_LENGTH**2]]
+        if regression.effects.rank:  # absorbing can move a column that was constant
+            for columns in (regression.X * regression.root_weights[:, None], self._added):
+                if columns is not None:
+                    found.append(regression.effects.residualize(_fixed(columns, draws).T).T)
+        return thin_svd(np.hstack(found))[0]
+
+
+def assess(
+    problem: NullProblem, method: Method, model: FullModel, statistic: Statistic | None = None
+) -> Assessment:
+    """Judge a test by `statistic`, which is the projection if none is given."""
+    if problem.refusal:
+        found = replace(Assessment.untestable(problem.refusal), refused=True)
+    else:
+        found = _assess(problem, method, model, statistic)
+    corrects_leverage = method.corrects_leverage and not problem.exact
+    draws = (DrawFacts.of(problem.draws, corrects_leverage),) if method.has_draws else ()
+    return replace(found, blocks=problem.blocks, method=method.name, draws=draws)
+
+
+def of_profiled_intercept(draws: Draws, centre_miss: float) -> Assessment:
+    """Judge the global test that takes the largest p-value over the plausible intercepts."""
+    facts = DrawFacts.of(draws, centre_miss=centre_miss)
+    return Assessment("exact", method=Studentized.name, draws=(facts,))
+
+
+def _assess(
+    problem: NullProblem, method: Method, model: FullModel, statistic: Statistic | None
+) -> Assessment:
+    if method.finite_sample and not method.has_draws:  # what follows is about draws
+        return Assessment(method.finite_sample)
+    sure = method.finite_sample or ("exact" if problem.exact else None)
+    unmoved = _unmoved_directions(problem, model)
+    saturated = problem.rank == problem.df and (statistic is None or statistic.is_projection)
+    if saturated or unmoved == problem.rank:  # a test that never rejects holds any level
+        reason = SATURATED if saturated else UNMOVED
+        return Assessment(method.finite_sample or "exact", reason, False, fixed_pvalue=1.0)
+    if statistic is not None and statistic.caveat:
+        return Assessment("none", statistic.caveat)
+    if _is_swamped_by_length(problem, statistic):
+        return Assessment("none", SWAMPED)
+
+    needs_residuals = problem.rank == 1 and not (sure and problem.draws.exchanges_rows)
+    if needs_residuals and _fitted_directions(problem, model) > heuristics.MAX_FITTED_DIMENSIONS:
+        return Assessment(sure, ONE_UNIT, False) if sure else Assessment.untestable(ONE_UNIT)
+    if sure:
+        return Assessment(sure)
+    # With fewer residual degrees of freedom than a cluster has rows, any columns fit part of it
+    # exactly. That is the usual lot of wide data, which the leverage correction is made for.
+    is_wide = problem.df - problem.rank < model.rows.data_units.sizes.max()
+    is_suspect = problem.rank > 1 and not (is_wide and method.corrects_leverage)
+    if is_suspect and _fitted_directions(problem, model) > heuristics.MAX_FITTED_DIMENSIONS:
+        return Assessment("none", UNIT_DUMMIES)
+    if unmoved and problem.rank < problem.df:
+        return Assessment("none", PARTLY_UNMOVED)
+    if statistic is not None and not statistic.has_large_sample_theory:
+        return Assessment("none")
+    return _assess_in_large_samples(problem, method, model)
+
+
+def with_negative_variance(assessment: Assessment) -> Assessment:
+    """Amend an assessment once the observed two-way variance has turned out to be negative."""
+    return replace(
+        assessment, reason=" ".join(filter(None, [assessment.reason, NEGATIVE_VARIANCE]))
+    )
+
+
+def _assess_in_large_samples(problem: NullProblem, method: Method, model: FullModel) -> Assessment:
+    """Judge a test that transforms residuals whose nuisance space the group does not preserve."""
+    if not problem.draws.has_large_sample_theory:
+        return Assessment("none")
+    if remedy := _leak_between_strata(problem, model):
+        return Assessment("none", BETWEEN_STRATA.format(remedy))
+    shares = partial_leverages(problem)
+    risk = overrejection_risk(problem, method, shares)
+    return Assessment("asymptotic", risk, dominant=dominant_units(shares))
+
+
+def _unmoved_directions(problem: NullProblem, model: FullModel) -> int:
+    """Count the tested directions that an unmoved column can stand for, given Z.
+
+    That does not depend on how the hypothesis or the model was written down.
+    """
+    if not problem.draws.fixes_means:
+        return 0
+    overlap = problem.tested.T @ model.unmoved
+    if not overlap.size:
+        return 0
+    return int(np.count_nonzero(np.linalg.svd(overlap, compute_uv=False) > UNMOVED_LENGTH))
+
+
+def _fixed(columns: Floats, draws: Draws) -> Floats:
+    """Return the columns that no element changes, at unit length."""
+    lengths = column_norms(columns)
+    kept = (lengths > 0) & (
+        column_norms(columns - draws.fixed_part(columns)) <= CANCELLED * lengths
+    )
+    return columns[:, kept] / lengths[kept]
+
+
+def _fitted_directions(problem: NullProblem, model: FullModel) -> float:
+    """Count the tested directions that lie within one flipped unit and are fitted exactly.
+
+    Flips read each unit's variance from its residual, and along these there is none.
+    """
+    draws = problem.draws
+    if not draws.flips_units or problem.rank == problem.df:
+        return 0.0
+    if draws.units.are_rows and draws.exchanges_rows:
+        return 0.0
+    if draws.units is model.rows.draws.units:
+        projection = model.exactly_fitted
+    else:  # the method brought its own units
+        projection = BlockFunction(problem.nuisance.extended(problem.tested), draws.units, is_null)
+    return float(np.vdot(problem.tested, projection(problem.tested)))
+
+
+def _leak_between_strata(problem: NullProblem, model: FullModel) -> str | None:
+    """Return the remedy, if the statistic has variance that no permutation reproduces.
+
+    Residuals lose the part of the strata's means that Z fits; the statistic does not. That matters
+    for independent errors if much of the tested direction lies along those means. It matters far
+    sooner for a shock that a stratum's m rows share, which has m times the variance, and which
+    enters the weighted errors in proportion to the root of the weights.
+    """
+    draws, tested, regression = problem.draws, problem.tested, model.rows.regression
+    if not draws.fixes_means:
+        return None
+
+    def lost(between: Floats) -> float:
+        return float(np.square(between.T - problem.nuisance.residualize(between.T)).sum())
+
+    strata = draws.clusters or Units(draws.n_rows, np.zeros(draws.n_rows, dtype=np.intp))
+    roots, means = regression.root_weights[:, None], draws.fixed_part(tested)
+    shocks = roots * strata.means(roots * tested) / strata.means(roots * roots)
+    allowed = heuristics.MAX_MISSED_VARIANCE * np.square(tested - means).sum()
+    by_shocks = lost(shocks) * draws.n_rows / strata.count
+    if regression.is_weighted and not draws.clusters and regression.spans_constant:
+        by_shocks = 0.0  # a shock to all rows is part of the intercept
+    if by_shocks > allowed:
+        return (
+            "Either absorb the clusters, or use"
+            if draws.clusters
+            else "Include an intercept, or use"
+        )
+    return "Drop the weights, or use" if lost(means) > allowed else None
+
+
+def _is_swamped_by_length(problem: NullProblem, statistic: Statistic | None) -> bool:
+    """Tell whether the length that each draw loses to Z outweighs the statistic's spread."""
+    if statistic is None or statistic.studentizer.studentized or problem.exact:
+        return False
+    loadings = statistic.loadings
+    if loadings is None or loadings.shape[1] < problem.df:
+        return False
+    weights = np.einsum("ij,ij->j", loadings, loadings)
+    spread = np.sqrt(2 * problem.df * weights.var())
+    return bool((1 - problem.df / problem.n_rows) * weights.sum() > 0.5 * spread)

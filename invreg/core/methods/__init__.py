@@ -1,0 +1,10 @@
+"""The methods, by name."""
+
+from invreg.core.methods.block_t import BlockT
+from invreg.core.methods.exact import Exact
+from invreg.core.methods.paired import Paired
+from invreg.core.methods.resampling import Method, Residual, Studentized, Wild
+
+METHODS: dict[str, type[Method]] = {
+    method.name: method for method in (Studentized, Residual, Wild, Paired, Exact, BlockT)
+}

@@ -1,0 +1,158 @@
+"""The t-test of estimates from two or more blocks that each fit their own controls.
+
+With the loadings A of ``method="exact"``, block j estimates ``b_j = A_j'y / A_j'A_j``. These are
+independent and centred on the coefficient, whatever the controls' coefficients are. If each is
+normal given its scale, their t-test holds its level (Ibragimov and Müller 2010). Hotelling's test
+has no such bound, so several coefficients get one test each, at Bonferroni's level.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from invreg._typing import Floats
+from invreg.core.blocks.search import T_TEST, Partitions
+from invreg.core.blocks.within import MIN_T_BLOCKS, BlockScores, Layout, within_blocks
+from invreg.core.intervals.block_t import (
+    BlockTFunction,
+    BonferroniFunction,
+    bonferroni,
+    pvalues_of,
+    t_statistics,
+)
+from invreg.core.intervals.curves import Curves
+from invreg.core.intervals.pvalue_function import Invertible
+from invreg.core.linalg.least_squares import NullSplit, split_hypothesis
+from invreg.core.linalg.units import BlockFacts
+from invreg.core.methods.exact import too_wide
+from invreg.core.methods.resampling import Method
+from invreg.core.options import FitOptions
+from invreg.core.rows import FitRows
+from invreg.core.signflip import NullProblem, Statistic, Studentizer, TestResult
+from invreg.core.tolerances import ROUNDING
+from invreg.exceptions import InvregError
+
+MOST_TESTED = 50  # each has a search of its own
+_TOO_FEW_BLOCKS = (
+    "`method='block-t'` needs two blocks that can each estimate {} and all the controls, and {}. "
+    "That takes over two rows for each column, or two treated and two untreated clusters. Use "
+    "fewer controls, or `method='auto'`; or, if the treatment was as good as randomly assigned, "
+    "`invreg.randomization_test`."
+)
+_NOT_SEPARATE = (
+    f"`method='block-t'` tests several coefficients one at a time, so it takes up to {MOST_TESTED},"
+    " and each must be identified. Use `method='auto'`."
+)
+_NO_DRAWS = "`method='block-t'` has no draws"
+
+
+@dataclass(frozen=True, eq=False)
+class BlockTProblem(NullProblem):
+    """A hypothesis, with the scores of each coefficient or restriction in it."""
+
+    scores: tuple[BlockScores, ...] = ()
+
+    def estimates(self) -> Floats:
+        """Return each block's estimate of the one coefficient, less its null value."""
+        (scores,) = self.scores
+        along_tested = scores(self.e[None])[0] / scores.weights[scores.weights > 0]
+        return along_tested * self.length / self.coordinates[0, 0]
+
+
+class BlockT(Method):
+    """It needs no draws, and holds its level from two blocks up."""
+
+    name = "block-t"
+    finite_sample = "exact-if-normal"
+    projection_only = needs_flips = True
+    can_compress = has_draws = has_observed_statistic = False
+    no_common_draws = _NO_DRAWS
+    partitions: Partitions
+
+    def __init__(self, options: FitOptions):
+        super().__init__(options)
+        self.partitions = Partitions(options.seed, T_TEST)
+
+    def lay_out(self, rows: FitRows, split: NullSplit) -> BlockTProblem:
+        problem = BlockTProblem(**vars(rows.without_nested_effects().null_problem(split)))
+        regression, units, given = rows.regression, rows.draws.units, self.partitions.given
+        what = "it" if split.rank == 1 else "each tested coefficient"
+        if problem.rank == problem.df or units.count < MIN_T_BLOCKS:
+            return replace(problem, refusal=_TOO_FEW_BLOCKS.format(what, "these data have too few"))
+        if refusal := too_wide(regression, self.name):
+            return replace(problem, refusal=refusal)
+        if split.rank > 1 and not split.rank == len(split.hypothesis) <= MOST_TESTED:
+            return replace(problem, refusal=_NOT_SEPARATE)
+
+        found, facts = [], None
+        for each in split.hypothesis if split.rank > 1 else [None]:
+            part = split if each is None else split_hypothesis(regression, (each,))  # type: ignore[arg-type]
+            partition = self.partitions.of(regression, units, part.hypothesis)
+            codes = partition.codes.astype(np.intp)
+            within = within_blocks(Layout.of_split(regression, part, units.codes), codes)
+            scores = BlockScores.of(within, codes, equal_weights=given is not None)
+            if split.rank == 1:
+                is_weighted = len(set(scores.weights.round(9)) - {0.0}) > 1
+                facts = BlockFacts(codes, scores.shares, partition.n_tied, is_weighted)
+            if scores.count < MIN_T_BLOCKS:
+                source = "`blocks` has" if given else "the best partition found has"
+                refusal = _TOO_FEW_BLOCKS.format(what, f"{source} {scores.count or 'none'}")
+                return replace(problem, refusal=refusal, blocks=facts)
+            found.append(scores)
+        return replace(problem, scores=tuple(found), blocks=facts)
+
+    def studentizer(self, problem: NullProblem) -> Studentizer:
+        return Studentizer.plain(problem, studentized=False)
+
+    def test(
+        self, problem: NullProblem, statistic: Statistic, alternative: str, n_jobs: int | None
+    ) -> TestResult:
+        e = problem.e[None]
+        t = max((t for t, _ in _statistics(problem, e)), key=lambda t: abs(t[0]))[0]
+        pvalue = float(self.pvalues(problem, e, alternative)[0])
+        name = "t" if problem.rank == 1 else "largest |t|"
+        return TestResult(
+            float(t if problem.rank == 1 else abs(t)),
+            np.zeros(0),
+            pvalue,
+            0.0,
+            False,
+            statistic_name=name,
+        )
+
+    def pvalues(self, problem: NullProblem, vectors: Floats, alternative: str) -> Floats:
+        return bonferroni([pvalues_of(t, q, alternative) for t, q in _statistics(problem, vectors)])
+
+    def function(
+        self, problem: NullProblem, estimate: float, unit: float, noise: float
+    ) -> Invertible:
+        assert isinstance(problem, BlockTProblem)
+        parts = []
+        for scores in problem.scores:
+            at_estimate, slopes = scores(np.vstack([problem.e, problem.direction]))
+            if problem.moves_along is None:  # the slopes are the weights, but for rounding
+                weights = scores.weights[scores.weights > 0]
+                estimates = estimate + unit * at_estimate / weights
+                return BlockTFunction.of_estimates(estimates, weights, noise)
+            parts.append(BlockTFunction(estimate, unit * at_estimate, slopes, noise))
+        return BonferroniFunction(tuple(parts))
+
+    def curves(self, problems: Iterable[NullProblem]) -> Iterator[tuple[Curves, Curves]]:
+        for _ in problems:  # the runner takes `function` instead, and passes none
+            raise InvregError(f"{_NO_DRAWS}.")
+        yield from ()
+
+    def test_vectors(
+        self, problem: NullProblem, statistic: Statistic, vectors: Floats, alternative: str
+    ) -> tuple[Floats, Floats]:
+        raise InvregError(f"This compares tests draw by draw, and {_NO_DRAWS}.")
+
+
+def _statistics(problem: NullProblem, vectors: Floats) -> Iterator[tuple[Floats, int]]:
+    """Yield each coefficient's t statistics of vectors of length one, and its count of blocks."""
+    assert isinstance(problem, BlockTProblem)
+    for scores in problem.scores:
+        found = scores(vectors)
+        found[np.abs(found) < ROUNDING] = 0.0
+        yield t_statistics(found), scores.count

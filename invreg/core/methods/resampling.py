@@ -1,0 +1,354 @@
+"""The base class of the test methods, whose attributes declare what each can do.
+
+Methods that transform the restricted residuals and recompute one statistic.
+
+Find the tests in which the guard leaves the whole effect to two or three units.
+
+The guard fits Z to the other units. If Z can mimic the effect there, as the other cohorts' cells
+can in an average of cohorts, the whole effect lands in the dominant units, which then *carry* the
+test. A quarter or a half of all draws give them one sign, and nearly tie with the data. What
+breaks those ties is the trace of the effect that the guard's tiny weights leave in the others. So
+the test rejects, but only thousands of standard errors away, and the weights decide where.
+`RotatedFlips` ends the ties, so that the carriers' agreement with each other decides instead.
+
+The restricted wild bootstrap-t.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+
+from invreg._typing import Floats, Ints
+from invreg.core import heuristics
+from invreg.core.blocks.search import Partitions
+from invreg.core.fast.lines import line_curves
+from invreg.core.fast.ratio import QuadraticRatio, fast_null_distribution, null_terms
+from invreg.core.groups.base import Draws
+from invreg.core.groups.signs import RotatedFlips, SignFlips
+from invreg.core.intervals.curves import Curves
+from invreg.core.intervals.pvalue_function import Invertible
+from invreg.core.linalg.least_squares import NullSplit
+from invreg.core.linalg.units import Units
+from invreg.core.options import FitOptions, StatisticOptions
+from invreg.core.rows import FitRows
+from invreg.core.signflip import (
+    NullProblem,
+    Quadratic,
+    Statistic,
+    Studentizer,
+    TestResult,
+    VectorBlock,
+    at_least,
+    null_distribution,
+    run_test,
+    safe_ratio,
+)
+from invreg.core.tolerances import LEAST_EFFECT_SQUARE, ROUNDING, ZERO_SQUARE
+from invreg.exceptions import InvregError
+from invreg.resources import run_tasks
+
+Guarantee = Literal["exact", "exact-if-normal", "2-alpha", "asymptotic", "none"]
+
+_TASKS = 32  # fixed, so that the blocks of draws do not depend on the number of workers
+
+_TRIAL_DRAWS = 128
+
+
+class Method(ABC):
+    """A way to build a reference distribution when there are nuisance columns.
+
+    Each fit owns one instance.
+    """
+
+    name: str
+    finite_sample: Guarantee | None = None  # what holds for every design
+    projection_only = False  # whether it refuses the other statistics
+    is_studentized = False  # whether it can take two-way clusters and other multipliers
+    corrects_leverage = False  # if not, many controls make it reject too often
+    inverts_joint_tests = True  # whether `curves` takes a test of several columns
+    has_observed_statistic = True  # if not, each draw has its own comparison with the data
+    can_compress = True  # whether it runs as well on the compressed rows of large clusters
+    has_draws = True  # if not, it gives `pvalues` and `function` in closed form
+    needs_flips = False  # whether it refuses an invariance that cannot flip each unit
+    takes_callables = False  # if not, a user's statistic goes to the unstudentized method
+    partitions: Partitions | None = None  # the blocks, if it uses any
+    # Why the tests of several coefficients cannot be compared draw by draw, if they cannot.
+    no_common_draws: str | None = None
+    # Why many draws may tie with the data, and what to do, if that comes from the method.
+    advice_on_ties: str | None = None
+
+    def __init__(self, options: FitOptions):
+        self.options = options
+
+    def lay_out(self, rows: FitRows, split: NullSplit) -> NullProblem:
+        """Build the arrays for a hypothesis. A method may substitute its own controls and draws."""
+        return self.with_own_draws(rows.null_problem(split))
+
+    def with_own_draws(self, problem: NullProblem) -> NullProblem:
+        """Replace the fit's draws, where the tested directions call for others."""
+        return problem
+
+    def can_test(self, rank: int, df: int, n_units: int) -> bool:
+        """Tell whether it can test `rank` directions among the `df` that Z leaves."""
+        return True
+
+    @abstractmethod
+    def studentizer(self, problem: NullProblem) -> Studentizer:
+        """Return how vectors are corrected and studentized."""
+
+    @abstractmethod
+    def test(
+        self, problem: NullProblem, statistic: Statistic, alternative: str, n_jobs: int | None
+    ) -> TestResult:
+        """Test one null hypothesis."""
+
+    @abstractmethod
+    def curves(self, problems: Iterable[NullProblem]) -> Iterator[tuple[Curves, Curves]]:
+        """Yield the draws' and the data's projection statistic along ``e + t * direction``."""
+
+    def test_vectors(
+        self, problem: NullProblem, statistic: Statistic, vectors: Floats, alternative: str
+    ) -> tuple[Floats, Floats]:
+        """Return (vectors,) and (vectors, draws) statistics, with each row in e's place."""
+        results = []
+        for e in vectors:
+            other = replace(problem, e=e, length=1.0)
+            own = type(statistic)(other, statistic.studentizer, statistic.options)
+            results.append(self.test(other, own, alternative, 1))
+        return np.array([t.statistic for t in results]), np.array([t.null for t in results])
+
+    def pvalues(self, problem: NullProblem, vectors: Floats, alternative: str) -> Floats:
+        """Without draws: return the p-value with each of (vectors, rows) in e's place."""
+        raise NotImplementedError
+
+    def function(
+        self, problem: NullProblem, estimate: float, unit: float, noise: float
+    ) -> Invertible:
+        """Without draws: return the test at every null value. See `PValueFunction`'s fields."""
+        raise NotImplementedError
+
+
+class Resampling(Method):
+    """A test that transforms residuals. Each subclass says how they are studentized."""
+
+    def test(
+        self, problem: NullProblem, statistic: Statistic, alternative: str, n_jobs: int | None
+    ) -> TestResult:
+        draws, null = problem.draws, None
+        if isinstance(statistic, Quadratic):
+            null = fast_null_distribution(statistic, draws, alternative)
+        elif statistic.is_slow:
+            null = _null_in_parallel(statistic, draws, n_jobs)
+        result = run_test(statistic, draws, alternative, null)
+        return in_outcome_units(result, statistic, problem.length, alternative)
+
+    def test_vectors(
+        self, problem: NullProblem, statistic: Statistic, vectors: Floats, alternative: str
+    ) -> tuple[Floats, Floats]:
+        if isinstance(statistic, Quadratic) and not statistic.depends_on_outcome:
+            quadratic = QuadraticRatio.of(statistic, vectors)
+            null = null_terms([quadratic], problem.draws)[0]
+            return quadratic.observed.values(alternative)[:, 0], null.values(alternative)
+        return super().test_vectors(problem, statistic, vectors, alternative)
+
+    def curves(self, problems: Iterable[NullProblem]) -> Iterator[tuple[Curves, Curves]]:
+        return line_curves(problems, self.studentizer)
+
+
+def _null_in_parallel(statistic: Statistic, draws: Draws, n_jobs: int | None) -> Floats:
+    """Spread the draws of a slow statistic over joblib's workers."""
+    draws.identities  # noqa: B018 (found once here, and not in each worker)
+    ranges = list(draws.blocks(statistic.width, at_most=-(-draws.count // _TASKS)))
+    step = -(-len(ranges) // _TASKS)
+    starts = range(0, len(ranges), step)
+    tasks = [(statistic, draws, "two-sided", ranges[i : i + step]) for i in starts]
+    return np.concatenate(list(run_tasks(null_distribution, tasks, n_jobs)))
+
+
+def in_outcome_units(
+    result: TestResult, statistic: Statistic, length: float, alternative: str = "two-sided"
+) -> TestResult:
+    """Undo the scaling of e and of the loadings to unit length."""
+    if statistic.studentizer.studentized or not statistic.is_sum_of_squares:
+        return result
+    length *= statistic.unit
+    return result.scaled(length * length if alternative == "two-sided" else length)
+
+
+class Residual(Resampling):
+    """The paper's Procedure 2."""
+
+    name = "residual"
+
+    def studentizer(self, problem: NullProblem) -> Studentizer:
+        return Studentizer.plain(problem, studentized=False)
+
+
+class Studentized(Resampling):
+    """Residuals are inflated by their leverage, and the statistic divided by its variance."""
+
+    name = "studentized"
+    is_studentized = corrects_leverage = True
+
+    def with_own_draws(self, problem: NullProblem) -> NullProblem:
+        """Where a few units carry the test and their signs are too few, rotate those units."""
+        tested, draws = problem.tested, problem.draws
+        if self.options.revision < 1 or not may_need_rotation(tested, draws):
+            return problem
+        found = units_to_rotate(self.studentizer(problem), tested, draws)
+        return problem if found is None else replace(problem, draws=RotatedFlips(draws, found))
+
+    def studentizer(self, problem: NullProblem) -> Studentizer:
+        return Studentizer.corrected(problem, self.options.guard)
+
+
+def may_need_rotation(tested: Floats, draws: Draws) -> bool:
+    """Rule out most designs without building a guard."""
+    rank, units = tested.shape[1], draws.units
+    if not draws.has_signed_sums or not 0 < rank <= units.sizes.max():
+        return False
+    parts = np.sort(_by_unit(units, tested, tested))
+    return bool(parts[-heuristics.ROTATION_MAX_UNITS :].sum() > heuristics.ROTATION_MIN_LEVERAGE)
+
+
+def units_to_rotate(studentizer: Studentizer, tested: Floats, draws: Draws) -> Ints | None:
+    """Return the units that carry a test, if the guard made them so or their ties decide it.
+
+    This depends on the design alone, and neither on the outcome nor on the seed.
+    """
+    kernel, units = studentizer.kernel(tested), studentizer.units
+    shares = studentizer.leverages(tested, kernel)
+    if not studentizer.needs_guard(shares):
+        return None
+    starts = studentizer.starting_map(shares)(tested)
+    before, after = _by_unit(units, tested, tested), np.abs(_by_unit(units, tested, starts))
+    found = _holders(before, after)
+    if found is None or (
+        _are_alike(after[found]) and 1 - before[found].sum() > heuristics.ROTATION_UNUSED_LEVERAGE
+    ):
+        return found
+
+    # If the ties break the other way, the test has no power and says so, which is no fault. So try
+    # an overwhelming effect, in draws that leave the carriers as they are.
+    signs = SignFlips(units.n_rows, units, 0, 1).signs(0, _TRIAL_DRAWS)
+    signs[:, found] = 1.0
+    # Of several directions, take the one that they carry most, which no choice of basis changes.
+    carried = tested[np.isin(units.codes, found)]
+    effect = np.linalg.eigh(carried.T @ carried)[1][:, -1]
+    vectors = np.vstack([tested @ effect, (starts @ effect) * signs[:, units.codes]])
+    variances = studentizer.variances(studentizer.block(vectors), kernel).sum(axis=1)
+    statistics = safe_ratio(np.square(vectors @ tested).sum(axis=1), variances)
+    on_carriers = draws.on_live_units(np.isin(np.arange(units.count), found))
+    assert on_carriers.live_size
+    tying = on_carriers.n_identities / on_carriers.live_size
+    return (
+        found
+        if tying * at_least(statistics[1:], statistics[0]).mean()
+        < heuristics.ROTATION_REJECTION_LEVEL
+        else None
+    )
+
+
+def _by_unit(units: Units, tested: Floats, effects: Floats) -> Floats:
+    """Return each unit's part of the scores of `effects`, averaged over the tested directions."""
+    return units.sum(np.einsum("ij,ij->i", tested, effects)) / tested.shape[1]
+
+
+def _holders(before: Floats, after: Floats) -> Ints | None:
+    """Return the few units that hold an effect, given each part before and after the guard."""
+    order = np.argsort(-after, kind="stable")
+    for count in range(1, min(heuristics.ROTATION_MAX_UNITS + 1, len(order))):
+        few, others = order[:count], order[count:]
+        left = after[others].sum() / after.sum()
+        are_alike = count > 1 and _are_alike(after[few])
+        if left < heuristics.ROTATION_NEGLIGIBLE_EFFECT or (
+            are_alike
+            and left
+            < min(
+                heuristics.ROTATION_EFFECT_LEFT,
+                heuristics.ROTATION_EFFECT_KEPT * before[others].sum(),
+            )
+        ):
+            # One unit has nothing to be rotated with.
+            return (
+                np.sort(few)
+                if count > 1 and after[few[-1]] > heuristics.GUARD_FROM_LEVERAGE
+                else None
+            )
+    return None
+
+
+def _are_alike(parts: Floats) -> bool:
+    return bool(parts.min() > heuristics.ROTATION_SIMILAR_UNITS * parts.max())
+
+
+class Wild(Resampling):
+    """Transform e, refit the full model, and take the robust Wald statistic."""
+
+    name = "wild"
+    projection_only = is_studentized = True
+    inverts_joint_tests = False
+
+    def can_test(self, rank: int, df: int, n_units: int) -> bool:
+        return rank < min(df, n_units)  # else the variance has no inverse
+
+    def studentizer(self, problem: NullProblem) -> Studentizer:
+        return Studentizer.plain(problem, True, problem.nuisance.extended(problem.tested))
+
+    def test(
+        self, problem: NullProblem, statistic: Statistic, alternative: str, n_jobs: int | None
+    ) -> TestResult:
+        return super().test(problem, self._wald(problem, statistic), alternative, n_jobs)
+
+    def test_vectors(
+        self, problem: NullProblem, statistic: Statistic, vectors: Floats, alternative: str
+    ) -> tuple[Floats, Floats]:
+        return super().test_vectors(problem, self._wald(problem, statistic), vectors, alternative)
+
+    def curves(self, problems: Iterable[NullProblem]) -> Iterator[tuple[Curves, Curves]]:
+        return super().curves(map(_of_one_column, problems))
+
+    def _wald(self, problem: NullProblem, projection: Statistic) -> Statistic:
+        if problem.rank == 1:  # the two are then the same
+            return projection
+        if not self.can_test(problem.rank, problem.df, problem.draws.units.count):
+            raise InvregError(
+                f"The wild bootstrap's Wald statistic for {problem.rank} restrictions needs more "
+                "clusters than that, and residual degrees of freedom. Use `method='studentized'`."
+            )
+        return _Wald(problem, projection.studentizer, StatisticOptions())
+
+
+def _of_one_column(problem: NullProblem) -> NullProblem:
+    if problem.rank > 1:
+        raise InvregError(
+            f"`method='wild'` has no confidence set from a test of {problem.rank} columns at "
+            "once. Use `method='studentized'`."
+        )
+    return problem
+
+
+class _Wald(Statistic):
+    """``b' V^-1 b``, with V the sum of the outer products of the units' scores."""
+
+    def __init__(self, problem: NullProblem, studentizer: Studentizer, options: StatisticOptions):
+        super().__init__(problem, studentizer, options)
+        self._tested = problem.tested
+        self.width = max(len(problem.e), problem.rank * studentizer.variance.count)
+
+    def evaluate(self, block: VectorBlock) -> Floats:
+        parts = []
+        for units, weight in self.studentizer.variance.partitions:
+            scores = units.inner(block.residuals.T, self._tested).transpose(1, 0, 2)
+            parts.append(weight * (scores.transpose(0, 2, 1) @ scores))
+        variances, axes = np.linalg.eigh(np.sum(parts, axis=0))
+        variances = np.abs(variances)
+        squares = np.square(((block.vectors @ self._tested)[:, None, :] @ axes)[:, 0])
+        largest = variances.max(axis=1, keepdims=True)
+        usable = variances > np.maximum(ROUNDING * largest, ZERO_SQUARE)
+        wald = (squares * usable / np.maximum(variances, ZERO_SQUARE)).sum(axis=1)
+        # As for one coefficient, an effect with no estimated variance is infinite.
+        return np.where((~usable & (squares > LEAST_EFFECT_SQUARE)).any(axis=1), np.inf, wald)

@@ -1,1 +1,0 @@
-"""Read frames, vectors and dtypes, and settle which rows are used."""

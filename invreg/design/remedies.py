@@ -1,0 +1,149 @@
+"""Say how to rewrite a term whose coefficients the model cannot identify."""
+
+import ast
+import itertools
+import math
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from invreg.design.names import split_level
+from invreg.design.spec import Design
+from invreg.design.syntax import split_outside_brackets
+
+_WIDE_GAP = 20  # times the usual step between periods
+_CONTROL = re.compile(r"(?i)control|ctrl|placebo|never|untreated|comparison|no\b|none")
+
+
+def collinearity_remedy(design: Design, positions: Iterable[int]) -> str | None:
+    """Word the remedy for an event study that has a coefficient for every period.
+
+    Without ``D`` as a term of its own, patsy codes ``C(t, Treatment(3)):D`` with a column for
+    each period, the reference included. They add up to ``D``, which unit effects absorb.
+
+    Parameters
+    ----------
+    design : Design
+        The model.
+    positions : iterable of int
+        The columns that are not identified.
+
+    Returns
+    -------
+    str or None
+        Sentences to add to the warning, or None if no such term is among these columns.
+
+    Examples
+    --------
+    >>> from invreg.design import design_from_formula
+    >>> data = {"y": [1, 3, 2, 5], "t": [2, 3, 2, 3], "D": [0, 0, 1, 1]}
+    >>> design = design_from_formula("y ~ C(t, Treatment(3)):D | D + t", data)
+    >>> collinearity_remedy(design, [0, 1])
+    "'C(t, Treatment(3)):D' has a column for every level ... Write i(t, D, ref=3) ..."
+    """
+    unidentified = set(positions)
+    for term, columns in design.terms.items():
+        if len(columns) < 2 or not unidentified.issuperset(columns):
+            continue
+        if term in design.event_terms:
+            if advice := _for_event_term(term, design):
+                return advice
+        elif (call := _as_event_term(term, design.names[columns[0]])) is not None:
+            return (
+                f"{term!r} has a column for every level of its period, the reference included, "
+                f"and the other terms or effects explain their sum. Write {call} to leave the "
+                "reference period out."
+            )
+    return None
+
+
+def _for_event_term(term: str, design: Design) -> str:
+    event = design.event_terms[term]
+    variable, reference = event["variable"], event["reference"]
+    if not reference:
+        return f"{term!r} needs a reference period; name one with `ref=`."
+    call = _event_call(term)
+    crossed = [split_outside_brackets(design.names[j], ":") for j in event["columns"]]
+    if call is not None and (near := _near_reference(event)):
+        far = [period for period in event["periods"] if not near[0] <= period <= near[1]]
+        period = ast.unparse(call.args[0])
+        period = period if isinstance(call.args[0], ast.Name | ast.Call) else f"({period})"
+        call.args[0] = ast.Name(f"{period}.where({period}.between{near}, {reference[0]})")
+        return (
+            f"{term!r} has periods such as {far[0]}, far from the reference, as when units that "
+            "are never treated have a start date such as 0 or 9999. Put their rows in the "
+            f"reference period, as in {ast.unparse(call)}."
+        )
+    groups = list(dict.fromkeys(split_level(pieces[-1])[1] for pieces in crossed if pieces[1:]))
+    if call is not None and groups[1:] and "ref2" not in [k.arg for k in call.keywords]:
+        control = next((g for g in groups if _CONTROL.match(str(g))), groups[0])
+        call.keywords.append(ast.keyword("ref2", ast.Constant(control)))
+        return (
+            f"{term!r} has columns for every group, and together they repeat the period effects. "
+            f"Name the control group with `ref2=`, as in {ast.unparse(call)}."
+        )
+    if not crossed[0][1:] and variable in [effect.name for effect in design.absorbed]:
+        return (
+            f"The effects of {variable!r} are absorbed. Give i() the column that marks the treated "
+            f"units as well, as in i({variable}, treated, ref={reference[0]!r})."
+        )
+    return (
+        f"If every unit is treated at some time, {term!r} needs a second reference period, as in "
+        f"ref={[reference[0], event['periods'][0]]}, or units that are never treated."
+    )
+
+
+def _event_call(term: str) -> ast.Call | None:
+    """Parse a term that is one call of i(), with its period as the first argument."""
+    try:
+        node = ast.parse(term, mode="eval").body
+    except SyntaxError:  # an interaction
+        return None
+    return node if isinstance(node, ast.Call) and node.args else None
+
+
+def _near_reference(event: dict[str, Any]) -> tuple[float, float] | None:
+    """Return the first and last period around the reference, if a wide gap parts off others."""
+    periods, reference = {*event["periods"], *event["reference"]}, event["reference"]
+    if any(isinstance(period, str) or math.isinf(period) for period in periods):
+        return None
+    ordered = sorted(periods)
+    gaps = np.diff(ordered)
+    cuts = [0, *(np.flatnonzero(gaps > _WIDE_GAP * np.median(gaps)) + 1), len(ordered)]
+    runs = [ordered[start:end] for start, end in itertools.pairwise(cuts)]
+    near = next(run for run in runs if reference[0] in run)
+    return (near[0], near[-1]) if runs[1:] and near[1:] else None
+
+
+def _as_event_term(term: str, first_column: str) -> str | None:
+    """Rewrite ``C(t, Treatment(3)):D`` as ``i(t, D, ref=3)``, if all levels of `t` are coded."""
+    pieces = split_outside_brackets(term, ":")
+    if len(pieces) != 2:
+        return None
+    coded = [piece for piece in pieces if f"{piece}[" in first_column]
+    coded = [piece for piece in coded if f"{piece}[T." not in first_column]
+    if not coded:
+        return None
+    period = max(coded, key=lambda piece: "Treatment" in piece)
+    (variable, reference), (other, _) = _unwrap(period), _unwrap(pieces[pieces[0] == period])
+    return f"i({variable}, {other}, ref={reference})"
+
+
+def _unwrap(code: str) -> tuple[str, str]:
+    """Return the variable inside C(), and its reference level, as text."""
+    try:
+        node = ast.parse(code, mode="eval").body
+    except SyntaxError:
+        return f"Q({code!r})", "..."
+    match node:
+        case ast.Call(ast.Name("C"), [variable, *_]):
+            for inner in ast.walk(node):
+                match inner:
+                    case ast.Call(ast.Name("Treatment"), [level]) | ast.Call(
+                        ast.Name("Treatment"), [], [ast.keyword(value=level)]
+                    ):
+                        return ast.unparse(variable), ast.unparse(level)
+            return ast.unparse(variable), "..."
+    return code, "..."

@@ -1,1 +1,0 @@
-"""Find coefficients by name, and read linear restrictions on them."""

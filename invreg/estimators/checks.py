@@ -1,0 +1,238 @@
+"""What to say of a fit as a whole, before any test is run.
+
+Recognise a staggered treatment in a regression with two-way effects.
+
+The design quantities on which Guo and Toulis's theorems depend.
+
+The design quantities in the paper's theorems, and the effective number of clusters.
+"""
+
+from itertools import permutations
+from typing import Any
+
+import numpy as np
+
+from invreg._typing import Floats
+from invreg.core.linalg.algebra import column_norms, thin_svd
+from invreg.core.linalg.least_squares import split_columns
+from invreg.core.linalg.units import Units, treated_units
+from invreg.core.tolerances import CENTRED
+from invreg.design import Grouping, collinearity_remedy
+from invreg.estimators.fit import Fit
+from invreg.notes import Note
+
+_WARNED_LEVEL = 0.05
+_TRIED = 5  # slopes, in asking whether a block t-test would help
+
+_FEW_ROWS = 2000
+
+
+def design_notes(fit: Fit, alpha: float = _WARNED_LEVEL) -> list[Note]:
+    return [
+        *perfect_fit(fit),
+        *centred_by_hand(fit),
+        *resampling_notes(fit, alpha),
+        *staggered_treatment(fit),
+    ]
+
+
+def collinear(fit: Fit) -> list[Note]:
+    unidentified = np.flatnonzero(~fit.identified).tolist()
+    if not unidentified or fit.is_wide:
+        return []
+    effects = " or absorbed by the fixed effects" if fit.design.absorbed else ""
+    rounded = ", at the precision of float32 data" if fit.regression.input_noise else ""
+    text = (
+        f"Not identified, being collinear{effects}{rounded}, and reported as NaN: "
+        f"{fit.names(unidentified, 30)}. The other coefficients are unaffected."
+    )
+    if remedy := collinearity_remedy(fit.design, unidentified):
+        text += f" {remedy}"
+    names = tuple(fit.design.names[j] for j in unidentified)
+    return [Note("not identified", text, names, "CollinearityWarning")]
+
+
+def centred_by_hand(fit: Fit) -> list[Note]:
+    """Catch data whose mean was taken out by hand, which sign flips would put back."""
+    design = fit.design
+    if design.intercept is not None or design.absorbed or not fit.draws.has_negation:
+        return []
+    for values in (design.y, design.X):
+        means = np.average(values, axis=0, weights=design.weights)
+        if np.any(np.abs(means) > CENTRED * np.abs(values).max(axis=0)):
+            return []
+    text = (
+        "The outcome and every column have mean zero, and the model has no intercept. If you "
+        "centred them, the errors are no longer independent and tests reject too often; add "
+        "an intercept."
+    )
+    return [Note("centred data without an intercept", text, warning="ValidityWarning")]
+
+
+def perfect_fit(fit: Fit) -> list[Note]:
+    if fit.regression.resid_norm or fit.is_wide:
+        return []
+    text = (
+        "The fit is perfect: the regressors give the outcome exactly, so intervals have no "
+        "width. Check whether a regressor was built from the outcome."
+    )
+    if fit.regression.df_resid == 0:
+        text = (
+            "There are as many coefficients as rows, so the fit is perfect and no single "
+            "coefficient can be tested. The global test still works."
+        )
+    return [Note("perfect fit", text, warning="DegenerateTestWarning")]
+
+
+def resampling_notes(fit: Fit, alpha: float = _WARNED_LEVEL) -> list[Note]:
+    return small_group(fit, alpha) + _one_dimension(fit)
+
+
+def _one_dimension(fit: Fit) -> list[Note]:
+    """Say that only one dimension of two-way clusters is flipped, unless the user chose it."""
+    first, second = fit.design.cluster, fit.design.second_cluster
+    if not (first and second and fit.cluster) or fit.resamplings[1:] or fit.options.flip:
+        return []
+    other = first if fit.cluster is second else second
+    text = (
+        f"Only {fit.cluster.name} is flipped, as it has fewer clusters. If errors persist within "
+        f"each {other.name}, the tests can reject more than twice as often as they should. A new "
+        "fit with `method='studentized'` flips each dimension, and reports the larger p-value."
+    )
+    return [Note("one dimension of two is flipped", text, warning="ValidityWarning")]
+
+
+def small_group(fit: Fit, alpha: float = _WARNED_LEVEL) -> list[Note]:
+    draws = max((p.rows.live_draws for p in fit.runner.parts), key=lambda d: d.smallest_pvalue)
+    if draws.smallest_pvalue <= alpha or not fit.method.has_draws:
+        return []
+    has_blocks = any("method" in fit.auto_choice([j]) for j in (fit.slopes or [0])[:_TRIED])
+    if has_blocks and fit.options.is_auto:
+        return []
+    limit = f"no two-sided p-value can fall below {draws.smallest_pvalue:.3g}"
+    text = f"With {draws.count:,} draws, {limit} or reach {alpha:g}. Raise `n_resamples`."
+    size = draws.live_size
+    if size and (draws.enumerated or draws.n_identities / size > alpha):
+        fitted = " on the rows that the model does not fit exactly" * (size != draws.size)
+        text = (
+            f"The group has only {size:,} element{'s' * (size > 1)}{fitted}, so {limit}, and none "
+            f"can reach {alpha:g}. That takes more rows or clusters."
+        )
+        if has_blocks:
+            text += " `method='auto'` runs a block t-test, which needs only two."
+        if fit.flips_clusters and draws.has_signed_sums and draws.is_group:
+            text += " `multipliers='webb'` gives an approximate test with fewer."
+    return [Note("too few draws to reject", text, warning="SmallGroupWarning")]
+
+
+def staggered_treatment(fit: Fit) -> list[Note]:
+    """Say that least squares does not average such a treatment's effects."""
+    design = fit.design
+    if fit.regression.is_linearised or len(effects := fit.effects.groupings) < 2:
+        return []
+    for position, *others in filter(None, design.terms.values()):
+        column = design.X[:, position]
+        # A few rows rule out most columns of a large design.
+        if not others and any(
+            all(_stays_on(column, *pair, rows) for rows in (slice(_FEW_ROWS), slice(None)))
+            and len(np.unique(_adoptions(column, *pair, slice(None))[0])) > 1
+            for pair in permutations(effects, 2)
+        ):
+            name = design.names[position]
+            text = (
+                f"Units adopt {name} at different dates. If its effect grows or differs between "
+                "them, this coefficient is not their average, since it also compares late "
+                "adopters with early ones. `invreg.did_test` estimates the average."
+            )
+            return [Note("", text, (name,))]
+    return []
+
+
+def _stays_on(column: Floats, unit: Grouping, period: Grouping, rows: slice) -> bool:
+    if not np.isin(column[rows], (0, 1)).all():
+        return False
+    first, last = _adoptions(column, unit, period, rows)
+    return bool((last < first).all())
+
+
+def _adoptions(column: Floats, unit: Grouping, period: Grouping, rows: slice) -> Floats:
+    """Return the first treated time and the last untreated one, of the units that have both."""
+    time, codes, treated = _order(period)[period.codes[rows]], unit.codes[rows], column[rows] == 1
+    first, last = np.full(unit.n_levels, np.inf), np.full(unit.n_levels, -np.inf)
+    np.minimum.at(first, codes[treated], time[treated])
+    np.maximum.at(last, codes[~treated], time[~treated])
+    return np.array([first, last])[:, np.isfinite(first) & np.isfinite(last)]
+
+
+def _order(period: Grouping) -> Floats:
+    """Place the levels in time: by their labels, as numbers or as text, or else by their codes."""
+    labels = np.array(period.labels or range(period.n_levels))
+    try:
+        return labels.astype(float)
+    except ValueError:
+        return np.argsort(np.argsort(labels)).astype(float)
+
+
+def design_measures(fit: Fit, positions: list[int], is_global: bool) -> dict[str, Any]:
+    """Return the fields of `Diagnostics`, which documents them."""
+    fit.checked(positions)
+    runner = fit.runner_for(list(range(len(fit.design.names))))
+    regression, units = runner.regression, fit.draws.units
+    split = split_columns(regression, positions, np.zeros(len(positions)))
+    problem = runner.rows.null_problem(split)
+    n, k, q = regression.n_rows, split.rank, regression.n_rows - problem.df
+    others = np.delete(regression.coordinates * regression.scales, positions, axis=1)
+    of_controls, of_tested = conditioning(regression.basis @ others), conditioning(problem.columns)
+    a_n = float(np.square(np.einsum("ij,ij->i", problem.tested, problem.tested)).sum() / k)
+    length, df = (regression.resid_norm, regression.df_resid)
+    if df == 0:
+        length, df = problem.length, problem.df
+    with np.errstate(all="ignore"):
+        kappa, s, x_star = np.array(of_tested)
+        p = len(positions)
+        rate_a = (p**2 * kappa**4 * x_star**2 + 1) / (s * n)
+        rate_b = (p * kappa**4 * np.square(length) / df + p) / (s * n)
+        kappa, s, x_star = np.array(of_controls)
+        validity = np.sqrt(k * q**3 * x_star**2 * kappa**6 / ((1 - a_n) ** 2 * s * n))
+    leverages = regression.leverages()
+    return dict(
+        zip(
+            ("condition_number", "s", "x_star"),
+            of_tested if is_global else of_controls,
+            strict=True,
+        ),
+        max_leverage=float(leverages.max()),
+        controls_per_row=q / n,
+        rank=k,
+        a_n=a_n,
+        effective_clusters=effective_units(problem.tested, units),
+        treated_clusters=treated_units(fit.design.X[:, positions[0]], units) if p == 1 else None,
+        A_n=float(rate_a),
+        B_n=float(rate_b),
+        detection_radius=float(np.sqrt(rate_b)),
+        validity_rate=float(validity) if q else 0.0,
+        _subject="all the slopes" if is_global else fit.names(positions, 4),
+        _units=("clusters" if fit.flips_clusters else "rows", units.count),
+        _leveraged=str(fit.design.index[leverages.argmax()]),
+    )
+
+
+def conditioning(matrix: Floats) -> tuple[float, float, float]:
+    """Return kappa, s and x*, over the non-zero singular values; NaN for an empty matrix."""
+    lengths = column_norms(matrix)
+    _, values, right = thin_svd(matrix / np.where(lengths > 0, lengths, 1.0))
+    if not len(values):
+        return np.nan, np.nan, np.nan
+    singular = np.linalg.svd(values[:, None] * right * lengths, compute_uv=False)
+    smallest, largest = float(singular[-1]), float(singular[0])
+    kappa = largest / smallest if smallest else np.inf
+    return kappa, smallest * smallest / len(matrix), float(np.abs(matrix).max())
+
+
+def effective_units(tested: Floats, units: Units) -> float:
+    """Return how many equal units would spread the tested directions' variance as evenly.
+
+    This is Carter, Schnepel and Steigerwald's (2017) count, for uncorrelated errors.
+    """
+    shares = units.sum(np.einsum("ij,ij->i", tested, tested))
+    return float(shares.sum() ** 2 / np.square(shares).sum())

@@ -1,0 +1,172 @@
+"""The fixed effects of a design, and the regressors that they make hard to test.
+
+Absorb a formula's factor of many levels behind the scenes, for tests that leave it alone.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from invreg._typing import Floats, Ints
+from invreg.core import heuristics
+from invreg.core.assumptions import Lag, feedback, find_lag
+from invreg.core.guarantees import GuaranteeLimit
+from invreg.core.linalg.least_squares import LeastSquares
+from invreg.design import Design, Grouping
+from invreg.design.syntax import split_outside_brackets
+
+
+class FixedEffects:
+    """The absorbed effects of a design, and the terms that are one factor's dummies."""
+
+    def __init__(self, design: Design):
+        self._design = design
+        self._term_of = {j: term for term, columns in design.terms.items() for j in columns}
+        self._confined: dict[str, tuple[int, Grouping] | None] = {}
+
+    @cached_property
+    def groupings(self) -> list[Grouping]:
+        effects = list(self._design.absorbed)
+        for term in self._design.recodings:
+            # An interaction's dummies leave out most cells, so they do not partition the rows.
+            if len(split_outside_brackets(term, ":")) == 1:
+                codes = dummy_codes(self._design.X[:, self._design.terms[term]])
+                if codes is not None:
+                    codes = np.unique(codes, return_inverse=True)[1]
+                    effects.append(Grouping(term, codes, int(codes.max()) + 1))
+        return [effect for effect in effects if effect.n_levels > 2]
+
+    def confining(self, position: int) -> tuple[int, Grouping] | None:
+        """Find an effect in few of whose levels a column's term varies, as in one treated state.
+
+        Return the number of those levels too.
+        """
+        term = self._term_of.get(position)
+        if term is None or not self.groupings:
+            return None
+        if term not in self._confined:
+            columns = self._design.X[:, self._design.terms[term]]
+            factors = split_outside_brackets(term, ":")
+            found = [
+                (count, effect)
+                for effect in self.groupings
+                if effect.name not in factors and (count := _few_varying_levels(columns, effect))
+            ]
+            self._confined[term] = min(found, key=lambda pair: pair[0], default=None)
+        return self._confined[term]
+
+    def lagged_outcome(self, y: Floats) -> tuple[GuaranteeLimit, ...]:
+        """Limit the guarantees if a regressor is the outcome `y` of another row.
+
+        Such a regressor responds to the errors, so no test is exact. Each control that persists
+        from row to row, such as a unit's effect or a trend, also biases the estimate, by about
+        ``sqrt((1 + rho) / (1 - rho) / n)`` standard errors (Nickell 1981).
+        """
+        design = self._design
+        if design.time_order is not None:
+            return self._in_a_series(y, design.time_order)
+        clusters = [g for g in (design.cluster, design.second_cluster) if g]
+        units = {g.name: g.codes for g in (*self.groupings, *clusters)}
+        lag = find_lag(y, design.X, list(units.values()))
+        return () if lag is None else (self._of_lag(y, lag),)
+
+    def _of_lag(self, y: Floats, lag: Lag) -> GuaranteeLimit:
+        design, name = self._design, self._design.names[lag.column]
+        absorbed = [effect.codes for effect in design.absorbed]
+        controls = LeastSquares(y, np.delete(design.X, lag.column, axis=1), absorbed=absorbed)
+        n_persistent = (
+            len(y) * (controls.basis[lag.rows] * controls.basis[lag.sources]).sum(axis=1).mean()
+        )
+        n_persistent += sum(e.n_levels for e in design.absorbed if lag.stays_within(e.codes))
+        later, earlier = controls.resid[lag.rows], controls.resid[lag.sources]
+        rho = np.clip(later @ earlier / (earlier @ earlier or 1.0), 0, 0.95)
+        bias = n_persistent * np.sqrt((1 + rho) / (1 - rho) / len(y))
+        within = [effect for effect in self.groupings if lag.stays_within(effect.codes)]
+        if bias <= heuristics.HARMFUL_LAG_BIAS:
+            return GuaranteeLimit("asymptotic")
+        if not within:
+            reason = (
+                f"{name} is made from the outcome of another row. In a persistent series, and more "
+                f"so beside trends, that biases its estimate, here by about {bias:.1f} standard "
+                "errors, so its test can reject far too often."
+            )
+            return GuaranteeLimit("none" if bias > 1 else "asymptotic", reason)
+        unit = max(within, key=lambda effect: effect.n_levels).name
+        reason = (
+            f"{name} is made from the outcome of another row of the same {unit}. Beside effects of "
+            f"{unit}, that biases the estimates (Nickell 1981), and the tests can reject far too "
+            "often. Drop either the lag or the effects."
+        )
+        return GuaranteeLimit("none", reason)
+
+    def _in_a_series(self, y: Floats, order: Ints) -> tuple[GuaranteeLimit, ...]:
+        """With the order of time known, look for any regressor that responds to the last error."""
+        design = self._design
+        if lag := find_lag(y[order], design.X[order], []):
+            return (self._of_lag(y, Lag(lag.column, order[lag.rows], order[lag.sources])),)
+        absorbed = [effect.codes for effect in design.absorbed]
+        errors = LeastSquares(y, design.X, absorbed=absorbed).resid
+        bias = feedback(errors[order], design.X[order])
+        if bias.max(initial=0.0) <= heuristics.HARMFUL_LAG_BIAS:
+            return ()
+        reason = (
+            f"{design.names[bias.argmax()]} is persistent, and its changes follow the last error. "
+            f"That biases its estimate, here by about {bias.max():.1f} standard errors (Stambaugh "
+            "1999), so its test can reject far too often."
+        )
+        return (GuaranteeLimit("none", reason),)
+
+
+def _few_varying_levels(columns: Floats, effect: Grouping) -> int:
+    """Count the levels within which any column varies; 0 unless those are few."""
+    some_row = np.empty(effect.n_levels, dtype=np.intp)
+    some_row[effect.codes] = np.arange(len(columns))
+    varies = (columns != columns[some_row[effect.codes]]).any(axis=1)
+    count = int(np.count_nonzero(np.bincount(effect.codes[varies])))
+    return (
+        count
+        if count == 1 or count <= min(heuristics.FEW_TREATED_LEVELS, effect.n_levels / 4)
+        else 0
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class LongFactor:
+    """The same model, with the dummies and the intercept replaced by one absorbed effect."""
+
+    regression: LeastSquares
+    others: dict[int, int]  # each remaining column's position in `regression`, by its own
+    params: Floats  # of all the design's columns
+
+    @classmethod
+    def find(cls, design: Design) -> "LongFactor | None":
+        """Return the longest factor, if it has a reference level and all is identified."""
+        dummies = max(map(list, design.terms.values()), key=len, default=[])
+        if len(dummies) < heuristics.ABSORB_FROM_LEVELS or design.intercept is None:
+            return None
+        codes = dummy_codes(design.X[:, dummies])
+        if codes is None or not np.bincount(codes, minlength=len(dummies) + 1).all():
+            return None
+        others = sorted(set(range(len(design.names))) - {*dummies, design.intercept})
+        X, weights = design.X[:, others], design.weights
+        precision = None if design.precision is None else design.precision[others]
+        fitted = LeastSquares(design.y, X, absorbed=[codes], weights=weights, precision=precision)
+        if not (others and fitted.df_resid and fitted.identified.all()):
+            return None
+        weights = np.ones(len(codes)) if weights is None else weights
+        totals = np.bincount(codes, weights * (design.y - X @ fitted.params))
+        means = totals / np.bincount(codes, weights)
+        params = np.empty(len(design.names))
+        params[others], params[dummies] = fitted.params, means[1:] - means[0]
+        params[design.intercept] = means[0] / design.X[0, design.intercept]
+        return cls(fitted, {j: i for i, j in enumerate(others)}, params)
+
+
+def dummy_codes(columns: Floats) -> Ints | None:
+    """Return the number, from 1, of each row's dummy, or 0 for none; None for other columns."""
+    marked = columns == 1
+    counts = np.count_nonzero(marked, axis=1)
+    if counts.max() != 1 or counts.sum() != np.count_nonzero(columns):
+        return None
+    return marked.argmax(axis=1) + counts

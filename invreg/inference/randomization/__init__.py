@@ -1,1 +1,0 @@
-"""Re-assign a treatment as the experiment did, and refit. Nothing is assumed of the errors."""

@@ -1,1 +1,0 @@
-"""Effects in a panel whose units adopt a treatment at different dates."""

@@ -1,0 +1,306 @@
+"""The results of a difference in differences.
+
+Differences in differences, with staggered adoption.
+"""
+
+import math
+from dataclasses import replace
+from numbers import Real
+from typing import Any, Literal, get_args
+
+import numpy as np
+import pandas as pd
+
+from invreg._typing import Seed
+from invreg.arguments import CALLER, check_alpha, check_choice, names_unknown_options
+from invreg.design import capture_environment
+from invreg.estimators.options import fit_options
+from invreg.exceptions import InvregError
+from invreg.models.did.effects import Settings
+from invreg.models.did.estimator import DiDEstimator
+from invreg.models.did.inputs import read_staggered
+from invreg.models.did.intervals import OneTreatedFunction
+from invreg.notes import issue
+from invreg.report.content import ModelFacts
+from invreg.results.base import Results
+from invreg.results.hypothesis import HypothesisResult
+
+EstimatorName = Literal["imputation", "callaway-santanna"]
+Controls = Literal["not-yet", "never"]
+Method = Literal["auto", "studentized", "block-t"]
+
+
+class DiDResults(Results, kind="DiDResults"):
+    """Average effects of a staggered treatment, from `did_test`.
+
+    The tables, `pvalues` and `conf_int` have the average effect on the treated, under the
+    treatment's name. `params` also has ``event_time[...]`` and ``cohort[...]``, which any method
+    takes as `terms`. `design` has a column of booleans for the rows of each effect.
+
+    Examples
+    --------
+    >>> import invreg
+    >>> from statsmodels.datasets import grunfeld
+    >>> firms = grunfeld.load_pandas().data
+    >>> firms["placebo"] = (firms.firm < "E") & (firms.year >= 1950)
+    >>> res = invreg.did_test("invest ~ placebo", firms, "placebo", unit="firm", time="year")
+    >>> res.method, len(res.cohorts())
+    ('block-t', 1)
+    """
+
+    _estimator: DiDEstimator
+
+    @property
+    def estimate(self) -> float:
+        """The average effect over all treated rows, at their weights."""
+        return float(self._estimator.params[0])
+
+    @property
+    def pvalue(self) -> float:
+        """The two-sided p-value of an average effect of zero."""
+        return float(self.pvalues.iloc[0])
+
+    @property
+    def method(self) -> str:
+        """The test of the average effect: "studentized", "block-t" or "lau-li"."""
+        self._estimator.coefficients.pvalues([0])
+        return self._estimator.methods[0]
+
+    @property
+    def n_resamples(self) -> int:
+        """The number of draws in the test of the average effect, which may need none."""
+        return super().n_resamples if self.method == "studentized" else 0
+
+    def event_study(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the average effects by time since adoption, which is at 0.
+
+        Those before adoption are placebo effects. The imputation estimator compares such a period
+        with all other untreated ones, and Callaway and Sant'Anna's with the last before adoption.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns of `summary_frame`; ``band_lower`` and ``band_upper``, which cover all the
+            rows at once; ``treated``, the number of treated clusters; and the test's ``method``.
+        """
+        return self._frame(self._estimator.effects.events, "event_time", alpha)
+
+    def cohorts(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the average effects by date of adoption.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With the columns of `event_study`, by the date as text.
+        """
+        return self._frame(self._estimator.effects.cohorts, "cohort", alpha)
+
+    def pretrend_test(self) -> HypothesisResult:
+        """Test that the placebo effects before adoption are all zero.
+
+        The statistic is their least p-value. Event times that only one treated cluster has are
+        left out if there are others, since their tests assume more.
+
+        Returns
+        -------
+        HypothesisResult
+            The joint test.
+        """
+        return self.partial_test([self.design.names[j] for j in self._estimator.pretrend_leads()])
+
+    def breakdown(self, alpha: float = 0.05, term: str | None = None) -> float:
+        """Return how much noisier than each control a single treated cluster may be.
+
+        Parameters
+        ----------
+        alpha : float
+            The level of the test.
+        term : str, optional
+            An effect with one treated cluster; by default, the average effect.
+
+        Returns
+        -------
+        float
+            The largest `rho` at which an effect of zero is rejected, or NaN if there is none.
+        """
+        positions = self._positions(term)
+        function = self._function(positions[0], "two-sided")
+        if positions[1:] or not isinstance(function, OneTreatedFunction):
+            raise InvregError(
+                "Only a single effect with one treated cluster has a breakdown value."
+            )
+        return function.breakdown(check_alpha(alpha))
+
+    @property
+    def facts(self) -> ModelFacts:
+        """What tables show about the model."""
+        estimator, facts = self._estimator, super().facts
+        settings, effects = estimator.settings, estimator.effects
+        name = described = "Imputation"
+        estimation = "the imputation estimator (Borusyak, Jaravel and Spiess 2024)"
+        if settings.estimator != "imputation":
+            name = "Callaway-Sant'Anna"
+            against = f"against the {settings.controls.replace('-', ' ')} treated units"
+            described = f"{name}, {against}"
+            estimation = f"the estimator of Callaway and Sant'Anna (2021), {against}"
+        cluster, count = facts.clusters[0]
+        errors = facts.invariance
+        if not self.n_resamples:
+            errors = f"errors are independent across {cluster}, and normal"
+        if self.method == "block-t":
+            errors += ", with the same expected effect in each block"
+        cohorts = f"{len(effects.cohorts):,} cohort{'s' * (len(effects.cohorts) > 1)}"
+        treated = f"{effects.n_treated[0]:,} of {count:,} clusters, in {cohorts}"
+        return replace(
+            facts,
+            title="Difference-in-Differences Results",
+            estimator=name,
+            estimation=estimation,
+            has_controls=bool(estimator.data.design.names),
+            details=(("Estimator", described), ("Treated", treated)),
+            assumption="Assumptions",
+            headline=("Joint null", "Joint p-value"),
+            invariance=estimator.assumptions(errors),
+            n_regressors=len(estimator.fit.design.names),
+            n_resamples=self.n_resamples,
+            enumerated=facts.enumerated and bool(self.n_resamples),
+        )
+
+    def _frame(self, positions: list[int], name: str, alpha: float) -> pd.DataFrame:
+        estimator, terms = self._estimator, [self.design.names[j] for j in positions]
+        frame = self.summary_frame(terms, alpha)
+        bands = self.conf_int(alpha, terms, simultaneous=True)
+        frame = frame.assign(
+            band_lower=bands[0],
+            band_upper=bands[1],
+            treated=np.take(estimator.effects.n_treated, positions),
+            method=[estimator.methods[j] for j in positions],
+        )
+        return frame.set_axis(pd.Index([estimator.effects.labels[j] for j in positions], name=name))
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+
+@names_unknown_options
+def did_test(
+    formula: str,
+    data: Any,
+    treatment: str,
+    *,
+    unit: Any,
+    time: Any,
+    estimator: EstimatorName = "imputation",
+    controls: Controls = "not-yet",
+    cluster: Any = None,
+    weights: Any = None,
+    method: Method = "auto",
+    n_resamples: int = 9999,
+    rng: Seed = None,
+    rho: float | None = None,
+) -> DiDResults:
+    """Estimate and test the effect of a treatment that units adopt at different dates.
+
+    Effects may differ between units and grow over time. Units that are always treated, and
+    periods without an untreated unit, are dropped and counted.
+
+    Parameters
+    ----------
+    formula : str
+        The outcome, the treatment and any covariates, as ``"y ~ law + x"``. The effects of units
+        and periods are always absorbed, and more may follow a bar.
+    data : DataFrame or dict
+        One row for each unit and period. The panel may be unbalanced.
+    treatment : str
+        A column that is 0 before adoption and 1 from then on. Or a column of first treated
+        periods, which is 0, missing or infinite for units that are never treated.
+    unit, time : str or array_like
+        What identifies a row. Time may be numbers, dates, periods or an ordered category.
+    estimator : {"imputation", "callaway-santanna"}
+        The first compares treated rows with what the untreated ones predict [1]_. The second
+        compares changes since the period before adoption [2]_, and takes no covariates.
+    controls : {"not-yet", "never"}
+        The units that Callaway and Sant'Anna's estimator compares with: all that are still
+        untreated, or only those that are never treated.
+    cluster : str or array_like, optional
+        Groups of whole units that are independent of each other; by default, the units.
+    weights : str or array_like, optional
+        Positive weights, for both the fit and the average of the effects.
+    method : {"auto", "studentized", "block-t"}
+        For each effect, "auto" flips the signs of clusters if six or more are treated and as many
+        are controls. With fewer, or if one or two treated clusters outweigh the others, it takes
+        the block t-test, and with one treated cluster, Lau and Li's test [3]_.
+    n_resamples, rng
+        As in `ols_test`.
+    rho : float, optional
+        For Lau and Li's test, the most that the treated cluster's standard deviation can be, as
+        a multiple of each control's. By default it is 1, or more if the treated cluster has fewer
+        units or less weight than a control: the ratio that independent errors would give.
+
+    Returns
+    -------
+    DiDResults
+        The average effect on the treated, effects by event time and by cohort, and their tests.
+
+    References
+    ----------
+    .. [1] Borusyak, Jaravel and Spiess (2024). Revisiting event-study designs: robust and
+       efficient estimation. Review of Economic Studies 91.
+    .. [2] Callaway and Sant'Anna (2021). Difference-in-differences with multiple time periods.
+       Journal of Econometrics 225.
+    .. [3] Lau and Li (2025). arXiv 2511.05710.
+
+    Examples
+    --------
+    >>> import invreg
+    >>> from statsmodels.datasets import grunfeld
+    >>> firms = grunfeld.load_pandas().data
+    >>> firms["first"] = firms.firm.map({"IBM": 1948, "Chrysler": 1951, "Goodyear": 1951})
+    >>> res = invreg.did_test("invest ~ value", firms, "first", unit="firm", time="year")
+    >>> res.cohorts()["treated"].to_dict()
+    {'1948': 1, '1951': 2}
+    """
+    check_choice("estimator", estimator, get_args(EstimatorName))
+    check_choice("controls", controls, get_args(Controls))
+    check_choice("method", method, get_args(Method))
+    if rho is not None:
+        if isinstance(rho, bool) or not isinstance(rho, Real) or not 0 <= rho < math.inf:
+            raise InvregError(f"`rho` must be a number of at least 0; got {rho!r}.")
+        rho = float(rho)
+    options = fit_options(
+        invariance="sign",
+        method="studentized",
+        n_resamples=n_resamples,
+        rng=rng,
+        n_jobs=None,
+        guard=True,
+        multipliers="rademacher",
+        sampler="auto",
+        flip=None,
+    )
+    panel = read_staggered(
+        formula,
+        data,
+        treatment,
+        unit=unit,
+        time=time,
+        cluster=cluster,
+        weights=weights,
+        env=capture_environment(CALLER),
+    )
+    fitted = DiDEstimator(panel, Settings(estimator, controls, method, rho), options)
+    issue(fitted.remarks(0.05))
+    return DiDResults(fitted)

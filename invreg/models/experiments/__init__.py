@@ -1,0 +1,11 @@
+"""Experiments, tested by re-assigning the treatment."""
+
+from invreg.models.experiments.api import RandomizationResults, randomization_test
+from invreg.models.experiments.outcomes import RandomizationOutcomes, randomization_test_outcomes
+
+__all__ = [
+    "RandomizationOutcomes",
+    "RandomizationResults",
+    "randomization_test",
+    "randomization_test_outcomes",
+]

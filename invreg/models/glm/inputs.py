@@ -1,0 +1,245 @@
+"""Build a GLM's Design, from a formula that may hold offsets, or successes and failures.
+
+Read statsmodels' families, and the offsets and weights of its generalised linear models.
+"""
+
+import copy
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from patsy import EvalEnvironment
+
+from invreg._typing import Floats
+from invreg.core.methods import METHODS
+from invreg.core.options import FitOptions
+from invreg.design import Design, design_with_extras
+from invreg.design.formula.expressions import (
+    call_arguments,
+    evaluated,
+    is_users_function,
+    log_exposure,
+    take_offsets,
+)
+from invreg.design.formula.terms import columns_in, read_operand
+from invreg.design.spec import without_rows
+from invreg.design.syntax import split_outside_brackets, split_plain_formula
+from invreg.design.table import read_table
+from invreg.exceptions import InvregError
+from invreg.models.glm.likelihood import uninformative_rows
+from invreg.phrases import which_rows
+
+_BY_NAME = {"binomial": "Binomial", "poisson": "Poisson"}
+_PARAMETERS = ("alpha", "var_power", "eql", "power")  # of a family or of a link
+
+# The least and the greatest outcome of a family, and whether the least itself can occur.
+_RANGES = {
+    "Binomial": (
+        0,
+        1,
+        True,
+        "lie from 0 to 1; for successes out of trials, write 'cbind(successes, failures) ~ ...'",
+    ),
+    **dict.fromkeys(("Poisson", "NegativeBinomial"), (0, np.inf, True, "not be negative")),
+    **dict.fromkeys(("Gamma", "InverseGaussian"), (0, np.inf, False, "be positive")),
+}
+
+
+def glm_design(
+    formula: str,
+    data: Any,
+    family: Any,
+    *,
+    offset: Any = None,
+    exposure: Any = None,
+    env: EvalEnvironment | None = None,
+    **row_arguments: Any,
+) -> tuple[Design, Floats]:
+    """Return the design and its whole offset: the argument's, the formula's and the exposure's.
+
+    `row_arguments` are the `cluster`, `absorb`, `weights` and `missing` of `design_with_extras`.
+    """
+    table, parts = read_table(data), split_plain_formula(formula)
+    plain = formula
+    counts: list[str] = []
+    offsets: list[str] = []
+    if len(sides := split_outside_brackets(parts.regression, "~")) == 2:
+        counts = _successes_and_failures(sides[0], family, env)
+        right, offsets = take_offsets(sides[1], env)
+        if counts or offsets:
+            regression = f"{'' if counts else sides[0]} ~ {right}"
+            plain = replace(parts, regression=regression).without_instruments
+    in_formula = dict(zip(("successes", "failures"), counts, strict=False))
+    in_formula |= {f"offset({text})": text for text in offsets}
+    numbers = {key: evaluated(text, table, env) for key, text in in_formula.items()}
+    read = [read_operand(text, table) for text in in_formula.values()]
+    built = design_with_extras(
+        plain,
+        data,
+        numbers={"offset": offset, "exposure": exposure} | numbers,
+        reserved=[name for operand in read for name in columns_in(operand, table, env)],
+        has_outcome=not counts,
+        env=env,
+        **row_arguments,
+    )
+    design, numbers = replace(built.design, formula=formula), built.numbers
+    shift: Floats = np.zeros(len(design.y))
+    for key in numbers:
+        if key.startswith("offset"):
+            shift += numbers[key]
+    if (at_risk := numbers.get("exposure")) is not None:
+        shift = shift + log_exposure(at_risk, family, design.index)
+    if not counts:
+        return design, shift
+    design = _of_shares(design, numbers["successes"], numbers["failures"], counts)
+    is_empty = numbers["successes"] + numbers["failures"] == 0
+    return without_rows(design, is_empty, "having no trials"), shift[~is_empty]
+
+
+def _successes_and_failures(left: str, family: Any, env: EvalEnvironment | None) -> list[str]:
+    """Read R's ``cbind(s, f)`` or statsmodels' ``s + f``; nothing for a single outcome."""
+    from statsmodels.genmod.families import Binomial
+
+    bound = None if is_users_function("cbind", env) else call_arguments("cbind", left)
+    counts = split_outside_brackets(*((left, "+") if bound is None else (bound, ",")))
+    if bound is None and (len(counts) == 1 or not isinstance(family, Binomial)):
+        return []
+    if len(counts) != 2 or not all(counts) or not isinstance(family, Binomial):
+        raise InvregError(
+            f"The outcome {left!r} must be one column; or, for the binomial family, two that "
+            "count the successes and the failures, as in 'cbind(dead, total - dead) ~ dose'."
+        )
+    return counts
+
+
+def _of_shares(design: Design, successes: Floats, failures: Floats, names: list[str]) -> Design:
+    """Make the share of successes the outcome, and weigh it by the trials."""
+    for counts, name in zip((successes, failures), names, strict=True):
+        if (counts < 0).any():
+            raise InvregError(
+                "The outcome's two columns count the successes and the failures, but "
+                f"{name!r} is negative in {which_rows(counts < 0, design.index)}."
+            )
+        if not counts.any():
+            raise InvregError(f"{name!r} is 0 in every row used, so there is nothing to explain.")
+    trials = successes + failures
+    return replace(
+        design,
+        y=successes / np.where(trials > 0, trials, 1.0),
+        outcome=f"share of {names[0]}",
+        weights=trials if design.weights is None else trials * design.weights,
+        weights_name="trials" + (f" times {design.weights_name}" if design.weights_name else ""),
+    )
+
+
+def read_family(family: Any) -> Any:
+    """Return a new family from the user's name, class or object, free of any earlier fit."""
+    from statsmodels.genmod import families
+
+    if isinstance(family, str) and family.lower() in _BY_NAME:
+        return getattr(families, _BY_NAME[family.lower()])()
+    if isinstance(family, type) and issubclass(family, families.Family):
+        return family()
+    if not isinstance(family, families.Family):
+        raise InvregError(
+            "`family` must be 'binomial', 'poisson' or a statsmodels family, such as "
+            f"`sm.families.Gamma(sm.families.links.Log())`; got {family!r:.80}."
+        )
+    family = copy.deepcopy(family)
+    if isinstance(family, families.Binomial):
+        family.n = 1  # a fit of successes and failures leaves its trials here
+    return family
+
+
+def plain_family(family: Any) -> Any:
+    """Describe a family by names and numbers, to store it. A user's own class stays an object."""
+    from scipy import stats
+    from statsmodels.genmod import families
+
+    plain = {}
+    for key, part, module in ("family", family, families), ("link", family.link, families.links):
+        if getattr(module, name := type(part).__name__, None) is not type(part):
+            return family
+        known = vars(part)
+        plain[key] = {"name": name} | {k: float(known[k]) for k in _PARAMETERS if k in known}
+    if hasattr(family.link, "dbn"):  # a distribution, whose cdf is the inverse link
+        distribution = family.link.dbn
+        name = getattr(distribution, "name", "")
+        if type(getattr(stats, name, None)) is not type(distribution):
+            return family
+        plain["link"]["dbn"] = name
+    return plain
+
+
+def stored_family(stored: Any) -> Any:
+    """Undo `plain_family`. Release 0.2 stored the family itself."""
+    from scipy import stats
+    from statsmodels.genmod import families
+
+    if not isinstance(stored, dict):
+        return stored
+    own, of_link = dict(stored["family"]), dict(stored["link"])
+    name = of_link.pop("name")
+    # statsmodels is dropping the links' names in lower case, such as inverse_power.
+    kinds = {key.lower(): kind for key, kind in vars(families.links).items() if key[0].isupper()}
+    link = kinds[{"nbinom": "negativebinomial"}.get(name, name.lower().replace("_", ""))]()
+    if "dbn" in of_link:
+        of_link["dbn"] = getattr(stats, of_link["dbn"])
+    vars(link).update(of_link)
+    if "eql" in own:
+        own["eql"] = bool(own["eql"])
+    return getattr(families, own.pop("name"))(link, **own, check_link=False)
+
+
+def glm_family(model: Any) -> Any:
+    """Return the family of a GLM, Logit, Probit or Poisson model; None for any other."""
+    from statsmodels.discrete.discrete_model import Logit, Poisson, Probit
+    from statsmodels.genmod import families
+    from statsmodels.genmod.generalized_linear_model import GLM
+
+    if type(model) is GLM:
+        return read_family(model.family)
+    if type(model) in (Logit, Probit):
+        return families.Binomial(getattr(families.links, type(model).__name__)())
+    return families.Poisson() if type(model) is Poisson else None
+
+
+def glm_offset(model: Any) -> Floats:
+    """Add the offset and the exposure, which statsmodels keeps as its log."""
+    parts = [getattr(model, name, None) for name in ("offset", "exposure")]
+    return sum((np.asarray(p, float) for p in parts if p is not None), np.zeros(len(model.endog)))
+
+
+def glm_weights(model: Any) -> Floats | None:
+    if np.any(getattr(model, "freq_weights", 1) != 1):
+        raise InvregError(
+            "The fit has `freq_weights`, which stand for repeated rows that would each be flipped. "
+            "Repeat the rows; or, to flip each row whole, fit them as `var_weights`."
+        )
+    weights = np.asarray(getattr(model, "var_weights", 1.0) * getattr(model, "n_trials", 1.0))
+    return None if np.all(weights == 1) else np.broadcast_to(weights, len(model.endog))
+
+
+def checked_model(
+    design: Design, options: FitOptions, family: Any, offset: Floats
+) -> tuple[Design, Floats]:
+    """Refuse what a GLM cannot take. Return the design and offset on the rows that inform it."""
+    if options.invariance != "sign":
+        raise InvregError("A GLM's residuals are not exchangeable; use `invariance='sign'`.")
+    if METHODS[options.method].finite_sample or METHODS[options.method].needs_flips:
+        raise InvregError(
+            f"`method={options.method!r}` has no guarantee for a GLM, whose errors are not "
+            "symmetric. Use 'studentized'; or, for an experiment, `invreg.randomization_test`."
+        )
+    if not design.names:
+        raise InvregError("The formula leaves no regressor to estimate; add one right of `~`.")
+    name, y = type(family).__name__, design.y
+    low, high, includes_low, rule = _RANGES.get(name, (-np.inf, np.inf, True, ""))
+    if (outside := (y < low) | (y > high) | ((y == low) & (not includes_low))).any():
+        raise InvregError(
+            f"The outcome {design.outcome!r} does not suit the {name} family in "
+            f"{which_rows(outside, design.index)}. It must {rule}."
+        )
+    rows = uninformative_rows(family, y, [effect.codes for effect in design.absorbed])
+    alike = "with only zeros or only ones" if name == "Binomial" else "without events"
+    return without_rows(design, rows, f"groups {alike}"), offset[~rows]

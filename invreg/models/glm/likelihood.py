@@ -1,0 +1,417 @@
+"""What a statsmodels family and its link imply for the range of the outcome and of its mean.
+
+Fit a generalised linear model by reweighted least squares, and linearise it at the fit.
+
+Fixed effects are absorbed within each step, as in Correia, Guimaraes and Zylkin (2020), "Fast
+Poisson estimation with high-dimensional fixed effects".
+
+Two ways in which a GLM's scores depart from what sign flips assume: skewness and bias.
+
+Both follow from the null model. Everything here is in units of Pearson's residuals, on the rows of
+the working regression. ``docs/methods.rst`` has the formulas.
+"""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from invreg._typing import Bools, Floats, Ints
+from invreg.core import heuristics
+from invreg.core.linalg.algebra import column_norms, norm, thin_svd
+from invreg.core.linalg.dummies import CrossedEffects, Dummies
+from invreg.core.linalg.least_squares import LeastSquares, NullSplit
+from invreg.core.linalg.projections import Nuisance, absorbed_effects
+from invreg.core.linalg.units import Units
+from invreg.core.tolerances import (
+    EPS,
+    GLM_DEVIANCE,
+    GLM_EDGE,
+    GLM_NEWTON_SQUARE,
+    GLM_STEP,
+    SPANNED_SQUARE,
+    TWO_GRAM_PASSES,
+)
+
+_POSITIVE = ("Poisson", "NegativeBinomial", "Gamma", "InverseGaussian", "Tweedie")
+_PROBABILITY_LINKS = ("logit", "cdflink")  # statsmodels derives the others of their kind from these
+_CANONICAL = {"Binomial": "logit", "Poisson": "log", "Gaussian": "identity"}
+
+_MOST_ITERATIONS, _MOST_HALVINGS = 200, 12
+_MARGIN = 0.1  # of the mean outcome's distance from the end of its range
+
+
+def link_name(family: Any) -> str:
+    """Return the link's name in lower case, since statsmodels has two spellings of each."""
+    return type(family.link).__name__.lower()
+
+
+def mean_range(family: Any) -> tuple[float, float]:
+    names = {kind.__name__ for kind in type(family).__mro__}
+    if "Binomial" in names:
+        return 0.0, 1.0
+    is_positive = names.intersection(_POSITIVE) and getattr(family, "var_power", 1) > 0
+    return (0.0 if is_positive else -np.inf), np.inf
+
+
+def keeps_range(family: Any) -> bool:
+    """Tell whether every linear predictor gives a mean within the family's range."""
+    low, high = mean_range(family)
+    links = {kind.__name__.lower() for kind in type(family.link).__mro__}
+    if low == -np.inf or links.intersection(_PROBABILITY_LINKS):
+        return True
+    return "log" in links and high == np.inf
+
+
+def is_canonical(family: Any) -> bool:
+    """Tell whether reweighted least squares is Newton's method, which converges fastest."""
+    return _CANONICAL.get(type(family).__name__) == link_name(family)
+
+
+def is_least_squares(family: Any) -> bool:
+    return type(family).__name__ == "Gaussian" and link_name(family) == "identity"
+
+
+def uninformative_rows(family: Any, y: Floats, absorbed: list[np.ndarray]) -> Bools:
+    """Mark the groups whose outcomes all lie at one end of the range, such as counts of zero.
+
+    Their effects are infinite, so they say nothing of the coefficients. To drop one can leave a
+    group of another effect in the same state.
+    """
+    dropped, count = np.zeros(len(y), dtype=bool), -1
+    while keeps_range(family) and count < (count := int(dropped.sum())):
+        for codes in absorbed:
+            for end in mean_range(family):
+                dropped |= np.bincount(codes, (y != end) & ~dropped)[codes] == 0
+    return dropped
+
+
+@dataclass(frozen=True, eq=False)
+class GLMFit:
+    """Weighted least squares of `working` on the columns is one more Newton step."""
+
+    linear: Floats  # the linear predictor, offset included
+    mean: Floats
+    working: Floats  # residuals on the scale of the linear predictor
+    weights: Floats  # times the root of these, `working` gives Pearson's residuals
+    # The rows whose predictor a further step would still move. If the likelihood has no maximum,
+    # as under separation, these are the rows that run off to infinity.
+    unsettled: Bools
+    # If not zero, the weights were taken at means that stay this far inside the family's range.
+    margin: float = 0.0
+
+
+class Likelihood:
+    """An outcome with its family, prior weights and fixed effects, to fit on any columns."""
+
+    def __init__(self, family: Any, y: Floats, prior: Floats, absorbed: Sequence[Ints] = ()):
+        self.family, self.y, self.prior, self.absorbed = family, y, prior, absorbed
+        self._low, self._high = mean_range(family)
+        self._keeps_range, self._relative = keeps_range(family), prior / prior.mean()
+
+    def basis(self, X: Floats) -> Floats:
+        """Return orthogonal columns that span what `X` adds to the effects. `fit` takes these."""
+        lengths = column_norms(X)
+        columns: Floats = X / np.where(lengths > 0, lengths, 1.0)
+        if self.absorbed:
+            effects = absorbed_effects(self.absorbed, np.ones(len(X)))
+            columns = effects.residualize(effects.residualize(columns.T)).T
+        return np.asfortranarray(thin_svd(columns)[0])
+
+    def fit(self, basis: Floats, offset: Floats, near: Floats | None = None) -> GLMFit | None:
+        """Return the best fit found, or None if there is none with means in the family's range.
+
+        `near` is a linear predictor to start from. Only a canonical link uses it: the others
+        converge slowly enough for the start to show in the sixth digit.
+        """
+        family = self.family
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")  # `unsettled` judges convergence
+            if near is not None and is_canonical(family):
+                found = self._iterate(basis, offset, near, is_warm=True)
+                if found and not found.unsettled.any():
+                    return found
+            start = family.link(family.starting_mu(self.y))
+            found = self._iterate(basis, offset, start)
+            if self._keeps_range or (found and self._is_interior(found)):
+                return found
+            if link_name(family) not in ("identity", "log"):
+                return None  # beyond the range, these links have a pole or turn back
+            # The likelihood is highest on the edge of the range, where a weight is infinite. Scores
+            # have mean zero under any weights, so bounded ones still give a valid test.
+            average = float(np.average(self.y, weights=self.prior))
+            margin = _MARGIN * min(average - self._low, self._high - average)
+            return self._iterate(basis, offset, start, margin=margin)
+
+    def separated(self, fit: GLMFit) -> Bools | None:
+        """Return the rows that a fit predicts perfectly; None if others have not settled."""
+        if not fit.unsettled.any():
+            return fit.unsettled
+        at_end = (self.y == self._low) | (self.y == self._high)
+        rows = at_end & (np.abs(self.y - fit.mean) <= GLM_EDGE * np.abs(self.y).mean())
+        return None if (fit.unsettled & ~rows).any() else rows
+
+    def within_range(self, mean: Floats, margin: float) -> Floats:
+        margin = margin or EPS * self._keeps_range
+        return np.clip(mean, self._low + margin, self._high - margin)
+
+    def _is_interior(self, fit: GLMFit) -> bool:
+        """Tell whether a fit has converged short of any end of the range that the link can pass."""
+        room, link = self._high - fit.mean, link_name(self.family)
+        if link == "identity":
+            room = np.minimum(room, fit.mean - self._low)
+        is_settled = self.separated(fit) is not None if link == "log" else not fit.unsettled.any()
+        return is_settled and bool(room.min() > GLM_EDGE * np.abs(self.y).mean())
+
+    def _iterate(
+        self,
+        basis: Floats,
+        offset: Floats,
+        start: Floats,
+        is_warm: bool = False,
+        margin: float = 0.0,
+    ) -> GLMFit | None:
+        """Take statsmodels' steps, but halve one that leaves the range or raises the deviance."""
+        if (point := self._linearised(start, margin)) is None:
+            return None
+        # The start need not be a predictor that the columns can give. A whole step leads to one.
+        is_attainable = has_stopped = False
+        deviance = self._deviance(point)
+        for iteration in range(_MOST_ITERATIONS + 1):
+            gap = 0.0 if is_attainable else point.linear - offset
+            step = self._projected(basis, point.working + gap, point.weights) - gap
+            if is_attainable and (is_warm or margin):
+                left = point.weights @ np.square(point.working)
+                has_stopped |= point.weights @ np.square(step) <= GLM_NEWTON_SQUARE * left
+            if has_stopped or iteration == _MOST_ITERATIONS:
+                break
+            tolerance = GLM_DEVIANCE * (1 + abs(deviance))
+            for halvings in range(_MOST_HALVINGS):
+                moved = self._linearised(point.linear + step / 2**halvings, margin)
+                reached = self._deviance(moved) if moved else np.nan
+                if moved and not (is_attainable and reached > deviance + tolerance):
+                    break
+            else:
+                break
+            assert moved is not None
+            is_attainable |= halvings == 0
+            has_stopped = is_attainable and abs(reached - deviance) <= tolerance
+            point, deviance = moved, reached
+        if not is_attainable:
+            return None
+        unsettled = np.abs(step) > GLM_STEP * np.abs(point.linear)
+        if unsettled.any():
+            scale = np.abs(point.linear) + np.median(np.abs(point.working))
+            unsettled = np.abs(step) > GLM_STEP * scale
+        return replace(point, unsettled=unsettled)
+
+    def _linearised(self, linear: Floats, margin: float) -> GLMFit | None:
+        link = self.family.link
+        mean = link.inverse(linear)
+        if not (self._keeps_range or margin):
+            is_inside = (mean > self._low) & (mean < self._high)
+            # A square root's inverse gives a positive mean for a negative predictor too.
+            if not is_inside.all() or (hasattr(link, "power") and (linear <= 0).any()):
+                return None
+        slope = link.deriv(mean)
+        variance = self.family.variance(self.within_range(mean, margin))
+        working, weights = (self.y - mean) * slope, self.prior / (np.square(slope) * variance)
+        if not (np.isfinite(working).all() and 0 < weights.min() <= weights.max() < np.inf):
+            return None
+        return GLMFit(linear, mean, working, weights, np.zeros(0, dtype=bool), margin)
+
+    def _deviance(self, point: GLMFit) -> float:
+        if point.margin:  # bounded weights belong to no likelihood
+            return np.nan
+        return float(self.family.deviance(self.y, point.mean, self._relative))
+
+    def _projected(self, basis: Floats, target: Floats, weights: Floats) -> Floats:
+        """Return the fitted values of weighted least squares on the basis and the effects."""
+        roots = np.sqrt(weights)
+        columns, outcome = basis * roots[:, None], target * roots
+        if not self.absorbed:
+            return basis @ _coefficients(columns, outcome)
+        effects = self._effects(roots)
+        columns, outcome = effects.residualize(columns.T).T, effects.residualize(outcome)
+        return target - (outcome - columns @ _coefficients(columns, outcome)) / roots
+
+    def _effects(self, roots: Floats) -> Nuisance:
+        """Return the weighted span of the effects. One step never repays making them dense."""
+        if len(self.absorbed) == 1 or len(roots) < heuristics.GLM_SPARSE_FROM_ROWS:
+            return absorbed_effects(self.absorbed, roots)
+        factors = [Dummies.from_codes(codes, roots) for codes in self.absorbed]
+        largest, *others = sorted(factors, key=lambda factor: -factor.n_levels)
+        crossed = CrossedEffects(largest, others)
+        return Nuisance(np.zeros((len(roots), 0)), largest, crossed if crossed.rank else None)
+
+
+def _coefficients(columns: Floats, outcome: Floats) -> Floats:
+    if not columns.shape[1]:
+        return np.zeros(0)
+    squares, axes = np.linalg.eigh(columns.T @ columns)
+    if squares[0] > TWO_GRAM_PASSES * squares[-1]:  # the next step corrects this one's rounding
+        return axes @ ((outcome @ columns) @ axes / squares)
+    return np.linalg.lstsq(columns, outcome, rcond=None)[0]
+
+
+@dataclass(frozen=True, eq=False)
+class _UnitScores:
+    """One residual for each independent row or cluster. The score is ``residuals @ loadings``."""
+
+    residuals: Floats
+    loadings: Floats
+    skewness: Floats  # of each residual, by the family, at a dispersion of one
+    weights: Floats  # each unit's information, which weighs it in pooled moments
+    dispersion: float  # the residuals' pooled variance
+    rates: Floats | None  # the fitted means, in a Poisson model
+
+    @property
+    def spread(self) -> float:
+        """The standard deviation of the score in one direction."""
+        if self.rates is None or self.dispersion <= 1:
+            return float(np.sqrt(self.dispersion))
+        # Excess dispersion grows with the mean, as in a negative binomial model.
+        tested = np.average(self.rates, weights=np.square(self.loadings).sum(axis=1))
+        pooled = np.average(self.rates, weights=self.weights)
+        return float(np.sqrt(1 + (self.dispersion - 1) * tested / pooled))
+
+
+class NullScores:
+    """The scores of one hypothesis, under its null model."""
+
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        null: GLMFit,
+        separated: Bools,
+        regression: LeastSquares,
+        split: NullSplit,
+        clusters: Sequence[Units],
+    ):
+        self._regression, self._clusters, self._score = regression, clusters, split.departure
+        self._tested = regression.basis @ split.tested
+        self._e = regression.resid + self._tested @ split.departure
+        self._weights = np.square(regression.root_weights)
+        self._likelihood, self._null, self._live = likelihood, null, ~separated
+
+    def classical_pvalue(self, alternative: str) -> float:
+        """Return the least p-value to report: zero, unless skewness can make flips too liberal.
+
+        Where a group expects few events, its scores tend to share a sign under a true null. Flips
+        take that for an effect. Rao's score test, with a pooled dispersion, holds its level in
+        that tail, so the larger of the two p-values holds.
+        """
+        rank = len(self._score)
+        is_wide = rank > max(1, (self._regression.df_resid + rank) / 4)
+        if is_wide or not self._score.any():
+            return 0.0
+        return max(self._bound(units, alternative) for units in self._by_unit)
+
+    def bias(self) -> float:
+        """Return the mean that fitting the nuisance terms gives the score, in standard deviations.
+
+        This is the incidental-parameter bias of Neyman and Scott (1948), to first order. It is zero
+        for the fixed effects of a Poisson model, and for those of any model without other terms.
+        """
+        link, mean = self._likelihood.family.link, self._null.mean
+        with np.errstate(all="ignore"):
+            curvature = np.nan_to_num(-link.deriv2(mean) / np.square(link.deriv(mean)))
+        shifts = self._live * curvature * self._leverages / self._regression.root_weights
+        drift = norm(shifts @ self._tested) * self._rows.dispersion / 2
+        spread = max(units.spread for units in self._by_unit)
+        # A joint statistic's own spread grows with the number of directions.
+        return float(drift / spread / len(self._score) ** 0.25) if spread else 0.0
+
+    def unpooled_skewness(self) -> tuple[float, float]:
+        """Return a Poisson score's skewness, and its variance over the pooled one that bounds it.
+
+        Both take the dispersion of the units that carry the score, so ask the full model. The
+        skewness is a negative binomial's, as a small sample of skewed counts hides its own.
+        """
+        units = self._by_unit[0]
+        if units.rates is None or len(self._score) != 1 or not units.dispersion:
+            return 0.0, 0.0
+        loadings = units.loadings[:, 0]
+        own = float(np.square(loadings) @ np.square(units.residuals))
+        by_family = abs(float(units.skewness @ loadings**3))
+        return by_family * (2 * own - 1) / np.sqrt(max(own, 1.0)), own / units.spread**2
+
+    def _bound(self, units: _UnitScores, alternative: str) -> float:
+        from scipy.special import chdtrc, ndtr
+
+        if not units.dispersion:
+            return 0.0
+        spread, rank = units.spread, len(self._score)
+        cubes = units.loadings * np.square(units.loadings).sum(axis=1, keepdims=True)
+        # The family understates the skewness of overdispersed outcomes, so the data have a say.
+        candidates = [spread * units.skewness @ cubes, _pooled_skewness(units) * cubes.sum(axis=0)]
+        if rank == 1:  # only the tail away from the skewness is at risk
+            side = {"greater": 1, "less": -1}.get(alternative, np.sign(self._score[0]))
+            skewness = max(-side * float(candidate[0]) for candidate in candidates)
+            if side * self._score[0] < 0:
+                return 0.0
+        else:
+            skewness = max(map(norm, candidates)) / np.sqrt(rank)
+        if skewness <= heuristics.GLM_BOUND_FROM_SKEWNESS:
+            return 0.0
+        slack = (
+            heuristics.GLM_BOUND_LOOSENESS
+            * max(heuristics.GLM_FULL_BOUND_SKEWNESS - skewness, 0.0)
+            / (skewness - heuristics.GLM_BOUND_FROM_SKEWNESS)
+        )
+        z = norm(self._score) / spread
+        if rank == 1:  # this tail is shorter than the normal's, by Cornish and Fisher's term
+            z += skewness * max(z * z - 1, 0.0) / 6
+        z += slack
+        return float(chdtrc(rank, z * z) if alternative == "two-sided" else ndtr(-z))
+
+    @cached_property
+    def _leverages(self) -> Floats:
+        """Each row's leverage in the null model."""
+        return self._regression.leverages() - np.einsum("ij,ij->i", self._tested, self._tested)
+
+    @cached_property
+    def _rows(self) -> _UnitScores:
+        likelihood, weights = self._likelihood, self._weights
+        family = likelihood.family
+        mean = likelihood.within_range(self._null.mean, self._null.margin)
+        skewness = family.variance.deriv(mean) / np.sqrt(family.variance(mean) * likelihood.prior)
+        skewness = skewness * np.sign(family.link.deriv(mean)) * self._live
+        left = float(weights @ (1 - self._leverages))
+        dispersion = float(weights @ np.square(self._e)) / left if left > 0 else 0.0
+        rates = mean if type(family).__name__ == "Poisson" else None
+        return _UnitScores(self._e, self._tested, skewness, weights, dispersion, rates)
+
+    @cached_property
+    def _by_unit(self) -> list[_UnitScores]:
+        return [self._by_cluster(units) for units in self._clusters] or [self._rows]
+
+    def _by_cluster(self, units: Units) -> _UnitScores:
+        """Reduce each cluster to its residual along the tested direction, at unit length."""
+        along = self._tested @ (self._score if self._score.any() else np.ones(len(self._score)))
+        along /= norm(along)
+        squares = units.sum(along * along)
+        informs = squares > SPANNED_SQUARE
+        # Each direction points the way in which skewed rows would make its residual skewed.
+        signs = np.where(units.sum(along * along * along) < 0, -1.0, 1.0)
+        along *= (informs * signs / np.sqrt(np.maximum(squares, SPANNED_SQUARE)))[units.codes]
+        residuals, weights = units.sum(along * self._e), units.sum(self._weights) * informs
+        count = int(informs.sum())
+        dispersion = np.average(residuals**2, weights=weights) * count / max(count - 1, 1)
+        skewness = units.sum(along * along * along * self._rows.skewness)
+        loadings = units.weighted_sums(along, self._tested)
+        if (rates := self._rows.rates) is not None:
+            rates = units.sum(rates * self._weights) / units.sum(self._weights)
+        return _UnitScores(residuals, loadings, skewness, weights, float(dispersion), rates)
+
+
+def _pooled_skewness(units: _UnitScores) -> float:
+    """Return the residuals' skewness, less the standard error that it has under normal errors."""
+    shares = units.weights * np.sqrt(units.weights)
+    shares /= shares.sum()
+    scaled = units.residuals / np.sqrt(units.dispersion)
+    skewness = float(shares @ (scaled * scaled * scaled))
+    return float(np.sign(skewness) * max(abs(skewness) - np.sqrt(6 * shares @ shares), 0.0))

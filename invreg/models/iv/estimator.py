@@ -1,0 +1,398 @@
+"""Read a model with instruments.
+
+Two-stage least squares.
+
+Two-stage least squares, with the test of Anderson and Rubin (1949).
+
+To test that the endogenous regressors D have the coefficients b, it tests the instruments in the
+regression of ``y - D @ b`` on them and the controls.
+
+Simulate a model with one endogenous regressor, on the user's own first stage.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from invreg._typing import Floats
+from invreg.core.calibration import (
+    POWER_REPLICATIONS,
+    ErrorPattern,
+    batches,
+    effect_with_power,
+    own_pattern,
+    simulated_pvalues,
+)
+from invreg.core.guarantees import Assessment
+from invreg.core.linalg.algebra import norm
+from invreg.core.linalg.least_squares import LeastSquares
+from invreg.core.linalg.units import Units, VarianceUnits
+from invreg.core.options import FitOptions, StatisticOptions
+from invreg.core.prepared import PreparedTest
+from invreg.core.runner import Inversion
+from invreg.design import Design
+from invreg.estimators.base import Estimator, Finding
+from invreg.estimators.calibration import Simulation, clusters_of, patterns_of, simulated_test
+from invreg.estimators.checks import collinear, resampling_notes
+from invreg.estimators.fit import Fit
+from invreg.exceptions import InvregError
+from invreg.notes import Note
+from invreg.phrases import listing
+from invreg.storage import Stored
+
+_CONTROL = "The Anderson-Rubin test is of the endogenous regressors, and not of the controls."
+_SEVERAL = "Several endogenous regressors have only their joint test; see `partial_test`."
+_WEAK = (
+    "The set is unbounded because the first stage is not significant at this level: the "
+    "instruments may be irrelevant, and so effects of any size cannot be ruled out."
+)
+_EMPTY = (
+    "The set is empty: at no value of the coefficient are all the instruments unrelated to the "
+    "errors. Some may be invalid, or they may identify different effects."
+)
+_ONE_SIDED = (
+    "The Anderson-Rubin test has no one-sided form here, as its sign turns on the first stage's, "
+    "which weak instruments leave unknown. Use `alternative='two-sided'`."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class InstrumentedDesign(Stored, kind="InstrumentedDesign"):
+    """Two designs on the same rows. Each starts with the same `n_controls` columns."""
+
+    structural: Design  # then come the endogenous regressors
+    reduced: Design  # then come the instruments
+    n_controls: int
+
+    @property
+    def endogenous(self) -> list[int]:
+        return list(range(self.n_controls, len(self.structural.names)))
+
+    @property
+    def instruments(self) -> list[int]:
+        return list(range(self.n_controls, len(self.reduced.names)))
+
+
+class TwoStage:
+    """`reduced` regresses the outcome on `n_controls` controls, and then the instruments."""
+
+    def __init__(self, reduced: LeastSquares, n_controls: int, endogenous: Floats):
+        roots, span = reduced.root_weights, reduced.effects.extended(reduced.basis)
+        errors = endogenous.T * roots
+        for _ in range(2):  # the second pass removes the first one's rounding error
+            errors = span.residualize(errors)
+        precision = reduced.precision
+        if precision is not None:
+            precision = np.append(precision[:n_controls], np.zeros(endogenous.shape[1]))
+        second = LeastSquares(
+            reduced.y,
+            np.hstack([reduced.X[:, :n_controls], endogenous - (errors / roots).T]),
+            intercept=reduced.intercept,
+            absorbed=reduced.absorbed,
+            weights=reduced.weights,
+            precision=precision,
+        )
+        self.params, self.df_resid = second.params, second.df_resid
+        # The second stage's own residuals still hold the first stage's errors.
+        self.resid = (second.resid - self.params[n_controls:] @ errors) / roots
+
+
+class IVEstimator(Estimator, kind="IVEstimator"):
+    """Its `fit` is the reduced form, and its `design` has the endogenous regressors."""
+
+    name = "the Anderson-Rubin test"
+    has_instruments = True
+
+    def __init__(self, model: InstrumentedDesign, options: FitOptions):
+        self.model, self.fit = model, Fit(model.reduced, options)
+        self._endogenous = model.structural.X[:, model.endogenous]
+        regression = self.fit.runner_for(list(range(len(model.reduced.names)))).regression
+        self._two_stage = TwoStage(regression, model.n_controls, self._endogenous)
+        for runner in (self.fit.runner, *self.fit.runner.parts):
+            runner.errors = np.nan_to_num(self.resid) * regression.root_weights
+
+    def checked(self) -> list[Note]:
+        """Refuse a model that the instruments cannot identify; else return its warnings."""
+        model, fit, names = self.model, self.fit, self._names
+        structural = Fit(model.structural, fit.options, ())
+        if fit.regression.df_resid == 0:
+            raise InvregError("The controls and instruments fit any outcome exactly; use fewer.")
+        rank = fit.hypothesis_for(model.instruments)[1].rank
+        if rank < len(names):
+            raise InvregError(
+                f"Given the controls and absorbed effects, the instruments vary in only {rank} "
+                f"direction{'s' * (rank != 1)}, too few for {listing(names)}."
+            )
+        if structural.hypothesis_for(model.endogenous)[1].rank < len(names):
+            raise InvregError(
+                f"{listing(names)} is not identified, being collinear with the controls, the "
+                "absorbed effects or another endogenous regressor."
+            )
+        if rank > 1 == len(names) and not fit.method.inverts_joint_tests:
+            raise InvregError(
+                f"`method={fit.options.method!r}` has no confidence set with several "
+                "instruments. Use `method='studentized'`."
+            )
+        remarks = collinear(structural) + resampling_notes(fit)
+        if lost := [j for j in model.instruments if not fit.identified[j]]:
+            text = (
+                f"The instruments {fit.names(lost)} are collinear with the controls, the "
+                "absorbed effects or each other. The estimates and tests use only the directions "
+                "that they add."
+            )
+            remarks.append(Note("redundant instruments", text, warning="CollinearityWarning"))
+        return remarks
+
+    @property
+    def design(self) -> Design:
+        return self.model.structural
+
+    @property
+    def params(self) -> Floats:
+        return self._two_stage.params
+
+    @property
+    def resid(self) -> Floats:
+        return self._two_stage.resid
+
+    @property
+    def df_resid(self) -> int:
+        return self._two_stage.df_resid
+
+    @property
+    def rsquared(self) -> float:
+        regression = self.fit.regression
+        return regression.explained(norm(self.resid * regression.root_weights))
+
+    @property
+    def tested(self) -> list[int]:
+        return self.model.endogenous
+
+    @cached_property
+    def first_stage(self) -> list[tuple[float, float, float]]:
+        """By endogenous regressor: the instruments' p-value, classical F and partial R2."""
+        rows = []
+        for column in self._endogenous.T:
+            fit = self._fit_of(column)
+            runner, split = fit.hypothesis_for(self.model.instruments)
+            result, _ = runner.test(split, StatisticOptions("projection"))
+            explained, left = np.square([norm(split.departure), fit.regression.resid_norm])
+            with np.errstate(divide="ignore"):
+                classical = explained / split.rank / (left / fit.regression.df_resid)
+            rows.append((result.pvalue, classical, explained / (explained + left)))
+        return rows
+
+    def invert(self, positions: list[int]) -> Iterator[tuple[int, Inversion]]:
+        for j in positions:
+            if [j] != self.tested:
+                yield j, (Assessment.untestable(_SEVERAL if j in self.tested else _CONTROL), None)
+                continue
+            runner, split = self.fit.hypothesis_for(self.model.instruments)
+            assessment, function = runner.invert_along(split, self.design.X[:, j])
+            # Far from the estimate this is the first stage's test, which may be what fails.
+            if assessment.limiting_pvalue and self._can_reject:
+                assessment = replace(assessment, limiting_pvalue=0.0)
+            yield j, (assessment, function)
+
+    def test_columns(
+        self,
+        positions: list[int],
+        values: Floats,
+        alternative: str,
+        statistic: StatisticOptions,
+        n_jobs: int | None,
+    ) -> Finding:
+        self.check_alternative(alternative)
+        self._check_tested(positions)
+        if statistic not in (StatisticOptions(), StatisticOptions("projection")):
+            return super().test_columns(positions, values, alternative, statistic, n_jobs)
+        fit = self._fit_of(self.design.y - self.design.X[:, positions] @ values)
+        runner, split = fit.hypothesis_for(self.model.instruments)
+        found = runner.test(split, StatisticOptions("projection"))
+        estimate = float(self.params[positions[0]]) if len(positions) == 1 else None
+        return Finding(*found, estimate, df=split.rank, columns=tuple(self.model.instruments))
+
+    def test_restrictions(self, matrix: Floats, values: Floats, alternative: str) -> Finding:
+        self._check_tested(np.flatnonzero(matrix.any(axis=0)).tolist())
+        own = matrix[:, self.tested]
+        solution, _, rank, _ = np.linalg.lstsq(own, values, rcond=None)
+        if rank < len(self.tested):
+            raise InvregError(
+                "The Anderson-Rubin test needs a value for each endogenous regressor, and these "
+                f"restrictions leave some of {listing(self._names)} free."
+            )
+        if not np.allclose(own @ solution, values):
+            raise InvregError("The restrictions contradict each other.")
+        found = self.test_columns(self.tested, solution, alternative, StatisticOptions(), None)
+        if own.size > 1 or not found.assessment.testable:
+            return replace(found, estimate=None)
+        runner, split = self.fit.hypothesis_for(self.model.instruments)
+        _, function = runner.invert_along(split, self._endogenous[:, 0] / own.item())
+        return replace(found, estimate=own.item() * self.params[self.tested[0]], function=function)
+
+    def simulations(
+        self, position: int, alpha: float, replications: int, seed: int
+    ) -> dict[str, Simulation]:
+        if [position] != self.tested:
+            raise InvregError(
+                _CONTROL
+                if position not in self.tested
+                else "`calibration()` simulates the first stage of one endogenous regressor."
+            )
+        runner, split = self.fit.hypothesis_for(self.model.instruments)
+        test, tested = simulated_test(runner, split, alpha)
+        errors, clusters = self.fit.runner.errors, clusters_of(self.fit)
+        stage = FirstStage(runner.regression, tested, self._endogenous[:, 0], errors, clusters)
+        patterns = patterns_of(self.fit, tested) | own_pattern(runner.regression, errors)
+        return {
+            name: partial(stage.simulate, test, patterns[name], alpha, replications, [seed, k])
+            for k, name in enumerate(patterns)
+        }
+
+    def check_alternative(self, alternative: str) -> None:
+        if alternative != "two-sided":
+            raise InvregError(_ONE_SIDED)
+
+    def diagnose(self, positions: list[int], is_global: bool) -> dict[str, Any]:
+        self._check_tested(positions)
+        found = super().diagnose(self.model.instruments, False)
+        return found | {"_subject": f"the instruments for {listing(self._names)}"}
+
+    def columns_behind(self, position: int) -> tuple[int, ...]:
+        return tuple(self.model.instruments)
+
+    def assumptions(self, errors: str) -> str:
+        valid = "the instruments are exogenous and excluded from the outcome's equation"
+        if self.fit.hypothesis_for(self.model.instruments)[1].rank > len(self.tested):
+            valid += ", they all identify the same effect"
+        return f"{valid}, and {errors}"
+
+    def remarks(self, alpha: float) -> list[Note]:
+        remarks = resampling_notes(self.fit, alpha)
+        if len(self.tested) > 1 or np.isnan(self.coefficients.pvalues(self.tested)[0]):
+            return remarks
+        if not (pieces := self.sets(self.tested, alpha)[0]):
+            remarks.append(Note("empty confidence set", _EMPTY, self._names))
+        elif not np.isfinite(pieces).all() and self._can_reject:
+            remarks.append(Note("unbounded interval", _WEAK, self._names))
+        return remarks
+
+    @property
+    def _names(self) -> tuple[str, ...]:
+        return self.design.names[self.model.n_controls :]
+
+    @cached_property
+    def _can_reject(self) -> bool:
+        """Whether the test of the instruments would detect an overwhelming effect of theirs."""
+        runner, split = self.fit.hypothesis_for(self.model.instruments)
+        tests = runner.prepare(split, StatisticOptions("projection")).parts
+        return all(not t.method.has_draws or t.limiting_pvalue() <= 0.05 for t in tests)
+
+    def _check_tested(self, positions: list[int]) -> None:
+        if sorted(positions) != self.tested:
+            raise InvregError(
+                "The Anderson-Rubin test is of all the endogenous regressors together, and of no "
+                f"control; `terms` must be {listing(self._names)}."
+            )
+
+    def _fit_of(self, outcome: Floats) -> Fit:
+        """Return the reduced form of another outcome, on the same draws and blocks."""
+        fit = Fit(replace(self.model.reduced, y=outcome), self.fit.options, self.fit.limits)
+        fit.method.partitions = self.fit.method.partitions
+        fit.restore(self.fit.state())
+        return fit
+
+    def _state(self) -> dict[str, Any]:
+        state = self.fit.state()
+        del state["design"]
+        return state | {"model": self.model}
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        IVEstimator.__init__(self, state["model"], state["options"])
+        self.fit.restore(state)
+
+
+class FirstStage:
+    """The fitted first stage, with the size of its errors and their tie to the outcome's.
+
+    `instruments` is an orthonormal basis of what the instruments add to the controls, and `errors`
+    are the weighted residuals of two-stage least squares.
+    """
+
+    def __init__(
+        self,
+        reduced: LeastSquares,
+        instruments: Floats,
+        endogenous: Floats,
+        errors: Floats,
+        clusters: Sequence[Units],
+    ):
+        self._span, self._instruments = reduced.effects.extended(reduced.basis), instruments
+        weighted = endogenous * reduced.root_weights
+        self._fitted = instruments @ (weighted @ instruments)
+        left = self._span.residualize(weighted)
+        self._df = reduced.df_resid + instruments.shape[1] - 1
+        self._noise = norm(left) / np.sqrt(reduced.df_resid)
+        self._sigma = norm(errors) / np.sqrt(self._df)
+        # It is taken under the null, as weak instruments bias the estimate's own towards zero.
+        self._correlation = float(left @ reduced.resid) / (norm(left) * reduced.resid_norm or 1.0)
+        self._robust_df = min(units.count for units in clusters) - 1 if clusters else self._df
+        n = reduced.n_rows
+        self._variance = VarianceUnits(((Units(n), n / self._df),))
+        if len(clusters) == 1:
+            self._variance = VarianceUnits(((clusters[0], 1 + 1 / self._robust_df),))
+        elif clusters:
+            self._variance = VarianceUnits.two_way(clusters[0].codes, clusters[1].codes)
+
+    def simulate(
+        self,
+        test: PreparedTest,
+        pattern: ErrorPattern,
+        alpha: float,
+        replications: int,
+        seed: Sequence[int],
+    ) -> dict[str, float]:
+        """Return the sizes of `test` and of the usual t-tests, and the effect that it detects."""
+        rng = np.random.default_rng(seed)
+        pvalues = [
+            [simulated_pvalues(test, errors, rng), *self.usual_pvalues(errors, regressor)]
+            for errors, regressor in self._samples(pattern, rng, replications)
+        ]
+        rates = (np.hstack(pvalues) <= alpha).mean(axis=1)
+        found = dict(zip(("size", "classical", "robust"), rates, strict=True))
+        if not test.assessment.testable:
+            return found | {"size": np.nan}
+
+        def power(effect: float) -> float:
+            samples = self._samples(pattern, np.random.default_rng(seed), POWER_REPLICATIONS)
+            outcomes = ((u + effect * d) / test.regression.root_weights for u, d in samples)
+            return float(np.mean(np.concatenate([test.pvalues(y) for y in outcomes]) <= alpha))
+
+        effect = effect_with_power(power, 1 / (norm(self._fitted) or 1.0))
+        return found | {"detectable": effect * self._sigma}
+
+    def usual_pvalues(self, errors: Floats, regressor: Floats) -> tuple[Floats, Floats]:
+        """Return the p-values of two-stage least squares, with classical and sandwich variances."""
+        from scipy.special import fdtrc
+
+        fitted = (regressor @ self._instruments) @ self._instruments.T
+        information, score = np.square(fitted).sum(axis=1), (fitted * errors).sum(axis=1)
+        left = errors - regressor * (score / information)[:, None]
+        left = self._span.residualize(left) + (left @ self._instruments) @ self._instruments.T
+        classical = information * np.square(left).sum(axis=1) / self._df
+        robust = np.abs(self._variance.sum_of_squares(fitted * left))
+        with np.errstate(divide="ignore"):
+            squares = score**2 / classical, score**2 / robust
+        return fdtrc(1, self._df, squares[0]), fdtrc(1, self._robust_df, squares[1])
+
+    def _samples(
+        self, pattern: ErrorPattern, rng: np.random.Generator, count: int
+    ) -> Iterator[tuple[Floats, Floats]]:
+        """Yield the outcome's errors, and the endogenous regressor less its controls' part."""
+        own = np.sqrt(max(1 - self._correlation**2, 0.0))
+        for errors in batches(pattern, rng, count):
+            noise = self._correlation * errors + own * pattern.draw(rng, len(errors))
+            yield errors, self._fitted + self._noise * noise

@@ -1,0 +1,208 @@
+"""Test many sets of columns against the same controls, on the same draws.
+
+Test many sets of columns against the same controls, with corrections for multiple testing.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from invreg._typing import Floats, Ints
+from invreg.core.fast.ratio import SharedDraws
+from invreg.core.guarantees import (
+    F_TEST,
+    Assessment,
+    AssumptionChecks,
+    FullModel,
+    assess,
+    of_larger_pvalue,
+)
+from invreg.core.linalg.algebra import column_norms, rank_tolerance, thin_svd
+from invreg.core.linalg.least_squares import split_nothing
+from invreg.core.methods.resampling import Method, in_outcome_units
+from invreg.core.multiple import StepDowns, bh_corrected
+from invreg.core.options import StatisticOptions
+from invreg.core.rows import FitRows
+from invreg.core.signflip import NullProblem, Projection, Statistic, run_test
+from invreg.core.statistics import statistic_class
+from invreg.estimators.fit import Fit
+from invreg.exceptions import InvregError
+from invreg.resources import progress_bar, run_tasks
+
+_SETS_PER_TASK = 64
+
+
+@dataclass(frozen=True, eq=False)
+class SetRow:
+    """What the table of sets keeps of one set's test."""
+
+    statistic: float
+    pvalue: float
+    name: str
+    assessment: Assessment
+    scores: np.ndarray | None  # the data's and the draws' standardised statistics, for step-downs
+
+
+class SetTests:
+    """What all the sets share. `rows` is the fit of the controls alone."""
+
+    def __init__(
+        self,
+        rows: FitRows,
+        method: Method,
+        options: StatisticOptions,
+        f_test_below: int,
+        checks: AssumptionChecks,
+    ):
+        self.rows, self.method, self.options = rows, method, options
+        self.f_test_below, self.checks = f_test_below, checks
+        self.controls = rows.null_problem(split_nothing(rows.regression))
+
+    def run(self, values: Floats, sets: Sequence[Ints]) -> list[SetRow | None]:
+        """Test sets of the weighted columns `values`; None where the controls span a set."""
+        studentizer = self.method.studentizer(self.controls)
+        lengths = column_norms(values)
+        unit: Floats = values / np.where(lengths > 0, lengths, 1.0)
+        for _ in range(2):  # the second pass removes the first one's rounding error
+            unit = self.controls.nuisance.residualize(unit.T).T
+        noise = max(rank_tolerance(unit.shape[:1], 1.0), self.rows.regression.input_noise)
+        varies = column_norms(unit) > noise
+        shared = SharedDraws(self.controls.draws)
+        found: list[SetRow | None] = []
+        for members in sets:
+            usable = members[varies[members]]
+            if not len(usable):
+                found.append(None)
+                continue
+            tested, singular, right = thin_svd(unit[:, usable])
+            coordinates = singular[:, None] * right * lengths[usable]
+            problem = replace(self.controls, tested=tested, coordinates=coordinates)
+            problem = self.method.with_own_draws(problem)
+            own = shared if problem.draws is self.controls.draws else SharedDraws(problem.draws)
+            classical = len(members) < self.f_test_below and problem.rank < problem.df
+            kind = (
+                Projection if classical else statistic_class(self.options, problem.rank, problem.df)
+            )
+            statistic = kind(problem, studentizer, self.options)
+            model = FullModel(self.rows, tested, values[:, usable])
+            assessment = assess(problem, self.method, model, statistic)
+            assessment = replace(assessment, guarded=statistic.is_guarded)
+            row = _test(problem, statistic, self.checks.applied(assessment, tested.view), own)
+            found.append(_with_f_test(row, problem) if classical else row)
+        return found
+
+
+def _test(
+    problem: NullProblem,
+    statistic: Statistic,
+    assessment: Assessment,
+    shared: SharedDraws,
+) -> SetRow:
+    draws = problem.draws
+    if assessment.fixed_pvalue is not None:
+        return SetRow(np.nan, assessment.fixed_pvalue, statistic.name, assessment, None)
+    result = run_test(statistic, draws, null=shared.values(statistic))
+    scores = None
+    if result.tied < 1:
+        scores = _standardised(np.append(result.statistic, result.null), draws.enumerated)
+    observed = in_outcome_units(result, statistic, problem.length).statistic
+    return SetRow(observed, result.pvalue, statistic.name, assessment, scores)
+
+
+def _standardised(values: Floats, enumerated: bool) -> np.ndarray:
+    """Centre and scale by a pool that treats the data like any draw, which keeps exactness."""
+    pool = values[1:] if enumerated else values
+    if not np.isfinite(pool.sum()):
+        pool = pool[np.isfinite(pool)]
+    mean = pool.mean()
+    spread = np.sqrt((pool - mean) @ (pool - mean) / len(pool))
+    return ((values - mean) / (spread or 1.0)).astype(np.float32)
+
+
+def _with_f_test(row: SetRow, problem: NullProblem) -> SetRow:
+    """Replace the p-value by the classical one, keeping the draws for the step-downs."""
+    from scipy.special import fdtrc
+
+    scores = problem.e @ problem.tested
+    left, df = np.square(problem.e - problem.tested @ scores).sum(), problem.df - problem.rank
+    with np.errstate(all="ignore"):
+        value = float((scores @ scores / problem.rank) / (left / df)) if scores.any() else 0.0
+    return SetRow(value, float(fdtrc(problem.rank, df, value)), "F", F_TEST, row.scores)
+
+
+def run_sets(
+    fit: Fit,
+    values: Floats,
+    sets: Sequence[Ints],
+    statistic: StatisticOptions,
+    f_test_below: int,
+    progress: bool | None,
+) -> tuple[pd.DataFrame, list[Assessment | None], str]:
+    """Test sets of the columns `values`, given the controls' `fit`.
+
+    Return the table, each set's assessment, and the name of the method that ran.
+    """
+    if not fit.regression.resid_norm:
+        raise InvregError("The controls fit the outcome exactly, leaving nothing for a set to add.")
+    method = fit.runner.unstudentized() if callable(statistic.statistic) else fit.method
+    values, runners = values * fit.regression.root_weights[:, None], fit.runner.parts
+    found, adjusted = [], []
+    with progress_bar(len(sets) * len(runners), "set", progress) as bar:
+        for runner in runners:
+            tests = SetTests(runner.rows, method, statistic, f_test_below, runner.checks)
+            step_downs = StepDowns(runner.draws.enumerated)
+            rows = _run(tests, values, sets, fit.options.n_jobs, step_downs, bar.update)
+            adjusted.append(step_downs.adjusted(_pvalues(rows)))
+            found.append(rows)
+    rows = found[0] if len(found) == 1 else list(map(_larger, *found))
+    max_t, min_p = np.max(adjusted, axis=0)
+    columns = {
+        "statistic": [row.statistic if row else np.nan for row in rows],
+        "pvalue": _pvalues(rows),
+        "pvalue_bh": bh_corrected(_pvalues(rows)),
+        "pvalue_maxT": max_t,
+        "statistic_name": [row.name if row else None for row in rows],
+        "guarantee": [row.assessment.guarantee if row else "none" for row in rows],
+        "pvalue_minP": min_p,
+    }
+    return pd.DataFrame(columns), [row.assessment if row else None for row in rows], method.name
+
+
+def _pvalues(rows: list[SetRow | None]) -> Floats:
+    return np.array([row.pvalue if row else np.nan for row in rows])
+
+
+def _larger(first: SetRow | None, second: SetRow | None) -> SetRow | None:
+    if first is None or second is None:
+        return None
+    assessment = of_larger_pvalue(first.assessment, second.assessment)
+    return replace(first, pvalue=np.maximum(first.pvalue, second.pvalue), assessment=assessment)
+
+
+def _run(
+    tests: SetTests,
+    values: Floats,
+    sets: Sequence[Ints],
+    n_jobs: int | None,
+    step_downs: StepDowns,
+    count_done: Callable[[int], Any],
+) -> list[SetRow | None]:
+    def tasks() -> Iterator[tuple[Floats, list[Ints]]]:
+        for start in range(0, len(sets), _SETS_PER_TASK):
+            chunk = sets[start : start + _SETS_PER_TASK]
+            used = np.unique(np.concatenate(chunk))
+            yield values[:, used], [np.searchsorted(used, members) for members in chunk]
+
+    rows: list[SetRow | None] = []
+    draws, is_built_in = tests.rows.draws, not callable(tests.options.statistic)
+    cells = len(sets) * draws.count * (draws.is_thread_safe and is_built_in)
+    for finished in run_tasks(tests.run, tasks(), n_jobs, cells):
+        for row in finished:
+            if row and row.scores is not None:
+                step_downs.add(len(rows), row.scores[0], row.scores[1:])
+            rows.append(row and replace(row, scores=None))
+        count_done(len(finished))
+    return rows

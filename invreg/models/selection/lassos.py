@@ -1,0 +1,314 @@
+"""Choose the columns that predict a target, by a lasso with a plug-in or cross-validated penalty.
+
+Targets and columns arrive weighted, and with whatever the model always holds partialled out.
+
+Look for the predictors that a lasso left out, by forward selection.
+
+The plug-in penalty admits a column only if its own score stands out. In a small sample, or with few
+clusters, each of several strong predictors is noise to the others, and none of them may stand out.
+
+Run the lassos of a double selection, given the controls that the model always holds.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from invreg._typing import Bools, Floats, Ints, Seed
+from invreg.arguments import generator_from
+from invreg.core import heuristics
+from invreg.core.linalg.algebra import column_norms, thin_svd
+from invreg.core.linalg.projections import absorbed_effects
+from invreg.core.linalg.units import Units
+from invreg.core.selecting import FOLDS, cross_validated_lasso, quiet_solver
+from invreg.core.tolerances import ABSORBED, SPANNED_SQUARE
+from invreg.design import Design
+from invreg.exceptions import InvregError
+
+# Belloni, Chernozhukov and Hansen's constants: the penalty exceeds the largest score by the
+# factor SLACK, with probability about 1 - MISS.
+SLACK = 1.1
+MISS = 0.05
+MAX_ROUNDS, POST_LASSO_ROUNDS = 100, 15
+# The first loadings come from a regression on this many columns.
+FIRST_COLUMNS = 5
+# The floor is for a column that is non-zero only on rows that are fitted exactly.
+LEAST_LOADING = 1e-6
+# On columns of unit scale, a smaller coefficient is what the solver leaves on a copy of a column.
+LEAST_COEFFICIENT = 1e-6
+# Loadings have settled when they change this little; each lasso is solved well beyond that.
+SETTLED, SOLVED = 1e-6, 1e-10
+
+Penalty = Literal["post-lasso", "plugin", "cv"]
+Picks = tuple[int, ...]  # positions among the candidates
+
+
+def plugin_penalty(n: int, p: int, miss: float = MISS) -> float:
+    """Return lambda for the objective ``|y - Xb|^2 + lambda * sum(loading_j * |b_j|)``."""
+    from scipy.special import ndtri
+
+    return float(2 * SLACK * np.sqrt(n) * -ndtri(miss / (2 * p)))
+
+
+def loadings_from(residual: Floats, X: Floats, clusterings: Sequence[Units] = ()) -> Floats:
+    """Return the size of each column's scores, the products of the column and the residual.
+
+    Scores are summed within clusters before they are squared (Belloni, Chernozhukov, Hansen and
+    Kozbur 2016). With two-way clusters, each column takes the larger of its two loadings.
+    """
+    sums = [units.weighted_sums(residual, X) for units in clusterings or [Units(len(X))]]
+    squares = np.max([np.einsum("gj,gj->j", scores, scores) for scores in sums], axis=0)
+    return np.maximum(np.sqrt(squares / len(X)), LEAST_LOADING)
+
+
+def plugin_support(target: Floats, X: Floats) -> Bools:
+    """Return the columns chosen under the plug-in penalty, with the lasso's own residuals.
+
+    This rule reproduces the authors' abortion and crime results. Its first residual is the target
+    itself. It does not suit clusters: the signal that the lasso leaves in its residuals then
+    raises the loadings until strong confounders are dropped.
+    """
+    target, X = _unit_scale(target), _unit_scale(X)
+    penalty, residual = plugin_penalty(*X.shape), target
+    previous: Floats = np.zeros(X.shape[1])
+    for _ in range(MAX_ROUNDS):
+        loadings = loadings_from(residual, X)
+        if np.allclose(loadings, previous, rtol=SETTLED, atol=0):
+            break
+        coefficients = _lasso(target, X, penalty, loadings)
+        residual, previous = target - X @ coefficients, loadings
+    return coefficients != 0
+
+
+def post_lasso_support(target: Floats, X: Floats, clusterings: Sequence[Units] = ()) -> Bools:
+    """Return the columns chosen under the plug-in penalty, with least-squares residuals.
+
+    This is the rule of ``rlasso`` in the R package hdm (Chernozhukov, Hansen and Spindler 2016).
+    The first round has half the penalty, and takes its loadings from a regression on the columns
+    most correlated with the target. Each later one takes them from those that the last one chose.
+    """
+    (n, p), target, X = X.shape, _unit_scale(target), _unit_scale(X)
+    penalty = plugin_penalty(n, p, 0.1 / np.log(n))
+    strongest = np.argsort(-np.abs(target @ X), kind="stable")[:FIRST_COLUMNS]
+    residual, support = _residual(target, X[:, strongest]), np.zeros(p, dtype=bool)
+    for step in range(POST_LASSO_ROUNDS):
+        loadings = loadings_from(residual, X, clusterings)
+        coefficients = _lasso(target, X, penalty if step else penalty / 2, loadings)
+        previous, support = support, np.abs(coefficients) > LEAST_COEFFICIENT
+        if not support.any() or np.array_equal(support, previous):
+            break
+        residual = _residual(target, X[:, support])
+    return support
+
+
+def cross_validated_support(
+    target: Floats, X: Floats, order: np.ndarray, clusters: Units | None = None
+) -> Bools:
+    """Return the columns chosen at the least ten-fold error.
+
+    `order` deals the rows into folds, or the clusters if there are any.
+    """
+    from sklearn.model_selection import PredefinedSplit
+
+    path: dict[str, Any] = {"eps": 0.01, "max_iter": 10_000}
+    if clusters:
+        path["cv"], order = PredefinedSplit(order[clusters.codes] % FOLDS), np.arange(len(X))
+    return cross_validated_lasso(_unit_scale(target), _unit_scale(X), order, **path) != 0
+
+
+def _lasso(target: Floats, X: Floats, penalty: float, loadings: Floats) -> Floats:
+    from sklearn import config_context
+    from sklearn.linear_model import Lasso
+
+    lasso = Lasso(penalty / (2 * len(X)), fit_intercept=False, tol=SOLVED, max_iter=100_000)
+    with quiet_solver(), config_context(skip_parameter_validation=True):
+        return (
+            lasso.fit(np.asfortranarray(X / loadings), target, check_input=False).coef_ / loadings
+        )
+
+
+def _residual(target: Floats, X: Floats) -> Floats:
+    return target - X @ np.linalg.lstsq(X, target, rcond=None)[0]
+
+
+def _unit_scale(values: Floats) -> Floats:
+    values = values / np.abs(values).max(axis=0)  # so that squares neither overflow nor vanish
+    return values / np.sqrt(np.mean(values**2, axis=0))
+
+
+def extended_support(
+    target: Floats, X: Floats, support: Bools, clusterings: Sequence[Units]
+) -> Bools:
+    """Add columns one at a time, and keep the steps up to the least BIC.
+
+    A step may lose if later ones make up for it. With more columns than clusters, the plain BIC
+    would keep every step, so Chen and Chen's (2008) charge for the number of ways to choose is
+    added, with their gamma at 1/2.
+    """
+    count, is_extended = _fewest_units(X, clusterings), extends_bic(X, clusterings)
+    size, spare = int(support.sum()), int((~support).sum())
+    steps = min(
+        heuristics.FORWARD_MAX_STEPS, count // heuristics.FORWARD_UNITS_PER_COLUMN - size, spare
+    )
+    columns = np.column_stack([X, target])
+    columns /= column_norms(columns)
+    basis = thin_svd(columns[:, :-1][:, support])[0]
+    columns -= basis @ (basis.T @ columns)
+    X, residual = columns[:, :-1], columns[:, -1]  # views, which each step updates
+    added, scores = [], [0.0]
+    for step in range(steps):
+        squares = np.einsum("ij,ij->j", columns, columns)
+        free = squares[:-1] > SPANNED_SQUARE
+        if squares[-1] <= SPANNED_SQUARE or not free.any():
+            break
+        explained = free * (residual @ X) ** 2 / np.maximum(squares[:-1], SPANNED_SQUARE)
+        left = np.maximum(1 - explained / squares[-1], SPANNED_SQUARE)
+        # Bartlett's correction of the likelihood ratio, for the columns already fitted.
+        gains = -np.log(left) * _effective_rows(residual, X, clusterings)
+        gains *= 1 - (size + step + 2.5) / count
+        added.append(best := int(gains.argmax()))
+        ways = max((spare - step) / (step + 1), 1) if is_extended else 1
+        scores.append(scores[-1] + gains[best] - np.log(count * ways))
+        direction = X[:, best] / np.sqrt(squares[best])
+        columns -= np.outer(direction, direction @ columns)
+    extended = support.copy()
+    extended[added[: int(np.argmax(scores))]] = True
+    return extended
+
+
+def extends_bic(X: Floats, clusterings: Sequence[Units]) -> bool:
+    """Tell whether the columns outnumber the clusters, or the rows."""
+    return X.shape[1] > _fewest_units(X, clusterings)
+
+
+def _fewest_units(X: Floats, clusterings: Sequence[Units]) -> int:
+    return min((units.count for units in clusterings), default=len(X))
+
+
+def _effective_rows(residual: Floats, X: Floats, clusterings: Sequence[Units]) -> Floats:
+    """Count the independent rows behind each column's correlation with the residual.
+
+    That is about the number of clusters if both are constant within them, and the number of rows if
+    either is independent from row to row. Each cluster's own cosine tells which, with little noise.
+    """
+    found = np.full(X.shape[1], float(len(X)))
+    for units in clusterings:
+        scores = np.square(units.weighted_sums(residual, X)).sum(axis=0)
+        largest = units.sum(residual**2) @ units.weighted_sums(np.ones(len(X)), X**2)
+        cosines = scores / np.maximum(largest, np.finfo(float).tiny)  # their mean square
+        equal_clusters = len(X) ** 2 / np.square(units.sizes, dtype=float).sum()
+        found = np.minimum(found, equal_clusters / np.maximum(cosines, equal_clusters / len(X)))
+    return found
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The candidates that were chosen for one target, by each step."""
+
+    by_lasso: Picks
+    by_forward: Picks = ()
+
+    @property
+    def picks(self) -> Picks:
+        return tuple(sorted(self.by_lasso + self.by_forward))
+
+
+def runs_forward(design: Design, penalty: Penalty, forward: bool) -> bool:
+    """Tell whether forward selection follows the lassos: only a clustered plug-in one needs it."""
+    return forward and penalty != "cv" and design.cluster is not None
+
+
+class Lassos:
+    """Chooses among `candidates`, on the design's rows and with its weights and clusters.
+
+    The design's absorbed effects and its columns at the positions `kept` are partialled out of
+    the candidates, and of each target.
+    """
+
+    def __init__(
+        self,
+        design: Design,
+        kept: Sequence[int],
+        candidates: Floats,
+        penalty: Penalty,
+        forward: bool,
+        rng: Seed,
+    ):
+        n = len(design.y)
+        self._penalty, self._runs_forward = penalty, runs_forward(design, penalty, forward)
+        self._roots = np.ones(n) if design.weights is None else np.sqrt(design.weights)
+        groupings = [g for g in (design.cluster, design.second_cluster) if g]
+        self._clusterings = [Units(n, g.codes) for g in groupings]
+
+        effects = [effect.codes for effect in design.absorbed]
+        if design.intercept is not None:
+            effects.append(np.zeros(n, dtype=np.intp))
+        self._has_mean, self._nuisance = bool(effects), absorbed_effects(effects, self._roots)
+        controls, varies = self._partial_out(design.X[:, list(kept)])
+        controls = self._nuisance.residualize(controls[:, varies].T).T  # removes rounding error
+        self._nuisance = self._nuisance.extended(thin_svd(controls / column_norms(controls))[0])
+
+        values, varies = self._partial_out(candidates)
+        self._usable, self._X = np.flatnonzero(varies), values[:, varies]
+        if penalty == "cv":
+            self._order = self._shuffled_units(rng)
+
+    @property
+    def extends_bic(self) -> bool:
+        return extends_bic(self._X, self._clusterings)
+
+    def choose(self, target: Floats, name: str) -> Selection:
+        """Return the candidates that predict an unweighted target."""
+        values, varies = self._partial_out(target[:, None])
+        if not varies[0]:
+            raise InvregError(
+                f"{name!r} does not vary once the mean, the absorbed effects and the kept controls "
+                "are taken out; check the column, and what the model holds beside it."
+            )
+        if self._usable.size == 0:
+            return Selection(())
+        if self._penalty == "cv":
+            support = cross_validated_support(
+                values[:, 0], self._X, self._order, *self._clusterings
+            )
+        elif self._penalty == "plugin" and not self._clusterings:
+            support = plugin_support(values[:, 0], self._X)
+        else:
+            support = post_lasso_support(values[:, 0], self._X, self._clusterings)
+        by_forward = self._added_to(support, values[:, 0]) if self._runs_forward else ()
+        return Selection(tuple(self._usable[support].tolist()), by_forward)
+
+    def overlooked(self, target: Floats, chosen: Sequence[int]) -> Picks:
+        """Return the candidates that forward selection adds to the `chosen` ones."""
+        values, varies = self._partial_out(target[:, None])
+        if not (varies[0] and self._usable.size):
+            return ()
+        return self._added_to(np.isin(self._usable, chosen), values[:, 0])
+
+    def _added_to(self, held: Bools, values: Floats) -> Picks:
+        """Run forward selection from the `held` columns, for a target that is partialled out."""
+        extended = extended_support(values, self._X, held, self._clusterings)
+        return tuple(self._usable[extended & ~held].tolist())
+
+    def _partial_out(self, columns: Floats) -> tuple[Floats, Bools]:
+        """Return weighted columns that are free of the nuisance, and which of them still vary."""
+        if self._has_mean:  # centring first makes the test below blind to a large mean
+            columns = columns - columns[0]
+            columns -= columns.mean(axis=0)
+        columns = columns * self._roots[:, None]
+        values = self._nuisance.residualize(columns.T).T
+        return values, np.abs(values).max(axis=0) > ABSORBED * np.abs(columns).max(axis=0)
+
+    def _shuffled_units(self, rng: Seed) -> Ints:
+        if len(self._clusterings) > 1:
+            raise InvregError(
+                "Two-way clusters leave no independent folds for `penalty='cv'`; use "
+                "`penalty='post-lasso'`."
+            )
+        count = self._clusterings[0].count if self._clusterings else len(self._roots)
+        if count < 4:
+            units = "clusters" if self._clusterings else "rows"
+            raise InvregError(f"Cross-validation needs at least 4 {units}; got {count}.")
+        return generator_from(rng).permutation(count)

@@ -1,0 +1,210 @@
+"""What a single test returns.
+
+Read the null values of a hypothesis, and put the hypothesis in words.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from invreg._typing import Floats
+from invreg.arguments import check_alpha, check_choice, finite_numbers
+from invreg.core.intervals.pvalue_function import Invertible, hull
+from invreg.core.methods.resampling import Guarantee
+from invreg.core.signflip import ALTERNATIVES
+from invreg.design import Design, NameLookup
+from invreg.exceptions import InvregError
+from invreg.notes import Note, issue
+from invreg.phrases import listing
+from invreg.report.formats.html import write_html
+from invreg.report.formats.text import write_text
+from invreg.report.layout import Layout
+from invreg.report.summary import describe_test
+from invreg.storage import Stored
+
+_SIDES = {"greater": ">", "less": "<"}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class HypothesisResult(Stored, kind="HypothesisResult"):
+    """The outcome of one test.
+
+    Attributes
+    ----------
+    statistic : float
+        The observed statistic. Large values speak against the null; for
+        ``alternative="less"``, small ones do. For ``method="paired"`` it is 0, and each draw's
+        value is how much better the transformed columns fit than the real ones.
+    pvalue : float
+        The p-value; NaN if the data cannot support one, and `notes` then says why.
+    null_distribution : ndarray
+        The statistic in each draw. For the exact global test with an intercept, it is taken
+        at the intercept that is least favourable to rejection. The block t-test has no draws.
+    n_resamples : int
+        The number of draws, or the size of the group if it was enumerated.
+    enumerated : bool
+        Whether every element of the group was used once.
+    null_hypothesis : str
+        The null, in words.
+    guarantee : {"exact", "exact-if-normal", "2-alpha", "asymptotic", "none"}
+        What is known of the chance of rejecting a true null at level alpha, given the
+        invariance: at most alpha; the same, if the errors are also normal given their scale; at
+        most twice alpha; alpha in large samples; or nothing.
+    method : str
+        The method that was run.
+    statistic_name : str
+        The statistic that was used, with ``"auto"`` resolved.
+    alternative : {"two-sided", "greater", "less"}
+        The alternative.
+    selected : tuple of str or None
+        The columns that ``"max"``, ``"sis"`` or ``"lasso"`` chose on the observed data.
+    estimate : float or None
+        The least-squares estimate, when one coefficient or linear combination is tested.
+
+    Examples
+    --------
+    >>> import invreg
+    >>> from statsmodels.datasets import grunfeld
+    >>> firms = grunfeld.load_pandas().data
+    >>> res = invreg.ols_test("invest ~ value + capital", firms, cluster="firm")
+    >>> test = res.test("value = capital")
+    >>> test.guarantee, test.n_resamples, test.enumerated
+    ('asymptotic', 2048, True)
+    """
+
+    statistic: float
+    pvalue: float
+    null_distribution: Floats = field(repr=False)
+    n_resamples: int
+    enumerated: bool
+    null_hypothesis: str
+    guarantee: Guarantee
+    method: str
+    statistic_name: str
+    alternative: str = "two-sided"
+    selected: tuple[str, ...] | None = None
+    estimate: float | None = None
+    _function: Invertible | None = field(default=None, repr=False)
+    _remarks: tuple[Note, ...] = field(default=(), repr=False)
+
+    def __post_init__(self) -> None:
+        self.null_distribution.flags.writeable = False
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        super()._restore(state)
+        self.__post_init__()
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What a reader of this test should know, its warnings included."""
+        return tuple(remark.text for remark in self._remarks)
+
+    def __repr__(self) -> str:
+        return write_text(self._layout())
+
+    def _repr_html_(self) -> str:
+        return write_html(self._layout())
+
+    def _layout(self) -> Layout:
+        pieces = None if self._function is None else self.confidence_set()
+        draws = f"{'all ' * self.enumerated}{self.n_resamples:,}" if self.n_resamples else "none"
+        return describe_test(self, draws, self.estimate, pieces, self.selected, self.notes)
+
+    def _announced(self) -> "HypothesisResult":
+        issue(self._remarks)
+        return self
+
+    def confidence_set(self, alpha: float = 0.05) -> list[tuple[float, float]]:
+        """Return the values of one linear combination that the test does not reject.
+
+        Parameters
+        ----------
+        alpha : float
+            The level of the test.
+
+        Returns
+        -------
+        list of (low, high)
+            The pieces of the set, in order. A one-sided test gives a one-sided set.
+        """
+        if self._function is None:
+            raise InvregError(
+                "Only a linear model's `test` of a single, testable restriction has an interval. "
+                "For a coefficient, use the fit's `conf_int`."
+            )
+        return self._function.confidence_set(check_alpha(alpha), self.alternative)
+
+    def conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
+        """Return the interval for the one linear combination that was tested.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        low, high : float
+            The ends of the smallest interval that holds `confidence_set`.
+        """
+        return hull(self.confidence_set(alpha))
+
+
+def null_values(design: Design, value: Any, positions: list[int]) -> Floats:
+    if isinstance(value, pd.Series) and value.index.dtype.kind not in "iu":
+        value = value.to_dict()
+    if isinstance(value, Mapping):
+        lookup = NameLookup(design)
+        by_position = {lookup.coefficient(str(name)): v for name, v in value.items()}
+        if set(by_position) != set(positions):
+            raise InvregError("`value` must name each tested coefficient, and no other.")
+        value = [by_position[j] for j in positions]
+    values = finite_numbers("value", value)
+    if values.shape not in ((), (len(positions),)):
+        raise InvregError(
+            f"`value` must be one number, or one for each of the {len(positions)} tested "
+            f"coefficients; got shape {values.shape}."
+        )
+    return np.broadcast_to(values, len(positions)).copy()
+
+
+def describe_null(design: Design, positions: list[int], values: Floats) -> str:
+    names = design.names
+    if len(positions) > 8:
+        equal = f"{values[0]:.12g}" if np.ptp(values) == 0 else "the values given"
+        return f"the coefficients of {listing([names[j] for j in positions], 4)} equal {equal}"
+    pairs = zip(positions, values, strict=True)
+    return ", ".join(f"{names[j]} = {value:.12g}" for j, value in pairs)
+
+
+def check_alternative(alternative: str, count: int, noun: str, argument: str) -> None:
+    check_choice("alternative", alternative, ALTERNATIVES)
+    if alternative != "two-sided" and count > 1:
+        raise InvregError(
+            f"A one-sided test is for one {noun}, but `{argument}` has {count}. "
+            "Use `alternative='two-sided'`."
+        )
+
+
+def with_alternative(null: str, alternative: str) -> str:
+    """A guarantee holds at the null value itself, not on the whole of its other side."""
+    if alternative == "two-sided":
+        return null
+    left, _, value = null.rpartition(" = ")
+    return f"{null}, against {left} {_SIDES[alternative]} {value}"
+
+
+def describe_restrictions(design: Design, matrix: Floats, values: Floats) -> str:
+    if np.count_nonzero(matrix) > 24:
+        return f"R beta = r, for the {len(matrix):,} restrictions given"
+    equations = []
+    for row, value in zip(matrix, values, strict=True):
+        left = ""
+        for j in np.flatnonzero(row):
+            factor = "" if abs(row[j]) == 1 else f"{abs(row[j]):.12g}*"
+            left += f" {'-' if row[j] < 0 else '+'} {factor}{design.names[j]}"
+        equations.append(f"{left.removeprefix(' +').strip() or 0} = {value + 0:.12g}")
+    return ", ".join(equations)
