@@ -63,7 +63,7 @@ def simulate(fit, tested: np.ndarray, count: int, rng) -> Iterator[tuple[str, np
 
 def cluster_sandwich(fit, tested: np.ndarray, outcomes: np.ndarray) -> np.ndarray:
     """Return the p-values of HC1, or with clusters CR1: the default of most software."""
-    regression, variance = fit.regression, fit.runner.rows.variance
+    regression, variance = fit.regression, fit.runner.parts[0].rows.variance
     resid = regression.effects.extended(regression.basis).residualize(outcomes)
     k, n = tested.shape[1], regression.n_rows
     middle = np.zeros((len(outcomes), k, k))
@@ -72,7 +72,9 @@ def cluster_sandwich(fit, tested: np.ndarray, outcomes: np.ndarray) -> np.ndarra
         middle += weight * (scores.transpose(0, 2, 1) @ scores)
     count = min(units.count for units, _ in variance.partitions)
     # As in Stata and fixest, effects that are nested in the clusters cost no degrees of freedom.
-    nested = fit.regression.effects.rank - fit.runner.rows.without_nested_effects().effects.rank
+    nested = (
+        fit.regression.effects.rank - fit.runner.parts[0].rows.without_nested_effects().effects.rank
+    )
     middle *= (n - 1) / (regression.df_resid + nested)
     middle *= count / (count - 1) if variance.is_one_way else 1
     estimates = outcomes @ tested
@@ -117,7 +119,7 @@ def study(number: int, case: Case, replications: int, names: list[str]) -> list[
         # Where "auto" chooses a test that has already run, it has that test's p-values.
         first, *others = test.parts
         is_shared = name in ("default", "block-t", "auto")
-        found = known.setdefault(test.method.name if is_shared else name, {})
+        found = known.setdefault(first.method.name if is_shared else name, {})
         for pattern in PAIRED_PATTERNS if name == "paired" else outcomes:
             some = outcomes[pattern][: int(share * replications)]
             if pattern not in found:

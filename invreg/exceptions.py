@@ -22,6 +22,17 @@ class NotConverged(InvregError):
     """A model that a test needs has no maximum likelihood, or none was found."""
 
 
+class NoStepDown(InvregError):
+    """A step-down cannot run here. Each caller names its own way to ask for Holm's correction."""
+
+    def __init__(self, obstacle: str, remedy: str = "Use `adjusted_pvalues(method='holm')`."):
+        super().__init__(f"{obstacle} {remedy}")
+        self.obstacle, self._remedy = obstacle, remedy
+
+    def __reduce__(self) -> tuple[type, tuple[str, str]]:
+        return type(self), (self.obstacle, self._remedy)
+
+
 class InvregWarning(UserWarning):
     """Base class of every invreg warning."""
 

@@ -27,6 +27,11 @@ def listing(values: Iterable[object], most: int = 8) -> str:
     return shown if len(values) <= most else f"{shown} and {len(values) - most:,} more"
 
 
+def counted(count: int, noun: str) -> str:
+    """Write a count with its noun, as in "1 row" and "1,200 rows"."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
 def in_prose(words: Sequence[str], most: int = 8) -> str:
     """Join the first few words as a sentence does: "a, b and c"."""
     if len(words) > most + 1:

@@ -14,6 +14,7 @@ from invreg.design import Design, Grouping
 from invreg.estimators.base import Estimator, LinearEstimator
 from invreg.models.glm.estimator import GLMEstimator
 from invreg.models.iv.estimator import IVEstimator
+from invreg.notes import CATALOGUE
 from invreg.storage import Stored, upgrade
 
 State = dict[str, Any]
@@ -29,6 +30,24 @@ def _restored(kind: type[Stored], state: State) -> Any:
 def _with_estimator(kind: type[Estimator], state: State) -> State:
     """Before release 0.3, results stored their estimator's state as their own."""
     return state if "estimator" in state else state | {"estimator": _restored(kind, state)}
+
+
+@upgrade("FitOptions")
+def _fit_options(state: State) -> State:
+    """Turn off the corrections that came after a fit was stored, so that it keeps its numbers."""
+    if state.setdefault("revision", 0) < 1:  # releases 0.1 and 0.2
+        state |= {"rotates_units": False, "flips_both_dimensions": False}
+    return state
+
+
+@upgrade("Remark")
+def _note(state: State) -> State:
+    """Up to release 0.3, a note was its words alone. Its topic tells its cause."""
+    if "code" in state:
+        return state
+    causes = {entry.topic: entry.cause for entry in CATALOGUE.values()}
+    values = (("text", state["text"]),)
+    return state | {"code": "stored", "values": values, "cause": causes.get(state["topic"], "")}
 
 
 @upgrade("OLSResults")

@@ -23,7 +23,7 @@ from invreg._typing import Floats
 from invreg.core.linalg.least_squares import LeastSquares
 from invreg.core.linalg.projections import BlockFunction, inverse_root
 from invreg.core.linalg.units import Units, VarianceUnits
-from invreg.core.prepared import PreparedTest
+from invreg.core.protocol import HypothesisTest
 from invreg.core.tolerances import SPANNED_SQUARE, ZERO_SQUARE
 
 EXPONENTS = {"cr2": 0.5, "hansen": 1.0}
@@ -218,24 +218,24 @@ def error_patterns(
     return patterns
 
 
-def with_few_draws(test: PreparedTest, alpha: float) -> PreparedTest:
+def with_few_draws(test: HypothesisTest, alpha: float) -> HypothesisTest:
     return test.on_first_draws(ceil(_DRAWS_IN_TAIL / alpha) - 1)
 
 
-def simulated_pvalues(test: PreparedTest, weighted: Floats, rng: np.random.Generator) -> Floats:
+def simulated_pvalues(test: HypothesisTest, weighted: Floats, rng: np.random.Generator) -> Floats:
     """Test weighted outcomes. The draws change often, so that their own luck averages out."""
     parts = np.array_split(weighted, -(-len(weighted) // _OUTCOMES_PER_SEED))
     seeds = rng.integers(1 << 32, size=len(parts)).tolist()
     return np.concatenate(
         [
-            test.on_other_draws(seed).pvalues(part / test.regression.root_weights)
+            test.on_other_draws(seed).pvalues(part / test.root_weights)
             for seed, part in zip(seeds, parts, strict=True)
         ]
     )
 
 
 def rejection_rates(
-    test: PreparedTest,
+    test: HypothesisTest,
     usual: ConventionalTests,
     pattern: ErrorPattern,
     alpha: float,
@@ -255,7 +255,7 @@ def rejection_rates(
 
 
 def detectable_effect(
-    test: PreparedTest, tested: Floats, pattern: ErrorPattern, alpha: float, seed: int
+    test: HypothesisTest, tested: Floats, pattern: ErrorPattern, alpha: float, seed: int
 ) -> float:
     """Return the multiple of the unit vector `tested` against which the test has `POWER`.
 
@@ -266,7 +266,7 @@ def detectable_effect(
         return batches(pattern, np.random.default_rng(seed), POWER_REPLICATIONS)
 
     def power(effect: float) -> float:
-        outcomes = ((batch + effect * tested) / test.regression.root_weights for batch in errors())
+        outcomes = ((batch + effect * tested) / test.root_weights for batch in errors())
         return float(np.mean(np.concatenate([test.pvalues(y) for y in outcomes]) <= alpha))
 
     return effect_with_power(power, np.concatenate([batch @ tested for batch in errors()]).std())

@@ -1,11 +1,6 @@
-"""Which designs rest on a few units, and on which of them a test is known to miss its level.
+"""Which guarantee a test has. Every entry point asks `assess`, and nothing else decides."""
 
-The rules look at the design alone. ``benchmarks/calibration.py`` measures how well they do.
-
-Which guarantee a test has. Every entry point asks `assess`, and nothing else decides.
-"""
-
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import get_args
@@ -24,53 +19,7 @@ from invreg.core.methods.resampling import Guarantee, Method, Studentized
 from invreg.core.rows import FitRows
 from invreg.core.signflip import NullProblem, Statistic
 from invreg.core.tolerances import CANCELLED, UNMOVED_LENGTH
-
-FEW_UNITS = (
-    "So few rows or clusters carry the test that, if their errors are far larger than the others', "
-    "it can reject a true null about twice as often as it should."
-)
-ROTATED = (
-    "It rests on two or three rows or clusters, whose signs alone can show no effect, so the test "
-    "also asks how closely they agree. That assumes that their errors are roughly normal, though "
-    "of any size."
-)
-
-NOT_IDENTIFIED = "The data do not identify it; see `params`."
-UNMOVED = (
-    "Permutations never change a column that is constant among the rows they shuffle, such as "
-    "the intercept, so they cannot test it. Use `invariance='sign'` or 'both'."
-)
-PARTLY_UNMOVED = (
-    "Some tested columns are constant among the rows that are shuffled together, and permutations "
-    "cannot assess their errors. Leave those untested, or use `invariance='sign'`."
-)
-SATURATED = (
-    "The model fits any outcome exactly, so a projection cannot tell signal from noise. Test "
-    "many columns together, with `statistic='ridge'`."
-)
-ONE_UNIT = (
-    "The estimate rests on a single row or cluster that the model fits exactly, such as a dummy "
-    "for one cluster, so its error cannot be assessed. For one treated cluster, use "
-    "`invreg.randomization_test`."
-)
-UNIT_DUMMIES = (
-    "Some tested columns fit a single row or cluster exactly, as cluster dummies and the dummies "
-    "of one treated cluster do, so the test can reject far too often. Absorb those effects, or "
-    "leave them untested; for one treated cluster, use `invreg.randomization_test`."
-)
-BETWEEN_STRATA = (
-    "The estimate draws on the mean of the rows that are shuffled together, which permutations "
-    "leave fixed, so the test may reject too often. {} `invariance='sign'`."
-)
-NEGATIVE_VARIANCE = (
-    "The two-way variance of the estimate is negative, and its absolute value is used. There may "
-    "be too few clusters, or no dependence along one of the two dimensions."
-)
-
-SWAMPED = (
-    "The tested columns span all the residuals, so `method='residual'` mistakes the "
-    "length lost to the controls for a signal. Use `method='studentized'`."
-)
+from invreg.notes import Note, Wording, catalogue, joined
 
 
 def partial_leverages(problem: NullProblem) -> Floats:
@@ -88,12 +37,12 @@ def dominant_units(shares: Floats) -> tuple[tuple[int, float], ...]:
     return tuple((int(unit), float(shares[unit])) for unit in large[np.argsort(-shares[large])])
 
 
-def overrejection_risk(problem: NullProblem, method: Method, shares: Floats) -> str | None:
+def overrejection_risk(problem: NullProblem, method: Method, shares: Floats) -> Note | None:
     """Say why an asymptotic test may reject far too often on this design, if it may."""
     if problem.draws.moves_rows or not (method.corrects_leverage and method.options.guard):
         return None
     if isinstance(problem.draws, RotatedFlips):
-        return ROTATED
+        return catalogue.rotated_units()
     top = np.sort(np.append(shares, np.zeros(5)))[:-6:-1]
     is_unbalanced = (
         top[0] > heuristics.RISKY_LARGEST_LEVERAGE
@@ -104,7 +53,7 @@ def overrejection_risk(problem: NullProblem, method: Method, shares: Floats) -> 
         has_clusters
         and heuristics.RISKY_FOURTH_LEVERAGE[0] < top[3] < heuristics.RISKY_FOURTH_LEVERAGE[1]
     )
-    return FEW_UNITS if is_unbalanced or is_borderline else None
+    return catalogue.few_units() if is_unbalanced or is_borderline else None
 
 
 @dataclass(frozen=True)
@@ -135,7 +84,7 @@ class Assessment:
     """A guarantee, and what the user should know about it."""
 
     guarantee: Guarantee
-    reason: str | None = None  # why it is weak, if the user can act on that
+    reasons: tuple[Note, ...] = ()  # why it is weak or absent, if the user can act on that
     testable: bool = True  # whether a table shows a p-value and an interval
     fixed_pvalue: float | None = None  # what a test reports, whatever the draws say
     dominant: tuple[tuple[int, float], ...] = ()  # the few units that carry it, and their shares
@@ -147,7 +96,7 @@ class Assessment:
     needs_second: bool = False  # whether skewness leaves only the second of two tests valid
     part: int = 0  # for the larger of two p-values, the test whose units `dominant` names
     method: str = ""  # the one that runs the test
-    choice: tuple[str, str] | None = None  # the test that "auto" chose, and why, in words
+    choice: str | None = None  # which of `AUTO_CHOICES` was made, if "auto" chose the test
     draws: tuple[DrawFacts, ...] = ()  # two, for the larger of two p-values; or none
 
     @property
@@ -160,9 +109,18 @@ class Assessment:
         """Whether the test uses blocks. A joint block t-test has its own for each column."""
         return self.blocks is not None or self.method == "block-t"
 
+    @property
+    def explanation(self) -> str:
+        """The `reasons` in words, for an error message."""
+        return joined(self.reasons)
+
+    def has_only(self, *reasons: Wording[...]) -> bool:
+        """Tell whether it has a single reason, which is one of these."""
+        return len(self.reasons) == 1 and self.reasons[0].code in {one.code for one in reasons}
+
     @classmethod
-    def untestable(cls, reason: str) -> "Assessment":
-        return cls("none", reason, testable=False, fixed_pvalue=np.nan)
+    def untestable(cls, reason: Note, refused: bool = False) -> "Assessment":
+        return cls("none", (reason,), testable=False, fixed_pvalue=np.nan, refused=refused)
 
     def reported(self, pvalue: float) -> float:
         return pvalue if self.fixed_pvalue is None else self.fixed_pvalue
@@ -173,7 +131,7 @@ class GuaranteeLimit:
     """A fact about a whole fit, such as a lagged outcome, that limits all its guarantees."""
 
     at_most: Guarantee
-    reason: str | None = None  # if given, the user is warned
+    reasons: tuple[Note, ...] = ()  # if there are any, the user is warned
 
 
 @dataclass(frozen=True)
@@ -191,10 +149,10 @@ class AssumptionChecks:
         if self.skewness:
             found = self.skewness.of_estimate(tested(), self.permuted)
             assessment = replace(assessment, skewness=float(found[0]))
-        for caveat in self.limits:
-            reason = " ".join(filter(None, [caveat.reason, assessment.reason])) or None
-            guarantee = _weaker(assessment.guarantee, caveat.at_most)
-            assessment = replace(assessment, guarantee=guarantee, reason=reason)
+        for limit in self.limits:
+            guarantee = weakest([assessment.guarantee, limit.at_most])
+            reasons = limit.reasons + assessment.reasons
+            assessment = replace(assessment, guarantee=guarantee, reasons=reasons)
         return assessment
 
 
@@ -203,12 +161,11 @@ def of_larger_pvalue(first: Assessment, second: Assessment) -> Assessment:
     for one in (first, second):
         if not one.testable:
             return one
-    guarantee = _weaker(first.guarantee, second.guarantee)
-    weakest = first if first.guarantee == guarantee else second
+    weaker = first if first.guarantee == weakest([first.guarantee, second.guarantee]) else second
     distant = max(first.limiting_pvalue, second.limiting_pvalue)
     shown = int(second.limiting_pvalue > first.limiting_pvalue and bool(second.dominant))
     return replace(
-        weakest,
+        weaker,
         dominant=(first, second)[shown].dominant,
         guarded=first.guarded or second.guarded,
         limiting_pvalue=distant,
@@ -219,8 +176,8 @@ def of_larger_pvalue(first: Assessment, second: Assessment) -> Assessment:
     )
 
 
-def _weaker(first: Guarantee, second: Guarantee) -> Guarantee:
-    return max(first, second, key=get_args(Guarantee).index)
+def weakest(guarantees: Iterable[Guarantee]) -> Guarantee:
+    return max(guarantees, key=get_args(Guarantee).index)
 
 
 # The classical F-test needs normal errors of equal variance, which no invariance gives.
@@ -265,7 +222,7 @@ def assess(
 ) -> Assessment:
     """Judge a test by `statistic`, which is the projection if none is given."""
     if problem.refusal:
-        found = replace(Assessment.untestable(problem.refusal), refused=True)
+        found = Assessment.untestable(problem.refusal, refused=True)
     else:
         found = _assess(problem, method, model, statistic)
     corrects_leverage = method.corrects_leverage and not problem.exact
@@ -288,16 +245,17 @@ def _assess(
     unmoved = _unmoved_directions(problem, model)
     saturated = problem.rank == problem.df and (statistic is None or statistic.is_projection)
     if saturated or unmoved == problem.rank:  # a test that never rejects holds any level
-        reason = SATURATED if saturated else UNMOVED
-        return Assessment(method.finite_sample or "exact", reason, False, fixed_pvalue=1.0)
-    if statistic is not None and statistic.caveat:
-        return Assessment("none", statistic.caveat)
+        reason = catalogue.saturated() if saturated else catalogue.constant_under_permutations()
+        return Assessment(method.finite_sample or "exact", (reason,), False, fixed_pvalue=1.0)
+    if statistic is not None and statistic.is_chosen_on_outcome:
+        return Assessment("none", (catalogue.columns_chosen_once(),))
     if _is_swamped_by_length(problem, statistic):
-        return Assessment("none", SWAMPED)
+        return Assessment("none", (catalogue.length_mistaken_for_signal(),))
 
     needs_residuals = problem.rank == 1 and not (sure and problem.draws.exchanges_rows)
     if needs_residuals and _fitted_directions(problem, model) > heuristics.MAX_FITTED_DIMENSIONS:
-        return Assessment(sure, ONE_UNIT, False) if sure else Assessment.untestable(ONE_UNIT)
+        reason = catalogue.rests_on_one_unit()
+        return Assessment(sure, (reason,), False) if sure else Assessment.untestable(reason)
     if sure:
         return Assessment(sure)
     # With fewer residual degrees of freedom than a cluster has rows, any columns fit part of it
@@ -305,9 +263,9 @@ def _assess(
     is_wide = problem.df - problem.rank < model.rows.data_units.sizes.max()
     is_suspect = problem.rank > 1 and not (is_wide and method.corrects_leverage)
     if is_suspect and _fitted_directions(problem, model) > heuristics.MAX_FITTED_DIMENSIONS:
-        return Assessment("none", UNIT_DUMMIES)
+        return Assessment("none", (catalogue.tests_unit_dummies(),))
     if unmoved and problem.rank < problem.df:
-        return Assessment("none", PARTLY_UNMOVED)
+        return Assessment("none", (catalogue.partly_constant_under_permutations(),))
     if statistic is not None and not statistic.has_large_sample_theory:
         return Assessment("none")
     return _assess_in_large_samples(problem, method, model)
@@ -315,20 +273,18 @@ def _assess(
 
 def with_negative_variance(assessment: Assessment) -> Assessment:
     """Amend an assessment once the observed two-way variance has turned out to be negative."""
-    return replace(
-        assessment, reason=" ".join(filter(None, [assessment.reason, NEGATIVE_VARIANCE]))
-    )
+    return replace(assessment, reasons=(*assessment.reasons, catalogue.negative_variance()))
 
 
 def _assess_in_large_samples(problem: NullProblem, method: Method, model: FullModel) -> Assessment:
     """Judge a test that transforms residuals whose nuisance space the group does not preserve."""
     if not problem.draws.has_large_sample_theory:
         return Assessment("none")
-    if remedy := _leak_between_strata(problem, model):
-        return Assessment("none", BETWEEN_STRATA.format(remedy))
+    if cause := _leak_between_strata(problem, model):
+        return Assessment("none", (catalogue.between_strata(cause),))
     shares = partial_leverages(problem)
     risk = overrejection_risk(problem, method, shares)
-    return Assessment("asymptotic", risk, dominant=dominant_units(shares))
+    return Assessment("asymptotic", (risk,) if risk else (), dominant=dominant_units(shares))
 
 
 def _unmoved_directions(problem: NullProblem, model: FullModel) -> int:
@@ -371,7 +327,7 @@ def _fitted_directions(problem: NullProblem, model: FullModel) -> float:
 
 
 def _leak_between_strata(problem: NullProblem, model: FullModel) -> str | None:
-    """Return the remedy, if the statistic has variance that no permutation reproduces.
+    """Name the cause, if the statistic has variance that no permutation reproduces.
 
     Residuals lose the part of the strata's means that Z fits; the statistic does not. That matters
     for independent errors if much of the tested direction lies along those means. It matters far
@@ -393,12 +349,8 @@ def _leak_between_strata(problem: NullProblem, model: FullModel) -> str | None:
     if regression.is_weighted and not draws.clusters and regression.spans_constant:
         by_shocks = 0.0  # a shock to all rows is part of the intercept
     if by_shocks > allowed:
-        return (
-            "Either absorb the clusters, or use"
-            if draws.clusters
-            else "Include an intercept, or use"
-        )
-    return "Drop the weights, or use" if lost(means) > allowed else None
+        return "clusters" if draws.clusters else "intercept"
+    return "weights" if lost(means) > allowed else None
 
 
 def _is_swamped_by_length(problem: NullProblem, statistic: Statistic | None) -> bool:

@@ -36,6 +36,11 @@ def step_down_min_p(
     return _adjusted(records, len(null[0]) if records else 0, enumerated)
 
 
+def step_down(rule: str, observed: Floats, null: Rows, enumerated: bool) -> Floats:
+    """Return the adjusted p-values by the `rule` "maxT" or "minP"."""
+    return (step_down_max_t if rule == "maxT" else step_down_min_p)(observed, null, enumerated)
+
+
 class StepDowns:
     """Max-T and min-P for tests that arrive one by one, in single precision.
 

@@ -1,20 +1,31 @@
 """What a fit was asked for, once it has been checked."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 from invreg._typing import Floats
 from invreg.core.groups.base import Group
 from invreg.storage import Stored
 
-# Corrections that change numbers apply from the revision that made them, so a stored fit keeps
-# its own. Revision 0 is releases 0.1 and 0.2, and revision 1 is release 0.3.
+# It goes up with each release that corrects numbers. `invreg.compat` reads it from a stored fit,
+# and turns off the corrections that came later.
 REVISION = 1
+# The choices of ``method="auto"``, and the options that ask for the same test by name. Stored fits
+# hold these codes, and `catalogue.auto_choices` has the reason for each.
+AUTO_CHOICES: dict[str, dict[str, str]] = {
+    "spread": {},
+    "no better": {},
+    "only": {},
+    "lopsided": {"invariance": "either"},
+    "weak": {"method": "block-t"},
+    "risky": {"method": "block-t"},
+}
 
 
 @dataclass(frozen=True, eq=False)
 class FitOptions(Stored, kind="FitOptions"):
-    """A field's default is what a stored result that lacks it was computed with."""
+    """The options of a fit. A stored fit that lacks a field takes its default."""
 
     invariance: str | Group
     method: str
@@ -24,15 +35,23 @@ class FitOptions(Stored, kind="FitOptions"):
     guard: bool = False
     multipliers: str = "rademacher"
     sampler: str = "independent"
-    revision: int = 0
+    revision: int = REVISION
     flip: str | None = None  # the one dimension of two-way clusters to flip, if the user chose
     is_auto: bool = False  # whether a hypothesis may get another test than `method`, by its design
     may_permute: bool = False  # whether that may be "either", as the user named no invariance
+    # Corrections, which are off only in a fit that an earlier release stored.
+    rotates_units: bool = True
+    flips_both_dimensions: bool = True
 
     @property
     def method_name(self) -> str:
         """The method, as the user asked for it."""
         return "auto" if self.is_auto else self.method
+
+    def changed(self, changes: dict[str, Any]) -> "FitOptions":
+        """Return the options that ask for one test by name, in place of "auto"."""
+        fields: dict[str, Any] = {"is_auto": False} | changes
+        return replace(self, **fields)
 
 
 UserStatistic = Callable[[Floats, Floats], float]
@@ -47,3 +66,6 @@ class StatisticOptions:
     standardize: bool = True
     reselect: bool = True
     n_select: int | None = None
+
+
+PROJECTION = StatisticOptions("projection")

@@ -80,14 +80,16 @@ class FitRows:
         live = self.data_units.sum(regression.leverages() < 1 - SPANNED_SQUARE) > 0
         return draws if live.all() or live.sum() > _TOO_FEW_UNITS else draws.on_live_units(live)
 
-    def null_problem(self, split: NullSplit, every_unit: bool = False) -> NullProblem:
+    def null_problem(
+        self, split: NullSplit, every_unit: bool = False, kind: type[NullProblem] = NullProblem
+    ) -> NullProblem:
         """Build the arrays for a hypothesis. `every_unit` also flips units without a residual."""
         regression = self.regression
         nuisance = self.effects.extended_within(self.basis, split.nuisance)
         tested = self.basis @ split.tested
         e, length = restricted_residuals(regression, self.resid, tested, split.departure)
         exact = self.can_be_exact and is_invariant(nuisance, self.draws)
-        return NullProblem(
+        return kind(
             nuisance,
             tested,
             split.columns,

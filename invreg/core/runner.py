@@ -1,12 +1,10 @@
-"""Run the tests of one fit on one set of draws.
+"""Set up and run the tests of one regression.
 
-Run a test under two groups, and report the larger p-value.
-
-That p-value holds its level if either group leaves the errors' distribution unchanged (an
-intersection-union test; Berger 1982). It serves ``invariance="either"`` and two-way clusters.
+A `Runner` gives each hypothesis to one `Procedure`, or to two if the larger p-value counts. A
+procedure is a method with a group's draws, and turns a hypothesis into a `PreparedTest`.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -16,6 +14,7 @@ import numpy as np
 from invreg._typing import Floats
 from invreg.core import heuristics
 from invreg.core.assumptions import Skewness
+from invreg.core.groups import make_draws
 from invreg.core.groups.base import MOST_HELD, WINDOW, Draws
 from invreg.core.guarantees import (
     Assessment,
@@ -23,30 +22,46 @@ from invreg.core.guarantees import (
     FullModel,
     GuaranteeLimit,
     assess,
-    of_larger_pvalue,
     of_profiled_intercept,
     with_negative_variance,
 )
 from invreg.core.intervals.curves import Curves, CurvesOnDemand, RecomputedCurves
-from invreg.core.intervals.pvalue_function import Invertible, LargerPValue, PValueFunction
-from invreg.core.linalg.algebra import norm
-from invreg.core.linalg.least_squares import LeastSquares, NullSplit
+from invreg.core.intervals.pvalue_function import PValueFunction
+from invreg.core.linalg.algebra import column_norms, norm
+from invreg.core.linalg.least_squares import Hypothesis, LeastSquares, NullSplit
 from invreg.core.linalg.projections import Nuisance
 from invreg.core.linalg.units import VarianceUnits
 from invreg.core.methods import METHODS
 from invreg.core.methods.exact import centre_interval, exact_global_test, unit_means
 from invreg.core.methods.resampling import Method, Residual, Studentized
-from invreg.core.options import FitOptions, StatisticOptions
-from invreg.core.prepared import PreparedTest
+from invreg.core.options import AUTO_CHOICES, PROJECTION, FitOptions, StatisticOptions
+from invreg.core.protocol import (
+    AssessedResult,
+    HypothesisTest,
+    Inversion,
+    LargerTest,
+    larger_inversion,
+    larger_result,
+    larger_test,
+)
 from invreg.core.rows import FitRows
-from invreg.core.signflip import NullProblem, Projection, Quadratic, Statistic, TestResult
+from invreg.core.signflip import (
+    NullProblem,
+    Projection,
+    Quadratic,
+    Statistic,
+    TestResult,
+    at_least,
+    pvalue_of,
+)
 from invreg.core.statistics import Ridge, UserFunction, resolve_statistic
+from invreg.core.tolerances import EPS, PERFECT_FIT_ROUNDINGS
 from invreg.exceptions import InvregError
 
 AnyCurves = Curves | CurvesOnDemand
-Inversion = tuple[Assessment, Invertible | None]
 
-AssessedResult = tuple[TestResult, Assessment]
+_BATCH_CELLS = 4_000_000
+_DRAWS_FOR_POWER = 9999  # enough to tell whether an overwhelming effect is detected
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,8 +76,115 @@ class _Line:
     split: NullSplit
 
 
-class Runner:
-    """Runs any test of one regression, by one method and on one group's draws."""
+@dataclass(frozen=True, eq=False)
+class PreparedTest(HypothesisTest):
+    """One hypothesis on a regression, with the test of `signflip` or another method's."""
+
+    problem: NullProblem
+    statistic: Statistic
+    method: Method
+    alternative: str
+    assessment: Assessment
+    procedure: "Procedure"
+    split: NullSplit
+
+    @property
+    def regression(self) -> LeastSquares:
+        return self.procedure.regression
+
+    @property
+    def root_weights(self) -> Floats:  # type: ignore[override]
+        return self.regression.root_weights
+
+    def run(self, n_jobs: int | None = None) -> AssessedResult:
+        statistic, assessment, result = self.statistic, self.assessment, self._count(n_jobs)
+        if assessment.fixed_pvalue is not None:
+            result = replace(result, pvalue=assessment.fixed_pvalue, tied=1.0)
+        elif statistic.is_guarded:
+            limit = self.limiting_pvalue() if result.pvalue > 0.05 else 0.0
+            assessment = replace(assessment, guarded=True, limiting_pvalue=limit)
+        if statistic.has_negative_variance():
+            assessment = with_negative_variance(assessment)
+        name, selected = result.statistic_name or statistic.name, statistic.selected()
+        result = replace(result, method=self.method.name, statistic_name=name, selected=selected)
+        return result, assessment
+
+    def invert(self) -> Inversion:
+        _, (assessment, function) = next(self.procedure.invert([self.split]))
+        return replace(assessment, choice=self.assessment.choice), function
+
+    def _count(self, n_jobs: int | None) -> TestResult:
+        """Compute the statistic in every draw, without assessing the guarantee."""
+        problem = self.problem
+        if problem.refusal:
+            return TestResult(np.nan, np.zeros(0), np.nan, 0.0, enumerated=False)
+        result = self.method.test(problem, self.statistic, self.alternative, n_jobs)
+        if (floor := self.regression.pvalue_floor) is None:
+            return result
+        return replace(result, pvalue=max(result.pvalue, floor(problem, self.alternative)))
+
+    def on_first_draws(self, n_resamples: int) -> "PreparedTest":
+        draws = self.problem.draws.first(n_resamples)
+        return replace(self, problem=replace(self.problem, draws=draws))
+
+    def on_other_draws(self, seed: int) -> "PreparedTest":
+        return replace(self, problem=replace(self.problem, draws=self.problem.draws.afresh(seed)))
+
+    def residuals(self, outcomes: Floats) -> Floats:
+        """Return the restricted residuals of (m, rows) other outcomes, of length one or zero."""
+        regression, vectors = self.regression, outcomes * self.regression.root_weights
+        noise = PERFECT_FIT_ROUNDINGS * EPS * column_norms(vectors.T)
+        for _ in range(2):  # the second pass removes the first one's rounding error
+            vectors = self.problem.nuisance.residualize(regression.effects.residualize(vectors))
+        lengths = column_norms(vectors.T)
+        return vectors / np.where(lengths > noise, lengths, np.inf)[:, None]
+
+    def statistics(self, outcomes: Floats) -> tuple[Floats, Floats]:
+        """Return the (m,) observed and (m, draws) null statistics of (m, rows) other outcomes.
+
+        They are unweighted, with the null's effect taken out. Large values speak against the null,
+        whatever the alternative. Callers bound the memory: see `batch_size`.
+        """
+        vectors = self.residuals(outcomes)
+        found = self.method.test_vectors(self.problem, self.statistic, vectors, self.alternative)
+        return (-found[0], -found[1]) if self.alternative == "less" else found
+
+    @property
+    def batch_size(self) -> int:
+        """How many outcomes to give `statistics` at a time."""
+        problem, draws = self.problem, self.problem.draws
+        sums = problem.rank + min(2 * problem.nuisance.rank, draws.units.count * problem.rank)
+        return max(1, _BATCH_CELLS // max(draws.count, draws.n_rows, sums * draws.units.count))
+
+    def pvalues(self, outcomes: Floats) -> Floats:
+        """Return the p-value of each of (m, rows) other outcomes, as its own fit would."""
+        if self.assessment.fixed_pvalue is not None:
+            return np.full(len(outcomes), self.assessment.fixed_pvalue)
+        if not self.method.has_draws:
+            return self.method.pvalues(self.problem, self.residuals(outcomes), self.alternative)
+        hits = np.empty(len(outcomes))
+        for start in range(0, len(outcomes), self.batch_size):
+            batch = slice(start, start + self.batch_size)
+            observed, null = self.statistics(outcomes[batch])
+            hits[batch] = at_least(null, observed[:, None], self.statistic.tolerance).sum(axis=1)
+        draws = self.problem.draws
+        return np.asarray(pvalue_of(hits, draws.count, draws.enumerated))
+
+    def limiting_pvalue(self) -> float:
+        """Return the projection's p-value if the estimated effect were overwhelming."""
+        problem = self.problem
+        effect = problem.tested @ (problem.e @ problem.tested)
+        if problem.rank == problem.df or not norm(effect):
+            return 0.0
+        problem = replace(
+            problem, e=effect / norm(effect), draws=problem.draws.first(_DRAWS_FOR_POWER)
+        )
+        projection = Projection(problem, self.statistic.studentizer, StatisticOptions())
+        return self.method.test(problem, projection, self.alternative, None).pvalue
+
+
+class Procedure:
+    """One method and one group's draws, with the arrays that a regression's tests share."""
 
     def __init__(
         self,
@@ -78,24 +200,6 @@ class Runner:
         self.limits = limits
         # The best guess of the weighted errors, in which to look for skewness.
         self.errors = regression.resid if regression.df_resid else regression.y - regression.mean
-
-    @property
-    def parts(self) -> tuple["Runner", ...]:
-        """The runners whose largest p-value this one reports."""
-        return (self,)
-
-    def chosen(self, split: NullSplit) -> "Runner":
-        """Return the runner whose method tests a hypothesis."""
-        return self
-
-    def decisions(self) -> dict[str, Any]:
-        """Return what was found by a search, which a later release might find otherwise."""
-        partitions = self.method.partitions
-        return {"blocks": list(partitions.chosen.items()) if partitions else []}
-
-    def restore(self, decisions: dict[str, Any]) -> None:
-        if self.method.partitions:
-            self.method.partitions.chosen.update(decisions["blocks"])
 
     @property
     def minds_skewness(self) -> bool:
@@ -168,20 +272,11 @@ class Runner:
             studentizer = replace(studentizer, studentized=False)
         statistic = kind(problem, studentizer, options)
         assessment = self.judged(assess(problem, method, model, statistic), split)
-        return PreparedTest(problem, statistic, method, alternative, assessment, self.regression)
-
-    def test(
-        self,
-        split: NullSplit,
-        options: StatisticOptions,
-        alternative: str = "two-sided",
-        n_jobs: int | None = None,
-    ) -> tuple[TestResult, Assessment]:
-        return self.prepare(split, options, alternative).run(n_jobs)
+        return PreparedTest(problem, statistic, method, alternative, assessment, self, split)
 
     def global_test(
         self, split: NullSplit, options: StatisticOptions, exact: bool | None, n_jobs: int | None
-    ) -> tuple[TestResult, Assessment]:
+    ) -> AssessedResult:
         """Test all the slopes: exactly where that is asked for, or costs little power."""
         regression, draws, rows = self.regression, self.draws, self._compressed.rows
         kind, recoded = self._resolve(split, options)
@@ -290,6 +385,148 @@ class Runner:
         return Residual(self.options)
 
 
+class Runner:
+    """It runs any test of one regression, and reports the largest p-value of its `parts`.
+
+    Under ``method="auto"``, the function `choose` gives each hypothesis one of `AUTO_CHOICES`,
+    which may call for other procedures.
+    """
+
+    def __init__(
+        self,
+        parts: Sequence[Procedure],
+        choose: Callable[["Runner", NullSplit], str] | None = None,
+    ):
+        self.parts, self._choose = tuple(parts), choose
+        self.regression, self.method = parts[0].regression, parts[0].method
+        self.is_auto = choose is not None
+        self._choices: dict[Hypothesis, str] = {}
+
+    @property
+    def errors(self) -> Floats:
+        """The best guess of the weighted errors. A model may replace it before any test runs."""
+        return self.parts[0].errors
+
+    @errors.setter
+    def errors(self, errors: Floats) -> None:
+        for part in self.parts:
+            part.errors = errors
+
+    def prepare(
+        self,
+        split: NullSplit,
+        options: StatisticOptions,
+        alternative: str = "two-sided",
+        keep_rows: bool = False,
+    ) -> PreparedTest | LargerTest[PreparedTest]:
+        """Set up a test. To run on other outcomes, it needs `keep_rows`."""
+        choice, tests = self.choice(split, _is_default(options)), []
+        for part in self.procedures(choice):
+            test = part.prepare(split, options, alternative, keep_rows=keep_rows)
+            tests.append(replace(test, assessment=replace(test.assessment, choice=choice)))
+        return larger_test(tests)
+
+    def global_test(
+        self, split: NullSplit, options: StatisticOptions, exact: bool | None, n_jobs: int | None
+    ) -> AssessedResult:
+        """Test all the slopes. See `Procedure.global_test`."""
+        choice = self.choice(split, _is_default(options) and not exact)
+        if choice and "method" in AUTO_CHOICES[choice]:
+            return self.prepare(split, options).run()
+        found = [p.global_test(split, options, exact, n_jobs) for p in self.procedures(choice)]
+        result, assessment = larger_result(found)
+        return result, replace(assessment, choice=choice)
+
+    def invert(self, splits: Iterable[NullSplit]) -> Iterator[tuple[int, Inversion]]:
+        """Yield each single contrast's number and its test at every value, in any order.
+
+        The tests of one procedure share its passes over the draws.
+        """
+        if not self.is_auto:
+            yield from _invert_together(self.parts, splits)
+            return
+        shared: dict[tuple[Procedure, ...], list[tuple[int, NullSplit]]] = {}
+        for i, split in enumerate(splits):
+            shared.setdefault(self.chosen(split), []).append((i, split))
+        for parts, own in shared.items():
+            for k, (assessment, function) in _invert_together(parts, [s for _, s in own]):
+                i, split = own[k]
+                yield i, (replace(assessment, choice=self.choice(split)), function)
+
+    def invert_along(self, split: NullSplit, column: Floats) -> Inversion:
+        """Test `split` on the outcome ``y - b * column``, at every b. `column` is unweighted."""
+        found = [part.invert_along(split, column) for part in self.chosen(split)]
+        assessment, function = larger_inversion(found)
+        return replace(assessment, choice=self.choice(split)), function
+
+    def choice(self, split: NullSplit, is_free: bool = True) -> str | None:
+        """Return what "auto" chooses for a hypothesis; None under any other method."""
+        if self._choose is None:
+            return None
+        if not is_free:
+            return "only"
+        if split.hypothesis not in self._choices:
+            self._choices[split.hypothesis] = self._choose(self, split)
+        return self._choices[split.hypothesis]
+
+    def chosen(self, split: NullSplit) -> tuple[Procedure, ...]:
+        """Return the procedures that test a hypothesis with the default statistic."""
+        return self.procedures(self.choice(split))
+
+    def procedures(self, choice: str | None) -> tuple[Procedure, ...]:
+        changes = AUTO_CHOICES[choice] if choice else {}
+        if "method" in changes:
+            return (self.by_blocks,)
+        return (*self.parts, self.by_permutations) if changes else self.parts
+
+    @cached_property
+    def by_blocks(self) -> Procedure:
+        """The block t-test, which "auto" may take in place of sign flips."""
+        flips = self.parts[0]
+        options = replace(flips.options, method="block-t")
+        return Procedure(self.regression, flips.draws, options, limits=flips.limits)
+
+    @cached_property
+    def by_permutations(self) -> Procedure:
+        """The permutations of all rows, which "auto" may run beside sign flips."""
+        flips, options = self.parts[0], self.parts[0].options
+        sampler = "auto" if options.sampler == "subgroup" else options.sampler
+        n_rows, count = flips.draws.n_rows, options.n_resamples
+        draws = make_draws("permutation", n_rows, None, options.seed, count, sampler=sampler)
+        return Procedure(self.regression, draws, options, limits=flips.limits)
+
+    def decisions(self) -> dict[str, Any]:
+        """Return the blocks and choices, to store: a later release's search might find others."""
+        partitions = (self.by_blocks if self.is_auto else self.parts[0]).method.partitions
+        blocks = {"blocks": list(partitions.chosen.items()) if partitions else []}
+        return blocks | {"choices": list(self._choices.items())} if self.is_auto else blocks
+
+    def restore(self, decisions: dict[str, Any]) -> None:
+        if partitions := (self.by_blocks if self.is_auto else self.parts[0]).method.partitions:
+            partitions.chosen.update(decisions["blocks"])
+        if self.is_auto:
+            self._choices.update(decisions["choices"])
+
+
+def _is_default(options: StatisticOptions) -> bool:
+    """Only sign flips take a statistic of the user's choosing, which leaves "auto" no choice."""
+    return options in (StatisticOptions(), PROJECTION)
+
+
+def _invert_together(
+    parts: Sequence[Procedure], splits: Iterable[NullSplit]
+) -> Iterator[tuple[int, Inversion]]:
+    """Advance the procedures' passes together, so that few tests' draws are held at a time."""
+    splits = list(splits) if parts[1:] else splits
+    waiting: dict[int, dict[int, Inversion]] = {}
+    for found in zip(*(part.invert(splits) for part in parts), strict=True):
+        for k, (i, inversion) in enumerate(found):
+            waiting.setdefault(i, {})[k] = inversion
+            if len(waiting[i]) == len(parts):
+                by_part = waiting.pop(i)
+                yield i, larger_inversion([by_part[k] for k in range(len(parts))])
+
+
 def _why_not_exact(has_centre: bool, options: StatisticOptions) -> str:
     if not options.reselect:
         return "No test with `reselect=False` is exact; leave out one of the two options."
@@ -303,94 +540,3 @@ def _why_not_exact(has_centre: bool, options: StatisticOptions) -> str:
         "the absorbed effects, with one-way clusters and no Webb multipliers. Leave out `exact`, "
         "or cluster by the absorbed effect."
     )
-
-
-@dataclass(frozen=True, eq=False)
-class LargerTest(PreparedTest):
-    """Two prepared tests of one hypothesis. The inherited fields are those of the first."""
-
-    pair: tuple[PreparedTest, PreparedTest]
-
-    @classmethod
-    def of(cls, first: PreparedTest, second: PreparedTest) -> "LargerTest":
-        assessment = of_larger_pvalue(first.assessment, second.assessment)
-        return cls(**vars(replace(first, assessment=assessment)), pair=(first, second))
-
-    @property
-    def parts(self) -> tuple[PreparedTest, ...]:
-        return self.pair
-
-    def run(self, n_jobs: int | None = None) -> AssessedResult:
-        return _larger_finding(*(part.run(n_jobs) for part in self.pair))
-
-    def result(self, n_jobs: int | None = None) -> TestResult:
-        return _larger_tally(*(part.result(n_jobs) for part in self.pair))
-
-    def on_first_draws(self, n_resamples: int) -> PreparedTest:
-        return self.of(*(part.on_first_draws(n_resamples) for part in self.pair))
-
-    def on_other_draws(self, seed: int) -> PreparedTest:
-        return self.of(*(part.on_other_draws(seed) for part in self.pair))
-
-    def pvalues(self, outcomes: Floats) -> Floats:
-        return np.maximum(*(part.pvalues(outcomes) for part in self.pair))
-
-
-class LargerRunner(Runner):
-    """Two runners of one regression. The inherited attributes are those of the first."""
-
-    def __init__(self, first: Runner, second: Runner):
-        vars(self).update(vars(first))
-        self._pair = first, second
-
-    @property
-    def parts(self) -> tuple[Runner, ...]:
-        return self._pair
-
-    def prepare(
-        self,
-        split: NullSplit,
-        options: StatisticOptions,
-        alternative: str = "two-sided",
-        method: Method | None = None,
-        keep_rows: bool = False,
-    ) -> PreparedTest:
-        return LargerTest.of(
-            *(part.prepare(split, options, alternative, method, keep_rows) for part in self._pair)
-        )
-
-    def global_test(
-        self, split: NullSplit, options: StatisticOptions, exact: bool | None, n_jobs: int | None
-    ) -> AssessedResult:
-        return _larger_finding(*(p.global_test(split, options, exact, n_jobs) for p in self._pair))
-
-    def invert(self, splits: Iterable[NullSplit]) -> Iterator[tuple[int, Inversion]]:
-        splits = list(splits)
-        passes = [part.invert(splits) for part in self._pair]
-        waiting: dict[int, dict[int, Inversion]] = {}
-        # The two passes advance together, so that few tests' draws are held at a time.
-        for found in zip(*passes, strict=True):
-            for k, (i, inversion) in enumerate(found):
-                waiting.setdefault(i, {})[k] = inversion
-                if len(waiting[i]) == 2:
-                    both = waiting.pop(i)
-                    yield i, _larger_inversion(both[0], both[1])
-
-    def invert_along(self, split: NullSplit, column: Floats) -> Inversion:
-        return _larger_inversion(*(part.invert_along(split, column) for part in self._pair))
-
-
-def _larger_tally(first: TestResult, second: TestResult) -> TestResult:
-    larger = second if second.pvalue > first.pvalue or np.isnan(second.pvalue) else first
-    return replace(larger, parts=(first, second))
-
-
-def _larger_finding(first: AssessedResult, second: AssessedResult) -> AssessedResult:
-    return _larger_tally(first[0], second[0]), of_larger_pvalue(first[1], second[1])
-
-
-def _larger_inversion(first: Inversion, second: Inversion) -> Inversion:
-    assessment = of_larger_pvalue(first[0], second[0])
-    if first[1] is None or second[1] is None:
-        return assessment, None
-    return assessment, LargerPValue((first[1], second[1]))

@@ -223,10 +223,7 @@ class Frozen(Quadratic):
     """The projection on columns that were chosen by looking at the outcome."""
 
     depends_on_outcome = True
-    caveat = (
-        "With `reselect=False` the columns are chosen on the outcome and then held fixed, so the "
-        "test rejects a true null far too often. Use it only to replicate the paper."
-    )
+    is_chosen_on_outcome = True
 
     def __init__(self, problem: NullProblem, studentizer: Studentizer, options: StatisticOptions):
         rule = "lasso" if options.statistic == "auto" else str(options.statistic)

@@ -32,6 +32,7 @@ from invreg.core.linalg.projections import BlockFunction, Nuisance, inverse_root
 from invreg.core.linalg.units import BlockFacts, Units, VarianceUnits
 from invreg.core.options import StatisticOptions
 from invreg.core.tolerances import TIE, ZERO_SQUARE
+from invreg.notes import Note
 from invreg.resources import advance
 
 ALTERNATIVES = ("two-sided", "greater", "less")
@@ -70,7 +71,7 @@ class NullProblem:
     df: int  # the rows, less the rank of Z
     exact: bool  # whether the group maps the span of Z onto itself, so that Theorem 1 applies
     moves_along: Floats | None = None  # the `direction`, unless it is the tested one
-    refusal: str | None = None  # why the method cannot test the hypothesis, if it cannot
+    refusal: Note | None = None  # why the method cannot test the hypothesis, if it cannot
     blocks: BlockFacts | None = None  # the method's own blocks, if it uses any
 
     @property
@@ -235,7 +236,7 @@ class Statistic(ABC):
     has_large_sample_theory = True
     depends_on_outcome = False  # whether the function itself is built from e
     loadings: Floats | None = None  # L, if it is `Quadratic` or its main part is
-    caveat: str | None = None  # why no guarantee holds, whatever the group
+    is_chosen_on_outcome = False  # if so, it has no guarantee, whatever the group
 
     def __init__(self, problem: NullProblem, studentizer: Studentizer, options: StatisticOptions):
         self.e, self.studentizer, self.options = problem.e, studentizer, options

@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 
 from invreg._typing import Floats
-from invreg.core.auto import AutoRunner
-from invreg.core.guarantees import NOT_IDENTIFIED, SATURATED, Assessment
+from invreg.core.guarantees import Assessment
 from invreg.core.intervals.pvalue_function import Invertible
 from invreg.core.linalg.algebra import norm
-from invreg.core.options import StatisticOptions
-from invreg.core.runner import Inversion, Runner
+from invreg.core.options import PROJECTION, StatisticOptions
+from invreg.core.protocol import Inversion
+from invreg.core.runner import Runner
 from invreg.core.signflip import TestResult
 from invreg.design import Design
 from invreg.estimators.calibration import Simulation, linear_simulations
@@ -26,7 +26,7 @@ from invreg.estimators.checks import design_measures, design_notes
 from invreg.estimators.coefficients import CoefficientTests, Pieces
 from invreg.estimators.fit import Fit
 from invreg.exceptions import InvregError, NotConverged
-from invreg.notes import Note
+from invreg.notes import Note, catalogue
 from invreg.storage import Stored
 
 
@@ -148,7 +148,11 @@ class Estimator(ABC, Stored):
             try:
                 found = self.test_restrictions(row[None], np.zeros(1), "two-sided")
             except NotConverged as error:
-                yield i, (replace(Assessment.untestable(str(error)), refused=True), None), ()
+                yield (
+                    i,
+                    (Assessment.untestable(catalogue.fit_failed(str(error)), refused=True), None),
+                    (),
+                )
             else:
                 yield i, (found.assessment, found.function), found.remarks
 
@@ -165,7 +169,7 @@ class Estimator(ABC, Stored):
         n_jobs: int | None,
     ) -> Finding:
         """Test that some coefficients equal `values`."""
-        if statistic not in (StatisticOptions(), StatisticOptions("projection")):
+        if statistic not in (StatisticOptions(), PROJECTION):
             raise InvregError(f"The statistic of {self.name} is fixed; leave out its options.")
         matrix = np.zeros((len(positions), len(self.design.names)))
         matrix[np.arange(len(positions)), positions] = 1.0
@@ -215,7 +219,7 @@ class Estimator(ABC, Stored):
         """Return what else to say of some coefficients that have been tested."""
         return []
 
-    def remarks(self, alpha: float) -> list[Note]:
+    def notes(self, alpha: float) -> list[Note]:
         """Return what a summary says of the fit as a whole."""
         return design_notes(self.fit, alpha)
 
@@ -255,9 +259,9 @@ class LinearEstimator(Estimator, kind="LinearEstimator"):
         fit, testable = self.fit, []
         for j in positions:
             if not fit.identified[j]:
-                yield j, (Assessment.untestable(NOT_IDENTIFIED), None)
+                yield j, (Assessment.untestable(catalogue.not_identified()), None)
             elif fit.regression.df_resid == 0:
-                yield j, (Assessment.untestable(SATURATED), None)
+                yield j, (Assessment.untestable(catalogue.saturated()), None)
             else:
                 testable.append(j)
         yield from fit.invert(testable)
@@ -271,17 +275,16 @@ class LinearEstimator(Estimator, kind="LinearEstimator"):
         n_jobs: int | None,
     ) -> Finding:
         runner, split = self.fit.checked(positions, values)
-        found = runner.test(split, statistic, alternative, n_jobs)
+        found = runner.prepare(split, statistic, alternative).run(n_jobs)
         return Finding(*found, split.estimate, df=split.rank, columns=tuple(positions))
 
     def test_restrictions(self, matrix: Floats, values: Floats, alternative: str) -> Finding:
         runner, split = self.fit.restricted(matrix, values)
         involved = tuple(np.flatnonzero(matrix.any(axis=0)).tolist())
-        tested = runner.test(split, StatisticOptions("projection"), alternative)
-        found = Finding(*tested, split.estimate, df=split.rank, columns=involved)
+        test = runner.prepare(split, PROJECTION, alternative)
+        found = Finding(*test.run(), split.estimate, df=split.rank, columns=involved)
         if split.rank == 1 and found.assessment.testable and not runner.regression.is_linearised:
-            _, (_, function) = next(runner.invert([split]))
-            return replace(found, function=function)
+            return replace(found, function=test.invert()[1])
         return found
 
     def invert_combinations(
@@ -294,7 +297,8 @@ class LinearEstimator(Estimator, kind="LinearEstimator"):
             return
         if fit.regression.df_resid == 0:
             yield from (
-                (i, (Assessment.untestable(SATURATED), None), ()) for i in range(len(matrix))
+                (i, (Assessment.untestable(catalogue.saturated()), None), ())
+                for i in range(len(matrix))
             )
             return
         shared: dict[Runner, list[int]] = {}
@@ -308,12 +312,11 @@ class LinearEstimator(Estimator, kind="LinearEstimator"):
         """All the combinations take the blocks, and the choice of test, of the joint hypothesis."""
         fit = self.fit
         runner, split = fit.restricted((weights @ matrix)[None], np.array([value]))
-        if fit.method.partitions or isinstance(runner, AutoRunner):
+        if fit.method.partitions or runner.is_auto:
             joint_runner, joint = fit.restricted(matrix, np.zeros(len(matrix)))
-            if isinstance(joint_runner, AutoRunner):
-                joint_runner.choice(joint)
+            joint_runner.choice(joint)
             split = replace(split, hypothesis=joint.hypothesis) if runner is joint_runner else split
-        found = runner.test(split, StatisticOptions("projection"))
+        found = runner.prepare(split, PROJECTION).run()
         return Finding(*found, columns=tuple(np.flatnonzero(matrix.any(axis=0)).tolist()))
 
     def global_test(

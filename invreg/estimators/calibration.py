@@ -19,8 +19,8 @@ from invreg.core.calibration import (
 )
 from invreg.core.linalg.least_squares import NullSplit
 from invreg.core.linalg.units import Units
-from invreg.core.options import StatisticOptions
-from invreg.core.prepared import PreparedTest
+from invreg.core.options import PROJECTION
+from invreg.core.protocol import HypothesisTest
 from invreg.core.runner import Runner
 from invreg.estimators.fit import Fit
 
@@ -59,9 +59,9 @@ def linear_simulations(
     return {name: partial(run, k, patterns[name]) for k, name in enumerate(patterns)}
 
 
-def simulated_test(runner: Runner, split: NullSplit, alpha: float) -> tuple[PreparedTest, Floats]:
+def simulated_test(runner: Runner, split: NullSplit, alpha: float) -> tuple[HypothesisTest, Floats]:
     """Return a test that is ready for simulated outcomes, and its directions on the rows."""
-    test = runner.prepare(split, StatisticOptions("projection"), keep_rows=True)
+    test = runner.prepare(split, PROJECTION, keep_rows=True)
     return with_few_draws(test, alpha), runner.regression.basis @ split.tested
 
 

@@ -19,7 +19,7 @@ from invreg.core.linalg.units import Units, treated_units
 from invreg.core.tolerances import CENTRED
 from invreg.design import Grouping, collinearity_remedy
 from invreg.estimators.fit import Fit
-from invreg.notes import Note
+from invreg.notes import Note, catalogue
 
 _WARNED_LEVEL = 0.05
 _TRIED = 5  # slopes, in asking whether a block t-test would help
@@ -40,16 +40,10 @@ def collinear(fit: Fit) -> list[Note]:
     unidentified = np.flatnonzero(~fit.identified).tolist()
     if not unidentified or fit.is_wide:
         return []
-    effects = " or absorbed by the fixed effects" if fit.design.absorbed else ""
-    rounded = ", at the precision of float32 data" if fit.regression.input_noise else ""
-    text = (
-        f"Not identified, being collinear{effects}{rounded}, and reported as NaN: "
-        f"{fit.names(unidentified, 30)}. The other coefficients are unaffected."
-    )
-    if remedy := collinearity_remedy(fit.design, unidentified):
-        text += f" {remedy}"
-    names = tuple(fit.design.names[j] for j in unidentified)
-    return [Note("not identified", text, names, "CollinearityWarning")]
+    design, is_rounded = fit.design, bool(fit.regression.input_noise)
+    listed, remedy = fit.names(unidentified, 30), collinearity_remedy(design, unidentified)
+    found = catalogue.collinear(listed, bool(design.absorbed), is_rounded, remedy)
+    return [found.about(terms=[design.names[j] for j in unidentified])]
 
 
 def centred_by_hand(fit: Fit) -> list[Note]:
@@ -61,27 +55,13 @@ def centred_by_hand(fit: Fit) -> list[Note]:
         means = np.average(values, axis=0, weights=design.weights)
         if np.any(np.abs(means) > CENTRED * np.abs(values).max(axis=0)):
             return []
-    text = (
-        "The outcome and every column have mean zero, and the model has no intercept. If you "
-        "centred them, the errors are no longer independent and tests reject too often; add "
-        "an intercept."
-    )
-    return [Note("centred data without an intercept", text, warning="ValidityWarning")]
+    return [catalogue.centred_by_hand()]
 
 
 def perfect_fit(fit: Fit) -> list[Note]:
     if fit.regression.resid_norm or fit.is_wide:
         return []
-    text = (
-        "The fit is perfect: the regressors give the outcome exactly, so intervals have no "
-        "width. Check whether a regressor was built from the outcome."
-    )
-    if fit.regression.df_resid == 0:
-        text = (
-            "There are as many coefficients as rows, so the fit is perfect and no single "
-            "coefficient can be tested. The global test still works."
-        )
-    return [Note("perfect fit", text, warning="DegenerateTestWarning")]
+    return [catalogue.perfect_fit(is_saturated=fit.regression.df_resid == 0)]
 
 
 def resampling_notes(fit: Fit, alpha: float = _WARNED_LEVEL) -> list[Note]:
@@ -94,12 +74,7 @@ def _one_dimension(fit: Fit) -> list[Note]:
     if not (first and second and fit.cluster) or fit.resamplings[1:] or fit.options.flip:
         return []
     other = first if fit.cluster is second else second
-    text = (
-        f"Only {fit.cluster.name} is flipped, as it has fewer clusters. If errors persist within "
-        f"each {other.name}, the tests can reject more than twice as often as they should. A new "
-        "fit with `method='studentized'` flips each dimension, and reports the larger p-value."
-    )
-    return [Note("one dimension of two is flipped", text, warning="ValidityWarning")]
+    return [catalogue.one_dimension_flipped(fit.cluster.name, other.name)]
 
 
 def small_group(fit: Fit, alpha: float = _WARNED_LEVEL) -> list[Note]:
@@ -109,20 +84,12 @@ def small_group(fit: Fit, alpha: float = _WARNED_LEVEL) -> list[Note]:
     has_blocks = any("method" in fit.auto_choice([j]) for j in (fit.slopes or [0])[:_TRIED])
     if has_blocks and fit.options.is_auto:
         return []
-    limit = f"no two-sided p-value can fall below {draws.smallest_pvalue:.3g}"
-    text = f"With {draws.count:,} draws, {limit} or reach {alpha:g}. Raise `n_resamples`."
-    size = draws.live_size
-    if size and (draws.enumerated or draws.n_identities / size > alpha):
-        fitted = " on the rows that the model does not fit exactly" * (size != draws.size)
-        text = (
-            f"The group has only {size:,} element{'s' * (size > 1)}{fitted}, so {limit}, and none "
-            f"can reach {alpha:g}. That takes more rows or clusters."
-        )
-        if has_blocks:
-            text += " `method='auto'` runs a block t-test, which needs only two."
-        if fit.flips_clusters and draws.has_signed_sums and draws.is_group:
-            text += " `multipliers='webb'` gives an approximate test with fewer."
-    return [Note("too few draws to reject", text, warning="SmallGroupWarning")]
+    size, smallest = draws.live_size, draws.smallest_pvalue
+    if not (size and (draws.enumerated or draws.n_identities / size > alpha)):
+        return [catalogue.few_draws(draws.count, smallest, alpha)]
+    offer_webb = fit.flips_clusters and draws.has_signed_sums and draws.is_group
+    is_reduced = size != draws.size
+    return [catalogue.small_group(size, smallest, alpha, is_reduced, has_blocks, offer_webb)]
 
 
 def staggered_treatment(fit: Fit) -> list[Note]:
@@ -139,12 +106,7 @@ def staggered_treatment(fit: Fit) -> list[Note]:
             for pair in permutations(effects, 2)
         ):
             name = design.names[position]
-            text = (
-                f"Units adopt {name} at different dates. If its effect grows or differs between "
-                "them, this coefficient is not their average, since it also compares late "
-                "adopters with early ones. `invreg.did_test` estimates the average."
-            )
-            return [Note("", text, (name,))]
+            return [catalogue.staggered_treatment(name).about(terms=[name])]
     return []
 
 
@@ -179,7 +141,7 @@ def design_measures(fit: Fit, positions: list[int], is_global: bool) -> dict[str
     runner = fit.runner_for(list(range(len(fit.design.names))))
     regression, units = runner.regression, fit.draws.units
     split = split_columns(regression, positions, np.zeros(len(positions)))
-    problem = runner.rows.null_problem(split)
+    problem = runner.parts[0].rows.null_problem(split)
     n, k, q = regression.n_rows, split.rank, regression.n_rows - problem.df
     others = np.delete(regression.coordinates * regression.scales, positions, axis=1)
     of_controls, of_tested = conditioning(regression.basis @ others), conditioning(problem.columns)

@@ -9,9 +9,10 @@ from invreg.core import multiple
 from invreg.core.groups.base import Draws
 from invreg.core.guarantees import Assessment
 from invreg.core.intervals.pvalue_function import Invertible, for_step_down, parts_of, upper_tail
-from invreg.core.runner import Inversion
+from invreg.core.protocol import Inversion
 from invreg.estimators.fit import Fit
-from invreg.exceptions import InvregError, PowerWarning, warn
+from invreg.exceptions import InvregError, NoStepDown
+from invreg.notes import catalogue, issue
 from invreg.phrases import listing
 from invreg.resources import check_memory
 
@@ -62,16 +63,18 @@ class CoefficientTests:
         found = dict(self._each([position]))
         if not found:
             name = self.names[position]
-            raise InvregError(f"{name!r} cannot be tested. {self.assessments[position].reason}")
+            raise InvregError(
+                f"{name!r} cannot be tested. {self.assessments[position].explanation}"
+            )
         return found[position]
 
     def step_down(self, positions: list[int], rule: str) -> Floats:
         """Adjust by "minP" or "maxT" for the family-wise error, leaving out degenerate tests."""
         fit = self._fit
         if obstacle := fit.method.no_common_draws:
-            raise InvregError(
+            raise NoStepDown(
                 f"{'Max-T' if rule == 'maxT' else 'Min-P'} compares the coefficients draw by "
-                f"draw, and {obstacle}. Use `adjusted_pvalues(method='holm')`."
+                f"draw, and {obstacle}."
             )
         if not self._share_draws(positions):
             return multiple.holm_corrected(self.pvalues(positions))
@@ -79,7 +82,6 @@ class CoefficientTests:
         functions = {j: f for j, f in self._each(positions) if self.tied[j] < 1}
         pvalues = self.pvalues(positions)
         places, result = [positions.index(j) for j in functions], pvalues.copy()
-        step_down = multiple.step_down_max_t if rule == "maxT" else multiple.step_down_min_p
         for draws, parts in self._by_group(functions.values()):
             statistics = for_step_down(parts, rule)
             observed = np.concatenate([seen for seen, _ in statistics])
@@ -88,10 +90,12 @@ class CoefficientTests:
                 scales = null.mean(axis=1)
                 scales[scales == 0] = 1.0
                 observed, null = observed / scales, null / scales[:, None]
-            result[places] = np.maximum(result[places], step_down(observed, null, draws.enumerated))
+            adjusted = multiple.step_down(rule, observed, null, draws.enumerated)
+            result[places] = np.maximum(result[places], adjusted)
         worse = multiple.worse_than_holm(result, pvalues, fit.draws.count)
         if rule == "maxT" and worse.size:
-            warn(max_t_remark(self.listing([positions[i] for i in worse])), PowerWarning)
+            names = self.listing([positions[i] for i in worse])
+            issue([catalogue.max_t_worse_than_holm().about(names)])
         return result
 
     def simultaneous_level(self, positions: list[int], alpha: float, alternative: str) -> float:
@@ -148,10 +152,3 @@ class CoefficientTests:
         while self._functions and (len(self._functions) + 1) * function.count > _KEPT_DRAWS:
             del self._functions[next(iter(self._functions))]
         self._functions[j] = function
-
-
-def max_t_remark(names: str) -> str:
-    return (
-        f"Max-T does worse than Holm's correction for {names}, because another statistic has a "
-        "much longer tail under the null. Min-P does not suffer from that; use it instead."
-    )

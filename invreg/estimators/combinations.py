@@ -11,22 +11,20 @@ from typing import Any, Literal
 import numpy as np
 
 from invreg._typing import Bools, Floats, Ints
-from invreg.core.guarantees import NOT_IDENTIFIED, Assessment
+from invreg.core.guarantees import Assessment
 from invreg.core.linalg.least_squares import LeastSquares
 from invreg.core.multiple import holm_corrected
-from invreg.core.runner import Inversion
+from invreg.core.protocol import Inversion
 from invreg.design import Design
 from invreg.estimators.base import Estimator, Finding
 from invreg.estimators.calibration import Simulation
-from invreg.exceptions import InvregError
-from invreg.notes import Note
+from invreg.exceptions import InvregError, NoStepDown
+from invreg.notes import Note, catalogue
 
 _SOLVED = 1e-14  # where the iterations for the absorbed effects stop
 _DETERMINED = 1e-6  # how far a prediction may follow a change of size 1 that the fit cannot see
 
 Adjustment = Literal["auto", "minP", "maxT", "holm", "bonferroni", "none"]
-_CONSTANT = "The model makes it zero, whatever the coefficients are."
-_MISSING = "A variable is missing or undefined there."
 
 
 class Predictor:
@@ -168,11 +166,11 @@ class Combinations(Estimator):
         testable = []
         for j in positions:
             if np.isnan(self.matrix[j]).any():
-                yield j, (Assessment.untestable(_MISSING), None)
+                yield j, (Assessment.untestable(catalogue.missing_variable()), None)
             elif not self.matrix[j].any() and j not in self._absorbed:
-                yield j, (Assessment.untestable(_CONSTANT), None)
+                yield j, (Assessment.untestable(catalogue.constant_combination()), None)
             elif np.isnan(self.params[j]):
-                yield j, (Assessment.untestable(NOT_IDENTIFIED), None)
+                yield j, (Assessment.untestable(catalogue.not_identified()), None)
             else:
                 testable.append(j)
         found = self.model.invert_combinations(self.matrix[testable]) if testable else ()
@@ -198,9 +196,9 @@ class Combinations(Estimator):
     def notes_on(self, positions: list[int]) -> list[Note]:
         return list(dict.fromkeys(r for j in positions for r in self._remarks.get(j, ())))
 
-    def remarks(self, alpha: float) -> list[Note]:
+    def notes(self, alpha: float) -> list[Note]:
         # Those on single coefficients belong under the model's own table.
-        return [remark for remark in self.model.remarks(alpha) if not remark.terms]
+        return [remark for remark in self.model.notes(alpha) if not remark.terms]
 
     def resolved(self, adjust: Adjustment) -> Adjustment:
         """Settle "auto", and refuse a step-down on draws that the tests do not share."""
@@ -215,7 +213,7 @@ class Combinations(Estimator):
             self.coefficients.pvalues(self.tested)  # which raises if the tests are at fault
             if adjust == "auto":
                 return "holm"
-            reason = str(error).partition(" Use `adjusted_pvalues")[0]
+            reason = error.obstacle if isinstance(error, NoStepDown) else error
             raise InvregError(f"{reason} Use `adjust='holm'`.") from None
         return rule
 

@@ -15,6 +15,7 @@ from invreg.core.guarantees import GuaranteeLimit
 from invreg.core.linalg.least_squares import LeastSquares
 from invreg.design import Design, Grouping
 from invreg.design.syntax import split_outside_brackets
+from invreg.notes import catalogue
 
 
 class FixedEffects:
@@ -86,19 +87,10 @@ class FixedEffects:
         if bias <= heuristics.HARMFUL_LAG_BIAS:
             return GuaranteeLimit("asymptotic")
         if not within:
-            reason = (
-                f"{name} is made from the outcome of another row. In a persistent series, and more "
-                f"so beside trends, that biases its estimate, here by about {bias:.1f} standard "
-                "errors, so its test can reject far too often."
-            )
-            return GuaranteeLimit("none" if bias > 1 else "asymptotic", reason)
+            reason = catalogue.lag_in_a_series(name, float(bias))
+            return GuaranteeLimit("none" if bias > 1 else "asymptotic", (reason,))
         unit = max(within, key=lambda effect: effect.n_levels).name
-        reason = (
-            f"{name} is made from the outcome of another row of the same {unit}. Beside effects of "
-            f"{unit}, that biases the estimates (Nickell 1981), and the tests can reject far too "
-            "often. Drop either the lag or the effects."
-        )
-        return GuaranteeLimit("none", reason)
+        return GuaranteeLimit("none", (catalogue.lag_beside_effects(name, unit),))
 
     def _in_a_series(self, y: Floats, order: Ints) -> tuple[GuaranteeLimit, ...]:
         """With the order of time known, look for any regressor that responds to the last error."""
@@ -110,12 +102,8 @@ class FixedEffects:
         bias = feedback(errors[order], design.X[order])
         if bias.max(initial=0.0) <= heuristics.HARMFUL_LAG_BIAS:
             return ()
-        reason = (
-            f"{design.names[bias.argmax()]} is persistent, and its changes follow the last error. "
-            f"That biases its estimate, here by about {bias.max():.1f} standard errors (Stambaugh "
-            "1999), so its test can reject far too often."
-        )
-        return (GuaranteeLimit("none", reason),)
+        reason = catalogue.feedback_from_errors(design.names[bias.argmax()], float(bias.max()))
+        return (GuaranteeLimit("none", (reason,)),)
 
 
 def _few_varying_levels(columns: Floats, effect: Grouping) -> int:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 from invreg._typing import Bools, Floats
 from invreg.arguments import check_choice
 from invreg.core import heuristics
-from invreg.core.auto import AutoRunner
+from invreg.core.auto import choose
 from invreg.core.blocks.search import Partition
 from invreg.core.groups import gains_from_subgroup, make_draws
 from invreg.core.groups.base import Draws
@@ -25,20 +25,18 @@ from invreg.core.linalg.least_squares import (
 from invreg.core.linalg.units import VarianceUnits
 from invreg.core.methods import METHODS
 from invreg.core.methods.resampling import Method
-from invreg.core.options import FitOptions, StatisticOptions
-from invreg.core.runner import Inversion, LargerRunner, Runner
+from invreg.core.options import AUTO_CHOICES, FitOptions, StatisticOptions
+from invreg.core.protocol import Inversion
+from invreg.core.runner import Procedure, Runner
 from invreg.design import Design, Grouping
 from invreg.estimators.effects import FixedEffects, LongFactor
 from invreg.exceptions import InvregError, NothingToTest
+from invreg.notes import catalogue
 from invreg.phrases import listing
 from invreg.resources import drawing
 
 _SERIAL = GuaranteeLimit("asymptotic")  # stretches of one series are independent only in the limit
-_LAG_IN_BLOCKS = GuaranteeLimit(
-    "none",
-    "A regressor is a lag of the outcome, which biases the estimate from each block, so the block "
-    "t-test can reject far too often. Use `method='auto'`.",
-)
+_LAG_IN_BLOCKS = GuaranteeLimit("none", (catalogue.lag_in_blocks(),))
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,17 +152,17 @@ class Fit:
                 text += f", then each {second.name}, and the larger p-value counts"
         return text
 
-    def runner_on(self, regression: LeastSquares) -> Runner:
-        """Return what runs this fit's tests on a regression with the same rows."""
-        limits = [*self.limits, *[_SERIAL] * bool(self.design.serial)]
+    def runner_on(self, regression: LeastSquares, limits: Sequence[GuaranteeLimit] = ()) -> Runner:
+        """Return the runner of this fit's tests on a regression with the same rows."""
+        own = [*self.limits, _SERIAL] if self.design.serial else [*self.limits]
         if self._spoils_blocks and not METHODS[self.options.method].has_draws:
-            limits.append(_LAG_IN_BLOCKS)
-        runners = [
-            Runner(regression, each.draws, self.options, self._variance, limits)
+            own.append(_LAG_IN_BLOCKS)
+        parts = [
+            Procedure(regression, each.draws, self.options, self._variance, [*own, *limits])
             for each in self.resamplings
         ]
-        runner = LargerRunner(*runners) if runners[1:] else runners[0]
-        return AutoRunner(runner, not self._spoils_blocks) if self.options.is_auto else runner
+        chooser = partial(choose, allows_blocks=not self._spoils_blocks)
+        return Runner(parts, chooser if self.options.is_auto else None)
 
     def runs_with(self, positions: list[int], **changes: Any) -> bool:
         """Tell whether other options give these coefficients a test with a guarantee.
@@ -185,7 +183,7 @@ class Fit:
         except InvregError:
             return False
         can_reject = all(part.problem.draws.smallest_pvalue <= 0.05 for part in test.parts)
-        can_reject |= not test.method.has_draws
+        can_reject |= not test.parts[0].method.has_draws
         found = test.assessment
         is_cured = (
             changes.get("invariance") != "either" or found.skewness < heuristics.HARMFUL_SKEWNESS
@@ -195,8 +193,7 @@ class Fit:
     def variant(self, changes: dict[str, Any]) -> "Fit":
         """Return the same design's fit under other options."""
         if (key := tuple(changes.items())) not in self._variants:
-            plain: dict[str, Any] = {"multipliers": "rademacher", "is_auto": False}
-            options = replace(self.options, **plain | changes)
+            options = self.options.changed({"multipliers": "rademacher"} | changes)
             self._variants[key] = Fit(replace(self.design, blocks=None), options, self.limits)
         return self._variants[key]
 
@@ -207,8 +204,8 @@ class Fit:
         if not (fit := self).options.is_auto:
             fit = self.variant({"method": "studentized", "is_auto": True, "may_permute": True})
         runner, split = fit.hypothesis_for(positions)
-        assert isinstance(runner, AutoRunner)
-        return dict(runner.choice(split).options) if split.rank else {}
+        choice = runner.choice(split) if split.rank else None
+        return AUTO_CHOICES[choice] if choice else {}
 
     def runner_for(self, positions: list[int]) -> Runner:
         """Return a runner whose regression has these columns."""
@@ -360,7 +357,7 @@ def _resamplings(
     if options.flip is not None:
         check_choice("flip", options.flip, [first.name, second.name])
         flipped = [next(grouping for grouping in flipped if grouping.name == options.flip)]
-    elif options.method == "wild" or options.revision == 0:  # boottest's rule
+    elif options.method == "wild" or not options.flips_both_dimensions:  # boottest's rule
         flipped = flipped[:1]
     resamplings = [drawn("sign", grouping, not k) for k, grouping in enumerate(flipped)]
     return resamplings, VarianceUnits.two_way(first.codes, second.codes)

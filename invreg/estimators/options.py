@@ -9,7 +9,7 @@ from invreg.arguments import check_choice, check_count, check_flag, check_jobs, 
 from invreg.core.groups import MULTIPLIERS, SAMPLERS
 from invreg.core.groups.base import Group
 from invreg.core.methods import METHODS
-from invreg.core.options import REVISION, FitOptions, StatisticOptions
+from invreg.core.options import FitOptions, StatisticOptions
 from invreg.core.statistics import STATISTICS
 from invreg.exceptions import InvregError
 
@@ -78,7 +78,6 @@ def fit_options(
         multipliers=multipliers,
         sampler=str(sampler),
         seed=seed_from(rng),
-        revision=REVISION,
         flip=flip,
         is_auto=is_auto,
         may_permute=is_auto and invariance is SIGN,

@@ -1,25 +1,136 @@
-"""A sentence about a result, which can be a warning, a summary's note and a table's marker."""
+"""Notes on a result, as data: a code, its values, and the terms that it concerns.
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+A note can be a warning, a line under a summary and a marker in a table. Its sentences are in one
+catalogue, which `invreg.notes.catalogue` and each model's ``notes.py`` fill through the decorators
+`note` and `note_on`. Code decides by a note's code or cause, and never by its words.
+"""
+
+import inspect
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Concatenate, Generic, ParamSpec
 
 from invreg import exceptions
-from invreg.exceptions import warn
+from invreg.exceptions import InvregWarning
 from invreg.storage import Stored
+
+_Values = ParamSpec("_Values")
+CATALOGUE: dict[str, "Wording[...]"] = {}
 
 
 @dataclass(frozen=True)
 class Note(Stored, kind="Remark"):
-    """Something that the reader of a result should know."""
+    """Something that the reader of a result should know. Call a catalogue entry to get one."""
 
-    topic: str  # a few words for a table's footnote, such as "few units dominate"; or none
-    text: str  # whole sentences, with code between backticks
+    code: str
+    values: tuple[tuple[str, Any], ...] = ()  # the arguments of its entry, by name
     terms: tuple[str, ...] = ()  # the coefficients concerned; none means the whole result
-    warning: str | None = None  # the name of the warning's class, if it is more than a note
+    subject: str = ""  # how its sentences name the tests concerned
+
+    def about(self, subject: str = "", terms: Iterable[str] = ()) -> "Note":
+        """Return the same note on some tests, which a table marks at `terms`."""
+        return replace(self, subject=subject, terms=tuple(terms))
+
+    @cached_property
+    def text(self) -> str:
+        """Whole sentences, with code between backticks."""
+        wording = CATALOGUE[self.code]
+        subject = (self.subject,) if wording.has_subject else ()
+        return wording.words(*subject, **dict(self.values))
+
+    @cached_property
+    def topic(self) -> str:
+        """A few words for a table's footnote, or none."""
+        return CATALOGUE[self.code].topic.format(**dict(self.values))
+
+    @cached_property
+    def cause(self) -> str:
+        """A code that is shared by the notes which report one problem in different words."""
+        return CATALOGUE[self.code].cause
+
+    @cached_property
+    def warning(self) -> str | None:
+        """The name of the class that it warns with, if it does."""
+        category = CATALOGUE[self.code].warning
+        return category.__name__ if category else None
+
+    def _state(self) -> dict[str, Any]:
+        # A stored note keeps its words, so that a later catalogue is free to drop its entry.
+        words = {name: getattr(self, name) for name in ("text", "topic", "cause", "warning")}
+        return super()._state() | words
 
 
-def issue(remarks: Iterable[Note]) -> None:
-    """Raise the warnings among some remarks."""
-    for remark in remarks:
-        if remark.warning:
-            warn(remark.text, getattr(exceptions, remark.warning))
+@dataclass(frozen=True)
+class Wording(Generic[_Values]):
+    """An entry of the catalogue. Its code is the name of the function that gives its `words`."""
+
+    words: Callable[..., str]
+    has_subject: bool
+    topic: str
+    warning: type[InvregWarning] | None
+    cause: str
+
+    @property
+    def code(self) -> str:
+        return self.words.__name__
+
+    def __call__(self, *args: _Values.args, **kwargs: _Values.kwargs) -> Note:
+        values = dict(zip(self._names, args, strict=False)) | kwargs
+        return Note(self.code, tuple(sorted(values.items())))
+
+    @cached_property
+    def _names(self) -> list[str]:
+        return list(inspect.signature(self.words).parameters)[self.has_subject :]
+
+
+def note(
+    topic: str = "", warning: type[InvregWarning] | None = None, cause: str = ""
+) -> Callable[[Callable[_Values, str]], Wording[_Values]]:
+    """Enter a function, which turns a note's values into its sentences, in the catalogue.
+
+    The values must be hashable, and plain enough to store. The `topic` may name them in braces.
+    Entries with one topic must name one `cause`.
+    """
+    return lambda words: _entered(words, False, topic, warning, cause)
+
+
+def note_on(
+    topic: str = "", warning: type[InvregWarning] | None = None, cause: str = ""
+) -> Callable[[Callable[Concatenate[str, _Values], str]], Wording[_Values]]:
+    """Do as `note` does, for a function whose first argument is the subject from `Note.about`."""
+    return lambda words: _entered(words, True, topic, warning, cause)
+
+
+def _entered(
+    words: Callable[..., str],
+    has_subject: bool,
+    topic: str,
+    warning: type[InvregWarning] | None,
+    cause: str,
+) -> Any:
+    code = words.__name__
+    if code in CATALOGUE and CATALOGUE[code].words.__module__ != words.__module__:
+        raise ValueError(f"The catalogue already has a note with the code {code!r}.")
+    CATALOGUE[code] = Wording(words, has_subject, topic, warning, cause or (code if topic else ""))
+    return CATALOGUE[code]
+
+
+def joined(notes: Iterable[Note]) -> str:
+    """Return the sentences of some notes as one paragraph."""
+    return " ".join(one.text for one in notes)
+
+
+def issue(notes: Iterable[Note]) -> None:
+    """Raise the warnings among some notes."""
+    for one in notes:
+        if one.warning:
+            exceptions.warn(one.text, getattr(exceptions, one.warning))
+
+
+def legacy(topic: str, text: str, terms: tuple[str, ...] = (), warning: str | None = None) -> Note:
+    """Make a note from its words. The models use this until their notes are in the catalogue."""
+    causes = {entry.topic: entry.cause for entry in CATALOGUE.values()}
+    made = Note("legacy", (("text", text),), terms)
+    vars(made).update(text=text, topic=topic, warning=warning, cause=causes.get(topic, topic))
+    return made

@@ -17,21 +17,14 @@ from invreg.estimators.base import Estimator
 from invreg.estimators.coefficients import Pieces
 from invreg.estimators.combinations import Adjustment, Combinations, Predictor
 from invreg.exceptions import InvregError
+from invreg.notes import catalogue
 from invreg.phrases import label_text, suggest
 from invreg.report.content import ModelFacts
 from invreg.report.summary import AnswerTable
 from invreg.results.findings import Findings, summary_content
 from invreg.storage import Stored
 
-_ADJUSTED_BY = {
-    "minP": "stepping down on the smallest p-value of each draw",
-    "maxT": "stepping down on the largest statistic of each draw",
-    "holm": "Holm's correction",
-    "bonferroni": "Bonferroni's correction",
-}
-
 _PRINTED_ROWS = 20
-_MEANING = "Each interval is for the mean at one row's values, and not for a single new outcome."
 
 
 class Contrasts(Stored, kind="Contrasts"):
@@ -174,15 +167,9 @@ class Contrasts(Stored, kind="Contrasts"):
         )
         level, notes = tests.level(alpha, self.adjust), list(self._comparisons.notes)
         if tests.n_tests > 1 and self.adjust == "none":
-            notes.append(
-                "Each p-value and interval stands alone, with no correction for the others."
-            )
+            notes.append(catalogue.no_correction().text)
         elif tests.n_tests > 1:
-            notes.append(
-                f"The adjusted p-values control the family-wise error over {tests.n_tests:,} "
-                f"comparisons, by {_ADJUSTED_BY[self.adjust]}. The intervals cover all at once; "
-                f"each is the set of a test at level {level:.2g}."
-            )
+            notes.append(catalogue.family_wise_correction(tests.n_tests, self.adjust, level).text)
         content = summary_content(self._findings, facts, tests.tested, table, sets, level, None)
         measure, notes = facts.exponentiated or "estimate", [*notes, *content.notes]
         return AnswerTable(
@@ -308,10 +295,12 @@ class Prediction(Stored, kind="Prediction"):
         sets = tests.sets(tests.tested, alpha)
         linear = pd.DataFrame(map(hull, sets), list(tests.design.names), ["ci_lower", "ci_upper"])
         linear["coef"] = tests.params
-        content = summary_content(self._findings, facts, tests.tested, linear, sets, alpha, None)
-        notes = [note.replace(", and confidence_set lists them", "") for note in content.notes]
+        content = summary_content(
+            self._findings, facts, tests.tested, linear, sets, alpha, None, can_list_sets=False
+        )
+        notes = [catalogue.interval_for_the_mean().text, *content.notes]
         title = f"Predicted means of {facts.outcome}"
-        return AnswerTable(title, "mean", table, alpha, facts, [_MEANING, *notes])
+        return AnswerTable(title, "mean", table, alpha, facts, notes)
 
     def _state(self) -> dict[str, Any]:
         rows = {"X": self._X, "offset": self._offset, "index": self._index}

@@ -227,16 +227,16 @@ class Blocks(Stored, kind="Blocks"):
 
     @classmethod
     def _of(cls, fit: Fit, runner: Runner, split: NullSplit) -> "Blocks":
-        runner = runner.chosen(split)
-        if runner.method.partitions is None:
+        procedure = runner.chosen(split)[0]
+        if procedure.method.partitions is None:
             raise InvregError(
                 "Only a test by `method='exact'` or 'block-t' has blocks, and this one is by "
-                f"{runner.method.name!r}."
+                f"{procedure.method.name!r}."
             )
-        problem = runner.method.lay_out(runner.rows, split)
+        problem = procedure.method.lay_out(procedure.rows, split)
         facts = problem.blocks
         if facts is None and problem.refusal:
-            raise InvregError(f"This test has no blocks. {problem.refusal}")
+            raise InvregError(f"This test has no blocks. {problem.refusal.text}")
         if facts is None and isinstance(problem, BlockTProblem):
             raise InvregError("The block t-test has blocks for each coefficient; name only one.")
         if facts is None:  # the ordinary test is exact, and each unit is its own block

@@ -15,20 +15,19 @@ import pandas as pd
 
 from invreg._typing import Floats
 from invreg.arguments import check_flag
-from invreg.core.auto import CHOICES
-from invreg.core.guarantees import NOT_IDENTIFIED, SATURATED, Assessment
+from invreg.core.guarantees import Assessment
 from invreg.core.linalg.algebra import left_svd
 from invreg.core.linalg.least_squares import LeastSquares
-from invreg.core.options import FitOptions, StatisticOptions
+from invreg.core.options import AUTO_CHOICES, FitOptions, StatisticOptions
 from invreg.design import Design, columns_of, parse_restrictions
 from invreg.design.syntax import split_outside_brackets
 from invreg.estimators.base import Estimator, Finding
 from invreg.estimators.coefficients import Pieces
 from invreg.exceptions import NotConverged, NothingToTest
-from invreg.notes import Note, issue
+from invreg.notes import Note, catalogue, issue
 from invreg.phrases import listing
 from invreg.report.content import ModelFacts, SummaryContent
-from invreg.report.layout import IN_PIECES, visible_pieces
+from invreg.report.layout import visible_pieces
 from invreg.results.advice import Advice, Tested
 from invreg.results.hypothesis import (
     HypothesisResult,
@@ -41,11 +40,6 @@ from invreg.results.hypothesis import (
 
 _KEPT_DRAWS = 10_000_000  # a test of more is not kept, as a few of them would fill the memory
 _LONGEST_QUOTED = 200  # characters; an average of many coefficients would bury the advice
-
-_WIDE = (
-    "With more regressors than rows, single coefficients are not identified. Test groups of them "
-    "with `partial_test`, or one treatment with `double_selection_test`."
-)
 
 
 class Findings:
@@ -258,12 +252,7 @@ class Hierarchy:
     def type_three_notes(self, tested: list[str]) -> list[Note]:
         """Name the terms that are tested only at the reference level of another factor."""
         terms = [term for term in tested if self._is_at_a_reference(term)]
-        text = (
-            f"In this type III table, {listing(terms)} {'are' if terms[1:] else 'is'} tested only "
-            "at the reference level of a factor in an interaction, so another reference gives "
-            "another p-value. For main effects, use `anova(typ=2)`, or code factors as C(a, Sum)."
-        )
-        return [Note("tested at a reference level", text, warning="DataWarning")] * bool(terms)
+        return [catalogue.tested_at_a_reference(len(terms)).about(listing(terms))] if terms else []
 
     def _is_at_a_reference(self, term: str) -> bool:
         design = self._design
@@ -295,79 +284,60 @@ def summary_content(
     sets: list[Pieces],
     alpha: float,
     headline: HypothesisResult | None,
+    can_list_sets: bool = True,
 ) -> SummaryContent:
     """Add the guarantees and the notes to a finished table of the coefficients at `positions`."""
     estimator = findings.estimator
-    remarks = estimator.remarks(alpha)
-    said = {(remark.topic, remark.terms) for remark in remarks}  # in the model's own words
-    usual = _table_remarks(findings, positions, alpha)
-    remarks += [remark for remark in usual if (remark.topic, remark.terms) not in said]
-    remarks += _off_centre(table)
-    notes, topics = [remark.text for remark in remarks], {remark.topic for remark in remarks}
-    for remark in headline._remarks if headline else ():
-        if remark.topic not in topics or (remark.warning and len(estimator.slopes) != 1):
-            notes.append(remark.text)
+    notes = estimator.notes(alpha)
+    said = {(note.cause, note.terms) for note in notes}  # in the model's own words
+    usual = _table_notes(findings, positions, alpha, can_list_sets)
+    notes += [note for note in usual if (note.cause, note.terms) not in said]
+    coef, low, high = (table[name] for name in ("coef", "ci_lower", "ci_upper"))
+    if outside := tuple(table.index[((coef < low) | (coef > high)) & (low < high)]):
+        notes.append(catalogue.estimate_outside_interval().about(listing(outside), outside))
+    printed, causes = list(notes), {note.cause for note in notes}
+    for note in headline._remarks if headline else ():
+        if note.cause not in causes or (note.warning and len(estimator.slopes) != 1):
+            printed.append(note)
     found = zip(
         table.index, (estimator.coefficients.assessments[j] for j in positions), strict=True
     )
     tested = {name: one for name, one in found if one.testable}
     guarantees = {name: str(one.guarantee) for name, one in tested.items()}
-    shown = tuple(note.replace("`", "") for note in dict.fromkeys(notes))
+    distinct = {(note.code, note.values, note.subject): note for note in printed}
+    shown = tuple(note.text.replace("`", "") for note in distinct.values())
     pieces = dict(zip(table.index, sets, strict=True))
     inference = {name: inference_name(estimator.fit.options, one) for name, one in tested.items()}
     return SummaryContent(
-        facts, headline, table, guarantees, alpha, shown, tuple(remarks), pieces, inference
+        facts, headline, table, guarantees, alpha, shown, tuple(notes), pieces, inference
     )
 
 
-def _table_remarks(findings: Findings, positions: list[int], alpha: float) -> list[Note]:
+def _table_notes(
+    findings: Findings, positions: list[int], alpha: float, can_list_sets: bool
+) -> list[Note]:
+    """Return the notes on the rows that have no test or an unusual set, and then the advice."""
     tests, is_wide = findings.estimator.coefficients, findings.estimator.fit.is_wide
     sets = dict(zip(positions, tests.sets(positions, alpha), strict=True))
-
-    def about(topic: str, text: str, affected: list[int]) -> list[Note]:
-        names = tuple(tests.names[j] for j in affected)
-        return [Note(topic, text.replace("{}", tests.listing(affected), 1), names)] if names else []
-
-    remarks = [Note("more regressors than rows", _WIDE)] if is_wide else []
-    untested: dict[str | None, list[int]] = {}
+    affected: dict[Note, list[int]] = {}
     for j in positions:
-        if not tests.assessments[j].testable:
-            untested.setdefault(tests.assessments[j].reason, []).append(j)
-            del sets[j]
-    for reason, affected in untested.items():
-        if reason == NOT_IDENTIFIED and not is_wide:
-            text = "Not identified, being collinear or absorbed: {}."
-            remarks += about("not identified", text, affected)
-        elif reason not in (NOT_IDENTIFIED, SATURATED):
-            remarks += about("not tested", f"Not tested: {{}}. {reason}", affected)
-    remarks += about(
-        "unbounded interval",
-        "Unbounded, as the test cannot reject arbitrarily distant values: the interval for {}.",
-        [j for j, pieces in sets.items() if not np.isfinite(pieces).all()],
-    )
-    remarks += about(
-        IN_PIECES,
-        "The confidence set comes in pieces for {}. `conf_int` spans them all, and "
-        "`confidence_set` lists them.",
-        [j for j, pieces in sets.items() if len(visible_pieces(pieces)) > 1],
-    )
-    remarks += about(
-        "empty confidence set",
-        "The test rejects every value for {}, so there is no interval.",
-        [j for j, pieces in sets.items() if not pieces],
-    )
-    return remarks + findings.on_coefficients(list(sets))
-
-
-def _off_centre(table: pd.DataFrame) -> list[Note]:
-    """Explain an estimate that lies outside its own interval."""
-    coef, low, high = (table[name] for name in ("coef", "ci_lower", "ci_upper"))
-    names = tuple(table.index[((coef < low) | (coef > high)) & (low < high)])
-    text = (
-        f"The interval for {listing(names)} leaves out the estimate, as the test weights the rows "
-        "otherwise than the fit does. A few of them probably drive the estimate."
-    )
-    return [Note("the test weights rows otherwise than the estimate", text, names)] if names else []
+        if (assessment := tests.assessments[j]).testable:
+            continue
+        del sets[j]
+        if not assessment.has_only(catalogue.not_identified, catalogue.saturated):
+            affected.setdefault(catalogue.untested_rows(assessment.reasons), []).append(j)
+        elif assessment.has_only(catalogue.not_identified) and not is_wide:
+            affected.setdefault(catalogue.unidentified_rows(), []).append(j)
+    affected |= {
+        catalogue.unbounded_interval(): [j for j in sets if not np.isfinite(sets[j]).all()],
+        catalogue.set_in_pieces(can_list_sets): [j for j in sets if visible_pieces(sets[j])[1:]],
+        catalogue.empty_set(): [j for j in sets if not sets[j]],
+    }
+    notes = [catalogue.wide_model()] if is_wide else []
+    for note, rows in affected.items():
+        if rows:
+            notes.append(note.about(tests.listing(rows), [tests.names[j] for j in rows]))
+    return notes + findings.on_coefficients(list(sets))
 
 
 GROUP_NAMES = {
@@ -392,14 +362,8 @@ def inference_name(options: FitOptions, assessment: Assessment) -> str:
     """Name a test for a table. It is empty where the model has a test of its own."""
     if not assessment.method:
         return ""
-    invariance = chosen_options(assessment).get("invariance", options.invariance)
+    chosen = AUTO_CHOICES[assessment.choice] if assessment.choice else {}
+    invariance = chosen.get("invariance", options.invariance)
     group = GROUP_NAMES[invariance] if isinstance(invariance, str) else "custom group"
     group = "Webb weights" if options.multipliers == "webb" else group
     return _SHORT_NAMES.get(assessment.method, "{}").format(group)
-
-
-def chosen_options(assessment: Assessment) -> dict[str, str]:
-    """Return the options that ask for the test which "auto" chose, if it chose."""
-    if assessment.choice is None:
-        return {}
-    return dict(next(c for c in CHOICES.values() if c.test == assessment.choice[0]).options)

@@ -14,7 +14,7 @@ import pandas as pd
 
 from invreg.arguments import check_flag
 from invreg.core.guarantees import Assessment, DrawFacts
-from invreg.core.options import REVISION, FitOptions, StatisticOptions
+from invreg.core.options import AUTO_CHOICES, REVISION, FitOptions, StatisticOptions
 from invreg.design import Grouping
 from invreg.estimators.fit import Fit
 from invreg.exceptions import InvregError
@@ -22,7 +22,7 @@ from invreg.notes import Note
 from invreg.phrases import in_prose
 from invreg.report.content import ModelFacts
 from invreg.report.references import with_references
-from invreg.results.findings import GROUP_NAMES, Findings, chosen_options
+from invreg.results.findings import GROUP_NAMES, Findings
 
 _STUDENTIZED = "a studentized version of the invariance test of Guo and Toulis (2023)"
 _TESTS_WITH_DRAWS = {
@@ -77,7 +77,7 @@ def account_of(
     The model adds its own `assumptions` to those on the errors. One that has a test of its own
     gives its `procedure`.
     """
-    chosen = chosen_options(found)
+    chosen = AUTO_CHOICES[found.choice] if found.choice else {}
     if chosen.get("invariance", fit.options.invariance) != fit.options.invariance:
         fit = fit.variant(chosen)
     assumed = assumptions(_ERRORS.get(found.method, fit.error_assumption))
@@ -203,8 +203,7 @@ def _own_steps(fit: Fit, found: Assessment) -> Iterator[str]:
         "the division of the series into stretches": bool(fit.design.serial),
         "the choice of the blocks": found.has_blocks and fit.design.blocks is None,
         "the blocks' weights": found.blocks is not None and found.blocks.is_weighted,
-        "the studentization": _TESTS_WITH_DRAWS.get(found.method) is _STUDENTIZED
-        and not found.has_blocks,
+        "the studentization": found.method in ("studentized", "exact") and not found.has_blocks,
         "a correction of the residuals for their leverage": any(
             draws.corrects_leverage for draws in found.draws
         ),
@@ -224,7 +223,7 @@ def on_model(findings: Findings, facts: ModelFacts, positions: list[int] | None)
     positions = (estimator.slopes or [0]) if positions is None else positions
     with findings.announcing():
         tests.pvalues(positions)
-    remarks = [*estimator.remarks(0.05), *findings.on_coefficients(positions)]
+    remarks = [*estimator.notes(0.05), *findings.on_coefficients(positions)]
     untested = [tests.names[j] for j in positions if not tests.assessments[j].testable]
     positions = [j for j in positions if tests.assessments[j].testable]
     if may_be_joint and not positions and estimator.shows_global_test:
@@ -265,7 +264,7 @@ def _on_joint_test(findings: Findings, facts: ModelFacts) -> list[str]:
     if found.assessment.testable:
         procedure = estimator.procedure(estimator.slopes[0])
         accounts[""] = account_of(fit, found.assessment, estimator.assumptions, procedure)
-    remarks = [*estimator.remarks(0.05), *findings.worded(found, null, estimator.slopes)._remarks]
+    remarks = [*estimator.notes(0.05), *findings.worded(found, null, estimator.slopes)._remarks]
     return [
         opening,
         facts.testing,

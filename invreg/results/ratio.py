@@ -25,7 +25,7 @@ from invreg.estimators.base import Estimator, Finding
 from invreg.estimators.coefficients import Pieces
 from invreg.estimators.combinations import Predictor
 from invreg.exceptions import InvregError, NotConverged
-from invreg.notes import Note, issue
+from invreg.notes import Note, catalogue, issue
 from invreg.report.content import ModelFacts
 from invreg.report.summary import AnswerTable
 from invreg.results.findings import Findings
@@ -266,11 +266,9 @@ class Ratio(Stored, kind="Ratio"):
         """
         table, pieces = self.summary_frame(alpha), self.confidence_set(alpha)
         notes = [remark.text for remark in self._remarks(alpha)]
-        notes += [remark.text for remark in self._model.remarks(alpha) if not remark.terms]
+        notes += [remark.text for remark in self._model.notes(alpha) if not remark.terms]
         if not np.isfinite(pieces).all():
-            notes.insert(
-                0, f"The set is unbounded, as the test cannot tell {self._bottom} from zero."
-            )
+            notes.insert(0, catalogue.unbounded_ratio(self._bottom).text)
         title, sets = "Ratio, with Fieller's confidence set", {table.index[0]: pieces}
         return AnswerTable(title, "ratio", table, alpha, self._facts, notes, sets)
 

@@ -154,7 +154,8 @@ class Draws(ABC):
     def _changed(self, **attributes: Any) -> "Draws":
         changed = copy.copy(self)
         vars(changed).pop("identities", None)
-        vars(changed).update(attributes)
+        for name, value in attributes.items():
+            setattr(changed, name, value)
         return changed
 
     def blocks(self, width: int, at_most: int = HUGE) -> Iterator[tuple[int, int]]:

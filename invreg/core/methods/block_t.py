@@ -32,18 +32,9 @@ from invreg.core.rows import FitRows
 from invreg.core.signflip import NullProblem, Statistic, Studentizer, TestResult
 from invreg.core.tolerances import ROUNDING
 from invreg.exceptions import InvregError
+from invreg.notes import catalogue
 
 MOST_TESTED = 50  # each has a search of its own
-_TOO_FEW_BLOCKS = (
-    "`method='block-t'` needs two blocks that can each estimate {} and all the controls, and {}. "
-    "That takes over two rows for each column, or two treated and two untreated clusters. Use "
-    "fewer controls, or `method='auto'`; or, if the treatment was as good as randomly assigned, "
-    "`invreg.randomization_test`."
-)
-_NOT_SEPARATE = (
-    f"`method='block-t'` tests several coefficients one at a time, so it takes up to {MOST_TESTED},"
-    " and each must be identified. Use `method='auto'`."
-)
 _NO_DRAWS = "`method='block-t'` has no draws"
 
 
@@ -75,15 +66,16 @@ class BlockT(Method):
         self.partitions = Partitions(options.seed, T_TEST)
 
     def lay_out(self, rows: FitRows, split: NullSplit) -> BlockTProblem:
-        problem = BlockTProblem(**vars(rows.without_nested_effects().null_problem(split)))
+        problem = rows.without_nested_effects().null_problem(split, kind=BlockTProblem)
+        assert isinstance(problem, BlockTProblem)
         regression, units, given = rows.regression, rows.draws.units, self.partitions.given
-        what = "it" if split.rank == 1 else "each tested coefficient"
+        is_joint = split.rank != 1
         if problem.rank == problem.df or units.count < MIN_T_BLOCKS:
-            return replace(problem, refusal=_TOO_FEW_BLOCKS.format(what, "these data have too few"))
+            return replace(problem, refusal=catalogue.too_few_blocks_for_t(is_joint))
         if refusal := too_wide(regression, self.name):
             return replace(problem, refusal=refusal)
         if split.rank > 1 and not split.rank == len(split.hypothesis) <= MOST_TESTED:
-            return replace(problem, refusal=_NOT_SEPARATE)
+            return replace(problem, refusal=catalogue.too_many_for_block_t(MOST_TESTED))
 
         found, facts = [], None
         for each in split.hypothesis if split.rank > 1 else [None]:
@@ -96,8 +88,7 @@ class BlockT(Method):
                 is_weighted = len(set(scores.weights.round(9)) - {0.0}) > 1
                 facts = BlockFacts(codes, scores.shares, partition.n_tied, is_weighted)
             if scores.count < MIN_T_BLOCKS:
-                source = "`blocks` has" if given else "the best partition found has"
-                refusal = _TOO_FEW_BLOCKS.format(what, f"{source} {scores.count or 'none'}")
+                refusal = catalogue.too_few_blocks_for_t(is_joint, scores.count, bool(given))
                 return replace(problem, refusal=refusal, blocks=facts)
             found.append(scores)
         return replace(problem, scores=tuple(found), blocks=facts)

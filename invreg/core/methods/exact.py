@@ -53,25 +53,17 @@ from invreg.core.signflip import (
     safe_ratio,
 )
 from invreg.core.tolerances import HORIZON, LEAST_SCALE_SQUARE, SPANNED_LENGTH, SPANNED_SQUARE
+from invreg.notes import Note, catalogue
 
-_TOO_FEW_BLOCKS = (
-    "`method='exact'` needs six blocks with information on it, and {}. That takes about seven rows "
-    "for each column, or six treated and six untreated clusters. Use fewer controls; "
-    "`method='block-t'`, which needs two blocks; `method='studentized'`, which is asymptotic; or, "
-    "if the treatment was as good as randomly assigned, `invreg.randomization_test`."
-)
 _MOST_COLUMNS = 500  # the search keeps their Gram matrix for each block
 
 
-def too_wide(regression: LeastSquares, method: str) -> str | None:
+def too_wide(regression: LeastSquares, method: str) -> Note | None:
     """Say why the blocks cannot be searched for, if the model has too many columns."""
     largest = regression.effects.factor.n_levels if regression.effects.factor else 0
     if regression.n_rows - regression.df_resid - largest <= _MOST_COLUMNS:
         return None
-    return (
-        f"`method={method!r}` takes up to {_MOST_COLUMNS} independent columns, counting the levels "
-        "of all absorbed effects but the largest. Use `method='studentized'`."
-    )
+    return catalogue.too_wide_for_blocks(method, _MOST_COLUMNS)
 
 
 class Exact(Resampling):
@@ -98,7 +90,7 @@ class Exact(Resampling):
             return problem
         regression, units = rows.regression, rows.draws.units
         if problem.rank == problem.df or units.count < MIN_BLOCKS:
-            return replace(problem, refusal=_TOO_FEW_BLOCKS.format("these data have too few"))
+            return replace(problem, refusal=catalogue.too_few_blocks_to_flip())
         if refusal := too_wide(regression, self.name):
             return replace(problem, refusal=refusal)
         layout = Layout.of_split(regression, split, units.codes)
@@ -108,8 +100,7 @@ class Exact(Resampling):
         shares = information(loadings, codes)
         facts = BlockFacts(codes, shares, partition.n_tied)
         if facts.count < MIN_BLOCKS:
-            found = "`blocks` has" if self.partitions.given else "the best partition found has"
-            refusal = _TOO_FEW_BLOCKS.format(f"{found} {facts.count or 'none'}")
+            refusal = catalogue.too_few_blocks_to_flip(facts.count, bool(self.partitions.given))
             return replace(problem, refusal=refusal, blocks=facts)
 
         # A block without information has no sign of its own, which keeps the group small.

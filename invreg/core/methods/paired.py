@@ -25,6 +25,7 @@ from invreg.core.rows import is_invariant
 from invreg.core.signflip import NullProblem, Statistic, Studentizer, TestResult
 from invreg.core.tolerances import SAME_CURVE, SPANNED_SQUARE, TIE, ZERO_SQUARE_FROM_GRAM
 from invreg.exceptions import InvregError
+from invreg.notes import catalogue
 from invreg.resources import advance
 
 _MAX_DENSE_LEVELS = 1_000
@@ -40,10 +41,7 @@ class Paired(Method):
     finite_sample = "2-alpha"
     has_observed_statistic = False
     no_common_draws = "`method='paired'` has no single observed statistic for a coefficient"
-    advice_on_ties = (
-        "It fits the controls twice over, so it needs many more rows than controls. Use "
-        "`method='studentized'`."
-    )
+    note_on_ties = catalogue.paired_draws_tie()
 
     def studentizer(self, problem: NullProblem) -> Studentizer:
         return Studentizer.plain(problem, studentized=False)

@@ -48,6 +48,7 @@ from invreg.core.signflip import (
 )
 from invreg.core.tolerances import LEAST_EFFECT_SQUARE, ROUNDING, ZERO_SQUARE
 from invreg.exceptions import InvregError
+from invreg.notes import Note
 from invreg.resources import run_tasks
 
 Guarantee = Literal["exact", "exact-if-normal", "2-alpha", "asymptotic", "none"]
@@ -78,7 +79,7 @@ class Method(ABC):
     # Why the tests of several coefficients cannot be compared draw by draw, if they cannot.
     no_common_draws: str | None = None
     # Why many draws may tie with the data, and what to do, if that comes from the method.
-    advice_on_ties: str | None = None
+    note_on_ties: Note | None = None
 
     def __init__(self, options: FitOptions):
         self.options = options
@@ -196,7 +197,7 @@ class Studentized(Resampling):
     def with_own_draws(self, problem: NullProblem) -> NullProblem:
         """Where a few units carry the test and their signs are too few, rotate those units."""
         tested, draws = problem.tested, problem.draws
-        if self.options.revision < 1 or not may_need_rotation(tested, draws):
+        if not (self.options.rotates_units and may_need_rotation(tested, draws)):
             return problem
         found = units_to_rotate(self.studentizer(problem), tested, draws)
         return problem if found is None else replace(problem, draws=RotatedFlips(draws, found))

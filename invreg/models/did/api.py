@@ -302,5 +302,5 @@ def did_test(
         env=capture_environment(CALLER),
     )
     fitted = DiDEstimator(panel, Settings(estimator, controls, method, rho), options)
-    issue(fitted.remarks(0.05))
+    issue(fitted.notes(0.05))
     return DiDResults(fitted)

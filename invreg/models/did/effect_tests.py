@@ -21,9 +21,9 @@ from invreg.core.intervals.pvalue_function import PValueFunction
 from invreg.core.linalg.algebra import norm
 from invreg.core.linalg.least_squares import LeastSquares, NullSplit, split_columns
 from invreg.core.linalg.units import BlockFacts, Units
-from invreg.core.options import FitOptions, StatisticOptions
-from invreg.core.prepared import PreparedTest
-from invreg.core.runner import Inversion, Runner
+from invreg.core.options import PROJECTION, FitOptions
+from invreg.core.protocol import HypothesisTest, Inversion
+from invreg.core.runner import Procedure, Runner
 from invreg.core.signflip import at_least, pvalue_of
 from invreg.core.tolerances import EPS, PERFECT_FIT_ROUNDINGS, SPANNED_LENGTH
 from invreg.models.did.effects import Contrast, Panel, Rule, TwoWayFit
@@ -33,6 +33,7 @@ from invreg.models.did.intervals import (
     block_t_pvalues,
     lau_li_pvalues,
 )
+from invreg.notes import legacy
 
 _NO_BLOCKS = (
     "The block t-test needs two blocks, each with a treated cluster and an untreated one to "
@@ -79,16 +80,16 @@ class Flips:
         return test.pvalues(outcomes[:, self._rows])
 
     @cached_property
-    def _prepared(self) -> PreparedTest:
+    def _prepared(self) -> HypothesisTest:
         runner, split = self._runner(np.random.default_rng(0).normal(size=len(self._rows)))
-        return runner.prepare(split, StatisticOptions("projection"), keep_rows=True)
+        return runner.prepare(split, PROJECTION, keep_rows=True)
 
     def _runner(self, y: Floats) -> tuple[Runner, NullSplit]:
         rows, panel = self._rows, self._panel.take(self._rows)
         regression, split = regression_on(panel, y[rows], self._contrast.w[rows])
         # Every cluster has an untreated row, so all effects share their draws.
         draws = self._draws.on_units(Units(len(panel.unit), panel.cluster))
-        return Runner(regression, draws, self._options), split
+        return Runner([Procedure(regression, draws, self._options)]), split
 
 
 class ScoreFlips(Flips):
@@ -182,7 +183,7 @@ class BlockT:
 
     def invert(self, y: Floats) -> Inversion:
         if not len(self._contrasts):
-            return Assessment.untestable(_NO_BLOCKS), None
+            return Assessment.untestable(legacy("", _NO_BLOCKS)), None
         noise = PERFECT_FIT_ROUNDINGS * EPS * float((np.abs(self._contrasts) @ np.abs(y)).max())
         blocks, estimate = self._contrasts @ (y - y.mean()), float(self._whole @ (y - y.mean()))
         function = UnevenBlocksFunction.of(blocks, estimate, self._stretch, noise)
@@ -219,7 +220,9 @@ class OneTreated:
         self._is_adjusted = bool(panel.X.shape[1] or panel.effects)
         implied = self._implied_rho()
         self._rho = implied if rho is None else rho
-        self._reason = _LOW_RHO.format(implied) if max(self._rho, 1) < implied else None
+        self._reason = (
+            (legacy("", _LOW_RHO.format(implied)),) if max(self._rho, 1) < implied else ()
+        )
 
     def invert(self, y: Floats) -> Inversion:
         function = None
@@ -227,7 +230,7 @@ class OneTreated:
             treated, controls = self._estimates(y[None] - y.mean())
             function = OneTreatedFunction.of(treated[0], controls[0], self._rho)
         if function is None:
-            return Assessment.untestable(_NO_CONTROLS), None
+            return Assessment.untestable(legacy("", _NO_CONTROLS)), None
         if self._is_adjusted:
             return Assessment("asymptotic", self._reason), function
         return Assessment("exact-if-normal", self._reason), function

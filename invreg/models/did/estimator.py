@@ -27,7 +27,7 @@ from invreg.core.guarantees import Assessment
 from invreg.core.linalg.algebra import norm
 from invreg.core.linalg.least_squares import LeastSquares
 from invreg.core.options import FitOptions
-from invreg.core.runner import Inversion
+from invreg.core.protocol import Inversion
 from invreg.core.signflip import TestResult
 from invreg.design import Design
 from invreg.estimators.base import Estimator, Finding
@@ -56,7 +56,7 @@ from invreg.models.did.notes import (
     on_panel,
     on_test,
 )
-from invreg.notes import Note
+from invreg.notes import Note, legacy
 from invreg.phrases import in_prose, listing
 
 _FEWEST_TO_FLIP = 6  # 2 / 2**5 is above 5%
@@ -138,11 +138,11 @@ class DiDEstimator(Estimator, kind="DiDEstimator"):
             test = build()
             assessment, function = test.invert(y)
             if n_treated == 1 and isinstance(test, Flips):
-                assessment, function = Assessment.untestable(ONE_TREATED), None
+                assessment, function = Assessment.untestable(legacy("", ONE_TREATED)), None
             elif lopsided and function and isinstance(test, Flips):
                 remedy = " Use `method='auto'`." * (method != "auto")
                 reason = LOPSIDED + remedy
-                assessment = replace(assessment, guarantee="none", reason=reason)
+                assessment = replace(assessment, guarantee="none", reasons=(legacy("", reason),))
             tried.append((test, assessment, function))
             if function and assessment.limiting_pvalue <= _LEVEL:
                 break
@@ -150,7 +150,7 @@ class DiDEstimator(Estimator, kind="DiDEstimator"):
             test, assessment, function = next((one for one in tried if one[2]), tried[0])
         if function:
             scores = contrast.w / np.sqrt(panel.weights)
-            assessment = self.fit.runner.checks.applied(
+            assessment = self.fit.runner.parts[0].checks.applied(
                 assessment, lambda: scores[:, None] / norm(scores)
             )
         return test, (replace(assessment, method=test.method), function)
@@ -177,7 +177,9 @@ class DiDEstimator(Estimator, kind="DiDEstimator"):
         said = on_test(test.method, assessment, function)
         remarks = tuple(named(remark, names) for remark in said)
         if function is None:
-            reason = Note("not tested", assessment.reason or "", warning="DegenerateTestWarning")
+            reason = legacy(
+                "not tested", assessment.explanation or "", warning="DegenerateTestWarning"
+            )
             result = TestResult(np.nan, np.zeros(0), np.nan, 0.0, False, test.method, "t")
             return Finding(result, assessment, estimate, remarks=(reason,))
         observed, null = function.statistics(float(values[0]), alternative)
@@ -247,7 +249,7 @@ class DiDEstimator(Estimator, kind="DiDEstimator"):
         test, (assessment, _) = self._test(emphasis, self.design.y)
         if not assessment.testable:
             name = self.design.names[position]
-            raise InvregError(f"{name!r} cannot be tested. {assessment.reason}")
+            raise InvregError(f"{name!r} cannot be tested. {assessment.explanation}")
         contrast = self.effects.rule(self.panel, emphasis)
         assert contrast is not None
         return simulations_of(self.fit, self.panel, contrast, test, alpha, replications, seed)
@@ -270,13 +272,13 @@ class DiDEstimator(Estimator, kind="DiDEstimator"):
                 for remark in on_test(method, assessment, function, quotes=j == 0):
                     shared.setdefault(remark, []).append(self.design.names[j])
             elif j == 0:
-                text = f"No p-value for {{}}. {assessment.reason}"
-                shared[Note("not tested", text, warning="DegenerateTestWarning")] = [
+                text = f"No p-value for {{}}. {assessment.explanation}"
+                shared[legacy("not tested", text, warning="DegenerateTestWarning")] = [
                     self.design.names[0]
                 ]
         return [named(remark, names) for remark, names in shared.items()]
 
-    def remarks(self, alpha: float) -> list[Note]:
+    def notes(self, alpha: float) -> list[Note]:
         return on_panel(self.data, self.fit, alpha)
 
     def assumptions(self, errors: str) -> str:
@@ -309,6 +311,10 @@ class _Simulated:
     regression: LeastSquares
     n_draws: int = 0
     seed: int = 0
+
+    @property
+    def root_weights(self) -> Floats:
+        return self.regression.root_weights
 
     def on_first_draws(self, n_draws: int) -> "_Simulated":
         return replace(self, n_draws=n_draws)

@@ -1,7 +1,6 @@
 """What to say of a staggered panel, and of the tests of its effects."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from invreg.core.intervals.pvalue_function import Invertible
 from invreg.estimators.fit import Fit
 from invreg.models.did.inputs import StaggeredDesign
 from invreg.models.did.intervals import OneTreatedFunction, UnevenBlocksFunction
-from invreg.notes import Note
+from invreg.notes import Note, legacy
 from invreg.phrases import listing
 
 _LEVEL = 0.05
@@ -42,7 +41,8 @@ CHOSEN = "A rule of invreg's own chose each test from the number and the sizes o
 
 def named(remark: Note, names: list[str]) -> Note:
     """Put the names of some effects in the place of a remark's braces."""
-    return replace(remark, text=remark.text.replace("{}", listing(names), 1), terms=tuple(names))
+    text = remark.text.replace("{}", listing(names), 1)
+    return legacy(remark.topic, text, tuple(names), remark.warning)
 
 
 def on_test(
@@ -59,7 +59,7 @@ def on_test(
             largest = function.breakdown(_LEVEL)
             reach = "at no rho" if np.isnan(largest) else f"up to rho = {largest:.3g}"
             text += f" At the 5% level, it rejects an effect of zero {reach}."
-        yield Note("one treated cluster", text)
+        yield legacy("one treated cluster", text)
     if method == "block-t":
         text = (
             "The test of {} is the block t-test, which estimates the effect in separate blocks of "
@@ -70,23 +70,23 @@ def on_test(
         if quotes and isinstance(function, UnevenBlocksFunction):
             plain = function.plain
             text += f" The {len(plain.scores)} blocks have a plain mean of {plain.estimate:.4g}."
-        yield Note("block t-test", text)
+        yield legacy("block t-test", text)
     if assessment.limiting_pvalue > _LEVEL:
         text = (
             "The test of {} has no power: so few clusters carry it that flipping them cannot tell "
             "even a huge effect from their own errors."
         )
-        yield Note("no power", text, warning="DegenerateTestWarning")
-    elif assessment.reason:
+        yield legacy("no power", text, warning="DegenerateTestWarning")
+    elif assessment.explanation:
         lead = "No guarantee for" if assessment.guarantee == "none" else "Take care with"
         topic = "no guarantee" if assessment.guarantee == "none" else "may reject too often"
-        yield Note(topic, f"{lead} {{}}. {assessment.reason}", warning="ValidityWarning")
+        yield legacy(topic, f"{lead} {{}}. {assessment.explanation}", warning="ValidityWarning")
     if assessment.skewness >= heuristics.HARMFUL_SKEWNESS:
         text = (
             "The errors are skewed, and too few rows carry {} to average that out, so its test "
             "can reject too often, most of all at small levels. Transform the outcome."
         )
-        yield Note("skewed errors", text, warning="ValidityWarning")
+        yield legacy("skewed errors", text, warning="ValidityWarning")
 
 
 def on_panel(data: StaggeredDesign, fit: Fit, alpha: float = _LEVEL) -> list[Note]:
@@ -98,14 +98,14 @@ def on_panel(data: StaggeredDesign, fit: Fit, alpha: float = _LEVEL) -> list[Not
             "unknown just before it is first seen, and that first period is taken as the date of "
             "adoption. If you know the dates, pass them as the treatment."
         )
-        remarks.append(Note("uncertain dates of adoption", text, warning="DataWarning"))
+        remarks.append(legacy("uncertain dates of adoption", text, warning="DataWarning"))
     if lost := [j for j in range(len(data.design.names)) if not fit.identified[j]]:
         text = (
             f"The covariates {fit.names(lost)} are collinear with the fixed effects or each "
             "other. The estimates use only what they add."
         )
-        remarks.append(Note("collinear covariates", text))
+        remarks.append(legacy("collinear covariates", text))
     if not draws.enumerated and draws.smallest_pvalue > alpha:
         text = f"With {draws.count:,} draws, no flips can reach {alpha:g}. Raise `n_resamples`."
-        remarks.append(Note("too few draws to reject", text, warning="SmallGroupWarning"))
+        remarks.append(legacy("too few draws to reject", text, warning="SmallGroupWarning"))
     return remarks

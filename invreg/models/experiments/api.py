@@ -23,7 +23,7 @@ from invreg.arguments import (
 from invreg.core import heuristics
 from invreg.core.groups.base import MOST_HELD
 from invreg.core.linalg.units import Units
-from invreg.core.options import REVISION, FitOptions
+from invreg.core.options import FitOptions
 from invreg.core.signflip import ALTERNATIVES
 from invreg.design import capture_environment
 from invreg.estimators.base import Finding
@@ -301,7 +301,7 @@ def checked_options(
     if finite_numbers("value", value).ndim:
         raise InvregError(f"`value` must be one number; got {value!r:.80}.")
     n_resamples, seed = check_count("n_resamples", n_resamples, most=MOST_HELD), seed_from(rng)
-    options = FitOptions("sign", "studentized", n_resamples, seed, None, revision=REVISION)
+    options = FitOptions("sign", "studentized", n_resamples, seed, None)
     return options, Settings(statistic, float(value), alternative)
 
 

@@ -27,7 +27,7 @@ from invreg.core.tolerances import SPANNED_SQUARE
 from invreg.estimators.fit import Fit
 from invreg.models.experiments.assignments import count_mixed, is_function_of, switches_once
 from invreg.models.experiments.inputs import Experiment, lin_obstacle
-from invreg.notes import Note
+from invreg.notes import Note, legacy
 
 LARGER_UNITS = "assigned to larger units"
 _MOST_CELLS = 20  # for each row; two factors that cross more sparsely are no panel
@@ -170,7 +170,7 @@ def _remark(experiment: Experiment, pattern: str, group: _Factor, time: _Factor 
     )
     if time is None:
         text += f" If the lottery ran within each, pass `strata={argument(group)}`."
-    return Note(LARGER_UNITS, text, warning="ValidityWarning")
+    return legacy(LARGER_UNITS, text, warning="ValidityWarning")
 
 
 def setup_notes(
@@ -181,14 +181,14 @@ def setup_notes(
             "With so few treated or untreated units, the t is erratic. The test stays exact, but "
             "`statistic='coefficient'` usually has more power."
         )
-        yield Note("erratic t", text, warning="PowerWarning")
+        yield legacy("erratic t", text, warning="PowerWarning")
     actual = experiment.design.X[:, experiment.own[:1]]
     if experiment.given is not None and (experiment.given == actual).all(axis=0).any():
         text = (
             "`assignments` holds the actual assignment, which then counts twice. That is right "
             "for random draws; if it lists every assignment, leave the actual one out."
         )
-        yield Note("", text)
+        yield legacy("", text)
     design = experiment.design
     if experiment.periods.any() and (lag := find_lag(design.y, design.X, [experiment.units])):
         text = (
@@ -196,7 +196,7 @@ def setup_notes(
             "change. The test of no effect stays exact, but the interval and the tests of other "
             "values do not. For those, leave it out."
         )
-        yield Note("lagged outcome", text, warning="ValidityWarning")
+        yield legacy("lagged outcome", text, warning="ValidityWarning")
     if experiment.is_lin:
         text = (
             "Lin's adjustment: the treatment is interacted with the centred controls"
@@ -204,7 +204,7 @@ def setup_notes(
             "this sample. The controls are centred at their sample means, so for a wider "
             "population's average the interval can be too short."
         )
-        yield Note("", text)
+        yield legacy("", text)
     elif experiment.stratum:
         yield from _unequal_shares(experiment, fit)
 
@@ -218,10 +218,10 @@ def few_draws(count: int, ties: int, enumerated: bool, drawn: int) -> list[Note]
             f"With {total:,} assignment{'s' * (total > 1)}, the actual one included, no p-value "
             f"can fall below {least:.3g} or reach {_LEVEL:g}. That takes {remedy}."
         )
-        remarks.append(Note("too few draws to reject", text, warning="SmallGroupWarning"))
+        remarks.append(legacy("too few draws to reject", text, warning="SmallGroupWarning"))
     if lost := drawn - count:
         text = f"Left out: {lost:,} assignments that the controls explain entirely."
-        remarks.append(Note("", text))
+        remarks.append(legacy("", text))
     return remarks
 
 
@@ -247,7 +247,7 @@ def _unequal_shares(experiment: Experiment, fit: Fit) -> Iterator[Note]:
             "mixes the effect with the strata's differences, and the test, though exact, can miss "
             f"even a large effect. {remedy}"
         )
-        yield Note("strata left out of the model", text, warning="ValidityWarning")
+        yield legacy("strata left out of the model", text, warning="ValidityWarning")
     elif not is_panel and len(own) == len(experiment.tested):
         # A stratum that lies in one arm has no effect to average.
         sizes = np.square(roots)[:, None] * (variance > SPANNED_SQUARE * variance.max())
@@ -260,7 +260,7 @@ def _unequal_shares(experiment: Experiment, fit: Fit) -> Iterator[Note]:
             )
             # The sharp null is unharmed, so this warns only where there is a remedy to name.
             text += f" For the average effect, use {lin}." if lin else ""
-            yield Note("not the average effect", text, warning="ValidityWarning" if lin else None)
+            yield legacy("not the average effect", text, warning="ValidityWarning" if lin else None)
 
 
 def _moments(experiment: Experiment) -> tuple[Floats, Floats]:

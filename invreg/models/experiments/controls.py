@@ -29,7 +29,7 @@ from invreg.models.experiments.assignments import (
     matching_units,
 )
 from invreg.models.experiments.inputs import Experiment
-from invreg.notes import Note
+from invreg.notes import Note, legacy
 from invreg.phrases import listing
 
 
@@ -68,7 +68,7 @@ def with_assigned_controls(experiment: Experiment, fit: Fit) -> tuple[Experiment
             f"{listing([control.name for control in moved])}. The null gives them no effect of "
             "their own."
         )
-        remarks.append(Note("", text))
+        remarks.append(legacy("", text))
     for control in others:
         search.check_dose(control)
     if arms := search.other_arms(others):
@@ -91,7 +91,7 @@ def with_assigned_controls(experiment: Experiment, fit: Fit) -> tuple[Experiment
                 "column that names every arm makes a better `treatment`."
             )
         experiment = replace(experiment, eligible=tuple(readings))
-        remarks.append(Note("", text))
+        remarks.append(legacy("", text))
     return experiment, remarks
 
 

@@ -10,18 +10,18 @@ import numpy as np
 
 from invreg._typing import Alternative, Floats
 from invreg.core import multiple
-from invreg.core.guarantees import NOT_IDENTIFIED, REASSIGNED, Assessment
+from invreg.core.guarantees import REASSIGNED, Assessment
 from invreg.core.intervals.pvalue_function import Invertible, LargerPValue, PValueFunction
 from invreg.core.linalg.least_squares import independent_rows
 from invreg.core.signflip import TestResult
 from invreg.estimators.base import Estimator, Finding
 from invreg.estimators.calibration import Simulation
 from invreg.estimators.fit import Fit
-from invreg.exceptions import InvregError, NothingToTest
+from invreg.exceptions import InvregError, NoStepDown, NothingToTest
 from invreg.models.experiments.checks import LARGER_UNITS, few_draws, rests_on_few_noisy_units
 from invreg.models.experiments.inputs import Experiment
 from invreg.models.experiments.reassignment import Reassigned, reassignment_rates
-from invreg.notes import Note
+from invreg.notes import Note, catalogue, legacy
 from invreg.phrases import listing
 from invreg.storage import Stored
 
@@ -96,7 +96,7 @@ class RandomizationEstimator(Estimator, kind="RandomizationEstimator"):
         values = np.full(len(self.own), self.settings.value)
         found = self.test_restrictions(self.rows_for(self.own), values, self.settings.alternative)
         remarks = tuple(
-            remark for remark in found.remarks if remark.text != found.assessment.reason
+            remark for remark in found.remarks if remark.text != found.assessment.explanation
         )
         return replace(found, assessment=self._if_assigned(REASSIGNED), remarks=remarks)
 
@@ -106,9 +106,9 @@ class RandomizationEstimator(Estimator, kind="RandomizationEstimator"):
         """Yield the test of each coefficient at every value."""
         for j in positions:
             if j not in self.tested:
-                yield j, (Assessment.untestable(NOT_ASSIGNED), None)
+                yield j, (Assessment.untestable(legacy("", NOT_ASSIGNED)), None)
             elif not self.fit.identified[j]:
-                yield j, (Assessment.untestable(NOT_IDENTIFIED), None)
+                yield j, (Assessment.untestable(catalogue.not_identified()), None)
             else:
                 matrix = self.rows_for([j])
                 yield j, (self._assess(matrix), _larger(self.inverted(matrix)[0]))
@@ -145,9 +145,9 @@ class RandomizationEstimator(Estimator, kind="RandomizationEstimator"):
         pvalues = self.coefficients.pvalues(positions)
         family = [i for i, pvalue in enumerate(pvalues) if pvalue == pvalue]
         if len(family) > _MOST_CLOSED:
-            raise InvregError(
+            raise NoStepDown(
                 f"Each subset of the arms has its own re-assignments, so {rule} takes at most "
-                f"{_MOST_CLOSED} coefficients. Use `adjusted_pvalues(method='holm')`."
+                f"{_MOST_CLOSED} coefficients."
             )
         step_down = multiple.step_down_max_t if rule == "maxT" else multiple.step_down_min_p
         adjusted = pvalues.copy()
@@ -188,14 +188,16 @@ class RandomizationEstimator(Estimator, kind="RandomizationEstimator"):
                 for remark in self.inverted(matrix)[1] + _reason(self._assess(matrix)):
                     found.setdefault(remark, []).append(self.design.names[j])
         return [
-            replace(remark, text=f"For {listing(names)}: {remark.text}", terms=tuple(names))
+            legacy(
+                remark.topic, f"For {listing(names)}: {remark.text}", tuple(names), remark.warning
+            )
             for remark, names in found.items()
         ]
 
-    def remarks(self, alpha: float) -> list[Note]:
+    def notes(self, alpha: float) -> list[Note]:
         text = "The interval holds the effects that are not rejected, if all units share one."
         remarks = [*self.main_test.remarks, *self.settings.remarks]
-        return remarks + [Note("", text)] * (self.own == self.tested)
+        return remarks + [legacy("", text)] * (self.own == self.tested)
 
     def facts(self) -> dict[str, Any]:
         return {
@@ -290,9 +292,9 @@ class RandomizationEstimator(Estimator, kind="RandomizationEstimator"):
         if self.readings(matrix)[0].is_sharp and not leaves_interactions:
             return self._if_assigned(REASSIGNED)
         if self.settings.statistic != "t":
-            return Assessment("none", _NEEDS_T)
+            return Assessment("none", (legacy("", _NEEDS_T),))
         reason = self._few_carriers(matrix) if leaves_interactions else None
-        return self._if_assigned(Assessment("asymptotic", reason))
+        return self._if_assigned(Assessment("asymptotic", (legacy("", reason),) if reason else ()))
 
     def _if_assigned(self, assessment: Assessment) -> Assessment:
         """Withdraw a guarantee if the data belie the assignment. The fit's remark says why."""
@@ -365,6 +367,6 @@ def _counted(count: int, enumerated: bool, kind: str) -> str:
 
 
 def _reason(assessment: Assessment) -> list[Note]:
-    reason = assessment.reason
+    reason = assessment.explanation
     topic = "no guarantee" if reason == _NEEDS_T else "may reject too often"
-    return [Note(topic, reason, warning="ValidityWarning")] if reason else []
+    return [legacy(topic, reason, warning="ValidityWarning")] if reason else []

@@ -48,7 +48,7 @@ class GLMResults(Results, kind="GLMResults"):
     def __init__(self, estimator: GLMEstimator):
         super().__init__(estimator)
         self._shows_ratios = False
-        issue(collinear(estimator.fit) + estimator.remarks(0.05))
+        issue(collinear(estimator.fit) + estimator.notes(0.05))
 
     def exponentiated(self) -> "GLMResults":
         """Return the same results as odds ratios, or as rate ratios for a log link.

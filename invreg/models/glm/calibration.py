@@ -14,9 +14,10 @@ from invreg._typing import Floats
 from invreg.core.calibration import ConventionalTests, ErrorPattern, effect_with_power
 from invreg.core.linalg.least_squares import split_columns
 from invreg.core.linalg.units import Units
+from invreg.core.options import PROJECTION
 from invreg.estimators.calibration import Simulation, clusters_of
 from invreg.exceptions import InvregError, NotConverged
-from invreg.models.glm.fit import PROJECTION, NullModels, ScoreFit
+from invreg.models.glm.fit import NullModels, ScoreFit
 from invreg.models.glm.inputs import checked_model
 from invreg.models.glm.likelihood import GLMFit, Likelihood, mean_range
 

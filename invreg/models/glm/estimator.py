@@ -17,7 +17,7 @@ from invreg.models.glm.calibration import GLMCalibration
 from invreg.models.glm.fit import NullModels, ScoreFit
 from invreg.models.glm.inputs import stored_family
 from invreg.models.glm.likelihood import is_least_squares
-from invreg.notes import Note
+from invreg.notes import Note, legacy
 from invreg.phrases import in_prose
 from invreg.storage import Stored
 
@@ -121,14 +121,14 @@ class GLMEstimator(LinearEstimator, kind="GLMEstimator"):
             "(2020), by resampling the residuals of its working regression.",
         }
 
-    def remarks(self, alpha: float) -> list[Note]:
+    def notes(self, alpha: float) -> list[Note]:
         fit = self.fit
         remarks = resampling_notes(fit, alpha)
         if fit.full is None and not fit.is_wide:
             text = (
                 "The full model did not converge, so it has no estimates. The tests do not need it."
             )
-            remarks.append(Note("no estimates", text, warning="DegenerateTestWarning"))
+            remarks.append(legacy("no estimates", text, warning="DegenerateTestWarning"))
         if fit.full and (count := int(fit.full.unsettled.sum())):
             diverging = np.flatnonzero(fit.diverging).tolist()
             infinite = f" No finite estimate exists for {fit.names(diverging)}." * bool(diverging)
@@ -138,14 +138,14 @@ class GLMEstimator(LinearEstimator, kind="GLMEstimator"):
                 "classical score test's p-value where that is larger."
             )
             names = tuple(self.design.names[j] for j in diverging)
-            remarks.append(Note("separation", text, names, "DataWarning"))
+            remarks.append(legacy("separation", text, names, "DataWarning"))
         if fit.full and fit.full.margin:
             text = (
                 "The likelihood is highest where a fitted mean reaches the end of its range, which "
                 "this link allows. The estimates use bounded weights instead, and some fitted "
                 "means may lie outside the range. The tests remain valid if the link is right."
             )
-            remarks.append(Note("means at the end of their range", text, warning="DataWarning"))
+            remarks.append(legacy("means at the end of their range", text, warning="DataWarning"))
         n_rows = len(self.design.y)
         used = n_rows - self.df_resid
         is_binary = type(fit.family).__name__ == "Binomial" and self.design.weights is None
@@ -158,7 +158,7 @@ class GLMEstimator(LinearEstimator, kind="GLMEstimator"):
                 "the estimates are biased away from zero, and intervals can miss a large effect. "
                 "Use fewer, or a linear model."
             )
-            remarks.append(Note("too many coefficients", text, warning="ValidityWarning"))
+            remarks.append(legacy("too many coefficients", text, warning="ValidityWarning"))
         return remarks
 
     def _restore(self, state: dict[str, Any]) -> None:

@@ -26,8 +26,9 @@ from invreg.core.linalg.least_squares import (
     split_restrictions,
 )
 from invreg.core.linalg.units import Units
-from invreg.core.options import FitOptions, StatisticOptions
-from invreg.core.runner import Inversion, Runner
+from invreg.core.options import PROJECTION, FitOptions
+from invreg.core.protocol import Inversion
+from invreg.core.runner import Runner
 from invreg.core.signflip import Projection
 from invreg.core.tolerances import GLM_NOISE, GLM_SEPARATED_WEIGHT, GLM_STEP
 from invreg.design import Design
@@ -43,9 +44,9 @@ from invreg.models.glm.likelihood import (
     is_least_squares,
     keeps_range,
 )
+from invreg.notes import legacy
 from invreg.phrases import which_rows
 
-PROJECTION = StatisticOptions("projection")
 _FARTHEST_LOG = 25  # past this log of a ratio, a fitted mean is zero to working precision
 _FARTHEST_SPREADS = 1000
 _BIASED = (
@@ -53,21 +54,21 @@ _BIASED = (
     "(Neyman and Scott 1948). Use fewer of them, or a linear or Poisson model."
 )
 _BIASED_TEST = GuaranteeLimit(
-    "none", _BIASED.format("the test, so that it can reject far too often")
+    "none", (legacy("", _BIASED.format("the test, so that it can reject far too often")),)
 )
 _BIASED_INTERVAL = _BIASED.format("the estimate, so that the interval can miss far too often")
-_SKEWED = GuaranteeLimit(
-    "asymptotic",
+_SKEWED_TEXT = (
     "The errors are skewed and the regressor is lopsided, so sign flips can reject too often. "
-    "This model is least squares: use `invreg.ols_test` with `invariance='either'`.",
+    "This model is least squares: use `invreg.ols_test` with `invariance='either'`."
 )
-_UNPOOLED = GuaranteeLimit(
-    "asymptotic",
+_SKEWED = GuaranteeLimit("asymptotic", (legacy("", _SKEWED_TEXT),))
+_UNPOOLED_TEXT = (
     "The few rows or clusters that carry it have skewed counts, and seem more overdispersed than "
     "the rest. A small sample of such counts tends to lack the large ones, so the test can find "
     "too low a rate for them two or three times as often as it should, and the interval can miss "
-    "a higher one.",
+    "a higher one."
 )
+_UNPOOLED = GuaranteeLimit("asymptotic", (legacy("", _UNPOOLED_TEXT),))
 
 
 class ScoreFit(Fit):
@@ -259,7 +260,7 @@ class NullModel:
     def judged(self) -> tuple[Runner, NullSplit]:
         """Return a runner whose tests keep to the floor, and know what limits their guarantee."""
         self.regression.pvalue_floor = lambda _, alternative: self.floor(alternative)
-        runner, limits = self.fit.runner_on(self.regression), [_BIASED_TEST] * self.is_biased
+        limits = [_BIASED_TEST] * self.is_biased
         limits += [_UNPOOLED] * self.has_dispersed_carriers
         if is_least_squares(self.fit.family):
             resid, tested = self.regression.resid[None], self.regression.basis @ self.split.tested
@@ -267,9 +268,7 @@ class NullModel:
             limits += [_SKEWED] * bool(
                 skewness.of_estimate(tested)[0] >= heuristics.HARMFUL_SKEWNESS
             )
-        for part in runner.parts:
-            part.limits = (*part.limits, *limits)
-        return runner, self.split
+        return self.fit.runner_on(self.regression, limits), self.split
 
     def trial(self, alternative: str) -> Trial:
         """Count the draws for one tested direction. A search needs no guarantee at each step."""
@@ -337,10 +336,10 @@ class NullModels:
         except NotConverged as error:
             # Zero may be out of the link's range, and other values still have a test.
             if (found := self._at_estimate()) is None:
-                return replace(Assessment.untestable(str(error)), refused=True), None
+                return replace(Assessment.untestable(legacy("", str(error))), refused=True), None
             model, obstacle = found, f"It has an interval, but no p-value for zero. {error}"
         runner, split = model.judged()
-        result, assessment = runner.test(split, PROJECTION)
+        result, assessment = runner.prepare(split, PROJECTION).run()
         if not assessment.testable:
             return assessment, None
         if obstacle is None:
@@ -360,11 +359,11 @@ class NullModels:
 
     def with_interval(self, assessment: Assessment, remark: str | None = None) -> Assessment:
         """Extend a test's assessment to its interval, which lies where the bias may be larger."""
-        reasons, guarantee = [remark, assessment.reason], assessment.guarantee
+        reasons, guarantee = assessment.reasons, assessment.guarantee
+        reasons = (legacy("", remark), *reasons) if remark else reasons
         if guarantee != "none" and (model := self._at_estimate()) and model.is_biased:
-            reasons, guarantee = [_BIASED_INTERVAL, *reasons], "none"
-        reason = " ".join(filter(None, reasons)) or None
-        return replace(assessment, guarantee=guarantee, reason=reason)
+            reasons, guarantee = (legacy("", _BIASED_INTERVAL), *reasons), "none"
+        return replace(assessment, guarantee=guarantee, reasons=reasons)
 
     @cached_property
     def _basis(self) -> Floats:

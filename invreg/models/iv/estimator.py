@@ -30,16 +30,15 @@ from invreg.core.guarantees import Assessment
 from invreg.core.linalg.algebra import norm
 from invreg.core.linalg.least_squares import LeastSquares
 from invreg.core.linalg.units import Units, VarianceUnits
-from invreg.core.options import FitOptions, StatisticOptions
-from invreg.core.prepared import PreparedTest
-from invreg.core.runner import Inversion
+from invreg.core.options import PROJECTION, FitOptions, StatisticOptions
+from invreg.core.protocol import HypothesisTest, Inversion
 from invreg.design import Design
 from invreg.estimators.base import Estimator, Finding
 from invreg.estimators.calibration import Simulation, clusters_of, patterns_of, simulated_test
 from invreg.estimators.checks import collinear, resampling_notes
 from invreg.estimators.fit import Fit
 from invreg.exceptions import InvregError
-from invreg.notes import Note
+from invreg.notes import Note, legacy
 from invreg.phrases import listing
 from invreg.storage import Stored
 
@@ -111,8 +110,7 @@ class IVEstimator(Estimator, kind="IVEstimator"):
         self._endogenous = model.structural.X[:, model.endogenous]
         regression = self.fit.runner_for(list(range(len(model.reduced.names)))).regression
         self._two_stage = TwoStage(regression, model.n_controls, self._endogenous)
-        for runner in (self.fit.runner, *self.fit.runner.parts):
-            runner.errors = np.nan_to_num(self.resid) * regression.root_weights
+        self.fit.runner.errors = np.nan_to_num(self.resid) * regression.root_weights
 
     def checked(self) -> list[Note]:
         """Refuse a model that the instruments cannot identify; else return its warnings."""
@@ -143,7 +141,7 @@ class IVEstimator(Estimator, kind="IVEstimator"):
                 "absorbed effects or each other. The estimates and tests use only the directions "
                 "that they add."
             )
-            remarks.append(Note("redundant instruments", text, warning="CollinearityWarning"))
+            remarks.append(legacy("redundant instruments", text, warning="CollinearityWarning"))
         return remarks
 
     @property
@@ -178,7 +176,7 @@ class IVEstimator(Estimator, kind="IVEstimator"):
         for column in self._endogenous.T:
             fit = self._fit_of(column)
             runner, split = fit.hypothesis_for(self.model.instruments)
-            result, _ = runner.test(split, StatisticOptions("projection"))
+            result, _ = runner.prepare(split, PROJECTION).run()
             explained, left = np.square([norm(split.departure), fit.regression.resid_norm])
             with np.errstate(divide="ignore"):
                 classical = explained / split.rank / (left / fit.regression.df_resid)
@@ -188,7 +186,15 @@ class IVEstimator(Estimator, kind="IVEstimator"):
     def invert(self, positions: list[int]) -> Iterator[tuple[int, Inversion]]:
         for j in positions:
             if [j] != self.tested:
-                yield j, (Assessment.untestable(_SEVERAL if j in self.tested else _CONTROL), None)
+                yield (
+                    j,
+                    (
+                        Assessment.untestable(
+                            legacy("", _SEVERAL if j in self.tested else _CONTROL)
+                        ),
+                        None,
+                    ),
+                )
                 continue
             runner, split = self.fit.hypothesis_for(self.model.instruments)
             assessment, function = runner.invert_along(split, self.design.X[:, j])
@@ -207,11 +213,11 @@ class IVEstimator(Estimator, kind="IVEstimator"):
     ) -> Finding:
         self.check_alternative(alternative)
         self._check_tested(positions)
-        if statistic not in (StatisticOptions(), StatisticOptions("projection")):
+        if statistic not in (StatisticOptions(), PROJECTION):
             return super().test_columns(positions, values, alternative, statistic, n_jobs)
         fit = self._fit_of(self.design.y - self.design.X[:, positions] @ values)
         runner, split = fit.hypothesis_for(self.model.instruments)
-        found = runner.test(split, StatisticOptions("projection"))
+        found = runner.prepare(split, PROJECTION).run()
         estimate = float(self.params[positions[0]]) if len(positions) == 1 else None
         return Finding(*found, estimate, df=split.rank, columns=tuple(self.model.instruments))
 
@@ -270,14 +276,14 @@ class IVEstimator(Estimator, kind="IVEstimator"):
             valid += ", they all identify the same effect"
         return f"{valid}, and {errors}"
 
-    def remarks(self, alpha: float) -> list[Note]:
+    def notes(self, alpha: float) -> list[Note]:
         remarks = resampling_notes(self.fit, alpha)
         if len(self.tested) > 1 or np.isnan(self.coefficients.pvalues(self.tested)[0]):
             return remarks
         if not (pieces := self.sets(self.tested, alpha)[0]):
-            remarks.append(Note("empty confidence set", _EMPTY, self._names))
+            remarks.append(legacy("empty confidence set", _EMPTY, self._names))
         elif not np.isfinite(pieces).all() and self._can_reject:
-            remarks.append(Note("unbounded interval", _WEAK, self._names))
+            remarks.append(legacy("unbounded interval", _WEAK, self._names))
         return remarks
 
     @property
@@ -288,7 +294,7 @@ class IVEstimator(Estimator, kind="IVEstimator"):
     def _can_reject(self) -> bool:
         """Whether the test of the instruments would detect an overwhelming effect of theirs."""
         runner, split = self.fit.hypothesis_for(self.model.instruments)
-        tests = runner.prepare(split, StatisticOptions("projection")).parts
+        tests = runner.prepare(split, PROJECTION).parts
         return all(not t.method.has_draws or t.limiting_pvalue() <= 0.05 for t in tests)
 
     def _check_tested(self, positions: list[int]) -> None:
@@ -349,7 +355,7 @@ class FirstStage:
 
     def simulate(
         self,
-        test: PreparedTest,
+        test: HypothesisTest,
         pattern: ErrorPattern,
         alpha: float,
         replications: int,
@@ -368,7 +374,7 @@ class FirstStage:
 
         def power(effect: float) -> float:
             samples = self._samples(pattern, np.random.default_rng(seed), POWER_REPLICATIONS)
-            outcomes = ((u + effect * d) / test.regression.root_weights for u, d in samples)
+            outcomes = ((u + effect * d) / test.root_weights for u, d in samples)
             return float(np.mean(np.concatenate([test.pvalues(y) for y in outcomes]) <= alpha))
 
         effect = effect_with_power(power, 1 / (norm(self._fitted) or 1.0))

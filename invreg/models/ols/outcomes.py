@@ -13,14 +13,13 @@ import pandas as pd
 from invreg._typing import Floats
 from invreg.core import heuristics
 from invreg.core.assumptions import Skewness, is_discrete
-from invreg.core.auto import AutoRunner
 from invreg.core.groups.base import Draws
 from invreg.core.groups.signs import PartOfFlips
 from invreg.core.guarantees import Assessment, AssumptionChecks
 from invreg.core.linalg.projections import Nuisance
 from invreg.core.multiple import StepDowns, bh_corrected
-from invreg.core.options import StatisticOptions
-from invreg.core.prepared import PreparedTest
+from invreg.core.options import AUTO_CHOICES, StatisticOptions
+from invreg.core.runner import PreparedTest
 from invreg.core.signflip import at_least, pvalue_of
 from invreg.design import OutcomeGroup, columns_of
 from invreg.estimators.fit import Fit
@@ -78,10 +77,9 @@ class ManyOutcomes:
     def __init__(self, whole: Fit, term: Any, names: list[str], groups: list[OutcomeGroup]):
         positions = columns_of(whole.design, term)
         runner, split = whole.checked(positions)
-        self.choice: tuple[str, str] | None = None
-        if isinstance(runner, AutoRunner):  # all the outcomes get one test, to share its draws
-            self.choice = runner.in_words(runner.choice(split))
-            whole = Fit(whole.design, runner.choice(split).applied(whole.options), ())
+        self.choice = runner.choice(split)
+        if self.choice:  # all the outcomes get one test, to share its draws
+            whole = Fit(whole.design, whole.options.changed(AUTO_CHOICES[self.choice]), ())
         self.whole, self._names, self._groups = whole, names, groups
         self.tested = [whole.design.names[j] for j in positions]
         self.findings: list[OutcomeAssessment] = []
@@ -185,7 +183,9 @@ class ManyOutcomes:
             return
         self.tests |= dict.fromkeys(group.names, finding)
         if all(part.minds_skewness for part in runner.parts):
-            self._look_for_skewness(finding, group, test, tested, runner.parts[-1].permuted)
+            self._look_for_skewness(
+                finding, group, test.parts[0], tested, runner.parts[-1].permuted
+            )
         if len(self._names) <= _SEARCHED_FOR_LAGS:
             self._look_for_lags(finding, group, tested)
         for own, resampling in zip(test.parts, fit.resamplings, strict=True):

@@ -24,7 +24,7 @@ from invreg.estimators.options import SIGN, fit_options
 from invreg.exceptions import InvregError
 from invreg.models.ols.api import OLSResults
 from invreg.models.ols.outcomes import ManyOutcomes
-from invreg.notes import Note, issue
+from invreg.notes import Note, issue, legacy
 from invreg.phrases import in_prose, listing
 from invreg.report.formats import Printable
 from invreg.report.formats.text import Field, write_csv
@@ -222,13 +222,13 @@ def outcome_notes(many: ManyOutcomes, table: pd.DataFrame) -> list[Note]:
             f"No p-value for {listing(untested, 5)}. An outcome gets none if it is constant, "
             "the controls fit it exactly, or its rows cannot test the term."
         )
-        remarks.append(Note("not tested", text, warning="DegenerateTestWarning"))
+        remarks.append(legacy("not tested", text, warning="DegenerateTestWarning"))
     if many.obstacle:
         text = (
             f"Max-T and min-P are NaN, as they compare the outcomes draw by draw, and "
             f"{many.obstacle}. Use `pvalue_bh`, or apply Holm's correction to `pvalue`."
         )
-        remarks.append(Note("no step-down", text, warning="PowerWarning"))
+        remarks.append(legacy("no step-down", text, warning="PowerWarning"))
     return remarks
 
 
@@ -258,7 +258,7 @@ def _recoding_remark(group: OutcomeGroup, names: Sequence[str]) -> Note:
         f"{listing(changed, 5)} compares other levels than for the other outcomes. Choose a "
         "reference that every outcome has, with C(factor, Treatment(level))."
     )
-    return Note("reference level missing", text, changed, "DataWarning")
+    return legacy("reference level missing", text, changed, "DataWarning")
 
 
 @names_unknown_options

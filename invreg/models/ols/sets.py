@@ -147,7 +147,7 @@ def run_sets(
     """
     if not fit.regression.resid_norm:
         raise InvregError("The controls fit the outcome exactly, leaving nothing for a set to add.")
-    method = fit.runner.unstudentized() if callable(statistic.statistic) else fit.method
+    method = fit.runner.parts[0].unstudentized() if callable(statistic.statistic) else fit.method
     values, runners = values * fit.regression.root_weights[:, None], fit.runner.parts
     found, adjusted = [], []
     with progress_bar(len(sets) * len(runners), "set", progress) as bar:

@@ -27,13 +27,12 @@ from invreg.core.multiple import check_kept_draws, holm_corrected, worse_than_ho
 from invreg.core.options import StatisticOptions, UserStatistic
 from invreg.design import capture_environment, column_names, design_with_candidates
 from invreg.estimators.checks import resampling_notes
-from invreg.estimators.coefficients import max_t_remark
 from invreg.estimators.fit import Fit
 from invreg.estimators.options import INDEPENDENT, SIGN, fit_options, statistic_options
 from invreg.exceptions import DataWarning, InvregError, warn
 from invreg.models.ols.gmt import read_gmt_for
 from invreg.models.ols.sets import run_sets
-from invreg.notes import Note, issue
+from invreg.notes import Note, catalogue, issue
 from invreg.phrases import in_prose, listing
 from invreg.results.advice import Advice, Tested
 from invreg.results.methods_text import (
@@ -281,7 +280,7 @@ def _lost_by_max_t(table: pd.DataFrame, n_draws: int) -> list[Note]:
     pvalues, max_t = table["pvalue"].to_numpy(), table["pvalue_maxT"].to_numpy()
     holm, worse = holm_corrected(pvalues), worse_than_holm(max_t, pvalues, n_draws)
     lost = [f"set {table.index[i]}" for i in worse if holm[i] <= 0.05 < max_t[i]]
-    return [Note("max-T", max_t_remark(listing(lost, 5)), (), "PowerWarning")] if lost else []
+    return [catalogue.max_t_worse_than_holm().about(listing(lost, 5))] if lost else []
 
 
 def _read_sets(sets: Any, columns: set[str]) -> dict[Any, list[str]]:

@@ -13,7 +13,7 @@ from invreg.core.calibration import ConventionalTests, ErrorPattern, own_pattern
 from invreg.core.guarantees import Assessment, GuaranteeLimit
 from invreg.core.linalg.algebra import norm
 from invreg.core.options import FitOptions, StatisticOptions
-from invreg.core.runner import Inversion
+from invreg.core.protocol import Inversion
 from invreg.core.tolerances import SPANNED_SQUARE
 from invreg.design import Grouping
 from invreg.estimators.base import Finding, LinearEstimator
@@ -29,7 +29,7 @@ from invreg.estimators.fit import Fit
 from invreg.exceptions import InvregError
 from invreg.models.selection.inputs import CandidateDesign
 from invreg.models.selection.lassos import Lassos, Penalty, Picks, runs_forward
-from invreg.notes import Note
+from invreg.notes import Note, legacy
 from invreg.phrases import listing
 
 _CONTROL = (
@@ -155,23 +155,23 @@ class SelectionEstimator(LinearEstimator, kind="SelectionEstimator"):
                     f"{longer.params[j]:.3g}. The test can then reject far too often. Put their "
                     "terms in the formula, so that they are always kept."
                 )
-                remarks.append(Note("confounders may be missed", text, warning="ValidityWarning"))
+                remarks.append(legacy("confounders may be missed", text, warning="ValidityWarning"))
         return remarks
 
-    def remarks(self, alpha: float) -> list[Note]:
-        remarks = [*super().remarks(alpha), *self.missed_confounders]
+    def notes(self, alpha: float) -> list[Note]:
+        remarks = [*super().notes(alpha), *self.missed_confounders]
         if self.only_by_forward:
             text = (
                 "Forward selection added controls that the lassos left out, which can change the "
                 "estimate. For the published rule alone, pass `forward=False`."
             )
-            remarks.append(Note("forward selection added to the lassos' controls", text))
+            remarks.append(legacy("forward selection added to the lassos' controls", text))
         elif runs_forward(self.design, self.penalty, True) and not self.runs_forward:
             text = (
                 "With clusters, the lassos alone can overlook several strong confounders, without "
                 "a warning, and the test then rejects far too often. `forward=True` looks for them."
             )
-            remarks.append(Note("", text))
+            remarks.append(legacy("", text))
         return remarks
 
     def assumptions(self, errors: str) -> str:
@@ -187,7 +187,7 @@ class SelectionEstimator(LinearEstimator, kind="SelectionEstimator"):
 
     def invert(self, positions: list[int]) -> Iterator[tuple[int, Inversion]]:
         for j in set(positions) - set(self.tested):
-            yield j, (Assessment.untestable(_CONTROL), None)
+            yield j, (Assessment.untestable(legacy("", _CONTROL)), None)
         yield from super().invert([j for j in positions if j in self.tested])
 
     def test_columns(self, positions: list[int], *args: Any) -> Finding:
@@ -203,7 +203,7 @@ class SelectionEstimator(LinearEstimator, kind="SelectionEstimator"):
     ) -> Iterator[tuple[int, Inversion, tuple[Note, ...]]]:
         has_controls = np.delete(matrix, self.tested, axis=1).any(axis=1)
         for i in np.flatnonzero(has_controls).tolist():
-            yield i, (Assessment.untestable(_CONTROL), None), ()
+            yield i, (Assessment.untestable(legacy("", _CONTROL)), None), ()
         own = np.flatnonzero(~has_controls).tolist()
         for k, inversion, remarks in super().invert_combinations(matrix[own]):
             yield own[k], inversion, remarks

@@ -48,7 +48,9 @@ def test_the_level_holds_however_noisy_the_carriers_are():
 
 def test_a_fit_of_an_earlier_release_keeps_its_flips(monkeypatch):
     start = Studentized.__init__
-    monkeypatch.setattr(Studentized, "__init__", lambda s, o: start(s, replace(o, revision=0)))
+    monkeypatch.setattr(
+        Studentized, "__init__", lambda s, o: start(s, replace(o, rotates_units=False))
+    )
     low, high = fit(two_cohorts(effect=60), n_resamples=999).test("d1 + d2 = 0").conf_int()
     assert (low, high) == (-np.inf, np.inf)
 

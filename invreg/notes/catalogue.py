@@ -1,0 +1,609 @@
+"""The sentences of the notes that any model can have. A model's own are in its ``notes.py``.
+
+Each function gives the words of one note from its values. Code is set between backticks.
+"""
+
+from invreg.exceptions import (
+    CollinearityWarning,
+    DataWarning,
+    DegenerateTestWarning,
+    PowerWarning,
+    SmallGroupWarning,
+    ValidityWarning,
+)
+from invreg.notes import Note, joined, note, note_on
+from invreg.phrases import counted
+
+_AUTO = "`method='auto'`, whose block t-test needs only errors that are normal given their scale"
+
+
+def _randomize(has_instruments: bool) -> str:
+    if has_instruments:
+        return "if the instrument was assigned at random, its `invreg.randomization_test`"
+    return "if the treatment was assigned at random, `invreg.randomization_test`"
+
+
+# Why a test has no p-value. An `Assessment` holds these reasons, and other notes quote them.
+
+
+@note()
+def not_identified() -> str:
+    return "The data do not identify it; see `params`."
+
+
+@note()
+def saturated() -> str:
+    return (
+        "The model fits any outcome exactly, so a projection cannot tell signal from noise. Test "
+        "many columns together, with `statistic='ridge'`."
+    )
+
+
+@note()
+def constant_under_permutations() -> str:
+    return (
+        "Permutations never change a column that is constant among the rows they shuffle, such as "
+        "the intercept, so they cannot test it. Use `invariance='sign'` or 'both'."
+    )
+
+
+@note()
+def rests_on_one_unit() -> str:
+    return (
+        "The estimate rests on a single row or cluster that the model fits exactly, such as a "
+        "dummy for one cluster, so its error cannot be assessed. For one treated cluster, use "
+        "`invreg.randomization_test`."
+    )
+
+
+@note()
+def constant_combination() -> str:
+    return "The model makes it zero, whatever the coefficients are."
+
+
+@note()
+def missing_variable() -> str:
+    return "A variable is missing or undefined there."
+
+
+@note()
+def fit_failed(message: str) -> str:
+    return message
+
+
+def _blocks_found(count: int | None, are_given: bool) -> str:
+    if count is None:
+        return "these data have too few"
+    return f"{'`blocks`' if are_given else 'the best partition found'} has {count or 'none'}"
+
+
+@note()
+def too_few_blocks_to_flip(count: int | None = None, are_given: bool = False) -> str:
+    return (
+        "`method='exact'` needs six blocks with information on it, and "
+        f"{_blocks_found(count, are_given)}. That takes about seven rows for each column, or six "
+        "treated and six untreated clusters. Use fewer controls; `method='block-t'`, which needs "
+        "two blocks; `method='studentized'`, which is asymptotic; or, if the treatment was as good "
+        "as randomly assigned, `invreg.randomization_test`."
+    )
+
+
+@note()
+def too_few_blocks_for_t(is_joint: bool, count: int | None = None, are_given: bool = False) -> str:
+    what = "each tested coefficient" if is_joint else "it"
+    return (
+        f"`method='block-t'` needs two blocks that can each estimate {what} and all the controls, "
+        f"and {_blocks_found(count, are_given)}. That takes over two rows for each column, or two "
+        "treated and two untreated clusters. Use fewer controls, or `method='auto'`; or, if the "
+        "treatment was as good as randomly assigned, `invreg.randomization_test`."
+    )
+
+
+@note()
+def too_wide_for_blocks(method: str, limit: int) -> str:
+    return (
+        f"`method={method!r}` takes up to {limit} independent columns, counting the levels of all "
+        "absorbed effects but the largest. Use `method='studentized'`."
+    )
+
+
+@note()
+def too_many_for_block_t(limit: int) -> str:
+    return (
+        f"`method='block-t'` tests several coefficients one at a time, so it takes up to {limit}, "
+        "and each must be identified. Use `method='auto'`."
+    )
+
+
+# Why a test's guarantee is weak. These too are reasons in an `Assessment`.
+
+
+@note()
+def partly_constant_under_permutations() -> str:
+    return (
+        "Some tested columns are constant among the rows that are shuffled together, and "
+        "permutations cannot assess their errors. Leave those untested, or use `invariance='sign'`."
+    )
+
+
+@note()
+def tests_unit_dummies() -> str:
+    return (
+        "Some tested columns fit a single row or cluster exactly, as cluster dummies and the "
+        "dummies of one treated cluster do, so the test can reject far too often. Absorb those "
+        "effects, or leave them untested; for one treated cluster, use `invreg.randomization_test`."
+    )
+
+
+@note()
+def between_strata(cause: str) -> str:
+    remedy = {
+        "clusters": "Either absorb the clusters, or use",
+        "intercept": "Include an intercept, or use",
+        "weights": "Drop the weights, or use",
+    }[cause]
+    return (
+        "The estimate draws on the mean of the rows that are shuffled together, which permutations "
+        f"leave fixed, so the test may reject too often. {remedy} `invariance='sign'`."
+    )
+
+
+@note()
+def negative_variance() -> str:
+    return (
+        "The two-way variance of the estimate is negative, and its absolute value is used. There "
+        "may be too few clusters, or no dependence along one of the two dimensions."
+    )
+
+
+@note()
+def length_mistaken_for_signal() -> str:
+    return (
+        "The tested columns span all the residuals, so `method='residual'` mistakes the length "
+        "lost to the controls for a signal. Use `method='studentized'`."
+    )
+
+
+@note()
+def columns_chosen_once() -> str:
+    return (
+        "With `reselect=False` the columns are chosen on the outcome and then held fixed, so the "
+        "test rejects a true null far too often. Use it only to replicate the paper."
+    )
+
+
+@note()
+def few_units() -> str:
+    return (
+        "So few rows or clusters carry the test that, if their errors are far larger than the "
+        "others', it can reject a true null about twice as often as it should."
+    )
+
+
+@note()
+def rotated_units() -> str:
+    return (
+        "It rests on two or three rows or clusters, whose signs alone can show no effect, so the "
+        "test also asks how closely they agree. That assumes that their errors are roughly normal, "
+        "though of any size."
+    )
+
+
+@note()
+def lag_in_a_series(name: str, bias: float) -> str:
+    return (
+        f"{name} is made from the outcome of another row. In a persistent series, and more so "
+        f"beside trends, that biases its estimate, here by about {bias:.1f} standard errors, so "
+        "its test can reject far too often."
+    )
+
+
+@note()
+def lag_beside_effects(name: str, unit: str) -> str:
+    return (
+        f"{name} is made from the outcome of another row of the same {unit}. Beside effects of "
+        f"{unit}, that biases the estimates (Nickell 1981), and the tests can reject far too "
+        "often. Drop either the lag or the effects."
+    )
+
+
+@note()
+def lag_in_blocks() -> str:
+    return (
+        "A regressor is a lag of the outcome, which biases the estimate from each block, so the "
+        "block t-test can reject far too often. Use `method='auto'`."
+    )
+
+
+@note()
+def feedback_from_errors(name: str, bias: float) -> str:
+    return (
+        f"{name} is persistent, and its changes follow the last error. That biases its estimate, "
+        f"here by about {bias:.1f} standard errors (Stambaugh 1999), so its test can reject far "
+        "too often."
+    )
+
+
+# Notes on a fit as a whole
+
+
+@note("not identified", CollinearityWarning, cause="not_identified")
+def collinear(names: str, has_effects: bool, is_rounded: bool, remedy: str | None) -> str:
+    effects = " or absorbed by the fixed effects" if has_effects else ""
+    rounded = ", at the precision of float32 data" if is_rounded else ""
+    text = (
+        f"Not identified, being collinear{effects}{rounded}, and reported as NaN: {names}. The "
+        "other coefficients are unaffected."
+    )
+    return f"{text} {remedy}" if remedy else text
+
+
+@note("more regressors than rows")
+def wide_model() -> str:
+    return (
+        "With more regressors than rows, single coefficients are not identified. Test groups of "
+        "them with `partial_test`, or one treatment with `double_selection_test`."
+    )
+
+
+@note("centred data without an intercept", ValidityWarning)
+def centred_by_hand() -> str:
+    return (
+        "The outcome and every column have mean zero, and the model has no intercept. If you "
+        "centred them, the errors are no longer independent and tests reject too often; add an "
+        "intercept."
+    )
+
+
+@note("perfect fit", DegenerateTestWarning)
+def perfect_fit(is_saturated: bool) -> str:
+    if is_saturated:
+        return (
+            "There are as many coefficients as rows, so the fit is perfect and no single "
+            "coefficient can be tested. The global test still works."
+        )
+    return (
+        "The fit is perfect: the regressors give the outcome exactly, so intervals have no width. "
+        "Check whether a regressor was built from the outcome."
+    )
+
+
+@note("one dimension of two is flipped", ValidityWarning)
+def one_dimension_flipped(flipped: str, other: str) -> str:
+    return (
+        f"Only {flipped} is flipped, as it has fewer clusters. If errors persist within each "
+        f"{other}, the tests can reject more than twice as often as they should. A new fit with "
+        "`method='studentized'` flips each dimension, and reports the larger p-value."
+    )
+
+
+@note("too few draws to reject", SmallGroupWarning, cause="too_few_draws")
+def few_draws(count: int, smallest: float, alpha: float) -> str:
+    return (
+        f"With {count:,} draws, no two-sided p-value can fall below {smallest:.3g} or reach "
+        f"{alpha:g}. Raise `n_resamples`."
+    )
+
+
+@note("too few draws to reject", SmallGroupWarning, cause="too_few_draws")
+def small_group(
+    size: int, smallest: float, alpha: float, is_reduced: bool, offer_auto: bool, offer_webb: bool
+) -> str:
+    where = " on the rows that the model does not fit exactly" if is_reduced else ""
+    text = (
+        f"The group has only {counted(size, 'element')}{where}, so no two-sided p-value can fall "
+        f"below {smallest:.3g}, and none can reach {alpha:g}. That takes more rows or clusters."
+    )
+    if offer_auto:
+        text += " `method='auto'` runs a block t-test, which needs only two."
+    if offer_webb:
+        text += " `multipliers='webb'` gives an approximate test with fewer."
+    return text
+
+
+@note()
+def staggered_treatment(name: str) -> str:
+    return (
+        f"Units adopt {name} at different dates. If its effect grows or differs between them, this "
+        "coefficient is not their average, since it also compares late adopters with early ones. "
+        "`invreg.did_test` estimates the average."
+    )
+
+
+# Notes on some tests. The `subject` lists all the tests that share one.
+
+
+@note_on("degenerate test", DegenerateTestWarning)
+def degenerate_test(subject: str, reasons: tuple[Note, ...]) -> str:
+    return f"The test of {subject} is degenerate. {joined(reasons)}"
+
+
+@note_on("not tested", DegenerateTestWarning, cause="not_tested")
+def refused_test(subject: str, reasons: tuple[Note, ...]) -> str:
+    return f"No p-value for {subject}. {joined(reasons)}"
+
+
+def _with_remedy(reasons: tuple[Note, ...], method: str | None) -> str:
+    remedies = {
+        None: "",
+        "auto": f" Use {_AUTO}.",
+        "exact": " `method='exact'` holds its level regardless.",
+    }
+    return joined(reasons) + remedies[method]
+
+
+@note_on("no guarantee", ValidityWarning, cause="no_guarantee")
+def no_guarantee(subject: str, reasons: tuple[Note, ...], offer: str | None = None) -> str:
+    return f"No guarantee for {subject}. {_with_remedy(reasons, offer)}"
+
+
+@note_on("may reject too often", ValidityWarning, cause="may_overreject")
+def may_overreject(subject: str, reasons: tuple[Note, ...], offer: str | None = None) -> str:
+    return f"Take care with {subject}. {_with_remedy(reasons, offer)}"
+
+
+@note_on("no power", DegenerateTestWarning, cause="no_power")
+def no_power(subject: str, units: str, offer_auto: bool, has_instruments: bool) -> str:
+    auto = f"{_AUTO}; " if offer_auto else ""
+    return (
+        f"The test has no power for {subject}. The estimate rests on so few {units} that their "
+        "signs have too few patterns to reach 5%, however large the effect. The options rest on "
+        f"stronger assumptions: {auto}{_randomize(has_instruments)}; or, if all the errors are of "
+        "like size, `guard=False`."
+    )
+
+
+@note_on("little power")
+def little_power(subject: str) -> str:
+    return (
+        f"The test has little power for {subject}. No effect gets a p-value much below 5%, so the "
+        "ends of an interval can lie very far out, and say little."
+    )
+
+
+@note_on("no power", DegenerateTestWarning, cause="no_power")
+def paired_draws_tie(subject: str) -> str:
+    return (
+        f"`method='paired'` has no power for {subject}. It fits the controls twice over, so it "
+        "needs many more rows than controls. Use `method='studentized'`."
+    )
+
+
+@note_on("no power", DegenerateTestWarning, cause="no_power")
+def all_draws_tie(subject: str) -> str:
+    return (
+        f"The test of {subject} is degenerate: every draw ties with the data, so the p-value is 1. "
+        "Check that the invariance moves the tested columns."
+    )
+
+
+@note_on("a few {units} dominate")
+def dominant_units(subject: str, units: str, is_guarded: bool, is_permuted: bool) -> str:
+    if is_guarded:
+        effect = "The test allows for that, at a cost in power"
+    elif is_permuted:
+        effect = "If their errors are the larger ones, permutations reject too often"
+    else:
+        effect = (
+            "If their errors are the larger ones, this test rejects too often; the default "
+            "method, with `guard=True`, allows for that"
+        )
+    return (
+        f"Most of the information on {subject} comes from a few {units}. {effect}. Check them, and "
+        "see whether a transformation such as a log evens them out. `calibration()` measures the "
+        "size and power on this design."
+    )
+
+
+@note_on("few treated clusters")
+def few_treated_clusters(subject: str, total: int, offer_auto: bool, has_instruments: bool) -> str:
+    auto = f" {_AUTO}; or" if offer_auto else ""
+    return (
+        f"Few treated clusters, of {total:,}: {subject}. Sign flips then have little power, and "
+        f"may miss their level. Use{auto}, {_randomize(has_instruments)}."
+    )
+
+
+@note_on("few treated levels", cause="few_treated_levels")
+def few_treated_levels(
+    subject: str, count: int, total: int, effect: str, has_instruments: bool
+) -> str:
+    return (
+        f"The treatment in {subject} varies within only {count} of the {total:,} levels of "
+        f"{effect}. A shock to the rows of one level then looks like an effect, and the test, "
+        f"which allows for none, can reject far too often. Cluster by {effect}, or use, "
+        f"{_randomize(has_instruments)}."
+    )
+
+
+@note_on("few treated levels", ValidityWarning, cause="few_treated_levels")
+def one_treated_level(subject: str, total: int, effect: str, has_instruments: bool) -> str:
+    return few_treated_levels(1, total, effect, has_instruments).about(subject).text
+
+
+@note_on()
+def rests_on_exchangeability(subject: str) -> str:
+    return (
+        f"The errors are skewed, so the test of {subject} rests on their being exchangeable. That "
+        "holds if there is no effect. If an effect also changes the outcome's spread, as a "
+        "proportional one does, the interval can miss it too often."
+    )
+
+
+@note_on("skewed errors", ValidityWarning, cause="skewed_errors")
+def skewed_errors(subject: str, is_permuted: bool, has_draws: bool, remedy: Note) -> str:
+    cause = f"{'Sign flips' if has_draws else 'Block t-tests'} assume symmetry, so they"
+    if is_permuted:
+        cause = "They are also larger in the rows that decide the estimate, so permutations too"
+    return (
+        "The errors are skewed, and the regressor is too lopsided to average that out for "
+        f"{subject}. {cause} can reject far too often, most of all at small levels. {remedy.text}"
+    )
+
+
+@note()
+def use_either(other_method: str | None, auto_does: bool) -> str:
+    method = f" with `method={other_method!r}`" if other_method else ""
+    auto = " `method='auto'` chooses that by itself." if auto_does else ""
+    return (
+        f"Use `invariance='either'`{method}, which also holds for skewed errors that are "
+        f"exchangeable.{auto}"
+    )
+
+
+@note()
+def change_the_model(suits_glm: bool, has_instruments: bool) -> str:
+    change = "Model the outcome with `invreg.glm_test`" if suits_glm else "Transform the outcome"
+    return f"{change}, or use, {_randomize(has_instruments)}."
+
+
+@note("errors of a discrete outcome are not symmetric")
+def discrete_outcome(guarantee: str) -> str:
+    return (
+        "The outcome looks like a 0/1 variable or a count. Such errors are rarely symmetric, which "
+        f'the guarantee "{guarantee}" assumes, so take it as approximate. For an experiment, '
+        "`invreg.randomization_test` is exact without that assumption."
+    )
+
+
+@note("too many controls for this method")
+def many_controls(n_controls: int, n_rows: int, method: str) -> str:
+    return (
+        f"With many controls ({n_controls:,} for {n_rows:,} rows), `method={method!r}` rejects too "
+        "often. Use `method='studentized'`."
+    )
+
+
+@note_on("block t-test", cause="block_t")
+def block_t_test(subject: str, units: str) -> str:
+    return (
+        f"The block t-test of {subject} compares estimates from separate blocks of {units}, and "
+        "centres its interval on their mean. It assumes more than symmetry: that each block's "
+        "estimate is normal given its scale. The scales may differ, and may be random, as with "
+        "Student or Cauchy errors."
+    )
+
+
+@note_on()
+def blocks_flipped(subject: str) -> str:
+    return (
+        f"Blocks flipped, and the share of the information that they keep: {subject}. An interval "
+        "is centred on the estimate from within the blocks, which is near the least-squares one."
+    )
+
+
+@note_on()
+def blocks_drawn_at_random(subject: str, units: str) -> str:
+    return (
+        f"Some {units} with identical regressors were assigned at random to the blocks of "
+        f"{subject}. Another seed gives a different p-value that is just as valid, so fix `rng` "
+        "before you look."
+    )
+
+
+@note()
+def auto_choices(subjects: tuple[tuple[str, str], ...], units: str) -> str:
+    """`subjects` pairs each of `options.AUTO_CHOICES` that was made with the tests that got it."""
+    flips, block_t = "the studentized test", "the block t-test"
+    words = {
+        "spread": (flips, f"enough {units} share the information"),
+        "no better": (flips, "a block t-test would have less power, or none"),
+        "only": (flips, "no other applies"),
+        "lopsided": (
+            "the larger p-value of flips and permutations",
+            "the regressor is too lopsided to average out skewed errors",
+        ),
+        "weak": (block_t, f"too few {units} carry it for flips to have as much power"),
+        "risky": (block_t, f"flips could reject too often with so few {units}"),
+    }
+    parts = [f"{words[choice][0]} for {own}, as {words[choice][1]}" for choice, own in subjects]
+    return f"`method='auto'` chose {'; and '.join(parts)}."
+
+
+# Notes on the rows of a table
+
+
+@note_on("not identified", cause="not_identified")
+def unidentified_rows(subject: str) -> str:
+    return f"Not identified, being collinear or absorbed: {subject}."
+
+
+@note_on("not tested", cause="not_tested")
+def untested_rows(subject: str, reasons: tuple[Note, ...]) -> str:
+    return f"Not tested: {subject}. {joined(reasons)}"
+
+
+@note_on("unbounded interval", cause="unbounded")
+def unbounded_interval(subject: str) -> str:
+    return (
+        f"Unbounded, as the test cannot reject arbitrarily distant values: the interval for "
+        f"{subject}."
+    )
+
+
+@note_on("confidence set in pieces")
+def set_in_pieces(subject: str, can_list: bool) -> str:
+    listed = ", and `confidence_set` lists them" if can_list else ""
+    return f"The confidence set comes in pieces for {subject}. `conf_int` spans them all{listed}."
+
+
+@note_on("empty confidence set", cause="empty_set")
+def empty_set(subject: str) -> str:
+    return f"The test rejects every value for {subject}, so there is no interval."
+
+
+@note_on("the test weights rows otherwise than the estimate")
+def estimate_outside_interval(subject: str) -> str:
+    return (
+        f"The interval for {subject} leaves out the estimate, as the test weights the rows "
+        "otherwise than the fit does. A few of them probably drive the estimate."
+    )
+
+
+@note_on("max-T", PowerWarning)
+def max_t_worse_than_holm(subject: str) -> str:
+    return (
+        f"Max-T does worse than Holm's correction for {subject}, because another statistic has a "
+        "much longer tail under the null. Min-P does not suffer from that; use it instead."
+    )
+
+
+@note_on("tested at a reference level", DataWarning)
+def tested_at_a_reference(subject: str, count: int) -> str:
+    return (
+        f"In this type III table, {subject} {'are' if count > 1 else 'is'} tested only at the "
+        "reference level of a factor in an interaction, so another reference gives another "
+        "p-value. For main effects, use `anova(typ=2)`, or code factors as C(a, Sum)."
+    )
+
+
+# Notes on the answers to questions after a fit
+
+
+@note()
+def no_correction() -> str:
+    return "Each p-value and interval stands alone, with no correction for the others."
+
+
+@note()
+def family_wise_correction(count: int, adjust: str, level: float) -> str:
+    how = {
+        "minP": "stepping down on the smallest p-value of each draw",
+        "maxT": "stepping down on the largest statistic of each draw",
+        "holm": "Holm's correction",
+        "bonferroni": "Bonferroni's correction",
+    }[adjust]
+    return (
+        f"The adjusted p-values control the family-wise error over {count:,} comparisons, by "
+        f"{how}. The intervals cover all at once; each is the set of a test at level {level:.2g}."
+    )
+
+
+@note()
+def interval_for_the_mean() -> str:
+    return "Each interval is for the mean at one row's values, and not for a single new outcome."
+
+
+@note()
+def unbounded_ratio(denominator: str) -> str:
+    return f"The set is unbounded, as the test cannot tell {denominator} from zero."
