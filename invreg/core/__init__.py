@@ -1,5 +1,5 @@
-"""Arrays in, numbers out: groups, statistics, methods, p-values, inversion and selection.
+"""Arrays in, numbers out: the tests, their guarantees and their intervals. Start at `signflip`.
 
-The notation is that of ``docs/methods.rst``. Bases and designs hold one column a variable;
+The notation is that of ``docs/methods.rst``. Bases and designs have a column for each variable, and
 vectors that get transformed are stacked as rows.
 """

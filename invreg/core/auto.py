@@ -67,16 +67,16 @@ def _flips_or_blocks(runner: Runner, split: NullSplit, allows_blocks: bool) -> s
 
 
 def _power_of_flips(test: PreparedTest) -> float:
-    """Predict the power from the units in which the guard leaves the effect; 0 if there is none."""
+    """Predict the power from how the guard spreads an effect over the units; 0 without a test."""
     problem, statistic = test.problem, test.statistic
     if not test.assessment.testable:
         return 0.0
     start = problem.tested
     if statistic.is_guarded:
         start = statistic.studentizer.starting_map(statistic.leverages())(start)
-    held = np.abs(problem.draws.units.sum((problem.tested * start).sum(axis=1)))
-    # Rounding must not count as a unit's part, or break a tie between two tests.
-    flips = predicted_power((held / held.sum()).round(9))
+    by_unit = np.abs(problem.draws.units.sum((problem.tested * start).sum(axis=1)))
+    # Rounding error must not count as part of the effect, or break a tie between two tests.
+    flips = predicted_power((by_unit / by_unit.sum()).round(9))
     return (
         max(heuristics.GUARDED_POWER_INTERCEPT + heuristics.GUARDED_POWER_SLOPE * flips, LEVEL)
         if flips

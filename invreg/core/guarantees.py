@@ -22,40 +22,6 @@ from invreg.core.tolerances import CANCELLED, UNMOVED_LENGTH
 from invreg.notes import Note, Wording, catalogue, joined
 
 
-def partial_leverages(problem: NullProblem) -> Floats:
-    """Return each unit's share of the information on the tested directions. They sum to one."""
-    by_row = np.einsum("ij,ij->i", problem.tested, problem.tested)
-    return problem.draws.units.sum(by_row) / problem.rank
-
-
-def dominant_units(shares: Floats) -> tuple[tuple[int, float], ...]:
-    """Return the few units that hold most of the information, largest first, with their shares."""
-    # Among few units, an even share is large too.
-    large = np.flatnonzero(shares > max(heuristics.GUARD_FROM_LEVERAGE, 1.5 / len(shares)))
-    if shares[large].sum() < heuristics.DOMINANT_TOTAL_LEVERAGE:
-        return ()
-    return tuple((int(unit), float(shares[unit])) for unit in large[np.argsort(-shares[large])])
-
-
-def overrejection_risk(problem: NullProblem, method: Method, shares: Floats) -> Note | None:
-    """Say why an asymptotic test may reject far too often on this design, if it may."""
-    if problem.draws.moves_rows or not (method.corrects_leverage and method.options.guard):
-        return None
-    if isinstance(problem.draws, RotatedFlips):
-        return catalogue.rotated_units()
-    top = np.sort(np.append(shares, np.zeros(5)))[:-6:-1]
-    is_unbalanced = (
-        top[0] > heuristics.RISKY_LARGEST_LEVERAGE
-        and top.sum() > heuristics.RISKY_TOP_FIVE_LEVERAGE
-    )
-    has_clusters = not problem.draws.units.are_rows
-    is_borderline = (
-        has_clusters
-        and heuristics.RISKY_FOURTH_LEVERAGE[0] < top[3] < heuristics.RISKY_FOURTH_LEVERAGE[1]
-    )
-    return catalogue.few_units() if is_unbalanced or is_borderline else None
-
-
 @dataclass(frozen=True)
 class DrawFacts:
     """The draws behind one p-value, which may differ from the fit's."""
@@ -87,17 +53,17 @@ class Assessment:
     reasons: tuple[Note, ...] = ()  # why it is weak or absent, if the user can act on that
     testable: bool = True  # whether a table shows a p-value and an interval
     fixed_pvalue: float | None = None  # what a test reports, whatever the draws say
-    dominant: tuple[tuple[int, float], ...] = ()  # the few units that carry it, and their shares
+    dominant: tuple[tuple[int, float], ...] = ()  # its high-leverage units, with their leverage
     guarded: bool = False  # whether the guard changed the draws
     limiting_pvalue: float = 0.0  # if guarded, the p-value of an overwhelming effect
-    refused: bool = False  # whether it is the method, and not the design, that has no test
+    refused: bool = False  # whether the method, and not the design, is why there is no test
     blocks: BlockFacts | None = None
-    skewness: float = 0.0  # of the estimate, if the test does not allow for it
+    skewness: float = 0.0  # that of the estimate, if the test does not allow for it
     needs_second: bool = False  # whether skewness leaves only the second of two tests valid
     part: int = 0  # for the larger of two p-values, the test whose units `dominant` names
     method: str = ""  # the one that runs the test
     choice: str | None = None  # which of `AUTO_CHOICES` was made, if "auto" chose the test
-    draws: tuple[DrawFacts, ...] = ()  # two, for the larger of two p-values; or none
+    draws: tuple[DrawFacts, ...] = ()  # those of each test whose p-value counts
 
     @property
     def is_rotated(self) -> bool:
@@ -136,10 +102,10 @@ class GuaranteeLimit:
 
 @dataclass(frozen=True)
 class AssumptionChecks:
-    """What is known of a whole fit that bears on each of its tests."""
+    """What the checks of a whole fit found that affects each of its tests."""
 
     limits: tuple[GuaranteeLimit, ...] = ()
-    skewness: Skewness | None = None  # of the errors, if that is evident and the tests mind it
+    skewness: Skewness | None = None  # that of the errors, if it is evident and affects the tests
     permuted: Nuisance | None = None  # see `Skewness.of_estimate`
 
     def applied(self, assessment: Assessment, tested: Callable[[], Floats]) -> Assessment:
@@ -192,7 +158,7 @@ class FullModel:
     """The span of the tested and untested columns together. A fit's tests share one."""
 
     def __init__(self, rows: FitRows, basis: Floats | None = None, columns: Floats | None = None):
-        """Take the fit's own model, or one with the `basis` of more weighted `columns` added."""
+        """Take the fit's own model, extended by weighted `columns` with this `basis` if given."""
         self.rows, self._added = rows, columns
         self._basis = rows.basis if basis is None else np.hstack([rows.basis, basis])
 
@@ -205,7 +171,7 @@ class FullModel:
 
     @cached_property
     def unmoved(self) -> Floats:
-        """An orthonormal basis of the vectors that no element changes, less absorbed effects."""
+        """An orthonormal basis of the vectors that no element changes, net of absorbed effects."""
         regression, draws = self.rows.regression, self.rows.draws
         moved = self._basis - draws.fixed_part(self._basis)
         squares, axes = np.linalg.eigh(moved.T @ moved)
@@ -222,12 +188,12 @@ def assess(
 ) -> Assessment:
     """Judge a test by `statistic`, which is the projection if none is given."""
     if problem.refusal:
-        found = Assessment.untestable(problem.refusal, refused=True)
+        assessment = Assessment.untestable(problem.refusal, refused=True)
     else:
-        found = _assess(problem, method, model, statistic)
+        assessment = _assess(problem, method, model, statistic)
     corrects_leverage = method.corrects_leverage and not problem.exact
     draws = (DrawFacts.of(problem.draws, corrects_leverage),) if method.has_draws else ()
-    return replace(found, blocks=problem.blocks, method=method.name, draws=draws)
+    return replace(assessment, blocks=problem.blocks, method=method.name, draws=draws)
 
 
 def of_profiled_intercept(draws: Draws, centre_miss: float) -> Assessment:
@@ -239,9 +205,9 @@ def of_profiled_intercept(draws: Draws, centre_miss: float) -> Assessment:
 def _assess(
     problem: NullProblem, method: Method, model: FullModel, statistic: Statistic | None
 ) -> Assessment:
-    if method.finite_sample and not method.has_draws:  # what follows is about draws
+    if method.finite_sample and not method.has_draws:  # the other checks are about draws
         return Assessment(method.finite_sample)
-    sure = method.finite_sample or ("exact" if problem.exact else None)
+    finite = method.finite_sample or ("exact" if problem.exact else None)
     unmoved = _unmoved_directions(problem, model)
     saturated = problem.rank == problem.df and (statistic is None or statistic.is_projection)
     if saturated or unmoved == problem.rank:  # a test that never rejects holds any level
@@ -252,14 +218,14 @@ def _assess(
     if _is_swamped_by_length(problem, statistic):
         return Assessment("none", (catalogue.length_mistaken_for_signal(),))
 
-    needs_residuals = problem.rank == 1 and not (sure and problem.draws.exchanges_rows)
+    needs_residuals = problem.rank == 1 and not (finite and problem.draws.exchanges_rows)
     if needs_residuals and _fitted_directions(problem, model) > heuristics.MAX_FITTED_DIMENSIONS:
         reason = catalogue.rests_on_one_unit()
-        return Assessment(sure, (reason,), False) if sure else Assessment.untestable(reason)
-    if sure:
-        return Assessment(sure)
+        return Assessment(finite, (reason,), False) if finite else Assessment.untestable(reason)
+    if finite:
+        return Assessment(finite)
     # With fewer residual degrees of freedom than a cluster has rows, any columns fit part of it
-    # exactly. That is the usual lot of wide data, which the leverage correction is made for.
+    # exactly. That is usual in wide data, and the leverage correction allows for it.
     is_wide = problem.df - problem.rank < model.rows.data_units.sizes.max()
     is_suspect = problem.rank > 1 and not (is_wide and method.corrects_leverage)
     if is_suspect and _fitted_directions(problem, model) > heuristics.MAX_FITTED_DIMENSIONS:
@@ -282,13 +248,13 @@ def _assess_in_large_samples(problem: NullProblem, method: Method, model: FullMo
         return Assessment("none")
     if cause := _leak_between_strata(problem, model):
         return Assessment("none", (catalogue.between_strata(cause),))
-    shares = partial_leverages(problem)
-    risk = overrejection_risk(problem, method, shares)
-    return Assessment("asymptotic", (risk,) if risk else (), dominant=dominant_units(shares))
+    leverages = partial_leverages(problem)
+    risk = overrejection_risk(problem, method, leverages)
+    return Assessment("asymptotic", (risk,) if risk else (), dominant=dominant_units(leverages))
 
 
 def _unmoved_directions(problem: NullProblem, model: FullModel) -> int:
-    """Count the tested directions that an unmoved column can stand for, given Z.
+    """Count the tested directions that, given Z, are spanned by columns that no draw changes.
 
     That does not depend on how the hypothesis or the model was written down.
     """
@@ -312,7 +278,7 @@ def _fixed(columns: Floats, draws: Draws) -> Floats:
 def _fitted_directions(problem: NullProblem, model: FullModel) -> float:
     """Count the tested directions that lie within one flipped unit and are fitted exactly.
 
-    Flips read each unit's variance from its residual, and along these there is none.
+    Sign flips learn a unit's variance from its residual, and in these directions it has none.
     """
     draws = problem.draws
     if not draws.flips_units or problem.rank == problem.df:
@@ -321,7 +287,7 @@ def _fitted_directions(problem: NullProblem, model: FullModel) -> float:
         return 0.0
     if draws.units is model.rows.draws.units:
         projection = model.exactly_fitted
-    else:  # the method brought its own units
+    else:  # the method has units of its own
         projection = BlockFunction(problem.nuisance.extended(problem.tested), draws.units, is_null)
     return float(np.vdot(problem.tested, projection(problem.tested)))
 
@@ -363,3 +329,39 @@ def _is_swamped_by_length(problem: NullProblem, statistic: Statistic | None) -> 
     weights = np.einsum("ij,ij->j", loadings, loadings)
     spread = np.sqrt(2 * problem.df * weights.var())
     return bool((1 - problem.df / problem.n_rows) * weights.sum() > 0.5 * spread)
+
+
+def partial_leverages(problem: NullProblem) -> Floats:
+    """Return each unit's partial leverage on the tested directions. They sum to one."""
+    by_row = np.einsum("ij,ij->i", problem.tested, problem.tested)
+    return problem.draws.units.sum(by_row) / problem.rank
+
+
+def dominant_units(leverages: Floats) -> tuple[tuple[int, float], ...]:
+    """Return the few units that have most of the partial leverage, and theirs, largest first."""
+    # If the units are few, even equal leverages are large.
+    large = np.flatnonzero(leverages > max(heuristics.GUARD_FROM_LEVERAGE, 1.5 / len(leverages)))
+    if leverages[large].sum() < heuristics.DOMINANT_TOTAL_LEVERAGE:
+        return ()
+    return tuple(
+        (int(unit), float(leverages[unit])) for unit in large[np.argsort(-leverages[large])]
+    )
+
+
+def overrejection_risk(problem: NullProblem, method: Method, leverages: Floats) -> Note | None:
+    """Say why an asymptotic test may reject far too often on this design, if it may."""
+    if problem.draws.moves_rows or not (method.corrects_leverage and method.options.guard):
+        return None
+    if isinstance(problem.draws, RotatedFlips):
+        return catalogue.rotated_units()
+    top = np.sort(np.append(leverages, np.zeros(5)))[:-6:-1]
+    is_unbalanced = (
+        top[0] > heuristics.RISKY_LARGEST_LEVERAGE
+        and top.sum() > heuristics.RISKY_TOP_FIVE_LEVERAGE
+    )
+    has_clusters = not problem.draws.units.are_rows
+    is_borderline = (
+        has_clusters
+        and heuristics.RISKY_FOURTH_LEVERAGE[0] < top[3] < heuristics.RISKY_FOURTH_LEVERAGE[1]
+    )
+    return catalogue.few_units() if is_unbalanced or is_borderline else None

@@ -1,10 +1,10 @@
 """The rows on which a test runs: the data's own, or fewer that give the same answers.
 
-Under flips of clusters, a quadratic statistic sees cluster c only through inner products of the
-columns of ``A_c = [effects, basis, residuals]``: each vector that it forms there, H's and the
-guard's included, is a combination of them. Any matrix with the Gram matrix ``A_c'A_c`` therefore
-serves, and its square root has as many rows as A has columns. Dummies that lie within one cluster
-can go altogether: a vector at right angles to them stays so when its clusters change sign.
+Under flips of clusters, a quadratic statistic depends on cluster c only through the inner products
+of the columns of ``A_c = [effects, basis, residuals]``, since every vector that the test forms is a
+combination of them. Any matrix with the Gram matrix ``A_c'A_c`` can therefore replace A_c, and its
+square root has only as many rows as A has columns. Dummies that lie within one cluster can be
+dropped altogether: a vector that is orthogonal to them stays so when its clusters change sign.
 """
 
 from dataclasses import dataclass, replace
@@ -23,7 +23,7 @@ from invreg.core.linalg.units import Units, VarianceUnits
 from invreg.core.signflip import NullProblem, restricted_residuals
 from invreg.core.tolerances import EPS, PRESERVED_SQUARE, SPANNED_SQUARE
 
-_TOO_FEW_UNITS = 5  # 2 / 2**5 is above 5%
+_TOO_FEW_UNITS = 5  # flips of so few give no p-value below 2 / 2**5, which is above 5%
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,37 +37,31 @@ class FitRows:
     draws: Draws
     variance: VarianceUnits
     data_units: Units  # the draws' units, on the data's rows
-    carried: Floats  # more columns, free of the absorbed effects, to compress with the rest
+    extra_columns: Floats  # free of the absorbed effects, and compressed with the rest
 
     @classmethod
     def of_data(
         cls, regression: LeastSquares, draws: Draws, variance: VarianceUnits | None = None
     ) -> "FitRows":
         resid = regression.resid / (regression.resid_norm or 1.0)
-        variance, none = variance or VarianceUnits.one_way(draws.units), np.zeros((len(resid), 0))
-        return cls(
-            regression,
-            regression.effects,
-            regression.basis,
-            resid,
-            draws,
-            variance,
-            draws.units,
-            none,
-        )
+        variance = variance or VarianceUnits.one_way(draws.units)
+        arrays = regression.effects, regression.basis, resid
+        return cls(regression, *arrays, draws, variance, draws.units, np.zeros((len(resid), 0)))
 
     @property
     def can_be_exact(self) -> bool:
-        """Flips of one dimension of two-way clusters change the dependence along the other."""
+        """Whether the draws can leave the errors' distribution exactly as it is.
+
+        Flips of one dimension of two-way clusters change the dependence along the other."""
         is_invariant = self.draws.is_group and self.variance.is_one_way
         return is_invariant and not self.regression.is_linearised
 
     @cached_property
     def live_draws(self) -> Draws:
-        """The draws, told which units have a residual if those are too few to reach 5%.
+        """The draws, which know the units that have a residual if those are too few to reach 5%.
 
         A unit that the model fits exactly, such as an absorbed singleton, adds nothing to the
-        group. With more units left than this, its draws barely matter and are left as they are.
+        group. If enough other units remain, that hardly matters and the draws are unchanged.
         """
         regression, draws = self.regression, self.draws
         if not draws.flips_units or regression.df_resid == 0 or regression.is_wide:
@@ -76,7 +70,7 @@ class FitRows:
             return draws
         has_residual = np.abs(regression.resid) > regression.noise
         if np.count_nonzero(self.data_units.sum(has_residual)) > _TOO_FEW_UNITS:
-            return draws  # which saves finding the leverages
+            return draws  # without the cost of finding the leverages
         live = self.data_units.sum(regression.leverages() < 1 - SPANNED_SQUARE) > 0
         return draws if live.all() or live.sum() > _TOO_FEW_UNITS else draws.on_live_units(live)
 
@@ -103,7 +97,7 @@ class FitRows:
         )
 
     def without_nested_effects(self) -> "FitRows":
-        """Return the same rows, less the absorbed levels that no draw can bring back."""
+        """Return the same rows, without the absorbed levels that lie within one flipped unit."""
         if not self.draws.has_signed_sums:
             return self
         return replace(self, effects=_without_nested_levels(self.effects, self.draws.units))
@@ -113,12 +107,12 @@ class FitRows:
         draws, plain = self.draws, self.without_nested_effects()
         if plain is self or not plain.effects.is_dense or not self.variance.is_one_way:
             return plain
-        parts = [plain.effects.basis, self.basis, self.resid[:, None], self.carried]
+        parts = [plain.effects.basis, self.basis, self.resid[:, None], self.extra_columns]
         edges = np.cumsum([part.shape[1] for part in parts])
         if draws.units.sizes.max() <= edges[-1]:
             return plain
         rows, units = compress(parts, draws.units)
-        effects, basis, resid, carried = np.split(rows, edges[:-1], axis=1)
+        effects, basis, resid, extra_columns = np.split(rows, edges[:-1], axis=1)
         fewer, variance = draws.on_units(units), VarianceUnits.one_way(units)
         return FitRows(
             self.regression,
@@ -128,12 +122,12 @@ class FitRows:
             fewer,
             variance,
             self.data_units,
-            carried,
+            extra_columns,
         )
 
 
 def _without_nested_levels(effects: Nuisance, units: Units) -> Nuisance:
-    """Drop the dummies that lie within one unit: no flip can bring them back into a vector."""
+    """Drop the dummies that lie within one unit, as every draw stays orthogonal to them."""
     factor = effects.factor
     if factor is None:
         return effects
@@ -177,7 +171,7 @@ def is_invariant(nuisance: Nuisance, draws: Draws) -> bool:
     member = nuisance.random_member(np.random.default_rng(0))
     member /= norm(member)
     probes = draws.probes()
-    # One element usually settles a no. The rest go in blocks.
+    # If the answer is no, one element usually shows it, so the others are tried only afterwards.
     for start, stop in [(probes.count // 2, probes.count // 2 + 1), *probes.blocks(len(member))]:
         outside = nuisance.residualize(probes.transform(member[None], start, stop)[0])
         if np.einsum("ij,ij->i", outside, outside).max() > PRESERVED_SQUARE:

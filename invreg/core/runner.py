@@ -131,7 +131,7 @@ class PreparedTest(HypothesisTest):
         return replace(self, problem=replace(self.problem, draws=self.problem.draws.afresh(seed)))
 
     def residuals(self, outcomes: Floats) -> Floats:
-        """Return the restricted residuals of (m, rows) other outcomes, of length one or zero."""
+        """Return the restricted residuals of (outcomes, rows) outcomes, at length one or zero."""
         regression, vectors = self.regression, outcomes * self.regression.root_weights
         noise = PERFECT_FIT_ROUNDINGS * EPS * column_norms(vectors.T)
         for _ in range(2):  # the second pass removes the first one's rounding error
@@ -140,10 +140,10 @@ class PreparedTest(HypothesisTest):
         return vectors / np.where(lengths > noise, lengths, np.inf)[:, None]
 
     def statistics(self, outcomes: Floats) -> tuple[Floats, Floats]:
-        """Return the (m,) observed and (m, draws) null statistics of (m, rows) other outcomes.
+        """Return the observed statistic and the draws' for each of (outcomes, rows) outcomes.
 
-        They are unweighted, with the null's effect taken out. Large values speak against the null,
-        whatever the alternative. Callers bound the memory: see `batch_size`.
+        These are unweighted, with the null's effect taken out. Large statistics are evidence
+        against the null, whatever the alternative. Pass at most `batch_size` of them at a time.
         """
         vectors = self.residuals(outcomes)
         found = self.method.test_vectors(self.problem, self.statistic, vectors, self.alternative)
@@ -157,7 +157,6 @@ class PreparedTest(HypothesisTest):
         return max(1, _BATCH_CELLS // max(draws.count, draws.n_rows, sums * draws.units.count))
 
     def pvalues(self, outcomes: Floats) -> Floats:
-        """Return the p-value of each of (m, rows) other outcomes, as its own fit would."""
         if self.assessment.fixed_pvalue is not None:
             return np.full(len(outcomes), self.assessment.fixed_pvalue)
         if not self.method.has_draws:
@@ -198,7 +197,7 @@ class Procedure:
         self.method = METHODS[options.method](options)
         self.rows = FitRows.of_data(regression, draws, variance)
         self.limits = limits
-        # The best guess of the weighted errors, in which to look for skewness.
+        # The best guess of the weighted errors, which is checked for skewness.
         self.errors = regression.resid if regression.df_resid else regression.y - regression.mean
 
     @property
@@ -221,7 +220,7 @@ class Procedure:
                 return AssumptionChecks(tuple(self.limits), found, self.permuted)
         return AssumptionChecks(tuple(self.limits))
 
-    def judged(self, assessment: Assessment, split: NullSplit) -> Assessment:
+    def _with_checks(self, assessment: Assessment, split: NullSplit) -> Assessment:
         """Add to a test's assessment what is known of the whole fit and of its residuals."""
         return self.checks.applied(assessment, lambda: self.regression.basis @ split.tested)
 
@@ -250,7 +249,7 @@ class Procedure:
         method: Method | None = None,
         keep_rows: bool = False,
     ) -> PreparedTest:
-        """Set up a test by the fit's method, or by another. Other outcomes need `keep_rows`."""
+        """Set up a test, by default with its own method. Other outcomes need `keep_rows`."""
         method, (kind, split) = method or self.method, self._resolve(split, options)
         if method.projection_only and kind is not Projection:
             if options != StatisticOptions(standardize=options.standardize):
@@ -271,13 +270,13 @@ class Procedure:
         if kind is UserFunction:
             studentizer = replace(studentizer, studentized=False)
         statistic = kind(problem, studentizer, options)
-        assessment = self.judged(assess(problem, method, model, statistic), split)
+        assessment = self._with_checks(assess(problem, method, model, statistic), split)
         return PreparedTest(problem, statistic, method, alternative, assessment, self, split)
 
     def global_test(
         self, split: NullSplit, options: StatisticOptions, exact: bool | None, n_jobs: int | None
     ) -> AssessedResult:
-        """Test all the slopes: exactly where that is asked for, or costs little power."""
+        """Test all the slopes. The test is exact if that is asked for, or costs little power."""
         regression, draws, rows = self.regression, self.draws, self._compressed.rows
         kind, recoded = self._resolve(split, options)
         if exact and regression.is_linearised:
@@ -294,7 +293,7 @@ class Procedure:
             result = exact_global_test(problem, statistic, constant, centres)
             named = replace(result, method=Studentized.name, statistic_name=statistic.name)
             assessment = of_profiled_intercept(problem.draws, centres[2])
-            return named, self.judged(assessment, split)
+            return named, self._with_checks(assessment, split)
         is_exact = self.method.finite_sample == "exact"
         if exact and not (options.reselect and (is_exact or rows.null_problem(split).exact)):
             raise InvregError(_why_not_exact(has_centre, options))
@@ -327,21 +326,24 @@ class Procedure:
         resid = e - direction * (e @ direction)
         resid_norm = norm(resid) if norm(resid) > regression.noise else 0.0
         resid = resid / resid_norm if resid_norm else np.zeros(len(resid))
-        rows = replace(self.rows, carried=np.column_stack([resid, direction]))
+        rows = replace(self.rows, extra_columns=np.column_stack([resid, direction]))
         rows = rows.compressed() if self.method.can_compress else rows
-        resid, direction_on_rows = rows.carried.T
+        resid, direction_on_rows = rows.extra_columns.T
         problem = replace(self.method.lay_out(rows, split), e=resid, moves_along=direction_on_rows)
         estimate = float(e @ direction) / speed
         line = _Line(problem, FullModel(rows), estimate, resid_norm, speed, split)
         return next(self._invert([line]))[1]
 
     def _invert(self, lines: Iterable[_Line]) -> Iterator[tuple[int, Inversion]]:
+        """Pass the lines that need draws to the method lazily, so that few are held at a time."""
         waiting: list[tuple[int, Assessment, tuple[bool, float, float, float]]] = []
         finished: list[tuple[int, Inversion]] = []
 
         def problems() -> Iterator[NullProblem]:
             for i, line in enumerate(lines):
-                assessment = self.judged(assess(line.problem, self.method, line.model), line.split)
+                assessment = self._with_checks(
+                    assess(line.problem, self.method, line.model), line.split
+                )
                 unit, noise = line.resid_norm / line.speed, self.regression.noise / line.speed
                 if not assessment.testable:
                     finished.append((i, (assessment, None)))
@@ -377,6 +379,7 @@ class Procedure:
         return next(self.method.curves([replace(problem, draws=window)]))
 
     def unstudentized(self) -> Method:
+        """Return the method for a user's own statistic."""
         if not (self.rows.variance.is_one_way and self.draws.is_group):
             raise InvregError(
                 "A callable `statistic` is not studentized, so it cannot take two-way clusters or "

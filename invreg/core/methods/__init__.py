@@ -1,4 +1,4 @@
-"""The methods, by name."""
+"""The methods that `method=` can name. `resampling.Method` says what each must provide."""
 
 from invreg.core.methods.block_t import BlockT
 from invreg.core.methods.exact import Exact

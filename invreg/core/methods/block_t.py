@@ -34,7 +34,7 @@ from invreg.core.tolerances import ROUNDING
 from invreg.exceptions import InvregError
 from invreg.notes import catalogue
 
-MOST_TESTED = 50  # each has a search of its own
+MOST_TESTED = 50  # coefficients in a joint test, as each needs its own search for blocks
 _NO_DRAWS = "`method='block-t'` has no draws"
 
 
@@ -45,14 +45,14 @@ class BlockTProblem(NullProblem):
     scores: tuple[BlockScores, ...] = ()
 
     def estimates(self) -> Floats:
-        """Return each block's estimate of the one coefficient, less its null value."""
+        """Return each block's estimate of the one coefficient, minus its null value."""
         (scores,) = self.scores
         along_tested = scores(self.e[None])[0] / scores.weights[scores.weights > 0]
         return along_tested * self.length / self.coordinates[0, 0]
 
 
 class BlockT(Method):
-    """It needs no draws, and holds its level from two blocks up."""
+    """The block t-test. It needs no draws, and holds its level with two blocks or more."""
 
     name = "block-t"
     finite_sample = "exact-if-normal"
@@ -122,7 +122,7 @@ class BlockT(Method):
         parts = []
         for scores in problem.scores:
             at_estimate, slopes = scores(np.vstack([problem.e, problem.direction]))
-            if problem.moves_along is None:  # the slopes are the weights, but for rounding
+            if problem.moves_along is None:  # the slopes then equal the weights, up to rounding
                 weights = scores.weights[scores.weights > 0]
                 estimates = estimate + unit * at_estimate / weights
                 return BlockTFunction.of_estimates(estimates, weights, noise)
@@ -141,7 +141,7 @@ class BlockT(Method):
 
 
 def _statistics(problem: NullProblem, vectors: Floats) -> Iterator[tuple[Floats, int]]:
-    """Yield each coefficient's t statistics of vectors of length one, and its count of blocks."""
+    """Yield, by coefficient, the t statistics of unit-length vectors and the number of blocks."""
     assert isinstance(problem, BlockTProblem)
     for scores in problem.scores:
         found = scores(vectors)

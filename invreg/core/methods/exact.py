@@ -1,14 +1,14 @@
-"""An exact test of any hypothesis, by flipping blocks that each fit their own controls.
+"""Two exact tests under sign flips: of any hypothesis by blocks, and of the global null.
 
-In block j, let A_j be the tested columns, residualised on that block's own rows of Z. Under the
-null ``A_j'(y - Xb)_j = A_j' eps_j``, whatever the nuisance coefficients are. These sums are
-independent and symmetric, so flipping the blocks is exact, under any variances. That holds for
-any blocks that are a function of the design, and `invreg.inference.blocks` chooses them for power.
+`Exact` flips blocks that each fit their own controls. In block j, let A_j be the tested columns,
+residualised on that block's own rows of Z. Under the null ``A_j'(y - Xb)_j = A_j' eps_j``, whatever
+the controls' coefficients are. These sums are independent and symmetric, so flipping the blocks is
+exact under any variances. That holds for any blocks that depend on the design alone, and
+`invreg.core.blocks` chooses them for power.
 
-The exact global test with an intercept under sign flips, by Berger and Boos's device.
-
-Under the null, ``y - mu`` is symmetric at the true centre mu, where flipping it gives an exact
-p(mu). If an interval C misses mu with probability gamma at most, then
+`exact_global_test` allows for an unknown intercept, after Berger and Boos (1994). Under the null,
+``y - mu`` is symmetric at the true centre mu, where flipping it gives an exact p(mu). If an
+interval C misses mu with probability gamma at most, then
 
     P(gamma + max over C of p <= alpha) <= P(mu not in C) + P(p(mu) <= alpha - gamma) <= alpha.
 
@@ -55,7 +55,7 @@ from invreg.core.signflip import (
 from invreg.core.tolerances import HORIZON, LEAST_SCALE_SQUARE, SPANNED_LENGTH, SPANNED_SQUARE
 from invreg.notes import Note, catalogue
 
-_MOST_COLUMNS = 500  # the search keeps their Gram matrix for each block
+_MOST_COLUMNS = 500  # the search for blocks keeps a Gram matrix of this size for each
 
 
 def too_wide(regression: LeastSquares, method: str) -> Note | None:
@@ -67,7 +67,7 @@ def too_wide(regression: LeastSquares, method: str) -> Note | None:
 
 
 class Exact(Resampling):
-    """The ordinary test where that is exact, and flips of blocks elsewhere."""
+    """It runs the ordinary test if that is exact, and otherwise flips blocks."""
 
     name = "exact"
     finite_sample = "exact"
@@ -80,7 +80,7 @@ class Exact(Resampling):
         self.partitions = Partitions(options.seed)
 
     def studentizer(self, problem: NullProblem) -> Studentizer:
-        # No flip of blocks changes the sum of their squared scores, so there is none to divide by.
+        # No flip changes the sum of the blocks' squared scores, so studentizing would do nothing.
         return Studentizer.plain(problem, studentized=problem.blocks is None)
 
     def lay_out(self, rows: FitRows, split: NullSplit) -> NullProblem:
@@ -106,7 +106,7 @@ class Exact(Resampling):
         # A block without information has no sign of its own, which keeps the group small.
         blocks = Units(len(codes), np.maximum(np.cumsum(shares > 0) - 1, 0)[codes])
         tested, coordinates = _orthonormal(loadings)
-        nuisance = _AllButScores(tested[:, :0], loadings=loadings, codes=codes)
+        nuisance = _ScoreComplement(tested[:, :0], loadings=loadings, codes=codes)
         return replace(
             problem,
             nuisance=nuisance,
@@ -132,8 +132,8 @@ def _orthonormal(loadings: Floats) -> tuple[Floats, Floats]:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class _AllButScores(Nuisance):
-    """Everything at right angles to each block's loadings, the block's own controls included."""
+class _ScoreComplement(Nuisance):
+    """The space that is orthogonal to each block's loadings, which includes its own controls."""
 
     loadings: Floats
     codes: Ints
@@ -170,7 +170,7 @@ def centre_interval(means: Floats, n_resamples: int) -> tuple[float, float, floa
 
 
 def unit_means(regression: LeastSquares, units: Units) -> Floats:
-    """Return each unit's weighted mean of y, less the overall mean."""
+    """Return each unit's weighted mean of y, minus the overall mean."""
     weights = regression.root_weights**2
     return units.sum(weights * (regression.y - regression.mean)) / units.sum(weights)
 
@@ -196,12 +196,12 @@ def exact_global_test(
     observed = float(safe_ratio(quadratic.observed.top[0], quadratic.observed.bottom[0])[0])
     threshold = float(lowered(observed, tolerance))
 
-    def curves_of(some: Draws) -> tuple[Curves, Curves]:
-        terms = null_terms([quadratic], some)[0]
+    def curves_of(window: Draws) -> tuple[Curves, Curves]:
+        terms = null_terms([quadratic], window)[0]
         top, bottom = terms.top, terms.bottom
         assert bottom is not None
         for products in (top, bottom):  # the data's own statistic does not depend on the centre
-            products[1:, some.identities[0]] = 0.0
+            products[1:, window.identities[0]] = 0.0
         return (Curves(top, bottom),) * 2
 
     null: Curves | CurvesOnDemand

@@ -34,7 +34,7 @@ _MAX_TERM_CELLS = 30_000_000
 
 
 class Paired(Method):
-    """The statistic is 0, and a draw's value is how much better gX fits than X."""
+    """Its observed statistic is 0, and a draw's value is how much better gX fits than X does."""
 
     name = "paired"
     projection_only = True
@@ -50,7 +50,7 @@ class Paired(Method):
         self, problem: NullProblem, statistic: Statistic, alternative: str, n_jobs: int | None
     ) -> TestResult:
         gains = problem.draws.in_windows(
-            lambda some: _gains(replace(problem, draws=some), alternative)
+            lambda window: _gains(replace(problem, draws=window), alternative)
         )
         result = TestResult.count(0.0, gains, problem.draws, lower_tail=alternative == "less")
         return result.scaled(problem.length * (problem.length if alternative == "two-sided" else 1))
@@ -58,7 +58,7 @@ class Paired(Method):
     def curves(self, problems: Iterable[NullProblem]) -> Iterator[tuple[Curves, Curves]]:
         for problem in problems:
             scores = _scores(problem, np.column_stack([problem.e, problem.direction]))
-            # (2, k, draws), or (2, draws) for one column
+            # Each has the shape (2, k, draws), which becomes (2, draws) for one column.
             lines = [np.array(part.T) for part in scores]
             moved, kept = (s[:, 0] if problem.rank == 1 else products(s, True) for s in lines)
             # Rounding in an ill-posed [Z, gZ] must not break a tie that holds for every value.
@@ -71,6 +71,7 @@ class Paired(Method):
 
 
 def _gains(problem: NullProblem, alternative: str) -> Floats:
+    """Return how much more of e the transformed columns explain than the real ones, by draw."""
     moved, kept = _scores(problem, problem.e[:, None])
     if alternative == "two-sided":
         moved, kept = (np.square(s[:, :, -1]).sum(axis=1) for s in (moved, kept))
@@ -95,7 +96,7 @@ def _scores(problem: NullProblem, vectors: Floats) -> tuple[Floats, Floats]:
         advance(len(cross))
         grams = _join(own, cross, q, k)
         if by_level is None:  # Q is still orthonormal
-            grams = _less(grams[:, q:, q:], grams[:, :q, q:])
+            grams = _minus_gram(grams[:, q:, q:], grams[:, :q, q:])
         else:
             grams = _project_out(_without_factor(grams, *by_level, q, k), q)
         grams = _project_out(grams, q)
@@ -116,14 +117,14 @@ def _join(own: Floats, cross: Floats, q: int, k: int) -> Floats:
     return grams
 
 
-def _less(grams: Floats, coordinates: Floats) -> Floats:
+def _minus_gram(grams: Floats, coordinates: Floats) -> Floats:
     return grams - coordinates.transpose(0, 2, 1) @ coordinates
 
 
 def _project_out(grams: Floats, count: int) -> Floats:
     """Return the other columns' Gram matrices, once the first `count` are projected out."""
     coordinates = _whiten(grams[:, :count, :count]) @ grams[:, :count, count:]
-    return _less(grams[:, count:, count:], coordinates)
+    return _minus_gram(grams[:, count:, count:], coordinates)
 
 
 def _whiten(grams: Floats) -> Floats:
@@ -136,7 +137,7 @@ def _whiten(grams: Floats) -> Floats:
 
 
 def _usable(nuisance: Nuisance, draws: Draws) -> Nuisance:
-    """Leave a sparse factor only where sign flips keep its dummies apart."""
+    """Make the absorbed effects dense, but for one factor whose dummies sign flips cannot mix."""
     if nuisance.crossed and nuisance.crossed.rank * draws.n_rows > _MAX_DENSE_CELLS:
         raise InvregError(
             "`method='paired'` needs dense dummies for all absorbed effects but the largest, and "
@@ -179,11 +180,11 @@ def _cross_products(
 
 
 def _without_factor(grams: Floats, sums: Floats, overlaps: Floats, q: int, k: int) -> Floats:
-    """Project out F and gF. A flipped dummy meets only its own original, with cosine `overlaps`."""
+    """Project out F and gF. A flipped dummy overlaps only its original, by this cosine."""
     left = 1 - np.square(overlaps)
     scales = ((left > SPANNED_SQUARE) / np.sqrt(np.maximum(left, SPANNED_SQUARE)))[:, :, None]
     of_plain, of_moved = sums * scales, sums[:, :, : q + k]
     on_flipped = [of_plain[:, :, :q], -overlaps[:, :, None] * scales * of_moved, of_plain[:, :, q:]]
     moved = slice(q, 2 * q + k)
-    grams[:, moved, moved] = _less(grams[:, moved, moved], of_moved)
-    return _less(grams, np.concatenate(on_flipped, axis=2))
+    grams[:, moved, moved] = _minus_gram(grams[:, moved, moved], of_moved)
+    return _minus_gram(grams, np.concatenate(on_flipped, axis=2))

@@ -1,17 +1,6 @@
-"""The base class of the test methods, whose attributes declare what each can do.
+"""The base class of the methods, and those that transform residuals and recompute a statistic.
 
-Methods that transform the restricted residuals and recompute one statistic.
-
-Find the tests in which the guard leaves the whole effect to two or three units.
-
-The guard fits Z to the other units. If Z can mimic the effect there, as the other cohorts' cells
-can in an average of cohorts, the whole effect lands in the dominant units, which then *carry* the
-test. A quarter or a half of all draws give them one sign, and nearly tie with the data. What
-breaks those ties is the trace of the effect that the guard's tiny weights leave in the others. So
-the test rejects, but only thousands of standard errors away, and the weights decide where.
-`RotatedFlips` ends the ties, so that the carriers' agreement with each other decides instead.
-
-The restricted wild bootstrap-t.
+Each of these runs the test of `invreg.core.signflip`. They differ in how they studentize it.
 """
 
 from abc import ABC, abstractmethod
@@ -51,21 +40,21 @@ from invreg.exceptions import InvregError
 from invreg.notes import Note
 from invreg.resources import run_tasks
 
+# From the strongest to the weakest. `HypothesisResult` says what each means.
 Guarantee = Literal["exact", "exact-if-normal", "2-alpha", "asymptotic", "none"]
 
 _TASKS = 32  # fixed, so that the blocks of draws do not depend on the number of workers
-
-_TRIAL_DRAWS = 128
+_TRIAL_DRAWS = 128  # with which `_units_to_rotate` tries an overwhelming effect
 
 
 class Method(ABC):
-    """A way to build a reference distribution when there are nuisance columns.
+    """A way to build a reference distribution when the model has controls.
 
-    Each fit owns one instance.
+    Its attributes declare what it can do. Each `Procedure` owns one instance.
     """
 
     name: str
-    finite_sample: Guarantee | None = None  # what holds for every design
+    finite_sample: Guarantee | None = None  # the guarantee that holds on every design, if any
     projection_only = False  # whether it refuses the other statistics
     is_studentized = False  # whether it can take two-way clusters and other multipliers
     corrects_leverage = False  # if not, many controls make it reject too often
@@ -89,7 +78,7 @@ class Method(ABC):
         return self.with_own_draws(rows.null_problem(split))
 
     def with_own_draws(self, problem: NullProblem) -> NullProblem:
-        """Replace the fit's draws, where the tested directions call for others."""
+        """Replace the fit's draws if the tested directions call for others."""
         return problem
 
     def can_test(self, rank: int, df: int, n_units: int) -> bool:
@@ -113,22 +102,22 @@ class Method(ABC):
     def test_vectors(
         self, problem: NullProblem, statistic: Statistic, vectors: Floats, alternative: str
     ) -> tuple[Floats, Floats]:
-        """Return (vectors,) and (vectors, draws) statistics, with each row in e's place."""
+        """Return the observed statistic and the draws' with each row of `vectors` in place of e."""
         results = []
         for e in vectors:
             other = replace(problem, e=e, length=1.0)
-            own = type(statistic)(other, statistic.studentizer, statistic.options)
-            results.append(self.test(other, own, alternative, 1))
+            rebuilt = type(statistic)(other, statistic.studentizer, statistic.options)
+            results.append(self.test(other, rebuilt, alternative, 1))
         return np.array([t.statistic for t in results]), np.array([t.null for t in results])
 
     def pvalues(self, problem: NullProblem, vectors: Floats, alternative: str) -> Floats:
-        """Without draws: return the p-value with each of (vectors, rows) in e's place."""
+        """For a method without draws, return the p-value with each of `vectors` in place of e."""
         raise NotImplementedError
 
     def function(
         self, problem: NullProblem, estimate: float, unit: float, noise: float
     ) -> Invertible:
-        """Without draws: return the test at every null value. See `PValueFunction`'s fields."""
+        """For a method without draws, return what a `PValueFunction` with these fields gives."""
         raise NotImplementedError
 
 
@@ -189,112 +178,109 @@ class Residual(Resampling):
 
 
 class Studentized(Resampling):
-    """Residuals are inflated by their leverage, and the statistic divided by its variance."""
+    """The default: it corrects residuals for leverage, and divides by a robust variance."""
 
     name = "studentized"
     is_studentized = corrects_leverage = True
 
     def with_own_draws(self, problem: NullProblem) -> NullProblem:
-        """Where a few units carry the test and their signs are too few, rotate those units."""
+        """Rotate two or three high-leverage units if the guard leaves the whole effect to them.
+
+        The guard fits Z to the other units. If Z can mimic the effect there, as the other cohorts'
+        cells can in an average of cohorts, all of the effect ends up in the high-leverage units.
+        A quarter or a half of all draws give those one sign, and nearly tie with the data. Only
+        the trace of the effect that the guard's tiny weights leave elsewhere breaks such ties, so
+        the test rejects only thousands of standard errors away. `RotatedFlips` removes the ties,
+        and the test then depends on how closely those units agree with each other.
+        """
         tested, draws = problem.tested, problem.draws
-        if not (self.options.rotates_units and may_need_rotation(tested, draws)):
+        if not (self.options.rotates_units and _may_need_rotation(tested, draws)):
             return problem
-        found = units_to_rotate(self.studentizer(problem), tested, draws)
-        return problem if found is None else replace(problem, draws=RotatedFlips(draws, found))
+        units = _units_to_rotate(self.studentizer(problem), tested, draws)
+        return problem if units is None else replace(problem, draws=RotatedFlips(draws, units))
 
     def studentizer(self, problem: NullProblem) -> Studentizer:
         return Studentizer.corrected(problem, self.options.guard)
 
 
-def may_need_rotation(tested: Floats, draws: Draws) -> bool:
+def _may_need_rotation(tested: Floats, draws: Draws) -> bool:
     """Rule out most designs without building a guard."""
     rank, units = tested.shape[1], draws.units
     if not draws.has_signed_sums or not 0 < rank <= units.sizes.max():
         return False
-    parts = np.sort(_by_unit(units, tested, tested))
-    return bool(parts[-heuristics.ROTATION_MAX_UNITS :].sum() > heuristics.ROTATION_MIN_LEVERAGE)
+    largest = np.sort(_effect_by_unit(units, tested, tested))[-heuristics.ROTATION_MAX_UNITS :]
+    return bool(largest.sum() > heuristics.ROTATION_MIN_LEVERAGE)
 
 
-def units_to_rotate(studentizer: Studentizer, tested: Floats, draws: Draws) -> Ints | None:
-    """Return the units that carry a test, if the guard made them so or their ties decide it.
+def _units_to_rotate(studentizer: Studentizer, tested: Floats, draws: Draws) -> Ints | None:
+    """Return the few units that determine a test, if the guard or their ties are the cause.
 
     This depends on the design alone, and neither on the outcome nor on the seed.
     """
     kernel, units = studentizer.kernel(tested), studentizer.units
-    shares = studentizer.leverages(tested, kernel)
-    if not studentizer.needs_guard(shares):
+    leverages = studentizer.leverages(tested, kernel)
+    if not studentizer.needs_guard(leverages):
         return None
-    starts = studentizer.starting_map(shares)(tested)
-    before, after = _by_unit(units, tested, tested), np.abs(_by_unit(units, tested, starts))
-    found = _holders(before, after)
-    if found is None or (
-        _are_alike(after[found]) and 1 - before[found].sum() > heuristics.ROTATION_UNUSED_LEVERAGE
-    ):
-        return found
+    guarded = studentizer.starting_map(leverages)(tested)
+    before = _effect_by_unit(units, tested, tested)
+    after = np.abs(_effect_by_unit(units, tested, guarded))
+    few = _units_with_the_effect(before, after)
+    if few is None:
+        return None
+    if _are_similar(after[few]) and 1 - before[few].sum() > heuristics.ROTATION_UNUSED_LEVERAGE:
+        return few
 
-    # If the ties break the other way, the test has no power and says so, which is no fault. So try
-    # an overwhelming effect, in draws that leave the carriers as they are.
+    # Ties that break against rejection leave a test without power. It says so, and needs no
+    # rotation. To find out, try an overwhelming effect in draws that do not flip the few units.
     signs = SignFlips(units.n_rows, units, 0, 1).signs(0, _TRIAL_DRAWS)
-    signs[:, found] = 1.0
-    # Of several directions, take the one that they carry most, which no choice of basis changes.
-    carried = tested[np.isin(units.codes, found)]
-    effect = np.linalg.eigh(carried.T @ carried)[1][:, -1]
-    vectors = np.vstack([tested @ effect, (starts @ effect) * signs[:, units.codes]])
+    signs[:, few] = 1.0
+    # The effect takes the direction in which they have most leverage, whatever the basis is.
+    their_rows = tested[np.isin(units.codes, few)]
+    effect = np.linalg.eigh(their_rows.T @ their_rows)[1][:, -1]
+    vectors = np.vstack([tested @ effect, (guarded @ effect) * signs[:, units.codes]])
     variances = studentizer.variances(studentizer.block(vectors), kernel).sum(axis=1)
     statistics = safe_ratio(np.square(vectors @ tested).sum(axis=1), variances)
-    on_carriers = draws.on_live_units(np.isin(np.arange(units.count), found))
-    assert on_carriers.live_size
-    tying = on_carriers.n_identities / on_carriers.live_size
-    return (
-        found
-        if tying * at_least(statistics[1:], statistics[0]).mean()
-        < heuristics.ROTATION_REJECTION_LEVEL
-        else None
-    )
+    their_flips = draws.on_live_units(np.isin(np.arange(units.count), few))
+    assert their_flips.live_size
+    nearly_tied = their_flips.n_identities / their_flips.live_size
+    pvalue = nearly_tied * at_least(statistics[1:], statistics[0]).mean()
+    return few if pvalue < heuristics.ROTATION_REJECTION_LEVEL else None
 
 
-def _by_unit(units: Units, tested: Floats, effects: Floats) -> Floats:
+def _effect_by_unit(units: Units, tested: Floats, effects: Floats) -> Floats:
     """Return each unit's part of the scores of `effects`, averaged over the tested directions."""
     return units.sum(np.einsum("ij,ij->i", tested, effects)) / tested.shape[1]
 
 
-def _holders(before: Floats, after: Floats) -> Ints | None:
-    """Return the few units that hold an effect, given each part before and after the guard."""
+def _units_with_the_effect(before: Floats, after: Floats) -> Ints | None:
+    """Return the few units that have nearly all of an effect, given its parts around the guard."""
     order = np.argsort(-after, kind="stable")
     for count in range(1, min(heuristics.ROTATION_MAX_UNITS + 1, len(order))):
         few, others = order[:count], order[count:]
         left = after[others].sum() / after.sum()
-        are_alike = count > 1 and _are_alike(after[few])
-        if left < heuristics.ROTATION_NEGLIGIBLE_EFFECT or (
-            are_alike
-            and left
-            < min(
-                heuristics.ROTATION_EFFECT_LEFT,
-                heuristics.ROTATION_EFFECT_KEPT * before[others].sum(),
-            )
-        ):
-            # One unit has nothing to be rotated with.
-            return (
-                np.sort(few)
-                if count > 1 and after[few[-1]] > heuristics.GUARD_FROM_LEVERAGE
-                else None
-            )
+        kept = heuristics.ROTATION_EFFECT_KEPT * before[others].sum()
+        is_small = left < min(heuristics.ROTATION_EFFECT_LEFT, kept)
+        is_negligible = left < heuristics.ROTATION_NEGLIGIBLE_EFFECT
+        if is_negligible or (is_small and count > 1 and _are_similar(after[few])):
+            # A single unit has no other to be rotated with.
+            can_rotate = count > 1 and after[few[-1]] > heuristics.GUARD_FROM_LEVERAGE
+            return np.sort(few) if can_rotate else None
     return None
 
 
-def _are_alike(parts: Floats) -> bool:
+def _are_similar(parts: Floats) -> bool:
     return bool(parts.min() > heuristics.ROTATION_SIMILAR_UNITS * parts.max())
 
 
 class Wild(Resampling):
-    """Transform e, refit the full model, and take the robust Wald statistic."""
+    """The restricted wild bootstrap-t: it refits the full model to each transformed e."""
 
     name = "wild"
     projection_only = is_studentized = True
     inverts_joint_tests = False
 
     def can_test(self, rank: int, df: int, n_units: int) -> bool:
-        return rank < min(df, n_units)  # else the variance has no inverse
+        return rank < min(df, n_units)  # otherwise the variance has no inverse
 
     def studentizer(self, problem: NullProblem) -> Studentizer:
         return Studentizer.plain(problem, True, problem.nuisance.extended(problem.tested))
@@ -313,7 +299,7 @@ class Wild(Resampling):
         return super().curves(map(_of_one_column, problems))
 
     def _wald(self, problem: NullProblem, projection: Statistic) -> Statistic:
-        if problem.rank == 1:  # the two are then the same
+        if problem.rank == 1:  # the Wald statistic is then the studentized projection
             return projection
         if not self.can_test(problem.rank, problem.df, problem.draws.units.count):
             raise InvregError(
@@ -333,7 +319,7 @@ def _of_one_column(problem: NullProblem) -> NullProblem:
 
 
 class _Wald(Statistic):
-    """``b' V^-1 b``, with V the sum of the outer products of the units' scores."""
+    """The Wald statistic ``b' V^-1 b``, where V sums the outer products of the units' scores."""
 
     def __init__(self, problem: NullProblem, studentizer: Studentizer, options: StatisticOptions):
         super().__init__(problem, studentizer, options)

@@ -41,7 +41,7 @@ def test_a_huge_effect_is_found_and_the_assumption_is_stated(options):
 
 
 @pytest.mark.slow
-def test_the_level_holds_however_noisy_the_carriers_are():
+def test_the_level_holds_however_noisy_the_rotated_units_are():
     tests = (fit(two_cohorts(0, 1000, s), rng=s).test("d1 + d2 = 0") for s in range(200))
     assert np.mean([test.pvalue <= 0.05 for test in tests]) < 0.08
 
@@ -76,5 +76,7 @@ def test_ties_that_the_weights_would_break_give_no_absurd_interval():
     unit, period = np.divmod(np.arange(40), 4)
     data = {"unit": unit, "period": period, "d": 1 * ((unit < 3) & (period > 1))}
     data["y"] = np.random.default_rng(0).normal(size=40)
-    low, high = invreg.ols_test("y ~ d | unit + period", data, cluster="unit").conf_int().loc["d"]
+    low, high = (
+        invreg.ols_test("y ~ d | unit + period", data, cluster="unit", rng=0).conf_int().loc["d"]
+    )
     assert -10 < low < high < 10

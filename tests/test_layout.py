@@ -1,0 +1,42 @@
+"""Rules of the source's layout that the contracts of lint-imports cannot state."""
+
+import ast
+from graphlib import TopologicalSorter
+from pathlib import Path
+
+import invreg
+
+ROOT = Path(invreg.__file__).parent
+TREES = {
+    ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): (
+        ast.parse(path.read_text(encoding="utf-8"))
+    )
+    for path in ROOT.rglob("*.py")
+}
+
+
+def imported_by(module):
+    """Return the files of invreg that a file imports, anywhere in it."""
+    found = set()
+    for node in ast.walk(TREES[module]):
+        if isinstance(node, ast.ImportFrom):
+            paths = (f"{node.module}.{alias.name}" for alias in node.names)
+            found |= {path if path in TREES else node.module for path in paths}
+        elif isinstance(node, ast.Import):
+            found |= {alias.name for alias in node.names}
+    return found & TREES.keys()
+
+
+def test_no_file_imports_itself_through_others():
+    graph = {module: imported_by(module) for module in TREES}
+    assert "invreg.core.signflip" in graph["invreg.core.runner"]
+    TopologicalSorter(graph).prepare()  # which raises CycleError, and names the files
+
+
+def test_every_tuned_threshold_is_used():
+    def attributes(tree):
+        nodes = (node for node in ast.walk(tree) if isinstance(node, ast.Attribute))
+        return {node.attr for node in nodes if getattr(node.value, "id", "") == "heuristics"}
+
+    defined = {name for name in vars(invreg.core.heuristics) if name.isupper()}
+    assert defined == set().union(*map(attributes, TREES.values()))
