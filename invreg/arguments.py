@@ -25,7 +25,7 @@ _ADVICE = {
 
 
 def seed_from(rng: Any) -> int:
-    """Settle the seed. An integer is its own; any other source of SPEC 7 gives one."""
+    """Return an integer seed: `rng` itself, or one drawn from any other source in SPEC 7."""
     if rng is None:
         return secrets.randbits(32)
     if isinstance(rng, Integral) and not isinstance(rng, bool) and int(rng) >= 0:
@@ -49,6 +49,7 @@ def generator_from(rng: Any) -> np.random.Generator:
 
 
 def check_jobs(n_jobs: Any) -> int | None:
+    """Refuse anything but a number of workers, as joblib counts them, or None."""
     if n_jobs is None:
         return None
     if isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral) or n_jobs == 0:
@@ -59,12 +60,14 @@ def check_jobs(n_jobs: Any) -> int | None:
 
 
 def check_flag(argument: str, value: Any) -> bool:
+    """Refuse anything but True or False."""
     if not isinstance(value, bool | np.bool_):
         raise InvregError(f"`{argument}` must be True or False; got {value!r}.")
     return bool(value)
 
 
 def finite_numbers(argument: str, value: Any) -> Floats:
+    """Return the value as an array of floats, and refuse any that is not finite."""
     try:
         if np.asarray(value).dtype.kind in "iufO":
             numbers = np.array(value, dtype=float)
@@ -73,27 +76,6 @@ def finite_numbers(argument: str, value: Any) -> Floats:
     except (TypeError, ValueError):
         pass
     raise InvregError(f"`{argument}` must hold finite numbers; got {value!r:.80}.")
-
-
-def names_unknown_options(
-    function: Callable[_Parameters, _Returned],
-) -> Callable[_Parameters, _Returned]:
-    """Turn an unknown keyword into an InvregError that lists the known ones."""
-    known = [name for name in inspect.signature(function).parameters if name not in ("self", "cls")]
-
-    @functools.wraps(function)
-    def checked(*args: _Parameters.args, **kwargs: _Parameters.kwargs) -> _Returned:
-        for name in kwargs:
-            if name not in known:
-                close = difflib.get_close_matches(name, known, 1)
-                advice = _ADVICE.get(name) or (f"Did you mean `{close[0]}`?" if close else "")
-                raise UnknownOptionError(
-                    f"`{function.__qualname__}` has no option `{name}`. {advice} It takes "
-                    f"{', '.join(known)}.".replace("  ", " ")
-                )
-        return function(*args, **kwargs)
-
-    return checked
 
 
 def check_choice(argument: str, value: object, allowed: Collection[str]) -> None:
@@ -121,3 +103,23 @@ def check_count(argument: str, value: object, least: int = 1, most: int | None =
             f"`{argument}` is {int(value):,}, above the limit of {most:,}. Use fewer."
         )
     return int(value)
+
+
+def names_unknown_options(
+    function: Callable[_Parameters, _Returned],
+) -> Callable[_Parameters, _Returned]:
+    """Turn an unknown keyword into an InvregError that lists the known ones."""
+    known = [name for name in inspect.signature(function).parameters if name not in ("self", "cls")]
+
+    @functools.wraps(function)
+    def checked(*args: _Parameters.args, **kwargs: _Parameters.kwargs) -> _Returned:
+        for name in kwargs:
+            if name not in known:
+                close = difflib.get_close_matches(name, known, 1)
+                advice = _ADVICE.get(name) or (f"Did you mean `{close[0]}`?" if close else "")
+                unknown = f"`{function.__qualname__}` has no option `{name}`."
+                sentences = unknown, advice, f"It takes {', '.join(known)}."
+                raise UnknownOptionError(" ".join(filter(None, sentences)))
+        return function(*args, **kwargs)
+
+    return checked

@@ -11,7 +11,7 @@ class InvregError(ValueError):
 
 
 class UnknownOptionError(InvregError, TypeError):
-    """Also a TypeError, which is what Python raises for an unknown keyword."""
+    """A keyword is unknown. This is also a TypeError, which is what Python raises for one."""
 
 
 class NothingToTest(InvregError):
@@ -68,7 +68,7 @@ def warn(message: str, category: type[InvregWarning]) -> None:
     level = 1
     while frame is not None and (
         frame.f_code.co_filename.startswith(package)
-        or frame.f_globals.get("__name__") in ("functools", "contextlib")  # its decorators
+        or frame.f_globals.get("__name__") in ("functools", "contextlib")  # their wrappers
     ):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

@@ -1,9 +1,4 @@
-"""Spread independent tasks over joblib's workers, or over threads.
-
-A progress bar that shows only when somebody is watching.
-
-Refuse at once what cannot fit in the memory that the process is allowed.
-"""
+"""Manage what a long computation uses: workers and threads, a progress bar, and memory."""
 
 import sys
 import threading
@@ -18,7 +13,6 @@ from typing import Any
 from invreg.exceptions import InvregError
 
 _CELLS_WORTH_THREADS = 4_000_000
-
 _BAR: ContextVar[Any] = ContextVar("bar", default=None)
 
 
@@ -28,9 +22,10 @@ def run_tasks(
     n_jobs: int | None,
     cells: int = 0,
 ) -> Iterator[Any]:
-    """Yield ``function(*task)`` in order. None takes the workers from `joblib.parallel_config`.
+    """Yield ``function(*task)`` in order, on `n_jobs` workers or those of `joblib.parallel_config`.
 
-    Without workers, thread-safe tasks that state their `cells` share BLAS's threads.
+    If there is one worker, thread-safe tasks can still run on as many threads as BLAS has. To ask
+    for that, give the number of array `cells` that they process in all.
     """
     from joblib import Parallel, delayed, effective_n_jobs
 
@@ -50,8 +45,8 @@ def map_blocks(
 ) -> Iterator[Any]:
     """Yield ``function(start, stop)`` in order, on BLAS's threads if there are many `cells`.
 
-    A block to each thread beats BLAS's own split, which passes every block between caches and
-    leaves the drawing to one core.
+    Giving each thread whole blocks is faster than BLAS's own threading, which passes every block
+    between the cores' caches, and leaves one core to generate all the random draws.
     """
     if cells < _CELLS_WORTH_THREADS:
         yield from starmap(function, blocks)
@@ -59,10 +54,10 @@ def map_blocks(
     blas = _thread_pools().select(user_api="blas")
     threads = min((library["num_threads"] for library in blas.info()), default=1)
     with ThreadPoolExecutor(threads) as pool:
-        # Short waves bound the memory, and leave little to finish after an interrupt.
-        while wave := list(islice(blocks, threads * (16 if cells < 2e9 else 2))):
+        # Small batches bound the memory, and leave little to finish after an interrupt.
+        while batch := list(islice(blocks, threads * (16 if cells < 2e9 else 2))):
             with _ONE_BLAS_THREAD:
-                results = list(pool.map(lambda block: function(*block), wave))
+                results = list(pool.map(lambda block: function(*block), batch))
             yield from results
 
 
@@ -73,10 +68,10 @@ def _on_one_thread(function: Callable[..., Any], task: tuple[Any, ...]) -> Any:
 
 
 class _SharedLimit:
-    """Hold BLAS to one thread while anyone asks, and restore it when the last one is done.
+    """Limit BLAS to one thread until the last of any concurrent callers has finished.
 
-    The limit belongs to the process. If each fit saved and restored it, one that began inside
-    another's limit would save the one thread, and leave the process on it.
+    The limit belongs to the process. If each fit saved and restored it, then a fit that began
+    during another would save a limit of one thread, and could restore that for good.
     """
 
     def __init__(self) -> None:
@@ -137,11 +132,12 @@ def advance(count: int) -> None:
 
 
 def _is_watched() -> bool:
+    """Tell whether the output goes to a notebook or a terminal."""
     return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
 
 
 def check_memory(n_bytes: float, what: str, advice: str) -> None:
-    """Raise if work that needs `n_bytes` is over a cap such as ``ulimit -v`` sets."""
+    """Refuse at once any work whose `n_bytes` are over a cap, such as ``ulimit -v`` sets."""
     if sys.platform == "win32":
         return
     import resource

@@ -1,15 +1,8 @@
-"""The classical and the robust Wald tests, for many outcomes at once.
+"""Simulate the size and the power of one prepared test, beside those of the conventional tests.
 
-Robust t-tests whose degrees of freedom are fitted to the design, for many outcomes at once.
-
-For the estimate's weights w, and each unit c, let ``P_c = M_(.c) M_cc^(-k) w_c`` and ``K = P'P``.
-The variance is the sum of ``(P_c'y)^2``, scaled to be unbiased under errors of one variance, and
-has ``(tr K)^2 / |K|^2`` degrees of freedom. With k = 1/2 that is CR2, or HC2, with the degrees of
-freedom of Bell and McCaffrey (2002). With k = 1 it is the adjusted jackknife of Hansen (2025).
-
-Errors for a simulation: normal ones whose variances hurt a test, or ones like the fit's.
-
-The size and the power of one prepared test, under simulated errors.
+The design stays fixed, and only the errors are drawn. An `ErrorPattern` is their distribution:
+either normal, with variances that hurt the test, or shaped like the fit's own residuals. Every test
+here takes many outcomes at once, stacked as rows.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -26,33 +19,116 @@ from invreg.core.linalg.units import Units, VarianceUnits
 from invreg.core.protocol import HypothesisTest
 from invreg.core.tolerances import SPANNED_SQUARE, ZERO_SQUARE
 
-EXPONENTS = {"cr2": 0.5, "hansen": 1.0}
-_MOST_EXACT = 1000  # with more units, |K| is estimated from random probes
-_PROBES = 100
-_CELLS = 4_000_000
+POWER = 0.8  # the power against a "detectable" effect
+POWER_REPLICATIONS = 500
+_NORMAL_EFFECT = 2.8  # the standard deviations that a z-test detects at the 5% level
+_SEARCH_FACTORS = (1.25, 1.25, 1.5, 2, 2, 4, 10, 100)  # by which the trial effect grows or shrinks
+_DRAWS_IN_TAIL = 20  # a test's size hardly depends on its number of draws, so few are taken
+_OUTCOMES_PER_SEED = 100
+_ERROR_CELLS = 2_000_000  # simulated errors held at a time
 
 WIDEST_RATIO = 10  # between the largest and the smallest standard deviation
 SERIAL_CORRELATION = 0.8
 _NOISY = ((1, 10), (3, 3), (3, 10), (4, 10), (5, 10))  # how many units are noisier, and by how much
 
-POWER = 0.8
-_DRAWS_IN_TAIL = 20  # a test's size hardly depends on its number of draws, so few are taken
-POWER_REPLICATIONS = 500
-_OUTCOMES_PER_SEED = 100
-_ERROR_CELLS = 2_000_000  # simulated errors held at a time
-_NORMAL_EFFECT = 2.8  # the standard deviations that a z-test detects at the 5% level
-_STEPS = (1.25, 1.25, 1.5, 2, 2, 4, 10, 100)
+EXPONENTS = {"cr2": 0.5, "hansen": 1.0}  # the k of each `AdjustedTest`
+_MOST_EXACT = 1000  # with more units, its |K| is estimated from random probes
+_PROBES = 100
+_PROBE_CELLS = 4_000_000
 
 
-def _inverse(eigenvalues: Floats) -> Floats:
-    return (eigenvalues > SPANNED_SQUARE) / np.maximum(eigenvalues, SPANNED_SQUARE)
+# The errors
+
+
+@dataclass(frozen=True, eq=False)
+class ErrorPattern:
+    """A distribution of the weighted errors, whose variance averages one over the rows."""
+
+    spreads: Floats  # each row's standard deviation
+    clusters: Sequence[Units]  # the rows of each cluster have a shock in common
+    is_serial: bool = False  # whether errors are also AR(1) within the first kind of cluster
+
+    def draw(self, rng: np.random.Generator, count: int) -> Floats:
+        """Return (count, rows) errors. Half of their variance comes from any clusters."""
+        errors = rng.standard_normal((count, len(self.spreads)))
+        if self.is_serial:
+            for _, rows in self.clusters[0].batches:
+                for earlier, later in zip(rows.T[:-1], rows.T[1:], strict=True):
+                    errors[:, later] *= np.sqrt(1 - SERIAL_CORRELATION**2)
+                    errors[:, later] += SERIAL_CORRELATION * errors[:, earlier]
+        for units in self.clusters:
+            shocks = rng.standard_normal((count, units.count)) / np.sqrt(len(self.clusters))
+            errors += shocks[:, units.codes]
+        return errors * (self.spreads / np.sqrt(2 if self.clusters else 1))
+
+
+@dataclass(frozen=True, eq=False)
+class ResampledErrors(ErrorPattern):
+    """Independent draws from a fit's residuals, which keep their skewness and tails."""
+
+    pool: Floats = field(kw_only=True)
+
+    def draw(self, rng: np.random.Generator, count: int) -> Floats:
+        errors = rng.choice(self.pool, (count, len(self.spreads)))
+        return (errors - self.pool.mean()) / (self.pool.std() or 1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class BinaryErrors(ErrorPattern):
+    """A 0/1 outcome less its probabilities, `chances`. `spreads` are the roots of the weights."""
+
+    chances: Floats = field(kw_only=True)
+
+    def draw(self, rng: np.random.Generator, count: int) -> Floats:
+        events = rng.random((count, len(self.chances))) < self.chances
+        variance = np.mean(self.chances * (1 - self.chances) * self.spreads**2)
+        return (events - self.chances) * (self.spreads / np.sqrt(variance))
+
+
+def own_pattern(regression: LeastSquares, errors: Floats) -> dict[str, ErrorPattern]:
+    """Return, by its name, the pattern that is shaped like a fit's outcome or weighted `errors`."""
+    y, roots = regression.y, regression.root_weights
+    if len(np.unique(y)) == 2:
+        chances = np.full(len(y), np.mean(y == y.max()))
+        return {"like the 0/1 outcome": BinaryErrors(roots, (), chances=chances)}
+    if not errors.any():
+        return {}
+    return {"like the residuals": ResampledErrors(np.ones(len(y)), (), pool=errors)}
+
+
+def error_patterns(
+    leverages: Floats, units: Units, clusters: Sequence[Units]
+) -> dict[str, ErrorPattern]:
+    """Return the patterns by name, given each unit's partial leverage on a test."""
+    # Rounding error must not rank units that are equal.
+    leverages = np.round(leverages / leverages.max(), 9)
+    growing = np.sqrt(np.maximum(leverages, WIDEST_RATIO**-2))
+    spreads = {
+        "equal variances": np.ones(len(leverages)),
+        "growing with share": growing,
+        "falling with share": 1 / growing,
+    }
+    ranks = np.argsort(np.argsort(-leverages, kind="stable"))
+    for count, factor in _NOISY:
+        spreads[f"top {count}, {factor} times noisier"] = np.where(ranks < count, factor, 1.0)
+    patterns = {}
+    for name, by_unit in spreads.items():
+        by_row = by_unit[units.codes]
+        patterns[name] = ErrorPattern(by_row / np.sqrt(np.mean(by_row**2)), clusters)
+    if clusters:
+        patterns["serial correlation"] = ErrorPattern(np.ones(units.n_rows), clusters, True)
+    return patterns
+
+
+# The conventional tests
 
 
 class ConventionalTests:
-    """The robust variance is the jackknife's: HC3 for rows, and CR3 for clusters.
+    """The classical and the robust Wald tests.
 
-    Leaving out unit c moves the estimate by ``U_c' M_cc^+ r_c``, for an orthonormal basis U of the
-    tested directions and the full model's M and residuals r.
+    The robust variance is the jackknife's: HC3 for rows, and CR3 for clusters. Leaving out unit c
+    moves the estimate by ``U_c' M_cc^+ r_c``, for an orthonormal basis U of the tested directions
+    and the full model's M and residuals r.
     """
 
     def __init__(self, regression: LeastSquares, tested: Floats, clusters: Sequence[Units]):
@@ -67,7 +143,7 @@ class ConventionalTests:
             (
                 units,
                 sign * (1 - 1 / units.count if clusters else 1),
-                BlockFunction(self._model, units, _inverse)(tested),
+                BlockFunction(self._model, units, _pseudo_inverse)(tested),
             )
             for units, sign in partitions
         ]
@@ -89,8 +165,19 @@ class ConventionalTests:
         return fdtrc(k, self._df, classical / k), fdtrc(k, self._robust_df, robust / k)
 
 
+def _pseudo_inverse(eigenvalues: Floats) -> Floats:
+    return (eigenvalues > SPANNED_SQUARE) / np.maximum(eigenvalues, SPANNED_SQUARE)
+
+
 class AdjustedTest:
-    """The test of one unit vector `tested`, in the model's span, with one-way `units`."""
+    """A robust t-test whose degrees of freedom are fitted to the design, with one-way `units`.
+
+    The estimate's weights w are `tested`, a unit vector in the model's span. For each unit c, let
+    ``P_c = M_(.c) M_cc^(-k) w_c``, and let ``K = P'P``. The variance is the sum of ``(P_c'y)^2``,
+    scaled to be unbiased under errors of one variance, and has ``(tr K)^2 / |K|^2`` degrees of
+    freedom. With the `exponent` k = 1/2 that is CR2, or HC2, with the degrees of freedom of Bell
+    and McCaffrey (2002). With k = 1 it is the adjusted jackknife of Hansen (2025).
+    """
 
     def __init__(self, regression: LeastSquares, tested: Floats, units: Units, exponent: float):
         self._model = regression.effects.extended(regression.basis)
@@ -127,7 +214,9 @@ class AdjustedTest:
             probes = np.eye(count)
         else:
             probes = np.random.default_rng(0).choice([-1, 1], (_PROBES, count)) / np.sqrt(_PROBES)
-        batches = np.array_split(probes, min(len(probes), 1 + len(probes) * len(codes) // _CELLS))
+        batches = np.array_split(
+            probes, min(len(probes), 1 + len(probes) * len(codes) // _PROBE_CELLS)
+        )
         products = (self._scores(b[:, codes] * self._kernel) - b * diagonal for b in batches)
         return float(sum(np.vdot(product, product) for product in products))
 
@@ -137,101 +226,7 @@ def _inverse_power(power: float, eigenvalues: Floats) -> Floats:
     return (roots > 0) * roots ** (2 * power)
 
 
-@dataclass(frozen=True, eq=False)
-class ErrorPattern:
-    """A law for the weighted errors, whose variance averages one over the rows."""
-
-    spreads: Floats  # each row's standard deviation
-    clusters: Sequence[Units]  # the rows of each share a shock
-    is_serial: bool = False  # whether rows also follow the one before, in their first cluster
-
-    def draw(self, rng: np.random.Generator, count: int) -> Floats:
-        """Return (count, rows) errors. Half of their variance comes from any clusters."""
-        errors = rng.standard_normal((count, len(self.spreads)))
-        if self.is_serial:
-            for _, rows in self.clusters[0].batches:
-                for earlier, later in zip(rows.T[:-1], rows.T[1:], strict=True):
-                    errors[:, later] *= np.sqrt(1 - SERIAL_CORRELATION**2)
-                    errors[:, later] += SERIAL_CORRELATION * errors[:, earlier]
-        for units in self.clusters:
-            shocks = rng.standard_normal((count, units.count)) / np.sqrt(len(self.clusters))
-            errors += shocks[:, units.codes]
-        return errors * (self.spreads / np.sqrt(2 if self.clusters else 1))
-
-
-@dataclass(frozen=True, eq=False)
-class ResampledErrors(ErrorPattern):
-    """Independent draws from a fit's residuals, which keep their skewness and tails."""
-
-    pool: Floats = field(kw_only=True)
-
-    def draw(self, rng: np.random.Generator, count: int) -> Floats:
-        errors = rng.choice(self.pool, (count, len(self.spreads)))
-        return (errors - self.pool.mean()) / (self.pool.std() or 1.0)
-
-
-@dataclass(frozen=True, eq=False)
-class BinaryErrors(ErrorPattern):
-    """A 0/1 outcome less its `chances`. `spreads` are the roots of the weights."""
-
-    chances: Floats = field(kw_only=True)
-
-    def draw(self, rng: np.random.Generator, count: int) -> Floats:
-        events = rng.random((count, len(self.chances))) < self.chances
-        variance = np.mean(self.chances * (1 - self.chances) * self.spreads**2)
-        return (events - self.chances) * (self.spreads / np.sqrt(variance))
-
-
-def own_pattern(regression: LeastSquares, errors: Floats) -> dict[str, ErrorPattern]:
-    """Return, by its name, the pattern that is shaped like a fit's outcome or weighted `errors`."""
-    y, roots = regression.y, regression.root_weights
-    if len(np.unique(y)) == 2:
-        chances = np.full(len(y), np.mean(y == y.max()))
-        return {"like the 0/1 outcome": BinaryErrors(roots, (), chances=chances)}
-    return (
-        {"like the residuals": ResampledErrors(np.ones(len(y)), (), pool=errors)}
-        if errors.any()
-        else {}
-    )
-
-
-def error_patterns(
-    shares: Floats, units: Units, clusters: Sequence[Units]
-) -> dict[str, ErrorPattern]:
-    """Return the patterns by name, given each unit's share of the information on a test."""
-    shares = np.round(shares / shares.max(), 9)  # so that rounding does not rank equal units
-    growing = np.sqrt(np.maximum(shares, WIDEST_RATIO**-2))
-    spreads = {
-        "equal variances": np.ones(len(shares)),
-        "growing with share": growing,
-        "falling with share": 1 / growing,
-    }
-    ranks = np.argsort(np.argsort(-shares, kind="stable"))
-    for count, factor in _NOISY:
-        spreads[f"top {count}, {factor} times noisier"] = np.where(ranks < count, factor, 1.0)
-    patterns = {}
-    for name, by_unit in spreads.items():
-        by_row = by_unit[units.codes]
-        patterns[name] = ErrorPattern(by_row / np.sqrt(np.mean(by_row**2)), clusters)
-    if clusters:
-        patterns["serial correlation"] = ErrorPattern(np.ones(units.n_rows), clusters, True)
-    return patterns
-
-
-def with_few_draws(test: HypothesisTest, alpha: float) -> HypothesisTest:
-    return test.on_first_draws(ceil(_DRAWS_IN_TAIL / alpha) - 1)
-
-
-def simulated_pvalues(test: HypothesisTest, weighted: Floats, rng: np.random.Generator) -> Floats:
-    """Test weighted outcomes. The draws change often, so that their own luck averages out."""
-    parts = np.array_split(weighted, -(-len(weighted) // _OUTCOMES_PER_SEED))
-    seeds = rng.integers(1 << 32, size=len(parts)).tolist()
-    return np.concatenate(
-        [
-            test.on_other_draws(seed).pvalues(part / test.root_weights)
-            for seed, part in zip(seeds, parts, strict=True)
-        ]
-    )
+# Size and power
 
 
 def rejection_rates(
@@ -243,13 +238,11 @@ def rejection_rates(
     rng: np.random.Generator,
     adjusted: Sequence[AdjustedTest] = (),
 ) -> Floats:
-    """Return how often the test, the two usual ones and any others reject a true null."""
+    """Return the sizes of the test, of the two conventional ones, and of any `adjusted` ones."""
     rejected = np.zeros(3 + len(adjusted))
     for errors in batches(pattern, rng, replications):
-        own = simulated_pvalues(test, errors, rng)
-        pvalues = np.array(
-            [own, *usual.pvalues(errors), *(one.pvalues(errors) for one in adjusted)]
-        )
+        peers = [*usual.pvalues(errors), *(peer.pvalues(errors) for peer in adjusted)]
+        pvalues = np.array([simulated_pvalues(test, errors, rng), *peers])
         rejected += np.where(np.isnan(pvalues), np.nan, pvalues <= alpha).sum(axis=1)
     return rejected / replications
 
@@ -275,17 +268,35 @@ def detectable_effect(
 def effect_with_power(power: Callable[[float], float], standard_error: float) -> float:
     """Return the effect at which a power curve reaches `POWER`; infinite if it never does."""
     effect = _NORMAL_EFFECT * float(standard_error)
-    found = power(effect)
-    for step in _STEPS:
-        trial = effect * step if found < POWER else effect / step
-        tried = power(trial)
-        if (tried < POWER) != (found < POWER):
-            return effect + (trial - effect) * (POWER - found) / (tried - found)
-        effect, found = trial, tried
-    return np.inf if found < POWER else 0.0
+    at_effect = power(effect)
+    for factor in _SEARCH_FACTORS:
+        trial = effect * factor if at_effect < POWER else effect / factor
+        at_trial = power(trial)
+        if (at_trial < POWER) != (at_effect < POWER):
+            return effect + (trial - effect) * (POWER - at_effect) / (at_trial - at_effect)
+        effect, at_effect = trial, at_trial
+    return np.inf if at_effect < POWER else 0.0
+
+
+def with_few_draws(test: HypothesisTest, alpha: float) -> HypothesisTest:
+    """Return the test with just enough draws to simulate its size at the level `alpha`."""
+    return test.on_first_draws(ceil(_DRAWS_IN_TAIL / alpha) - 1)
+
+
+def simulated_pvalues(test: HypothesisTest, weighted: Floats, rng: np.random.Generator) -> Floats:
+    """Test weighted outcomes. The seed changes often, so that Monte Carlo error averages out."""
+    parts = np.array_split(weighted, -(-len(weighted) // _OUTCOMES_PER_SEED))
+    seeds = rng.integers(1 << 32, size=len(parts)).tolist()
+    return np.concatenate(
+        [
+            test.on_other_draws(seed).pvalues(part / test.root_weights)
+            for seed, part in zip(seeds, parts, strict=True)
+        ]
+    )
 
 
 def batches(pattern: ErrorPattern, rng: np.random.Generator, count: int) -> Iterator[Floats]:
+    """Yield `count` vectors of errors, in batches that fit in memory."""
     step = max(1, _ERROR_CELLS // len(pattern.spreads))
     for start in range(0, count, step):
         yield pattern.draw(rng, min(step, count - start))

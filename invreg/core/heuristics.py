@@ -1,247 +1,367 @@
-"""TODO."""
+"""Every tuned threshold, with the evidence for it. `tolerances` has those that concern rounding.
 
-# from inference.choice
-# The guarded test's power, as a line in that of plain flips, fitted on 588 designs.
-GUARDED_POWER_INTERCEPT, GUARDED_POWER_SLOPE = -0.13, 1.15
-AUTO_POWER_GIVEN_UP = 0.25  # the share of their power that is given up where flips may over-reject
-AUTO_ENOUGH_POWER = 0.6  # from which the block t-test is hardly ever better, and is not tried
-AUTO_ENOUGH_JOINT_POWER = 0.3  # the same, where it pays for Bonferroni's level
-AUTO_SMALL_LEVERAGE = 0.04  # if no unit has more of the information, flips need no closer look
-AUTO_DOMINANT_LEVERAGE = 0.25  # with a row of this share, permutations can cost most of the power
+"Set by" a script means that the value was chosen on that script's results. "Checked by" means that
+the script exercises the rule and reports its size, power or time, but did not choose the value.
+"Derived" values follow from the fact given. "Set by judgement" means that no study on record chose
+the value. A section's heading gives the evidence for each of its constants that states none.
+
+Changing a statistical threshold, which is any outside the last section, changes released numbers,
+guarantees or warnings. Such a change belongs in docs/upgrading.rst.
+
+A unit is a row or a cluster. Its partial leverage is its share of the information on the tested
+coefficients.
+"""
+
+# --- Choosing a test ---
+# The rules of method="auto" were set by benchmarks/calibration.py, on its 73 fixed and 800 random
+# designs, and checked on fresh ones; see docs/calibration.rst. They were chosen as a whole, and no
+# script derives a single value.
+
+# The power of the default test is predicted by this line in the power that plain sign flips would
+# have. The original fit was not kept. Checked by benchmarks/thresholds.py, which refits the line on
+# 677 fresh designs. It finds an intercept of -0.096 and a slope of 1.113, with standard errors of
+# 0.010 and 0.015. So the line in use predicts 1.1 points too little on average, but either line
+# misses a design's power by 8.1 points in root mean square.
+GUARDED_POWER_INTERCEPT = -0.13
+GUARDED_POWER_SLOPE = 1.15
+# If no unit's partial leverage reaches this, sign flips are kept without predicting their power.
+AUTO_SMALL_LEVERAGE = 0.04
+# From this predicted power of sound sign flips, the block t-test is hardly ever better and is not
+# tried. In a joint test it pays for Bonferroni's correction, so the bar is lower.
+AUTO_ENOUGH_POWER = 0.6
+AUTO_ENOUGH_JOINT_POWER = 0.3
+# Where sign flips may over-reject, this share of their power is given up for the block t-test.
+AUTO_POWER_GIVEN_UP = 0.25
+# Permutations are not added if a row has this partial leverage, as they then cost much power.
+AUTO_DOMINANT_LEVERAGE = 0.25
+# A hypothesis on more coefficients than this always gets the default test. Set by judgement.
 AUTO_MAX_TESTED = 12
-
-# from inference.skewness
-HARMFUL_SKEWNESS = 0.2  # the skewness of an estimate from which sign flips miss their level
-SKEWNESS_MIN_TAIL = 8  # the fewest extreme residuals whose signs can show asymmetry
-SKEWNESS_EVIDENT_Z = 2.7  # the z statistic of those signs
-UNEQUAL_SPREAD_Z = 2.5  # the z statistic of a larger spread
-
-# from inference.choice
-AUTO_SKEWED_REGRESSOR = HARMFUL_SKEWNESS / 4  # a skewness of 4 is that of an outcome with 5% events
-
-# from inference.engine.guard
-GUARD_FROM_LEVERAGE = 0.1  # a unit keeps its full weight up to this share
-GUARD_STEEPNESS = 8  # steep, yet continuous, so that a p-value does not jump at the threshold
-GUARD_MIN_WEIGHT = 1e-6  # keeps the columns of Z that only dominant units identify
-
-# from inference.engine.carriers
-ROTATION_MAX_UNITS = 3  # with more, so few draws tie that it matters little how the ties break
-ROTATION_MIN_LEVERAGE = (
-    0.25  # of the information, between them; else the guard gives no tiny weights
-)
-ROTATION_NEGLIGIBLE_EFFECT = (
-    0.005  # with less of the effect than this, the other units give a test no power
-)
-# Carriers that hold like parts check each other best, so they are rotated sooner: once the others
-# hold under a fifth of the effect, and the guard has taken away half of what they had.
-ROTATION_SIMILAR_UNITS, ROTATION_EFFECT_LEFT, ROTATION_EFFECT_KEPT = 0.8, 0.2, 0.5
-ROTATION_UNUSED_LEVERAGE = (
-    0.35  # if the others had more of the information, the guard must not leave it unused
-)
-ROTATION_REJECTION_LEVEL = (
-    0.075  # the 5% level, and a margin for the chance in the user's own draws
-)
-
-# from inference.reliability
-DOMINANT_TOTAL_LEVERAGE = 0.5  # the share that a few units must hold between them to be named
-RISKY_LARGEST_LEVERAGE, RISKY_TOP_FIVE_LEVERAGE = (
-    0.5,
-    0.85,
-)  # the guard checks the largest unit against a few others alone
-RISKY_FOURTH_LEVERAGE = (
-    0.095,
-    0.105,
-)  # several clusters that are just too small for the guard to act
-
-# from inference.guarantees
-# How much of the tested directions may be fitted exactly within single units, in dimensions.
-MAX_FITTED_DIMENSIONS = 0.01
-# How much variance permutations may miss, as a share of what they reproduce.
-MAX_MISSED_VARIANCE = 0.1
-
-# from inference.methods.exact_global
-# With fewer units the interval for the centre is so wide that the test has little power.
+# From this skewness of an estimate, sign flips miss their level, and invreg warns. Set by
+# judgement, and checked by benchmarks/placebo.py.
+HARMFUL_SKEWNESS = 0.2
+# A regressor this skewed gets permutations too. Derived: an outcome with 5% events has a skewness
+# of about 4, which the regressor would then turn into harmful skewness of the estimate.
+AUTO_SKEWED_REGRESSOR = HARMFUL_SKEWNESS / 4
+# The global test is exact by default from this many units. With fewer, the interval for the
+# intercept is so wide that the exact test has little power. Set by judgement.
 EXACT_GLOBAL_FROM_UNITS = 30
+# From this many units, sampler="auto" draws from a subgroup, which is faster. Set by judgement.
+SUBGROUP_FROM_UNITS = 1000
+# These weigh the parts of the adaptive statistic, and the default ridge gets the rest. The small
+# penalty needs most, as no other part stands in for it. Set by the studies "table1" and "table2" of
+# invreg.simulation, with other seeds than the reported ones, and checked by benchmarks/adaptive.py.
+ADAPTIVE_SMALL_RIDGE_WEIGHT = 0.7
+ADAPTIVE_MAXIMUM_WEIGHT = 0.05
+ADAPTIVE_RANKS_WEIGHT = 0.2
 
-# from inference.lags
-LAG_MIN_PAIRS = 12
+# --- The guard ---
+# Set by judgement, and checked by benchmarks/calibration.py, with the guard and without it.
 
-# from estimators.factors
-FEW_TREATED_LEVELS = 4
-HARMFUL_LAG_BIAS = 0.3  # in standard errors; it takes a test at 5% to about 6%
+# In the fit that the draws start from, a unit keeps its full weight up to this partial leverage.
+GUARD_FROM_LEVERAGE = 0.1
+# Beyond that its weight falls with this power: steeply, but so that no p-value jumps.
+GUARD_STEEPNESS = 8
+# No weight falls below this, which keeps the controls that only high-leverage units identify.
+GUARD_MIN_WEIGHT = 1e-6
+# The guard can move a whole effect into a few units, whose signs then get continuous multipliers,
+# or are "rotated". With more units than this, too few draws tie with the data for that to matter.
+ROTATION_MAX_UNITS = 3
+# Unless those units have this partial leverage between them, the guard gives no tiny weights.
+ROTATION_MIN_LEVERAGE = 0.25
+# With less than this share of the effect, the other units give a test no power.
+ROTATION_NEGLIGIBLE_EFFECT = 0.005
+# Units are similar if the smallest share of the effect among them is over this much of the largest.
+ROTATION_SIMILAR_UNITS = 0.8
+# Similar units check each other best, so they qualify sooner: once the others hold less than the
+# first share of the effect, and less than the second share of what they held without the guard.
+ROTATION_EFFECT_LEFT = 0.2
+ROTATION_EFFECT_KEPT = 0.5
+# They are then always rotated if the others have more partial leverage than this, which would
+# otherwise go unused.
+ROTATION_UNUSED_LEVERAGE = 0.35
+# Otherwise, units that qualify are rotated if a huge effect would get a p-value below this, by the
+# way that its ties break. It is the 5% level, and a margin for the chance in the user's own draws.
+ROTATION_REJECTION_LEVEL = 0.075
 
-# from results.advice
+# --- Guarantees and notes ---
+# Set by judgement.
+
+# A test may over-reject if the largest partial leverage and the sum of the largest five are both
+# above these, since the guard then checks one unit against only a few others. It may also if the
+# fourth largest cluster's is in the range, where the guard hardly acts yet. All three were set by
+# the 800 random designs of benchmarks/calibration.py; see docs/calibration.rst.
+RISKY_LARGEST_LEVERAGE = 0.5
+RISKY_TOP_FIVE_LEVERAGE = 0.85
+RISKY_FOURTH_LEVERAGE = (0.095, 0.105)
+# High-leverage units are named if they have this much partial leverage between them.
+DOMINANT_TOTAL_LEVERAGE = 0.5
+# Single units may fit this many dimensions of the tested directions exactly. Along those they have
+# no residual from which to read a variance.
+MAX_FITTED_DIMENSIONS = 0.01
+# Permutations may miss this much of an estimate's variance, as a share of what they reproduce.
+MAX_MISSED_VARIANCE = 0.1
+# A test has little power if a huge effect gets a p-value above this: it rejects only by luck.
+LITTLE_POWER_PVALUE = 0.04
+# A step-down is worse than Holm's correction if its p-value is larger by more than this share, and
+# by more than this many Monte Carlo standard errors.
+STEP_DOWN_LOSS = 0.25
+STEP_DOWN_LOSS_Z = 3
+# A note is given for up to this many treated clusters, or treated levels of a fixed effect.
 FEW_TREATED_CLUSTERS = 4
-MANY_CONTROLS_PER_ROW = 0.1  # as a share of the rows
-LITTLE_POWER_PVALUE = 0.04  # a test that cannot get below it rejects only by the luck of its draws
+FEW_TREATED_LEVELS = 4
+# With more controls for each row, a test that ignores their leverage rejects too often.
+MANY_CONTROLS_PER_ROW = 0.1
+# The diagnostics point out an effective number of units below the first, and a row whose leverage
+# is above the second.
+FEW_EFFECTIVE_UNITS = 10
+HIGH_LEVERAGE = 0.5
 
-# from results.diagnostics
-FEW_EFFECTIVE_UNITS, HIGH_LEVERAGE = 10, 0.5
+# --- Guarantees and notes: evidence of skewed errors ---
+# Set by judgement, and checked by benchmarks/placebo.py, which counts the warnings that are missed
+# or needless on real outcomes.
 
-# from design.builders.serial
-# Longer stretches are more nearly independent. Eight still let sign flips reach the 1% level.
+# Skewness is evident if the signs of the most extreme residuals, of which at least the first number
+# are taken, have a z statistic above the second.
+SKEWNESS_MIN_TAIL = 8
+SKEWNESS_EVIDENT_Z = 2.7
+# Skewed shocks to whole clusters count only if they give an estimate more than this share of the
+# variance that shocks of the same size to single rows would.
+SKEWNESS_MIN_CLUSTER_VARIANCE = 0.5
+# Permutations fail if the rows that decide an estimate have larger errors. That is evident from
+# this z statistic, if the squared or the absolute residuals also differ by these ratios.
+UNEQUAL_SPREAD_Z = 2.5
+UNEQUAL_VARIANCE_RATIO = 1.5
+UNEQUAL_ABSOLUTE_RATIO = 2
+
+# --- Guarantees and notes: lagged outcomes ---
+# Set by judgement. No benchmark has a lagged outcome.
+
+# A lag is harmful if it biases an estimate by more standard errors than this. Derived: in normal
+# theory, such a bias takes a test at 5% to about 6%.
+HARMFUL_LAG_BIAS = 0.3
+# A regressor evidently responds to the last error from this z statistic.
+LAG_FEEDBACK_Z = 3.5
+# A relation between a regressor and another row's outcome must show in this many pairs of rows.
+LAG_MIN_PAIRS = 12
+# A lag stays within a grouping if more than this share of its pairs lie in one group.
+LAG_WITHIN_GROUP_SHARE = 0.9
+# An outcome is continuous if this share of its values have no tie, and the median gap between them
+# is this multiple of the smallest.
+LAG_UNTIED_SHARE = 0.5
+LAG_GAP_RATIO = 4
+# A column copies such an outcome if the first share of its values are other rows' outcomes, and
+# more than the second share of those rows are distinct.
+LAG_COPIED_SHARE = 0.4
+LAG_DISTINCT_SHARE = 0.8
+# Averages of past outcomes are sought in windows of these lengths, unless the past is so nearly
+# collinear that its smallest singular value is below this share of the largest.
+LAG_WINDOWS = (3, 6, 12)
+LAG_MIN_SINGULAR_RATIO = 0.01
+# A column is monotone in the last outcome if sorting by that leaves at most this share of the
+# reversals that sorting by the current outcome leaves.
+LAG_MAX_REVERSAL_SHARE = 0.03
+# The outcome's changes identify no lag if more than this share of them are equal.
+LAG_MAX_EQUAL_STEP_SHARE = 0.7
+# A column follows those changes if it is proportional to them in more than the first share of rows,
+# or if the product of their signs averages more than the second in size. But it may move without
+# the outcome at most the third share as often as the outcome moves.
+LAG_PROPORTIONAL_SHARE = 0.75
+LAG_SIGN_AGREEMENT = 0.99
+LAG_MAX_STRAY_SHARE = 0.2
+# In shuffled rows, a column may be a discrete outcome's lag if more than this share of its values
+# are values of the outcome.
+LAG_KNOWN_VALUE_SHARE = 0.95
+# There must then be this many units in which the two differ in this many rows, and more than this
+# share of those units must have the same values in both, but for one.
+LAG_MIN_UNITS = 30
+LAG_MIN_DIFFERING_ROWS = 3
+LAG_MATCHING_UNIT_SHARE = 0.97
+
+# --- Blocks ---
+# Set by judgement. The search as a whole is checked by benchmarks/exact.py, which reports the power
+# of its blocks, and the block t-test's weights by benchmarks/calibration.py.
+
+# A time series is cut into this many blocks, of at least this many rows. Longer blocks are more
+# nearly independent, and eight are the fewest with which sign flips reach the 1% level. Checked by
+# benchmarks/calibration_few.py.
 TIME_BLOCKS = 8
-TIME_BLOCK_MIN_ROWS = 5  # in a stretch
-
-# from inference.statistics.adaptive
-# The default ridge gets the remaining weight. These were chosen on the paper's two tables, with
-# other seeds than the reported ones. The small penalty needs most: no other part stands in for it.
-ADAPTIVE_SMALL_RIDGE_WEIGHT, ADAPTIVE_MAXIMUM_WEIGHT, ADAPTIVE_RANKS_WEIGHT = 0.7, 0.05, 0.2
-
-# from inference.blocks.power
-FLIPS_LIKE_T_FROM_BLOCKS = 24  # effective blocks, from which the flips behave as a t-test does
-
-# from inference.blocks.search
-BLOCKS_BALANCED_LEVELS = 40  # up to this many absorbed levels are balanced like any other control
-BLOCKS_MAX_TESTED = 24  # wider hypotheses are dealt, but not swapped
-# Effort is in the units of `Items.cost`. It is counted, not timed, so that results repeat.
-BLOCKS_TRIAL_EFFORT = 700  # for each column
-BLOCKS_FINAL_EFFORT = 3_500
+TIME_BLOCK_MIN_ROWS = 5
+# From this effective number of blocks, the power of sign flips is predicted as that of a t-test.
+FLIPS_LIKE_T_FROM_BLOCKS = 24
+# Up to this many absorbed levels that cross units are balanced over blocks like any other control.
+BLOCKS_BALANCED_LEVELS = 40
+# With more tested columns than this, the first assignment to blocks is not improved by swaps.
+BLOCKS_MAX_TESTED = 24
+# The search tries up to this many numbers of blocks, and stops once it predicts this much power,
+# which is nearly the 0.851 of a z-test.
 BLOCKS_MAX_TRIALS = 5
-BLOCKS_POOR_INFORMATION = 0.75  # of the information
-BLOCKS_WORTHWHILE_GAIN = 0.015  # a chance to gain this much power earns the whole final effort
-BLOCKS_ENOUGH_POWER = 0.84  # a z-test has 0.851
-
-# from inference.blocks.swaps
-SWAP_INITIAL_NOISE = 0.25  # the noise at the start, as a share of one item's information
+BLOCKS_ENOUGH_POWER = 0.84
+# Each trial gets the first effort, and the best one up to the second. Effort is counted in the
+# units of `Items.cost`, and not timed, so that results repeat.
+BLOCKS_TRIAL_EFFORT = 700
+BLOCKS_FINAL_EFFORT = 3_500
+# A chance to gain this much power earns the whole final effort.
+BLOCKS_WORTHWHILE_GAIN = 0.015
+# So does a trial with few units to a block that keeps less than this share of the information.
+BLOCKS_POOR_INFORMATION = 0.75
+# The annealing starts with this much noise, as a share of one item's information, and takes at most
+# this many rounds for each item.
+SWAP_INITIAL_NOISE = 0.25
 SWAP_ROUNDS_PER_ITEM = 4
-SWAP_CANDIDATES = 24  # items of a block that one round considers
-SWAP_EXACT_CHECKS = 12  # swaps of a pair of blocks that are computed exactly, where that is dear
+# A round considers this many items of each block. Where gains are costly to compute, only this many
+# of the most promising swaps between two blocks are computed exactly.
+SWAP_CANDIDATES = 24
+SWAP_EXACT_CHECKS = 12
+# The block t-test tries leaving out the blocks with at most each of these shares of the best one's
+# information, and weighting the others by each of these powers of their information.
+BLOCK_T_WEAK_CUTOFFS = (0.0, 0.03, 0.1, 0.3)
+BLOCK_T_WEIGHT_EXPONENTS = (0.0, 0.25, 0.5)
+# It gives up the plain mean of the blocks only for this gain in power, and only if the interval at
+# this level stays bounded.
+BLOCK_T_MIN_GAIN = 0.01
+BLOCK_T_BOUNDED_LEVEL = 1e-4
 
-# from inference.blocks.t_power
-BLOCK_T_WEAK_CUTOFFS = (
-    0.0,
-    0.03,
-    0.1,
-    0.3,
-)  # blocks with less than this share of the best one's may be left out
-BLOCK_T_WEIGHT_EXPONENTS = (0.0, 0.25, 0.5)  # weights are this power of the information
-BLOCK_T_BOUNDED_LEVEL = 1e-4  # unequal weights must leave the interval bounded at this level
-BLOCK_T_MIN_GAIN = 0.01  # in power, for which the plain mean of the blocks is given up
+# --- Generalised linear models ---
+# Set by judgement.
 
-# from estimators.glm
-GLM_ROWS_PER_COEFFICIENT = 10  # with fewer, a binary model's estimates are biased away from zero
-
-# from estimators.glm_nulls
-GLM_HARMFUL_BIAS = 0.25  # in standard errors; a logit's test at 5% then rejects about 7%
-# The skewness of a score, and its variance over the pooled one, from which the bound is too weak.
-GLM_VERY_SKEWED, GLM_EXCESS_DISPERSION = 0.35, 1.6
-
-# from inference.linear.glm_scores
-# The bound on the p-value starts at the first skewness of the score, and is whole from the second.
-# Between them it is loose, and so binds at small levels only, where mild skewness does its harm.
-GLM_BOUND_FROM_SKEWNESS, GLM_FULL_BOUND_SKEWNESS = 0.05, 0.2
+# A test loses its guarantee if its score is biased by more standard errors than this. A logit's
+# test at 5% then rejects about 7%. Checked by benchmarks/models.py.
+GLM_HARMFUL_BIAS = 0.25
+# The lower bound on the p-value starts at the first skewness of the score, and is whole from the
+# second. Between them it is loosened by a multiple of the third number, and so binds only at small
+# levels, where mild skewness does its harm. Checked by benchmarks/models.py and placebo.py.
+GLM_BOUND_FROM_SKEWNESS = 0.05
+GLM_FULL_BOUND_SKEWNESS = 0.2
 GLM_BOUND_LOOSENESS = 0.15
+# The bound is too weak for a Poisson model whose score is more skewed than the first number, and
+# has more than the second multiple of the variance that the pooled dispersion implies.
+GLM_VERY_SKEWED = 0.35
+GLM_EXCESS_DISPERSION = 1.6
+# With fewer rows for each coefficient, a binary model's estimates are biased away from zero. Only
+# fits that an earlier release stored use this rule of thumb.
+GLM_ROWS_PER_COEFFICIENT = 10
 
-# from inference.staggered.few_treated
-DID_MAX_BLOCKS = 16  # more would add little power
-DID_MIN_EFFECTIVE_CLUSTERS = 2.5  # with fewer, sign flips mistake unequal effects for evidence
+# --- Differences in differences ---
+# Set by judgement.
 
-# from inference.staggered.flips
-# If no cluster has more of the information, and the model has no more columns for each row, then
-# leverage is negligible and the variance hardly moves from draw to draw.
+# With a smaller effective number of treated clusters, sign flips mistake unequal effects for
+# evidence, so the block t-test replaces them. Checked by benchmarks/did.py.
+DID_MIN_EFFECTIVE_CLUSTERS = 2.5
+# That test uses at most this many blocks, since more would add little power.
+DID_MAX_BLOCKS = 16
+# If no cluster has more partial leverage, and the model has no more columns for each residual
+# degree of freedom, then the variance hardly moves between draws, and plain scores are flipped.
 DID_NEGLIGIBLE_LEVERAGE = 0.02
 
-# from estimators.reassignment_remarks
-ROBUST_T_FROM_TREATED = 5  # with fewer, a robust variance is too erratic to divide by
-MAX_VARIATION_BETWEEN_STRATA = (
-    0.01  # the share of the treatment's variation that may lie between strata
-)
-MAX_MISPLACED_WEIGHT = 0.05  # the share of the estimate's weight that may sit on the wrong strata
+# --- Experiments ---
+# Set by judgement.
 
-# from estimators.assigned_controls
-CONTROL_TRIALS, CONTROL_CHANCE_MATCHES = (
-    200,
-    4,
-)  # re-assignments tried, and how many may show the same pattern
-OTHER_ARM_SURE, OTHER_ARM_LIKELY = (
-    0.001,
-    0.1,
-)  # chances that any ordinary covariate would avoid an arm as well
+# With fewer treated units, a robust variance is too erratic to divide the estimate by.
+ROBUST_T_FROM_TREATED = 5
+# This share of the treatment's variation may lie between strata that the model leaves out.
+MAX_VARIATION_BETWEEN_STRATA = 0.01
+# The estimate counts as the average effect while at most this share of its weight is on the wrong
+# strata. Checked by benchmarks/experiments.py.
+MAX_MISPLACED_WEIGHT = 0.05
+# A control depends on the treatment if, of this many re-assignments, at most this many show the
+# same pattern. Checked by benchmarks/experiments.py.
+CONTROL_TRIALS = 200
+CONTROL_CHANCE_MATCHES = 4
+# A control surely, or probably, marks another arm if an ordinary covariate would avoid the tested
+# arm as well with at most these probabilities. Checked by benchmarks/experiments.py.
+OTHER_ARM_SURE = 0.001
+OTHER_ARM_LIKELY = 0.1
+# A control of the tested arm's size suggests another arm only from this many units. With fewer, an
+# ordinary covariate has that size too often.
+MIN_ARM_SIZE = 3
+# If a treatment has more values than this, controls are checked for being smooth functions of it.
 MANY_DOSES = 12
-MIN_ARM_SIZE = 3  # with fewer units, a covariate has the tested arm's size too often
-
-# from estimators.assigned_groups
-GROUPING_TRIALS, GROUPING_CHANCE_MATCHES = (
-    1000,
-    2,
-)  # re-assignments tried, and how many may show the pattern
+# A treatment seems to be assigned by group if, of this many re-assignments, at most this many show
+# the same pattern.
+GROUPING_TRIALS = 1000
+GROUPING_CHANCE_MATCHES = 2
+# At least this many groups must also lie in one arm, and so must more than this share of the groups
+# that chance would mix.
 GROUPING_MIN_GROUPS = 3
-GROUPING_UNMIXED_SHARE = (
-    0.25  # the share of the groups that chance would mix, and that lie in one arm instead
-)
+GROUPING_UNMIXED_SHARE = 0.25
+# An interaction rests on few units if their effective number is below both this number and this
+# share of all the units. A normal covariate leaves a third.
+INTERACTION_FEW_UNITS = 30
+INTERACTION_FEW_SHARE = 0.25
+# Its test then gets a warning if their variance is over this multiple of that of all rows, or if
+# they are fewer than this, so that their residuals say little about it.
+INTERACTION_NOISE_RATIO = 1.3
+INTERACTION_MIN_UNITS = 8
 
-# from inference.randomization.carriers
-INTERACTION_FEW_UNITS, INTERACTION_FEW_SHARE = (
-    30,
-    0.25,
-)  # effective units, and their share; a normal covariate leaves a third
-INTERACTION_MIN_UNITS = 8  # the residuals of so few units say little of their variance
-INTERACTION_NOISE_RATIO = 1.3  # their variance, over that of all rows
+# --- Double selection ---
+# Set by judgement.
 
-# from estimators.selection
-CONFOUNDER_SHIFT = 1.5  # in standard errors; needless controls seldom move an estimate so far
-
-# from inference.linear.stepwise
+# Forward selection takes at most this many steps, and stops while this many units remain for each
+# chosen column. Checked by benchmarks/selection.py.
 FORWARD_MAX_STEPS = 15
-FORWARD_UNITS_PER_COLUMN = 3  # the search stops before the support leaves too little to judge by
+FORWARD_UNITS_PER_COLUMN = 3
+# Controls that the lassos left out get a warning if they move an estimate by more standard errors
+# than this, which needless controls seldom do.
+CONFOUNDER_SHIFT = 1.5
 
-# from inference.groups.__init__
-SUBGROUP_FROM_UNITS = 1000
+# --- Choices between algorithms ---
+# These are meant to change only time, memory and rounding. Set by judgement: benchmarks/speed.py
+# times whole calls that depend on them, but no script times both sides of a threshold.
 
-# from inference.groups.signs
-THIN_PRODUCT_TERMS = 100  # terms
-# Tables beat a matrix product for up to this many terms, from this many draws and units.
-LOOKUP_MAX_TERMS, LOOKUP_FROM_DRAWS, LOOKUP_FROM_UNITS = 32, 2000, 2000
-
-# from inference.engine.plans
-# In multiplications of a matrix product: a draw's pass over one row, and one fast signed sum.
-ROW_COST, FAST_SUM_COST = 200, 400
-SPARSE_FROM_UNITS = (
-    1000  # clusters and levels; with fewer of either, signed sums cost less than sparse scores
-)
-SPARSE_UNITS_PER_LEVEL = 3  # with fewer, the controls may leave so little of D that it loses digits
-SPARSE_ROWS_PER_CLUSTER = (
-    3  # with fewer, sparse scores save nothing over transforming whole vectors
-)
-
-# from inference.engine.quadratic_ratio
-EXPAND_ROWS_PER_CONTROL = 50
-
-# from inference.engine.sign_sums
-SCATTER_FROM_ROWS = 5_000  # with fewer, gathering each unit's rows costs less than a sparse array
-
-# from inference.engine.variance_band
-# Below these, a band is too wide or costs more than it saves.
-SCREEN_FROM_DRAWS, SCREEN_FROM_UNITS, SCREEN_FROM_CONTROLS = 1500, 1000, 2
-SCREEN_MAX_WIDTH = 0.9  # as a share of D, anywhere on the line
-SCREEN_DRAWS_PER_CONTROL = 10  # the exact norms take as long as a few draws for each control
-
-# from inference.engine.compression
-# Up to this size, dummies that cross the units cost less than a pass over the rows in each draw.
+# A factor with this many dummies is absorbed. Fewer cost little as columns.
+ABSORB_FROM_LEVELS = 100
+# Fixed effects other than the largest become dense columns if those have at most the first number
+# of cells, or are at most the second in number and have at most the third number of cells.
+DENSE_EFFECTS_CELLS = 4_000_000
+DENSE_EFFECTS_FEW_LEVELS = 100
+DENSE_EFFECTS_MAX_CELLS = 100_000_000
+# From this many rows, the iterations of a GLM keep crossed effects sparse.
+GLM_SPARSE_FROM_ROWS = 2000
+# Above this share of non-zero entries, a dense matrix product beats a sparse one.
+DENSE_PRODUCT_FROM_SHARE = 0.02
+# Up to this many levels and cells, dummies that cross the clusters become dense columns, which cost
+# less than a pass over the rows in each draw.
 COMPRESS_MAX_LEVELS = 32
 COMPRESS_MAX_CELLS = 40_000_000
-
-# from inference.statistics.shared_draws
-SHARED_SUMS_MAX_CONTROLS = 4  # with more, the shared vectors' residuals cost less than signed sums
-
-# from inference.linear.absorb
-# Effects beside the largest become dense columns if those are small, or few and not huge.
-DENSE_EFFECTS_CELLS, DENSE_EFFECTS_FEW_LEVELS, DENSE_EFFECTS_MAX_CELLS = 4_000_000, 100, 100_000_000
-
-# from inference.linear.dummies
-DENSE_PRODUCT_FROM_SHARE = 0.02  # the share of entries from which BLAS beats a sparse product
-
-# from inference.linear.leverage
-# Beside absorbed effects, blocks up to the first size are always decomposed. Up to the second,
-# that pays only for more than a few columns.
-EIGEN_SMALL_BLOCK, EIGEN_MAX_BLOCK = 48, 128
+# Beside absorbed effects, the leverage correction decomposes each cluster of up to the first number
+# of rows. Up to the second, that beats Lanczos's method only for more columns than the third.
+EIGEN_SMALL_BLOCK = 48
+EIGEN_MAX_BLOCK = 128
 LEVERAGE_FEW_COLUMNS = 4
-# Of many units, most have little leverage, and a series costs far less than their eigenvalues.
-SERIES_FROM_UNITS, SERIES_FROM_RANK = 500, 8
-
-# from inference.linear.glm
-GLM_SPARSE_FROM_ROWS = 2000
-
-# from estimators.long_factor
-ABSORB_FROM_LEVELS = 100  # fewer dummies cost little
+# From this many clusters, and this rank of their hat matrices, most have little leverage, and a
+# binomial series costs far less than their eigenvalues.
+SERIES_FROM_UNITS = 500
+SERIES_FROM_RANK = 8
+# A draw's pass over one row, and one signed sum by the fast transform, cost about as much as these
+# numbers of multiplications in a matrix product.
+ROW_COST = 200
+FAST_SUM_COST = 400
+# Sparse scores beat signed sums only from this many clusters and absorbed levels, and beat
+# transforming whole vectors only from this many rows for each cluster.
+SPARSE_FROM_UNITS = 1000
+SPARSE_ROWS_PER_CLUSTER = 3
+# A variance is expanded into sums of squares only with this many units for each absorbed level, or
+# rows for each control. With fewer, the controls may leave so little of it that it loses digits.
+SPARSE_UNITS_PER_LEVEL = 3
+EXPAND_ROWS_PER_CONTROL = 50
+# Above this many rows, a sparse array adds up each cluster faster than gathering its rows does.
+SCATTER_FROM_ROWS = 5_000
+# With more controls, tests that share their draws do better to residualize the shared vectors than
+# to take signed sums.
+SHARED_SUMS_MAX_CONTROLS = 4
+# Lookup tables of signed sums beat a matrix product for up to this many terms, from this many draws
+# and units.
+LOOKUP_MAX_TERMS = 32
+LOOKUP_FROM_DRAWS = 2000
+LOOKUP_FROM_UNITS = 2000
+# With more terms, that product costs more than unpacking the signs, and gains from larger blocks.
+THIN_PRODUCT_TERMS = 100
+# Draws are screened by a band around their variance from this many draws, units and controls. With
+# fewer, the band is too wide, or costs more than it saves.
+SCREEN_FROM_DRAWS = 1500
+SCREEN_FROM_UNITS = 1000
+SCREEN_FROM_CONTROLS = 2
+# The band may reach at most this share of the variance to either side, at any null value.
+SCREEN_MAX_WIDTH = 0.9
+# It uses exact norms from this many draws for each control, as those take as long as a few draws.
+SCREEN_DRAWS_PER_CONTROL = 10

@@ -27,8 +27,6 @@ ABORTION = DataFile(
         GITHUB + "TaddyLab/BDS/128b8ba1c034629e713199b451087599d867ad11/examples/abortion.dat",
     ),
 )
-
-
 GROWTH = DataFile(
     "GrowthData.csv",
     "7e7e6a20a0db1fa60319bab5e290c2ce245f60b5ea45034e079d3845c0c909a5",
@@ -37,15 +35,11 @@ GROWTH = DataFile(
         "/data/GrowthData.csv",
     ),
 )
-
-
 LIVER = DataFile(
     "liver.toxicity.rda",
     "bf37df36d149ec2a0ad3195eb843abece71c3a1a2374cc5eacb22b28f12fc778",
     (GITHUB + "cran/mixOmics/afb4ed352bd4e2e2ce8c072793e7de9943cda67f/data/liver.toxicity.rda",),
 )
-
-
 RIBOFLAVIN = DataFile(
     "riboflavin.csv",
     "bdb634d6fec6421fb78f1f92276b1fc3dcda713ab2c56b7d2246426afcbc9a8b",
@@ -61,10 +55,10 @@ def cache_folder() -> Path:
 
 
 def find_local(file: DataFile) -> Path | None:
-    """Return a sound copy from the folder in ``INVREG_DATA`` or from the cache, if there is one."""
+    """Return a verified copy from the folder in ``INVREG_DATA`` or the cache, if there is one."""
     folder = os.environ.get("INVREG_DATA")
     if folder and (path := Path(folder).expanduser() / file.name).is_file():
-        # The user put this copy here, so a mismatch is theirs to know of, not ours to go around.
+        # The user put this copy here, so a mismatch is reported and not hidden by a download.
         if _checksum(path) != file.sha256:
             raise InvregError(
                 f"{path} does not have the SHA-256 checksum {file.sha256}, so it is damaged or "
@@ -76,7 +70,7 @@ def find_local(file: DataFile) -> Path | None:
 
 
 def fetch(file: DataFile) -> Path:
-    """Return the path of a sound copy, downloading one if need be."""
+    """Return the path of a verified copy, downloading one if need be."""
     if path := find_local(file):
         return path
     import pooch

@@ -1,9 +1,4 @@
-"""Donohue and Levitt's state panel, and Belloni, Chernozhukov and Hansen's design on it.
-
-Bushel, Wolfinger and Gibson's study of acetaminophen in the livers of rats.
-
-The growth and riboflavin data, each of which is one table.
-"""
+"""Load the real data sets: abortion and crime, liver toxicity, growth, and riboflavin."""
 
 import itertools
 from dataclasses import dataclass
@@ -28,9 +23,8 @@ _BASE = {
     "beer": ("xxbeer", 100),
 }
 _ALASKA_DC_HAWAII = (2, 9, 12)
+
 ABORTION_BASE_CONTROLS = [f"d_{name}" for name in _BASE]
-
-
 """The columns of :func:`load_abortion_crime` that are Donohue and Levitt's eight controls."""
 
 
@@ -97,6 +91,7 @@ def load_abortion_crime(crime: str) -> pd.DataFrame:
 
 
 def _controls(levels: pd.DataFrame, state: pd.Series, trend: pd.Series) -> dict[str, pd.Series]:
+    """Build the 291 controls, whose names `load_abortion_crime` explains."""
     by_state = levels.groupby(state)
     changes, lags = by_state.diff(), by_state.shift()
     initial, means = by_state.transform("first"), by_state.transform("mean")

@@ -103,8 +103,8 @@ def dense_sample(
     beta = structure.binomial(3, 0.3, p) + 0.3 * structure.standard_normal(p)
     X = _draw("design", design, (n, p), rng) @ root
     if structure_seed is None:
-        # Shuffling and flipping the columns turns the eigenvectors against beta afresh, for far
-        # less than the cost of a new orthogonal matrix.
+        # Shuffling and flipping the columns gives the eigenvectors a new orientation to beta, for
+        # far less than the cost of a new orthogonal matrix.
         X = X[:, rng.permutation(p)] * rng.choice([-1.0, 1.0], p)
     return _global_sample(X, beta, _draw("errors", errors, (n,), rng))
 
@@ -261,6 +261,7 @@ def _global_sample(X: Floats, beta: Floats, errors: Floats) -> Sample:
 
 
 def _leading_ones(count: int, size: int) -> Floats:
+    """Return the unit vector whose first `count` entries are equal, and whose others are zero."""
     return (np.arange(size) < count) / np.sqrt(min(count, size))
 
 

@@ -1,6 +1,7 @@
-"""The analytic tests that the paper compares with: ANOVA, SF and CGZ.
+"""The tests that the paper compares its own with.
 
-The debiased lasso with Holm's correction, the paper's rival for a wide partial null.
+ANOVA, the sketched F-test (SF) and Cui, Guo and Zhong's test (CGZ) are analytic. The debiased lasso
+with Holm's correction is the rival for a partial null with more columns than rows.
 """
 
 import numpy as np
@@ -97,7 +98,7 @@ def sketched_f_test(y: ArrayLike, X: ArrayLike, *, k: int | None = None, rng: Se
 def cgz_test(y: ArrayLike, X: ArrayLike, *, variance: str = "rcv", rng: Seed = None) -> float:
     """Test the global null by Cui, Guo and Zhong's U-statistic (CGZ).
 
-    The statistic estimates ``|Sigma beta|**2``, and is held against a normal distribution.
+    The statistic estimates ``|Sigma beta|**2``, and is compared with a normal distribution.
 
     Parameters
     ----------
@@ -140,50 +141,6 @@ def cgz_test(y: ArrayLike, X: ArrayLike, *, variance: str = "rcv", rng: Seed = N
     statistic = (products.sum() - np.trace(products)) / (n * (n - 1) * (1 - 2 / n) ** 2)
     noise = y.var(ddof=1) if variance == "sample" else _refitted_variance(y, X, rng)
     return float(special.ndtr(-n * statistic / (noise * np.sqrt(2 * _trace_of_square(gram)))))
-
-
-def checked_arrays(y: ArrayLike, X: ArrayLike) -> tuple[Floats, Floats]:
-    """Return a varying outcome and a matrix with as many rows, both finite."""
-    try:
-        y, X = np.asarray(y, dtype=float), np.asarray(X, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise InvregError(f"The outcome and the columns must be numeric: {error}") from error
-    if y.ndim != 1 or X.ndim != 2 or len(y) != len(X) or X.size == 0:
-        raise InvregError(
-            f"The outcome must have shape (n,) and the columns (n, p); got {y.shape} and {X.shape}."
-        )
-    if not (np.isfinite(y).all() and np.isfinite(X).all()):
-        raise InvregError("The data hold missing or infinite values; drop those rows.")
-    if np.ptp(y) == 0:
-        raise InvregError("The outcome is constant, so there is nothing to test.")
-    return y, X
-
-
-def _pair_terms(gram: Floats) -> Floats:
-    """Add to each centred inner product what removes the bias that centring gave it."""
-    lengths = np.diag(gram)
-    return gram + (np.add.outer(lengths, lengths) - 2 * gram) / (2 * len(gram))
-
-
-def _trace_of_square(gram: Floats) -> float:
-    """Estimate tr(Sigma^2) without bias, from the inner products of the centred rows."""
-    n = len(gram)
-    total = (n - 1) * (n - 2) * np.sum(gram**2) + np.trace(gram) ** 2
-    return float((total / (n - 1) - n * np.sum(np.diag(gram) ** 2)) / (n * (n - 2) * (n - 3)))
-
-
-def _refitted_variance(y: Floats, X: Floats, rng: Seed) -> float:
-    halves = np.array_split(generator_from(rng).permutation(len(y)), 2)
-    estimates = []
-    for screen, refit in (halves, halves[::-1]):
-        centred = X[screen] - X[screen].mean(axis=0)
-        lengths = np.sqrt(np.einsum("ij,ij->j", centred, centred))
-        strength = np.abs(y[screen] @ centred) / np.where(lengths > 0, lengths, np.inf)
-        chosen = np.argsort(-strength)[: int(len(screen) / np.log(len(screen)))]
-        design = np.column_stack([np.ones(len(refit)), X[np.ix_(refit, chosen)]])
-        coefficients, _, rank, _ = np.linalg.lstsq(design, y[refit], rcond=None)
-        estimates.append(np.sum((y[refit] - design @ coefficients) ** 2) / (len(refit) - rank))
-    return float(np.mean(estimates))
 
 
 def debiased_lasso_test(
@@ -246,7 +203,52 @@ def debiased_lasso_test(
         random_state=seed,
     )
     with quiet_solver(), config_context(skip_parameter_validation=True):
-        # Cauchy columns that share an outlier are nearly equal: the fit settles, but how the
-        # lasso splits it between them does not.
+        # Cauchy columns that share an outlier are nearly equal. The fitted values then converge,
+        # but the coefficients do not, and the solver would warn.
         model.fit(columns, y).importance()
     return float(min(1.0, X.shape[1] * model.pvalues_[: X.shape[1]].min()))
+
+
+def checked_arrays(y: ArrayLike, X: ArrayLike) -> tuple[Floats, Floats]:
+    """Return a varying outcome and a matrix with as many rows, both finite."""
+    try:
+        y, X = np.asarray(y, dtype=float), np.asarray(X, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InvregError(f"The outcome and the columns must be numeric: {error}") from error
+    if y.ndim != 1 or X.ndim != 2 or len(y) != len(X) or X.size == 0:
+        raise InvregError(
+            f"The outcome must have shape (n,) and the columns (n, p); got {y.shape} and {X.shape}."
+        )
+    if not (np.isfinite(y).all() and np.isfinite(X).all()):
+        raise InvregError("The data hold missing or infinite values; drop those rows.")
+    if np.ptp(y) == 0:
+        raise InvregError("The outcome is constant, so there is nothing to test.")
+    return y, X
+
+
+def _pair_terms(gram: Floats) -> Floats:
+    """Add to each centred inner product what removes the bias that centring gave it."""
+    lengths = np.diag(gram)
+    return gram + (np.add.outer(lengths, lengths) - 2 * gram) / (2 * len(gram))
+
+
+def _trace_of_square(gram: Floats) -> float:
+    """Estimate tr(Sigma^2) without bias, from the inner products of the centred rows."""
+    n = len(gram)
+    total = (n - 1) * (n - 2) * np.sum(gram**2) + np.trace(gram) ** 2
+    return float((total / (n - 1) - n * np.sum(np.diag(gram) ** 2)) / (n * (n - 2) * (n - 3)))
+
+
+def _refitted_variance(y: Floats, X: Floats, rng: Seed) -> float:
+    """Estimate the error variance by refitted cross-validation, as `cgz_test` describes."""
+    halves = np.array_split(generator_from(rng).permutation(len(y)), 2)
+    estimates = []
+    for screen, refit in (halves, halves[::-1]):
+        centred = X[screen] - X[screen].mean(axis=0)
+        lengths = np.sqrt(np.einsum("ij,ij->j", centred, centred))
+        strength = np.abs(y[screen] @ centred) / np.where(lengths > 0, lengths, np.inf)
+        chosen = np.argsort(-strength)[: int(len(screen) / np.log(len(screen)))]
+        design = np.column_stack([np.ones(len(refit)), X[np.ix_(refit, chosen)]])
+        coefficients, _, rank, _ = np.linalg.lstsq(design, y[refit], rcond=None)
+        estimates.append(np.sum((y[refit] - design @ coefficients) ** 2) / (len(refit) - rank))
+    return float(np.mean(estimates))

@@ -1,6 +1,7 @@
-"""The finished batches of a study, kept on disk so that an interrupted run can go on.
+"""Run a simulation over a grid of settings, and count how often each test rejects.
 
-Run a simulation over a grid of settings, and count how often each test rejects.
+The replications run in batches. A `Checkpoint` keeps the finished ones on disk, so that an
+interrupted study can resume.
 """
 
 import functools
@@ -20,8 +21,8 @@ from invreg.arguments import check_alpha, check_count, check_jobs
 from invreg.exceptions import InvregError
 from invreg.resources import progress_bar
 
-# For each outcome's labels: how often the event happened, and how often it was observed.
-Counts = dict[tuple[Any, ...], tuple[int, int]]
+# For each outcome's labels: how often the event happened, and in how many trials.
+EventCounts = dict[tuple[Any, ...], tuple[int, int]]
 
 Replicate = Callable[..., Mapping[Any, Any]]
 RESULT_COLUMNS = ("rate", "mc_error", "replications")
@@ -34,52 +35,6 @@ class Batch(NamedTuple):
     cell: int
     start: int
     stop: int
-
-
-class Checkpoint:
-    """A file of JSON lines: the study's settings, then one line for each finished batch."""
-
-    def __init__(self, path: Path, settings: dict[str, Any]) -> None:
-        self.path = path
-        self.settings = json.loads(json.dumps(settings))
-
-    def open(self) -> dict[Batch, Counts]:
-        """Return the batches already done, starting the file if there is none."""
-        if self.path.is_dir():
-            raise InvregError(f"`checkpoint` must name a file, but {self.path} is a folder.")
-        content = self.path.read_bytes() if self.path.exists() else b""
-        if not content:
-            self.path.parent.mkdir(parents=True, exist_ok=True)
-            self.path.write_bytes(json.dumps({"study": self.settings}).encode() + b"\n")
-            return {}
-        *lines, unfinished = content.split(b"\n")
-        try:
-            header, *records = (json.loads(line) for line in lines)
-            saved = dict(header["study"])
-            done = {
-                Batch(*record["batch"]): {tuple(key): tuple(n) for key, n in record["tally"]}
-                for record in records
-            }
-        except (ValueError, KeyError, TypeError) as error:
-            raise InvregError(
-                f"{self.path} is not a study checkpoint, or is damaged; "
-                "delete it or choose another `checkpoint`."
-            ) from error
-        changed = [name for name, value in self.settings.items() if saved.get(name) != value]
-        if changed:
-            raise InvregError(
-                f"The checkpoint {self.path} is from a study with different {', '.join(changed)}; "
-                "delete it or choose another `checkpoint`."
-            )
-        if unfinished:  # the last run stopped in the middle of a write
-            with self.path.open("r+b") as file:
-                file.truncate(len(content) - len(unfinished))
-        return done
-
-    def add(self, batch: Batch, result: Counts) -> None:
-        """Record a finished batch."""
-        with self.path.open("ab") as file:
-            file.write(json.dumps({"batch": batch, "tally": list(result.items())}).encode() + b"\n")
 
 
 def grid(**options: Iterable[Any]) -> list[dict[str, Any]]:
@@ -184,7 +139,7 @@ def run_study(
     total = n_replications * len(settings)
     finished = total - sum(batch.stop - batch.start for batch in waiting)
     workers = effective_n_jobs(n_jobs)
-    # Work goes out in waves because not every joblib backend can hand results back one by one.
+    # A few batches run at a time, since not every joblib backend can return results one by one.
     wave_size = 1 if workers == 1 else 8 * workers
     with (
         progress_bar(total, "rep", progress, finished) as bar,
@@ -192,16 +147,63 @@ def run_study(
     ):
         for first in range(0, len(waiting), wave_size):
             wave = waiting[first : first + wave_size]
-            results = parallel(
+            counted = parallel(
                 delayed(_run_batch)(replicate, settings[batch.cell], batch, labels, alpha, seed)
                 for batch in wave
             )
-            for batch, result in zip(wave, results, strict=True):
-                done[batch] = result
+            for batch, counts in zip(wave, counted, strict=True):
+                done[batch] = counts
                 if store is not None:
-                    store.add(batch, result)
+                    store.add(batch, counts)
                 bar.update(batch.stop - batch.start)
     return _rates({batch: done[batch] for batch in batches}, settings, labels)
+
+
+class Checkpoint:
+    """A file of JSON lines: the study's settings, then one line for each finished batch."""
+
+    def __init__(self, path: Path, settings: dict[str, Any]) -> None:
+        self.path = path
+        self.settings = json.loads(json.dumps(settings))
+
+    def open(self) -> dict[Batch, EventCounts]:
+        """Return the batches already done, starting the file if there is none."""
+        if self.path.is_dir():
+            raise InvregError(f"`checkpoint` must name a file, but {self.path} is a folder.")
+        content = self.path.read_bytes() if self.path.exists() else b""
+        if not content:
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            self.path.write_bytes(json.dumps({"study": self.settings}).encode() + b"\n")
+            return {}
+        *lines, unfinished = content.split(b"\n")
+        try:
+            header, *records = (json.loads(line) for line in lines)
+            saved = dict(header["study"])
+            done = {
+                Batch(*record["batch"]): {tuple(key): tuple(n) for key, n in record["tally"]}
+                for record in records
+            }
+        except (ValueError, KeyError, TypeError) as error:
+            raise InvregError(
+                f"{self.path} is not a study checkpoint, or is damaged; "
+                "delete it or choose another `checkpoint`."
+            ) from error
+        changed = [name for name, value in self.settings.items() if saved.get(name) != value]
+        if changed:
+            raise InvregError(
+                f"The checkpoint {self.path} is from a study with different {', '.join(changed)}; "
+                "delete it or choose another `checkpoint`."
+            )
+        if unfinished:  # the last run stopped in the middle of a write
+            with self.path.open("r+b") as file:
+                file.truncate(len(content) - len(unfinished))
+        return done
+
+    def add(self, batch: Batch, counts: EventCounts) -> None:
+        """Record a finished batch. Existing files have these keys, so they must not change."""
+        record = {"batch": batch, "tally": list(counts.items())}
+        with self.path.open("ab") as file:
+            file.write(json.dumps(record).encode() + b"\n")
 
 
 def _run_batch(
@@ -211,11 +213,11 @@ def _run_batch(
     labels: tuple[str, ...],
     alpha: float,
     seed: int,
-) -> Counts:
+) -> EventCounts:
     from threadpoolctl import threadpool_limits
 
     cell_seed = int(_digest(json.dumps(cell, sort_keys=True)), 16)
-    result: Counts = {}
+    counts: EventCounts = {}
     # One thread makes the rounding, and so each decision, the same for any number of workers.
     with threadpool_limits(1):
         for number in range(batch.start, batch.stop):
@@ -231,14 +233,15 @@ def _run_batch(
                         f"The outcome {name!r} has {len(key)} parts but `labels` has "
                         f"{len(labels)}; give one label for each part."
                     )
-                events, count = result.setdefault(key, (0, 0))
+                events, trials = counts.setdefault(key, (0, 0))
                 event = _event(name, _plain(value), alpha)
                 if event is not None:
-                    result[key] = (events + event, count + 1)
-    return result
+                    counts[key] = (events + event, trials + 1)
+    return counts
 
 
 def _event(name: object, value: object, alpha: float) -> bool | None:
+    """Tell whether a p-value rejects, or an event happened; None if the value is missing."""
     if value is None or (isinstance(value, float) and np.isnan(value)):
         return None
     if isinstance(value, int | float) and 0 <= value <= 1:
@@ -247,17 +250,17 @@ def _event(name: object, value: object, alpha: float) -> bool | None:
 
 
 def _rates(
-    results: dict[Batch, Counts], cells: list[dict[str, Any]], labels: tuple[str, ...]
+    done: dict[Batch, EventCounts], cells: list[dict[str, Any]], labels: tuple[str, ...]
 ) -> pd.DataFrame:
     totals: list[dict[tuple[Any, ...], Any]] = [{} for _ in cells]
-    for batch, result in results.items():
-        for key, counts in result.items():
-            totals[batch.cell][key] = totals[batch.cell].get(key, 0) + np.array(counts)
+    for batch, counts in done.items():
+        for key, pair in counts.items():
+            totals[batch.cell][key] = totals[batch.cell].get(key, 0) + np.array(pair)
     rows = []
     for cell, total in zip(cells, totals, strict=True):
-        for key, (events, count) in total.items():
-            rate = events / count if count else np.nan
-            numbers = (rate, np.sqrt(rate * (1 - rate) / max(count, 1)), count)
+        for key, (events, trials) in total.items():
+            rate = events / trials if trials else np.nan
+            numbers = (rate, np.sqrt(rate * (1 - rate) / max(trials, 1)), trials)
             rows.append(cell | dict(zip(labels + RESULT_COLUMNS, key + numbers, strict=True)))
     settings = dict.fromkeys(name for cell in cells for name in cell)
     return pd.DataFrame(rows, columns=[*settings, *labels, *RESULT_COLUMNS])
@@ -281,6 +284,7 @@ def _check_cells(
 
 
 def _fingerprint(function: Callable[..., Any]) -> str:
+    """Identify a function by its name and source, so that a checkpoint notices a change."""
     if isinstance(function, functools.partial):
         import joblib
 

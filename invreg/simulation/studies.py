@@ -1,4 +1,7 @@
-"""The paper's simulation studies, each as a replication and a grid of settings."""
+"""The paper's simulation studies, each as a replication and a grid of settings.
+
+A checkpoint holds a hash of its replication's source, so editing one makes its checkpoints stale.
+"""
 
 import os
 import warnings
@@ -44,6 +47,7 @@ def _unwarned() -> Iterator[None]:
 def _global_tests(
     sample: Sample, signals: Iterable[float], rng: Generator, power: float
 ) -> Outcomes:
+    """Test the global null in every way, with coefficients of length ``signal**power``."""
     n, p = sample.X.shape
     res = OLS(sample.errors, sample.X).fit(n_resamples=GLOBAL_DRAWS, rng=rng)
     statistics: dict[str, dict[str, Any]] = {

@@ -71,7 +71,7 @@ class Stored:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A user's subclass keeps its own class.
-        kind = self._kind if _is_own(self) else type(self)
+        kind = self._kind if _is_registered(self) else type(self)
         return blank, (kind,), self.__getstate__()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -105,10 +105,12 @@ def blank(kind: str | type) -> Any:
     return object.__new__(_KINDS[kind])
 
 
+# Pickles name this function, so it has an address that does not depend on the layout.
 blank.__module__, blank.__qualname__ = "invreg", "_blank"
 
 
-def _is_own(value: Stored) -> bool:
+def _is_registered(value: Stored) -> bool:
+    """Tell whether the class has its own kind, which a user's subclass does not."""
     return _KINDS.get(value._kind) is type(value)
 
 
@@ -122,7 +124,7 @@ def _to_plain(value: Any, arrays: dict[int, Any]) -> Any:
         return {key: _to_plain(item, arrays) for key, item in value.items()}
     if type(value) is dict:
         return {_TAG: "dict", "items": _to_plain(list(value.items()), arrays)}
-    if isinstance(value, Stored) and _is_own(value):
+    if isinstance(value, Stored) and _is_registered(value):
         return {_TAG: value._kind, "format": FORMAT, "state": _to_plain(value._state(), arrays)}
     if type(value) is np.ndarray and value.dtype.names is None:
         if id(value) not in arrays:  # keeping the array keeps its id from being used again
@@ -140,6 +142,7 @@ def _to_plain(value: Any, arrays: dict[int, Any]) -> Any:
 
 
 def _from_plain(value: Any, arrays: dict[int, Any]) -> Any:
+    """Undo `_to_plain`. `arrays` has those already restored, so that a shared one stays shared."""
     if type(value) in (list, tuple):
         return type(value)(_from_plain(item, arrays) for item in value)
     if type(value) is not dict:
