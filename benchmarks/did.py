@@ -12,6 +12,7 @@ import pandas as pd
 from scipy import stats
 
 import invreg
+from invreg.models.did.effect_tests import choose_test
 
 LEVEL, DRAWS, PERIODS, BATCH = 0.05, 199, 11, 100
 # The number of units, and the first treated period of each treated one.
@@ -60,14 +61,14 @@ def nulls(data: pd.DataFrame, count: int, rng) -> dict[str, np.ndarray]:
 
 def our_test(res, data: pd.DataFrame):
     """Return the p-values of many outcomes as a function, which spares a fit for each."""
-    estimator = res._estimator
-    test, _ = estimator._test(estimator.effects.emphasis(0), res.design.y)
-    own = test.pvalues(data.y.to_numpy()[None], DRAWS, res.seed)[0]
-    assert np.isclose(own, res.pvalue, rtol=0.01), "the shortcut differs from did_test"
+    test = choose_test(res._estimator.hypothesis_for(0))
+    on_data = test.pvalues(data.y.to_numpy()[None])[0]
+    assert np.isclose(on_data, res.pvalue, rtol=0.01), "the shortcut differs from did_test"
 
     def pvalues(outcomes: np.ndarray) -> np.ndarray:
         parts = np.split(outcomes, len(outcomes) // BATCH)
-        return np.concatenate([test.pvalues(part, DRAWS, seed) for seed, part in enumerate(parts)])
+        by_part = [test.on_other_draws(seed).pvalues(part) for seed, part in enumerate(parts)]
+        return np.concatenate(by_part)
 
     return pvalues
 
@@ -130,16 +131,17 @@ def heavy_unit(n_treated: int, weight: float, count: int, rng) -> dict[str, floa
     data = panel(30, [6] * n_treated)
     is_heavy, d = data.unit.to_numpy() == 0, data.d.to_numpy()
     weights, errors = np.where(is_heavy, weight, 1.0), rng.normal(size=(count, len(data)))
-    own = d * (is_heavy - np.average(is_heavy, weights=d * weights))
+    unequal = d * (is_heavy - np.average(is_heavy, weights=d * weights))
     found = {}
     for method in ("auto", "studentized"):
         res = fitted(data, weights=weights, method=method)
-        test, effects = our_test(res, data), res._estimator.effects
+        test = our_test(res, data)
         for name, scale in (("equal variances", 1), ("3 times noisier", 3)):
             noise = errors * np.where(is_heavy, scale, 1)
-            rates = [np.mean(test(noise + scale * gap * own) <= LEVEL) for gap in (0, 0.5, 1, 2)]
+            outcomes = (noise + scale * gap * unequal for gap in (0, 0.5, 1, 2))
+            rates = [np.mean(test(y) <= LEVEL) for y in outcomes]
             found[f"{method}, {name}"] = 100 * max(rates)
-        effect = 3 * np.linalg.norm(effects.rule(effects.panel, effects.emphasis(0)).w) * d
+        effect = 3 * np.linalg.norm(res._estimator.hypothesis_for(0).contrast.w) * d
         found[f"{method}, power"] = 100 * np.mean(test(errors + effect) <= LEVEL)
     return found
 
@@ -160,8 +162,10 @@ def main() -> None:
     print(table.round(1).to_string(), flush=True)
     for design in ((8, 40), (5, 10), (3, 10), (2, 10)):
         print(design, heavy_unit(*design, arguments.replications, np.random.default_rng(0)))
-    for name in ("8 of 30", "21 of 50, as in the castle data") * bool(arguments.joint):
-        print(name, joint_tests(panel(*DESIGNS[name]), arguments.joint, np.random.default_rng(0)))
+    if arguments.joint:
+        for name in ("8 of 30", "21 of 50, as in the castle data"):
+            rng = np.random.default_rng(0)
+            print(name, joint_tests(panel(*DESIGNS[name]), arguments.joint, rng))
 
 
 if __name__ == "__main__":

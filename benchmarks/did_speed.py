@@ -1,6 +1,6 @@
 """Time an event study against pyfixest's did2s: python benchmarks/did_speed.py
 
-Each contestant runs in a process of its own, from DataFrame to table. The time is the processor's,
+Each package runs in a process of its own, from DataFrame to table. The time is the processor's,
 for the second call, since the first one loads modules and compiles.
 """
 
@@ -19,7 +19,8 @@ PERIODS = 20
 
 def panel(n_units: int) -> pd.DataFrame:
     """A third of the units are never treated, and the others adopt in ten cohorts."""
-    rng, (unit, period) = np.random.default_rng(0), np.divmod(np.arange(n_units * PERIODS), PERIODS)
+    rng = np.random.default_rng(0)
+    unit, period = np.divmod(np.arange(n_units * PERIODS), PERIODS)
     first = rng.choice([*range(6, 16), *[np.inf] * 5], n_units)[unit]
     d, since = 1 * (period >= first), np.where(np.isinf(first), -1, period - first).astype(int)
     y = rng.normal(size=n_units)[unit] + 0.1 * d * (1 + since) + rng.normal(size=len(unit))
@@ -41,9 +42,9 @@ def with_pyfixest(data: pd.DataFrame) -> float:
     return table["Estimate"][table.index.str.contains(r"[:\[.]3\]?$")].item()
 
 
-def measure(contestant: str, n_units: int) -> dict[str, float]:
+def measure(package: str, n_units: int) -> dict[str, float]:
     warnings.simplefilter("ignore")
-    run, data = globals()[f"with_{contestant}"], panel(n_units)
+    run, data = globals()[f"with_{package}"], panel(n_units)
     run(panel(300))
     start = time.process_time()
     estimate = run(data)

@@ -1,7 +1,4 @@
-"""The results of a difference in differences.
-
-Differences in differences, with staggered adoption.
-"""
+"""`did_test`, the difference in differences under staggered adoption, and its results."""
 
 import math
 from dataclasses import replace
@@ -21,6 +18,7 @@ from invreg.models.did.estimator import DiDEstimator
 from invreg.models.did.inputs import read_staggered
 from invreg.models.did.intervals import OneTreatedFunction
 from invreg.notes import issue
+from invreg.phrases import counted
 from invreg.report.content import ModelFacts
 from invreg.results.base import Results
 from invreg.results.hypothesis import HypothesisResult
@@ -64,7 +62,7 @@ class DiDResults(Results, kind="DiDResults"):
     def method(self) -> str:
         """The test of the average effect: "studentized", "block-t" or "lau-li"."""
         self._estimator.coefficients.pvalues([0])
-        return self._estimator.methods[0]
+        return self._estimator.coefficients.assessments[0].method
 
     @property
     def n_resamples(self) -> int:
@@ -88,7 +86,7 @@ class DiDResults(Results, kind="DiDResults"):
             The columns of `summary_frame`; ``band_lower`` and ``band_upper``, which cover all the
             rows at once; ``treated``, the number of treated clusters; and the test's ``method``.
         """
-        return self._frame(self._estimator.effects.events, "event_time", alpha)
+        return self._effects_table(self._estimator.effects.events, "event_time", alpha)
 
     def cohorts(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the average effects by date of adoption.
@@ -103,7 +101,7 @@ class DiDResults(Results, kind="DiDResults"):
         pandas.DataFrame
             With the columns of `event_study`, by the date as text.
         """
-        return self._frame(self._estimator.effects.cohorts, "cohort", alpha)
+        return self._effects_table(self._estimator.effects.cohorts, "cohort", alpha)
 
     def pretrend_test(self) -> HypothesisResult:
         """Test that the placebo effects before adoption are all zero.
@@ -135,7 +133,7 @@ class DiDResults(Results, kind="DiDResults"):
         """
         positions = self._positions(term)
         function = self._function(positions[0], "two-sided")
-        if positions[1:] or not isinstance(function, OneTreatedFunction):
+        if len(positions) > 1 or not isinstance(function, OneTreatedFunction):
             raise InvregError(
                 "Only a single effect with one treated cluster has a breakdown value."
             )
@@ -159,7 +157,7 @@ class DiDResults(Results, kind="DiDResults"):
             errors = f"errors are independent across {cluster}, and normal"
         if self.method == "block-t":
             errors += ", with the same expected effect in each block"
-        cohorts = f"{len(effects.cohorts):,} cohort{'s' * (len(effects.cohorts) > 1)}"
+        cohorts = counted(len(effects.cohorts), "cohort")
         treated = f"{effects.n_treated[0]:,} of {count:,} clusters, in {cohorts}"
         return replace(
             facts,
@@ -176,7 +174,8 @@ class DiDResults(Results, kind="DiDResults"):
             enumerated=facts.enumerated and bool(self.n_resamples),
         )
 
-    def _frame(self, positions: list[int], name: str, alpha: float) -> pd.DataFrame:
+    def _effects_table(self, positions: list[int], name: str, alpha: float) -> pd.DataFrame:
+        """Return the table of some effects, under an index called `name`."""
         estimator, terms = self._estimator, [self.design.names[j] for j in positions]
         frame = self.summary_frame(terms, alpha)
         bands = self.conf_int(alpha, terms, simultaneous=True)
@@ -184,7 +183,7 @@ class DiDResults(Results, kind="DiDResults"):
             band_lower=bands[0],
             band_upper=bands[1],
             treated=np.take(estimator.effects.n_treated, positions),
-            method=[estimator.methods[j] for j in positions],
+            method=[estimator.coefficients.assessments[j].method for j in positions],
         )
         return frame.set_axis(pd.Index([estimator.effects.labels[j] for j in positions], name=name))
 

@@ -1,12 +1,14 @@
-"""Test an average effect by flipping clusters.
+"""The tests of one average effect, and the choice among them. Start at `choose_test`.
 
-The estimate ``w @ y`` is that of instrumental variables, with w as the instrument for the target
-rows' dummy D. So the null b is tested by testing w in the regression of ``y - b * D``. Other
-treated rows have no weight and are left out, so that their effects do not enter the errors.
+The estimate is ``w @ y``. Which test suits it depends on how many clusters are treated:
 
-Test an average effect that has too few treated or control clusters to flip.
+- `Flips` flips the signs of clusters, and `ScoreFlips` is its limit among many clusters.
+- `BlockT` serves an effect that has too few treated or control clusters to flip.
+- `OneTreated` serves an effect with a single treated cluster.
 """
 
+from abc import abstractmethod
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -21,32 +23,388 @@ from invreg.core.intervals.pvalue_function import PValueFunction
 from invreg.core.linalg.algebra import norm
 from invreg.core.linalg.least_squares import LeastSquares, NullSplit, split_columns
 from invreg.core.linalg.units import BlockFacts, Units
-from invreg.core.options import PROJECTION, FitOptions
-from invreg.core.protocol import HypothesisTest, Inversion
+from invreg.core.options import PROJECTION
+from invreg.core.protocol import AssessedResult, HypothesisTest, Inversion
 from invreg.core.runner import Procedure, Runner
-from invreg.core.signflip import at_least, pvalue_of
+from invreg.core.signflip import TestResult, at_least, pvalue_of
 from invreg.core.tolerances import EPS, PERFECT_FIT_ROUNDINGS, SPANNED_LENGTH
-from invreg.models.did.effects import Contrast, Panel, Rule, TwoWayFit
+from invreg.estimators.fit import Fit
+from invreg.models.did import notes
+from invreg.models.did.effects import Contrast, Effects, Panel, TwoWayFit
 from invreg.models.did.intervals import (
     OneTreatedFunction,
     UnevenBlocksFunction,
     block_t_pvalues,
     lau_li_pvalues,
 )
-from invreg.notes import legacy
 
-_NO_BLOCKS = (
-    "The block t-test needs two blocks, each with a treated cluster and an untreated one to "
-    "compare it with."
-)
-_NO_CONTROLS = (
-    "One treated cluster needs two others that are untreated in all of its periods, and whose "
-    "outcomes change by different amounts."
-)
-_LOW_RHO = (
-    "Its treated cluster is smaller than some controls, so independent errors alone can make it "
-    "{0:g} times as noisy. Leave `rho` out, or use `rho={0:g}` or more."
-)
+# Five clusters give no two-sided p-value below 2 / 2**5, which is above 5%. TUNED
+DID_MIN_CLUSTERS_TO_FLIP = 6
+# Treated clusters are balanced if their effective number reaches this fraction of them. TUNED
+DID_BALANCED_FRACTION = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class EffectHypothesis:
+    """The null that an average effect on the outcome `y` equals `value`."""
+
+    fit: Fit  # has the draws, the options and the checks of the assumptions
+    effects: Effects
+    aggregation: Floats  # the aggregation weights that define the average
+    y: Floats
+    value: float = 0.0
+    alternative: str = "two-sided"
+
+    @cached_property
+    def contrast(self) -> Contrast:
+        contrast = self.effects.rule(self.effects.panel, self.aggregation)
+        assert contrast is not None  # `Effects` lists only those that can be estimated
+        return contrast
+
+    @cached_property
+    def flipped_rows(self) -> Bools:
+        """All but the treated rows outside the average, whose effects would enter the errors."""
+        return ~self.effects.panel.treated | self.contrast.target
+
+    @cached_property
+    def n_treated(self) -> int:
+        """The number of clusters that have rows in the average."""
+        return self.effects.panel.count_clusters(self.contrast.target)
+
+    @cached_property
+    def n_controls(self) -> int:
+        """The number of clusters that the estimate compares with, in the average's periods."""
+        panel, target = self.effects.panel, self.contrast.target
+        in_periods = (np.bincount(panel.period, target) > 0)[panel.period]
+        return panel.count_clusters(in_periods & ~target & _is_nonzero(self.contrast.w))
+
+    @cached_property
+    def is_unbalanced(self) -> bool:
+        """Whether one or two of the treated clusters outweigh the others in the average.
+
+        Their errors can then hide that their effects differ from the others', and the many small
+        clusters, which agree with each other, reject the true average.
+        """
+        weights = self.contrast.averaging_weights(self.effects.panel.cluster)
+        effective_count = np.sum(weights**2) ** 2 / np.sum(weights**4)
+        balanced_count = DID_BALANCED_FRACTION * np.count_nonzero(weights)
+        return bool(effective_count < min(heuristics.DID_MIN_EFFECTIVE_CLUSTERS, balanced_count))
+
+
+def choose_test(hypothesis: EffectHypothesis) -> "EffectTest":
+    """Return the test that the user asked for, or else the one that suits the design."""
+    method = hypothesis.effects.settings.method
+    if method == "studentized":
+        return _flips(hypothesis)
+    if method == "block-t":
+        return BlockT(hypothesis)
+    if hypothesis.n_treated == 1:
+        return OneTreated(hypothesis)
+
+    has_few = min(hypothesis.n_treated, hypothesis.n_controls) < DID_MIN_CLUSTERS_TO_FLIP
+    prefers_blocks = has_few or hypothesis.is_unbalanced
+    tried = []
+    for set_up in (BlockT, _flips) if prefers_blocks else (_flips, BlockT):
+        test = set_up(hypothesis)
+        if test.assessment.testable and test.assessment.limiting_pvalue <= notes.LEVEL:
+            return test
+        tried.append(test)
+    # Neither has power, so take the first that at least has a p-value.
+    return next((test for test in tried if test.assessment.testable), tried[0])
+
+
+def _flips(hypothesis: EffectHypothesis) -> "EffectTest":
+    """Return the test by sign flips, in its quick form if leverage is negligible."""
+    panel, draws = hypothesis.effects.panel, hypothesis.fit.draws
+    partial_leverages = np.bincount(panel.cluster, hypothesis.contrast.w**2 / panel.weights)
+    if partial_leverages.max() <= heuristics.DID_NEGLIGIBLE_LEVERAGE * partial_leverages.sum():
+        null_fit = TwoWayFit(panel, hypothesis.flipped_rows)
+        if null_fit.n_columns <= heuristics.DID_NEGLIGIBLE_LEVERAGE * null_fit.df_resid:
+            return ScoreFlips(hypothesis, draws, null_fit)
+    return Flips(hypothesis, draws)
+
+
+class EffectTest(HypothesisTest):
+    """A test that is inverted once, and reads its assessment and its p-value from the inversion.
+
+    Its `pvalues` are two-sided whatever the alternative, as `calibration()` needs no others.
+    """
+
+    method: str
+
+    def __init__(self, hypothesis: EffectHypothesis):
+        self.hypothesis = hypothesis
+        self._panel, self._contrast = hypothesis.effects.panel, hypothesis.contrast
+        self.root_weights = hypothesis.fit.regression.root_weights
+
+    @property
+    def assessment(self) -> Assessment:  # type: ignore[override]
+        return self._inversion[0]
+
+    def invert(self) -> Inversion:
+        return self._inversion
+
+    def run(self, n_jobs: int | None = None) -> AssessedResult:
+        assessment, function = self._inversion
+        if function is None:
+            return TestResult(np.nan, np.zeros(0), np.nan, 0.0, False, self.method, "t"), assessment
+        value, alternative = self.hypothesis.value, self.hypothesis.alternative
+        observed, null = function.statistics(value, alternative)
+        sign = -1 if alternative == "less" else 1  # the function made large values extreme
+        result = TestResult(
+            statistic=sign * float(observed[0]),
+            null=sign * null,
+            pvalue=float(function.pvalues(np.array([value]), alternative)[0]),
+            tied=function.tied(),
+            enumerated=function.count > 0 and self.hypothesis.fit.draws.enumerated,
+            method=self.method,
+            statistic_name="projection" if function.count else "t",
+        )
+        return result, assessment
+
+    @cached_property
+    def _inversion(self) -> Inversion:
+        assessment, function = self._invert(self.hypothesis.y)
+        if function is not None:
+            direction = self._contrast.w / self.root_weights
+            checks = self.hypothesis.fit.runner.parts[0].checks
+            assessment = checks.applied(assessment, lambda: direction[:, None] / norm(direction))
+        return replace(assessment, method=self.method), function
+
+    @abstractmethod
+    def _invert(self, y: Floats) -> Inversion:
+        """Invert the test, without the checks of the whole fit, such as that for skewness."""
+
+
+class Flips(EffectTest):
+    """The studentized test, with its leverage correction and its guard.
+
+    The estimate ``w @ y`` is that of instrumental variables, with w as the instrument for the dummy
+    D of the rows in the average. So the null b is tested by testing w in the regression of
+    ``y - b * D``. Other treated rows have no weight, and are left out of that regression.
+    """
+
+    method = "studentized"
+
+    def __init__(
+        self, hypothesis: EffectHypothesis, draws: Draws, prepared: HypothesisTest | None = None
+    ):
+        super().__init__(hypothesis)
+        self._draws, self._rows, self._prepared = draws, hypothesis.flipped_rows, prepared
+
+    def _invert(self, y: Floats) -> Inversion:
+        if self.hypothesis.n_treated == 1:
+            return Assessment.untestable(notes.one_cluster_to_flip()), None
+        assessment, function = self._invert_flips(y)
+        if function is not None and self.hypothesis.is_unbalanced:
+            offer_auto = self.hypothesis.effects.settings.method != "auto"
+            reason = notes.unbalanced_treated_clusters(offer_auto)
+            assessment = replace(assessment, guarantee="none", reasons=(reason,))
+        return assessment, function
+
+    def _invert_flips(self, y: Floats) -> Inversion:
+        runner, split = self._runner(y)
+        return runner.invert_along(split, self._contrast.target[self._rows].astype(float))
+
+    def pvalues(self, outcomes: Floats) -> Floats:
+        return self._regression_test().pvalues(outcomes[:, self._rows])
+
+    def on_first_draws(self, n_resamples: int) -> "Flips":
+        prepared = self._regression_test().on_first_draws(n_resamples)
+        return Flips(self.hypothesis, self._draws.first(n_resamples), prepared)
+
+    def on_other_draws(self, seed: int) -> "Flips":
+        prepared = self._regression_test().on_other_draws(seed)
+        return Flips(self.hypothesis, self._draws.afresh(seed), prepared)
+
+    def _regression_test(self) -> HypothesisTest:
+        """Return the test of w for simulated outcomes. It is set up once, on an arbitrary one."""
+        if self._prepared is None:
+            runner, split = self._runner(np.random.default_rng(0).normal(size=len(self._rows)))
+            self._prepared = runner.prepare(split, PROJECTION, keep_rows=True)
+        return self._prepared
+
+    def _runner(self, y: Floats) -> tuple[Runner, NullSplit]:
+        rows, panel = self._rows, self._panel.take(self._rows)
+        regression, split = regression_on(panel, y[rows], self._contrast.w[rows])
+        # Every cluster has an untreated row, so all effects share their draws.
+        draws = self._draws.on_units(Units(len(panel.unit), panel.cluster))
+        return Runner([Procedure(regression, draws, self.hypothesis.fit.options)]), split
+
+
+class ScoreFlips(Flips):
+    """The limit of `Flips` among many clusters: it flips their scores, at a fixed variance.
+
+    That takes one pass over the rows. `null_fit` is the two-way model on the flipped rows.
+    """
+
+    def __init__(self, hypothesis: EffectHypothesis, draws: Draws, null_fit: TwoWayFit):
+        super().__init__(hypothesis, draws)
+        self._null_fit = null_fit
+
+    def _invert_flips(self, y: Floats) -> Inversion:
+        w, dummy = self._contrast.w, self._contrast.target.astype(float)
+        estimate = float(w @ (y - y.mean()))
+        # The scores are linear in the null value, so their value and their slope suffice.
+        scores, slopes = self._scores(y - estimate * dummy), self._scores(dummy)
+        noise = PERFECT_FIT_ROUNDINGS * EPS * float(np.abs(w) @ np.abs(y))
+        unit = norm(scores) if norm(scores) > noise else 0.0
+        line = np.array([scores / (unit or np.inf), slopes])
+        variance, sums = products(line[:, :, None], True), self._signed_sums(line)
+        null = Curves(sums, np.broadcast_to(variance, (3, sums.shape[1])))
+        observed = Curves(np.array([[0.0], [1.0]]), variance)
+        assessment = Assessment("asymptotic", draws=(DrawFacts.of(self._draws),))
+        return assessment, PValueFunction(null, observed, False, estimate, unit, noise)
+
+    def pvalues(self, outcomes: Floats) -> Floats:
+        scores = np.array([self._scores(y) for y in outcomes])
+        hits = at_least(self._signed_sums(scores) ** 2, scores.sum(axis=1)[:, None] ** 2)
+        return np.asarray(pvalue_of(hits.sum(axis=1), self._draws.count, self._draws.enumerated))
+
+    def on_first_draws(self, n_resamples: int) -> "ScoreFlips":
+        return ScoreFlips(self.hypothesis, self._draws.first(n_resamples), self._null_fit)
+
+    def on_other_draws(self, seed: int) -> "ScoreFlips":
+        return ScoreFlips(self.hypothesis, self._draws.afresh(seed), self._null_fit)
+
+    def _scores(self, y: Floats) -> Floats:
+        by_row = self._contrast.w * self._null_fit.residuals(y)
+        return np.bincount(self._panel.cluster, by_row).astype(float)
+
+    def _signed_sums(self, terms: Floats) -> Floats:
+        """Sum each row of (vectors, clusters) `terms` under the signs of each draw."""
+        sums = np.empty((len(terms), self._draws.count))
+        for start, stop, part in self._draws.sums(terms):
+            sums[:, start:stop] = part
+        return sums
+
+
+class BlockT(EffectTest):
+    """It estimates the effect within blocks of clusters, and takes the t-test of the estimates."""
+
+    method = "block-t"
+
+    def __init__(self, hypothesis: EffectHypothesis):
+        """Assign the sorted clusters in turn to the most blocks that can each give an estimate."""
+        super().__init__(hypothesis)
+        self._block_contrasts = np.zeros((0, len(hypothesis.y)))
+        ranks = self._cluster_ranks()
+        most = min(hypothesis.n_treated, hypothesis.n_controls, heuristics.DID_MAX_BLOCKS)
+        for count in range(most, 1, -1):
+            blocks = (ranks % count)[self._panel.cluster]
+            contrasts = [self._contrast_within(blocks == block) for block in range(count)]
+            if all(w is not None for w in contrasts):
+                self._block_contrasts = np.array(contrasts)
+                self._facts = BlockFacts(blocks, self._contrast.averaging_weights(blocks), 0)
+                break
+
+    def _invert(self, y: Floats) -> Inversion:
+        contrasts = self._block_contrasts
+        if not len(contrasts):
+            return Assessment.untestable(notes.no_blocks_with_both_groups()), None
+        noise = PERFECT_FIT_ROUNDINGS * EPS * float((np.abs(contrasts) @ np.abs(y)).max())
+        centred = y - y.mean()
+        by_block, estimate = contrasts @ centred, float(self._contrast.w @ centred)
+        function = UnevenBlocksFunction.of(by_block, estimate, self._error_ratio, noise)
+        return Assessment("exact-if-normal", blocks=self._facts), function
+
+    def pvalues(self, outcomes: Floats) -> Floats:
+        by_block, estimates = outcomes @ self._block_contrasts.T, outcomes @ self._contrast.w
+        return block_t_pvalues(by_block, estimates, self._error_ratio)
+
+    def _cluster_ranks(self) -> Ints:
+        """Rank the clusters in the average first, then by date of adoption, size and label."""
+        panel, label_ranks = self._panel, self.hypothesis.effects.label_ranks
+        is_target = np.bincount(panel.cluster, self._contrast.target) > 0
+        adoption = np.zeros(len(label_ranks))
+        np.maximum.at(adoption, panel.cluster, panel.first)
+        sizes = np.bincount(panel.cluster)
+        return np.argsort(np.lexsort((label_ranks, sizes, adoption, ~is_target)))
+
+    def _contrast_within(self, rows: Bools) -> Floats | None:
+        """Return the weights of the estimate from some rows alone; None if they give none."""
+        rule, aggregation = self.hypothesis.effects.rule, self.hypothesis.aggregation
+        if (contrast := rule(self._panel.take(rows), aggregation[rows])) is None:
+            return None
+        w = np.zeros(len(rows))
+        w[rows] = contrast.w
+        return w
+
+    @cached_property
+    def _error_ratio(self) -> float:
+        """The most that the estimate's standard error is, as a multiple of the blocks' mean's.
+
+        The errors are those of independent rows, or shocks to the treated clusters' effects.
+        """
+        panel, target = self._panel, self._contrast.target
+        contrasts = np.vstack([self._contrast.w, self._block_contrasts])
+        by_cluster = np.array([np.bincount(panel.cluster, w * target) for w in contrasts])
+        variances = [contrasts**2 @ by_row for by_row in _row_variances(panel)]
+        variances.append((by_cluster**2).sum(axis=1))
+        largest = max(variance[0] / variance[1:].sum() for variance in variances)
+        return len(self._block_contrasts) * float(np.sqrt(largest))
+
+
+class OneTreated(EffectTest):
+    """Lau and Li's test. It takes the treated cluster's contrast of periods in each control too."""
+
+    method = "lau-li"
+
+    def __init__(self, hypothesis: EffectHypothesis):
+        from scipy.sparse import csr_array
+
+        super().__init__(hypothesis)
+        panel, contrast = self._panel, self._contrast
+        in_treated = panel.cluster == panel.cluster[contrast.target][0]
+        self._treated_contrast = contrast.w * in_treated
+        by_period = np.bincount(panel.period, self._treated_contrast).astype(float)
+        needed = _is_nonzero(by_period)
+        # A control is a unit that the estimator uses, and that is untreated in all those periods.
+        in_used_unit = (np.bincount(panel.unit, _is_nonzero(contrast.w)) > 0)[panel.unit]
+        usable = needed[panel.period] & ~panel.treated & ~in_treated & in_used_unit
+        is_complete = np.bincount(panel.unit, usable) == needed.sum()
+        rows = np.flatnonzero(usable & is_complete[panel.unit])
+        # A cluster of several units takes their weighted mean.
+        sizes = np.bincount(panel.unit, panel.weights * usable)[panel.unit[rows]]
+        clusters, codes = np.unique(panel.cluster[rows], return_inverse=True)
+        fractions = sizes * needed.sum() / np.bincount(codes, sizes)[codes]
+        entries = by_period[panel.period[rows]] * fractions, (codes, rows)
+        self._control_contrasts = csr_array(entries, shape=(len(clusters), len(in_treated)))
+        self._has_covariates = bool(panel.X.shape[1] or panel.effects)
+        rho = hypothesis.effects.settings.rho
+        self._rho = self._implied_rho if rho is None else rho
+
+    def _invert(self, y: Floats) -> Inversion:
+        function = None
+        if self._control_contrasts.shape[0] > 1:
+            treated, controls = self._estimates(y[None] - y.mean())
+            function = OneTreatedFunction.of(treated[0], controls[0], self._rho)
+        if function is None:
+            return Assessment.untestable(notes.too_few_control_clusters()), None
+        assessment = Assessment("asymptotic" if self._has_covariates else "exact-if-normal")
+        if max(self._rho, 1) < self._implied_rho:
+            assessment = replace(assessment, reasons=(notes.rho_too_low(self._implied_rho),))
+        return assessment, function
+
+    def pvalues(self, outcomes: Floats) -> Floats:
+        return lau_li_pvalues(*self._estimates(outcomes), self._rho)
+
+    @cached_property
+    def _implied_rho(self) -> float:
+        """The least rho that holds both for independent rows and for shocks to whole clusters."""
+        squares = self._control_contrasts.power(2)
+        ratio = max(
+            np.max(self._treated_contrast**2 @ variances / (squares @ variances), initial=1.0)
+            for variances in _row_variances(self._panel)
+        )
+        # It is rounded up to one decimal, so that the reported value is the one used.
+        return float(np.ceil(np.round(10 * np.sqrt(ratio), 6)) / 10)
+
+    def _estimates(self, outcomes: Floats) -> tuple[Floats, Floats]:
+        """Return each outcome's contrast in the treated cluster, and those in the controls."""
+        if self._has_covariates:
+            outcomes = np.array([self._panel.untreated_fit.residuals(y) for y in outcomes])
+        return outcomes @ self._treated_contrast, (self._control_contrasts @ outcomes.T).T
 
 
 def regression_on(panel: Panel, y: Floats, w: Floats) -> tuple[LeastSquares, NullSplit]:
@@ -61,226 +419,11 @@ def regression_on(panel: Panel, y: Floats, w: Floats) -> tuple[LeastSquares, Nul
     return regression, split_columns(regression, [panel.X.shape[1]], np.zeros(1))
 
 
-class Flips:
-    """The studentized test, with its leverage correction and its guard."""
-
-    method = "studentized"
-
-    def __init__(self, panel: Panel, contrast: Contrast, draws: Draws, options: FitOptions):
-        self._panel, self._contrast, self._draws, self._options = panel, contrast, draws, options
-        self._rows = ~panel.treated | contrast.target
-
-    def invert(self, y: Floats) -> Inversion:
-        runner, split = self._runner(y)
-        return runner.invert_along(split, 1.0 * self._contrast.target[self._rows])
-
-    def pvalues(self, outcomes: Floats, n_draws: int, seed: int) -> Floats:
-        """Return the p-values of (outcomes, rows) simulated outcomes, at a null of zero."""
-        test = self._prepared.on_first_draws(n_draws).on_other_draws(seed)
-        return test.pvalues(outcomes[:, self._rows])
-
-    @cached_property
-    def _prepared(self) -> HypothesisTest:
-        runner, split = self._runner(np.random.default_rng(0).normal(size=len(self._rows)))
-        return runner.prepare(split, PROJECTION, keep_rows=True)
-
-    def _runner(self, y: Floats) -> tuple[Runner, NullSplit]:
-        rows, panel = self._rows, self._panel.take(self._rows)
-        regression, split = regression_on(panel, y[rows], self._contrast.w[rows])
-        # Every cluster has an untreated row, so all effects share their draws.
-        draws = self._draws.on_units(Units(len(panel.unit), panel.cluster))
-        return Runner([Procedure(regression, draws, self._options)]), split
-
-
-class ScoreFlips(Flips):
-    """What that test tends to among many clusters: flips of their scores, in one pass."""
-
-    def invert(self, y: Floats) -> Inversion:
-        estimate, target = float(self._contrast.w @ (y - y.mean())), 1.0 * self._contrast.target
-        scores, slopes = self._scores(y - estimate * target), self._scores(target)
-        noise = PERFECT_FIT_ROUNDINGS * EPS * float(np.abs(self._contrast.w) @ np.abs(y))
-        unit = norm(scores) if norm(scores) > noise else 0.0
-        line = np.array([scores / (unit or np.inf), slopes])
-        bottom, sums = products(line[:, :, None], True), _signed_sums(self._draws, line)
-        null = Curves(sums, np.broadcast_to(bottom, (3, sums.shape[1])))
-        observed = Curves(np.array([[0.0], [1.0]]), bottom)
-        assessment = Assessment("asymptotic", draws=(DrawFacts.of(self._draws),))
-        return assessment, PValueFunction(null, observed, False, estimate, unit, noise)
-
-    def pvalues(self, outcomes: Floats, n_draws: int, seed: int) -> Floats:
-        scores = np.array([self._scores(y) for y in outcomes])
-        draws = self._draws.first(n_draws).afresh(seed)
-        hits = at_least(_signed_sums(draws, scores) ** 2, scores.sum(axis=1)[:, None] ** 2)
-        return np.asarray(pvalue_of(hits.sum(axis=1), draws.count, draws.enumerated))
-
-    @cached_property
-    def fit(self) -> TwoWayFit:
-        return TwoWayFit(self._panel, self._rows)
-
-    def _scores(self, y: Floats) -> Floats:
-        return np.bincount(self._panel.cluster, self._contrast.w * self.fit.residuals(y)).astype(
-            float
-        )
-
-
-def flips_of(panel: Panel, contrast: Contrast, draws: Draws, options: FitOptions) -> Flips:
-    """Return the test that the design needs."""
-    shares = np.bincount(panel.cluster, contrast.w**2 / panel.weights)
-    if shares.max() <= heuristics.DID_NEGLIGIBLE_LEVERAGE * shares.sum():
-        test = ScoreFlips(panel, contrast, draws, options)
-        if test.fit.n_columns <= heuristics.DID_NEGLIGIBLE_LEVERAGE * test.fit.df_resid:
-            return test
-    return Flips(panel, contrast, draws, options)
-
-
-def _signed_sums(draws: Draws, terms: Floats) -> Floats:
-    sums = np.empty((len(terms), draws.count))
-    for start, stop, part in draws.sums(terms):
-        sums[:, start:stop] = part
-    return sums
-
-
-def count_clusters(panel: Panel, contrast: Contrast) -> tuple[int, int]:
-    """Count the clusters with target rows, and those that give them their comparisons."""
-    periods = np.bincount(panel.period, contrast.target) > 0
-    compared = periods[panel.period] & ~contrast.target & _is_used(contrast.w)
-    treated, controls = (np.bincount(panel.cluster[rows]) for rows in (contrast.target, compared))
-    return int(np.count_nonzero(treated)), int(np.count_nonzero(controls))
-
-
-def is_unbalanced(panel: Panel, contrast: Contrast) -> bool:
-    """Say whether one or two of the treated clusters outweigh the others in an average.
-
-    Their errors can then hide that their effects differ from the others', and the many small
-    clusters, which agree with each other, reject the true average.
-    """
-    shares = np.bincount(panel.cluster, contrast.w * contrast.target)
-    carriers = np.sum(shares**2) ** 2 / np.sum(shares**4)  # the effective number, by variance
-    return bool(carriers < min(heuristics.DID_MIN_EFFECTIVE_CLUSTERS, np.count_nonzero(shares) / 2))
-
-
-class BlockT:
-    """Estimate the effect within blocks of clusters, and take the t-test of those estimates."""
-
-    method = "block-t"
-
-    def __init__(self, panel: Panel, rule: Rule, emphasis: Floats, whole: Contrast, ranks: Ints):
-        """Deal the clusters by their dates of adoption, and then by their `ranks`."""
-        is_target = np.bincount(panel.cluster, whole.target) > 0
-        first = np.zeros(len(ranks))
-        np.maximum.at(first, panel.cluster, panel.first)
-        places = np.argsort(np.lexsort((ranks, np.bincount(panel.cluster), first, ~is_target)))
-        self._contrasts, self._whole = np.zeros((0, len(emphasis))), whole.w
-        for count in range(min(*count_clusters(panel, whole), heuristics.DID_MAX_BLOCKS), 1, -1):
-            blocks = (places % count)[panel.cluster]
-            found = [_within(panel, rule, emphasis, blocks == block) for block in range(count)]
-            if all(w is not None for w in found):
-                self._contrasts = np.array(found)
-                self._stretch = _stretch(panel, whole, self._contrasts)
-                shares = np.bincount(blocks, whole.w * whole.target).astype(float)
-                self._facts = BlockFacts(blocks, shares, 0)
-                break
-
-    def invert(self, y: Floats) -> Inversion:
-        if not len(self._contrasts):
-            return Assessment.untestable(legacy("", _NO_BLOCKS)), None
-        noise = PERFECT_FIT_ROUNDINGS * EPS * float((np.abs(self._contrasts) @ np.abs(y)).max())
-        blocks, estimate = self._contrasts @ (y - y.mean()), float(self._whole @ (y - y.mean()))
-        function = UnevenBlocksFunction.of(blocks, estimate, self._stretch, noise)
-        return Assessment("exact-if-normal", blocks=self._facts), function
-
-    def pvalues(self, outcomes: Floats, n_draws: int, seed: int) -> Floats:
-        blocks, estimates = outcomes @ self._contrasts.T, outcomes @ self._whole
-        return block_t_pvalues(blocks, estimates, self._stretch)
-
-
-class OneTreated:
-    """Lau and Li's test: take the treated cluster's contrast of periods in each control too."""
-
-    method = "lau-li"
-
-    def __init__(self, panel: Panel, contrast: Contrast, rho: float | None):
-        from scipy.sparse import csr_array
-
-        self._panel = panel
-        is_own = panel.cluster == panel.cluster[contrast.target][0]
-        self._own = contrast.w * is_own
-        by_period = np.bincount(panel.period, self._own).astype(float)
-        needed = _is_used(by_period)
-        usable = needed[panel.period] & ~panel.treated & ~is_own & _lends_weight(panel, contrast)
-        rows = np.flatnonzero(
-            usable & (np.bincount(panel.unit, usable) == needed.sum())[panel.unit]
-        )
-        # A cluster of several units takes their weighted mean.
-        sizes = np.bincount(panel.unit, panel.weights * usable)[panel.unit[rows]]
-        clusters, codes = np.unique(panel.cluster[rows], return_inverse=True)
-        sizes = sizes * needed.sum() / np.bincount(codes, sizes)[codes]
-        entries = by_period[panel.period[rows]] * sizes, (codes, rows)
-        self._controls = csr_array(entries, shape=(len(clusters), len(is_own)))
-        self._is_adjusted = bool(panel.X.shape[1] or panel.effects)
-        implied = self._implied_rho()
-        self._rho = implied if rho is None else rho
-        self._reason = (
-            (legacy("", _LOW_RHO.format(implied)),) if max(self._rho, 1) < implied else ()
-        )
-
-    def invert(self, y: Floats) -> Inversion:
-        function = None
-        if self._controls.shape[0] > 1:
-            treated, controls = self._estimates(y[None] - y.mean())
-            function = OneTreatedFunction.of(treated[0], controls[0], self._rho)
-        if function is None:
-            return Assessment.untestable(legacy("", _NO_CONTROLS)), None
-        if self._is_adjusted:
-            return Assessment("asymptotic", self._reason), function
-        return Assessment("exact-if-normal", self._reason), function
-
-    def pvalues(self, outcomes: Floats, n_draws: int, seed: int) -> Floats:
-        return lau_li_pvalues(*self._estimates(outcomes), self._rho)
-
-    def _implied_rho(self) -> float:
-        """Return the least rho that holds both for independent rows and for clusters' shocks."""
-        squares = self._controls.power(2)
-        ratio = max(
-            np.max(self._own**2 @ variances / (squares @ variances), initial=1.0)
-            for variances in _row_variances(self._panel)
-        )
-        return float(np.ceil(np.round(10 * np.sqrt(ratio), 6)) / 10)  # up, to a number to report
-
-    def _estimates(self, outcomes: Floats) -> tuple[Floats, Floats]:
-        if self._is_adjusted:
-            outcomes = np.array([self._panel.untreated_fit.residuals(y) for y in outcomes])
-        return outcomes @ self._own, (self._controls @ outcomes.T).T
-
-
 def _row_variances(panel: Panel) -> tuple[Floats, Floats]:
     """Return the rows' variances if weights only define the average, and if they are precisions."""
     return np.ones(len(panel.weights)), 1 / panel.weights
 
 
-def _stretch(panel: Panel, whole: Contrast, blocks: Floats) -> float:
-    """Return the most that the estimate's standard error is, as a multiple of the plain mean's.
-
-    The errors are those of independent rows, or shocks to the treated clusters' effects.
-    """
-    contrasts = np.vstack([whole.w, blocks])
-    shares = np.array([np.bincount(panel.cluster, w * whole.target) for w in contrasts])
-    variances = [contrasts**2 @ rows for rows in _row_variances(panel)] + [(shares**2).sum(axis=1)]
-    return len(blocks) * float(np.sqrt(max(one[0] / one[1:].sum() for one in variances)))
-
-
-def _within(panel: Panel, rule: Rule, emphasis: Floats, rows: Bools) -> Floats | None:
-    if (contrast := rule(panel.take(rows), emphasis[rows])) is None:
-        return None
-    w = np.zeros(len(rows))
-    w[rows] = contrast.w
-    return w
-
-
-def _is_used(w: Floats) -> Bools:
+def _is_nonzero(w: Floats) -> Bools:
+    """Mark the weights that are more than rounding error."""
     return np.abs(w) > SPANNED_LENGTH * np.abs(w).max()
-
-
-def _lends_weight(panel: Panel, contrast: Contrast) -> Bools:
-    """Mark the rows of the units that the estimator takes as controls."""
-    return (np.bincount(panel.unit, _is_used(contrast.w)) > 0)[panel.unit]

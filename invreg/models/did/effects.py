@@ -1,11 +1,9 @@
-"""The arrays of a panel, and the fit of its two-way model to some of the rows.
+"""List the average effects that a staggered panel has, and estimate each as ``w @ y``.
 
-The estimators of an average effect, each as weights on the outcome.
-
-An average is named by its *emphasis*: a number for each row that multiplies the row's weight, and
-is zero for the rows outside it. Rows from before adoption give placebo effects.
-
-Which average effects a staggered panel has, and their estimates.
+An average is defined by its aggregation weights: a number for each row that multiplies the row's
+own weight, and is zero for the rows outside the average. Rows from before adoption give placebo
+effects. An estimator is a `Rule` that turns aggregation weights into the weights w on the outcome.
+The two rules are those of Borusyak, Jaravel and Spiess (2024), and Callaway and Sant'Anna (2021).
 """
 
 from collections.abc import Callable, Iterator
@@ -30,7 +28,7 @@ NO_COMPARISON = "treated rows without a comparison"
 
 @dataclass(frozen=True, eq=False)
 class Panel:
-    """Each array has one entry for each row."""
+    """The arrays of a panel, each with one entry for each row."""
 
     unit: Ints
     period: Ints  # in the order of time
@@ -51,7 +49,7 @@ class Panel:
 
     @cached_property
     def table(self) -> Ints:
-        """The row of each unit and period, or -1."""
+        """The row of each unit and period, or -1 if there is none."""
         rows = np.full((self.unit.max() + 1, self.period.max() + 1), -1)
         rows[self.unit, self.period] = np.arange(len(self.unit))
         return rows
@@ -67,7 +65,7 @@ class Panel:
             for codes in (self.period, *self.effects)
         ]
         if self.X.shape[1]:
-            # The means would cost digits in the Gram matrix, and the units' effects hold them.
+            # Remove the units' means, which are absorbed and would cost the Gram matrix digits.
             sums = np.column_stack([np.bincount(self.unit, column) for column in self.X.T])
             within = self.X - (sums / np.maximum(np.bincount(self.unit), 1)[:, None])[self.unit]
             lengths = column_norms(within)
@@ -76,16 +74,21 @@ class Panel:
         return hstack(parts, format="csr")
 
     def take(self, rows: Bools) -> "Panel":
-        """Return some of the rows, under the same codes."""
+        """Return some of the rows. Units, periods and clusters keep their codes."""
         arrays = {field.name: getattr(self, field.name) for field in fields(self)}
         effects = tuple(codes[rows] for codes in arrays.pop("effects"))
         return Panel(**{name: array[rows] for name, array in arrays.items()}, effects=effects)
 
+    def count_clusters(self, rows: Bools) -> int:
+        """Count the clusters that have any of these rows."""
+        return int(np.count_nonzero(np.bincount(self.cluster[rows])))
+
 
 class TwoWayFit:
-    """Weighted least squares on some rows, with the units' effects eliminated.
+    """Weighted least squares of the two-way model on some rows, with the units partialled out.
 
-    Unlike `LeastSquares`, it extends to the other rows, and it holds nothing dense by row.
+    Unlike `LeastSquares`, it predicts the other rows too, and it keeps no dense matrix that has a
+    row for each observation. Z stands for all the model's columns, and W for the weights.
     """
 
     def __init__(self, panel: Panel, rows: Bools):
@@ -98,21 +101,23 @@ class TwoWayFit:
         weighted = self._columns.copy()
         weighted.data *= np.repeat(self.weights, np.diff(weighted.indptr))
         by_unit = csc_array((np.ones(n), panel.unit, np.arange(n + 1))).tocsr()
-        self._sums = (by_unit @ weighted).toarray()
+        self._unit_sums = (by_unit @ weighted).toarray()
         gram = (self._columns.T @ weighted).toarray()
         scales = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1.0))
-        gram -= (self._sums.T * self._inverse_totals) @ self._sums
+        gram -= (self._unit_sums.T * self._inverse_totals) @ self._unit_sums
         squares, axes = np.linalg.eigh(gram / np.outer(scales, scales))
         axes, kept = axes / scales[:, None], squares > SPANNED_SQUARE
-        self._whitener, self._free = axes[:, kept] / np.sqrt(squares[kept]), axes[:, ~kept]
-        self.n_columns = int(kept.sum())  # the rank, less the units
+        self._whitener = axes[:, kept] / np.sqrt(squares[kept])
+        self._null_space = axes[:, ~kept]  # the slopes that the fitted rows leave undetermined
+        self.n_columns = int(kept.sum())  # the rank of Z, less the number of units
         self.df_resid = int(rows.sum() - np.count_nonzero(totals) - self.n_columns)
 
     def solve(self, vector: Floats) -> Floats:
-        """Return ``Z (Z'WZ)^+ Z' vector`` on all rows, where W is zero off the fitted ones."""
+        """Return ``Z (Z'WZ)^+ Z' vector`` on all rows, where W is zero outside the fitted ones."""
         means = np.bincount(self._unit, vector) * self._inverse_totals
-        slopes = self._whitener @ ((self._columns.T @ vector - means @ self._sums) @ self._whitener)
-        return means[self._unit] + self._within(slopes)
+        scores = self._columns.T @ vector - means @ self._unit_sums
+        slopes = self._whitener @ (scores @ self._whitener)
+        return means[self._unit] + self._demeaned_fit(slopes)
 
     def residuals(self, y: Floats) -> Floats:
         """Return y less its fitted or imputed values."""
@@ -121,15 +126,19 @@ class TwoWayFit:
         return y
 
     @cached_property
-    def imputes(self) -> Bools:
-        """Which rows' fitted values the fitted rows determine."""
-        free = self._free @ np.random.default_rng(0).uniform(1, 2, self._free.shape[1])
-        size = np.abs(self._columns @ free).max()
-        is_fixed = np.abs(self._within(free)) <= UNDETERMINED_SHARE * size
-        return is_fixed & (self._inverse_totals > 0)[self._unit]
+    def is_imputable(self) -> Bools:
+        """Mark the rows whose predicted values the fitted rows determine."""
+        # A random vector of the null space almost surely moves every other row's prediction.
+        mixture = np.random.default_rng(0).uniform(1, 2, self._null_space.shape[1])
+        slopes = self._null_space @ mixture
+        size = np.abs(self._columns @ slopes).max()
+        is_determined = np.abs(self._demeaned_fit(slopes)) <= UNDETERMINED_SHARE * size
+        return is_determined & (self._inverse_totals > 0)[self._unit]
 
-    def _within(self, slopes: Floats) -> Floats:
-        return self._columns @ slopes - (self._sums @ slopes * self._inverse_totals)[self._unit]
+    def _demeaned_fit(self, slopes: Floats) -> Floats:
+        """Return the columns times `slopes`, less each unit's mean over its fitted rows."""
+        unit_means = self._unit_sums @ slopes * self._inverse_totals
+        return self._columns @ slopes - unit_means[self._unit]
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,46 +148,53 @@ class Contrast:
     w: Floats
     target: Bools  # the rows whose effects it averages; their weights sum to one
 
+    def averaging_weights(self, groups: Ints) -> Floats:
+        """Return the weight that each group of rows has in the average."""
+        return np.bincount(groups, self.w * self.target).astype(float)
 
-Rule = Callable[[Panel, Floats], Contrast | None]  # None if no row has a comparison
+
+Rule = Callable[[Panel, Floats], Contrast | None]  # gives None if no row has a comparison
 
 
-def imputation(panel: Panel, emphasis: Floats) -> Contrast | None:
+def imputation(panel: Panel, aggregation: Floats) -> Contrast | None:
     """Compare rows with what the other untreated rows predict (Borusyak, Jaravel and Spiess)."""
-    placebo = (emphasis > 0) & ~panel.treated
+    placebo = (aggregation > 0) & ~panel.treated
     fit = TwoWayFit(panel, ~panel.treated & ~placebo) if placebo.any() else panel.untreated_fit
-    shares = emphasis * panel.weights * fit.imputes
-    if not shares.any():
+    averaging = aggregation * panel.weights * fit.is_imputable
+    if not averaging.any():
         return None
-    shares /= shares.sum()
-    return Contrast(shares - fit.weights * fit.solve(shares), shares > 0)
+    averaging /= averaging.sum()
+    return Contrast(averaging - fit.weights * fit.solve(averaging), averaging > 0)
 
 
-def callaway_santanna(panel: Panel, emphasis: Floats, only_never: bool) -> Contrast | None:
+def callaway_santanna(panel: Panel, aggregation: Floats, only_never: bool) -> Contrast | None:
     """Compare changes since the period before adoption with those of untreated units.
 
-    A comparison takes the units that have both of its periods, at their weights in the target's.
+    There is one comparison for each cohort and period. It takes the units that have both that
+    period and the base period, and weights them as in the former.
     """
-    table, w, target = panel.table, np.zeros(len(emphasis)), np.zeros(len(emphasis), dtype=bool)
-    first, never = np.zeros(len(table), dtype=np.intp), np.zeros(len(table), dtype=bool)
+    n_units, n_periods = panel.table.shape
+    w, target = np.zeros(len(aggregation)), np.zeros(len(aggregation), dtype=bool)
+    first, never = np.zeros(n_units, dtype=np.intp), np.zeros(n_units, dtype=bool)
     first[panel.unit], never[panel.unit] = panel.first, panel.never
-    wanted, width, sizes = emphasis > 0, table.shape[1], emphasis * panel.weights
-    for cell in np.unique(panel.first[wanted] * width + panel.period[wanted]):
-        cohort, period = divmod(int(cell), width)
-        if not 0 < cohort <= width or period == cohort - 1:
+    wanted, averaging = aggregation > 0, aggregation * panel.weights
+    for cell in np.unique(panel.first[wanted] * n_periods + panel.period[wanted]):
+        cohort, period = divmod(int(cell), n_periods)
+        if not 0 < cohort <= n_periods or period == cohort - 1:
             continue
-        now, base = table[:, period], table[:, cohort - 1]
+        now, base = panel.table[:, period], panel.table[:, cohort - 1]
         has_both = (now >= 0) & (base >= 0)
-        own = has_both & (first == cohort) & wanted[now]
+        treated = has_both & (first == cohort) & wanted[now]
         controls = has_both & (never if only_never else never | (first > max(period, cohort)))
-        if not (own.any() and controls.any()):
+        if not (treated.any() and controls.any()):
             continue
-        shares, others = sizes[now[own]], panel.weights[now[controls]]
-        for units, parts in ((own, shares), (controls, -others * (shares.sum() / others.sum()))):
-            w[now[units]] += parts
-            w[base[units]] -= parts
-        target[now[own]] = True
-    return Contrast(w / sizes[target].sum(), target) if target.any() else None
+        of_treated, of_controls = averaging[now[treated]], panel.weights[now[controls]]
+        of_controls = -of_controls * (of_treated.sum() / of_controls.sum())
+        for units, weights in ((treated, of_treated), (controls, of_controls)):
+            w[now[units]] += weights
+            w[base[units]] -= weights
+        target[now[treated]] = True
+    return Contrast(w / averaging[target].sum(), target) if target.any() else None
 
 
 @dataclass(frozen=True)
@@ -192,33 +208,34 @@ class Settings(Stored, kind="DiDSettings"):
 
 
 class Effects:
-    """The average effect on the treated, then those by event time, then those by cohort."""
+    """The average effect on the treated, then those by event time, then those by cohort.
+
+    `events`, `leads` and `cohorts` hold positions in that list, and `design` has a column for each
+    effect. `data` and `panel` lack the treated rows that have no comparison.
+    """
 
     def __init__(self, data: StaggeredDesign, settings: Settings):
-        self.rule, self.panel = _rule(data, settings), _arrays(data)
-        overall = self.rule(self.panel, 1.0 * data.treated)
+        self.settings, self.rule, self.panel = settings, _rule(data, settings), _panel(data)
+        overall = self.rule(self.panel, data.treated.astype(float))
         if overall is None:
-            others = _controls(data.design)
+            others = _control_names(data.design)
             hint = f" Check whether {listing(others)} marks the treated rows." if others else ""
             raise InvregError(f"No treated row has untreated rows to be compared with.{hint}")
         self.data = data.without(data.treated & ~overall.target, NO_COMPARISON)
         if self.data is not data:
-            self.panel = _arrays(self.data)
+            self.panel = _panel(self.data)
 
         y = self.data.design.y - self.data.design.y.mean()
-        found = [
+        estimable = [
             (term, label, contrast.target, contrast.w @ y)
             for term, label, rows in self._candidates()
-            if (contrast := self.rule(self.panel, 1.0 * rows))
+            if (contrast := self.rule(self.panel, rows.astype(float)))
         ]
-        terms, self.labels, targets, estimates = zip(*found, strict=True)
+        terms, self.labels, targets, estimates = zip(*estimable, strict=True)
         self.estimates = np.array(estimates)
-        self.n_treated = [
-            int(np.count_nonzero(np.bincount(self.panel.cluster[t]))) for t in targets
-        ]
-        self.events, self.cohorts = (
-            [j for j in range(1, len(terms)) if terms[j] == term] for term in (EVENT, COHORT)
-        )
+        self.n_treated = [self.panel.count_clusters(target) for target in targets]
+        self.events = [j for j, term in enumerate(terms) if term == EVENT]
+        self.cohorts = [j for j, term in enumerate(terms) if term == COHORT]
         self.leads = [j for j in self.events if self.labels[j] < 0]
         names = [f"{term}[{label}]" for term, label in zip(terms, self.labels, strict=True)]
         periods = tuple(self.labels[j] for j in self.events)
@@ -228,41 +245,50 @@ class Effects:
             X=np.array(targets).T,  # as booleans, since a large panel has many effects
             names=(data.treatment, *names[1:]),
             terms={EVENT: tuple(self.events), COHORT: tuple(self.cohorts), data.treatment: (0,)},
-            event_terms={EVENT: event | {"reference": self._references(settings, periods)}},
+            event_terms={EVENT: event | {"reference": self._references(periods)}},
         )
 
-    def emphasis(self, position: int) -> Floats:
-        """Return what multiplies the rows' weights in an effect, so that they sum to one."""
+    def aggregation_weights(self, position: int) -> Floats:
+        """Return an effect's aggregation weights. Times the rows' own weights, they sum to one."""
         rows = self.design.X[:, position]
         return rows / (self.panel.weights @ rows)
 
+    @cached_property
+    def label_ranks(self) -> Ints:
+        """Each cluster's rank by its label, which does not depend on the order of the rows."""
+        assert self.design.cluster is not None
+        return np.argsort(np.argsort(np.array(self.design.cluster.labels), kind="stable"))
+
     def _candidates(self) -> Iterator[tuple[str, Any, Bools]]:
+        """Yield the term, the label and the rows of each average, estimable or not."""
         data, treated = self.data, self.panel.treated
         yield "", "", treated
         since = np.round(data.time - data.adoption, 9)
         for time in np.unique(since[np.isfinite(since)]):
-            yield EVENT, _number(time), since == time
+            yield EVENT, _int_if_whole(time), since == time
         for date in np.unique(data.adoption[treated]):
             yield COHORT, data.cohorts[date], treated & (data.adoption == date)
 
-    def _references(self, settings: Settings, periods: tuple[float, ...]) -> tuple[float, ...]:
+    def _references(self, periods: tuple[float, ...]) -> tuple[float, ...]:
         """Return the event times that serve only as the base of comparisons."""
-        if settings.estimator == "imputation":
+        if self.settings.estimator == "imputation":
             return ()
         is_base = (self.panel.period == self.panel.first - 1) & ~self.panel.never
         times = np.unique(np.round(self.data.time - self.data.adoption, 9)[is_base])
-        return tuple(_number(time) for time in times if time not in periods)
+        return tuple(_int_if_whole(time) for time in times if time not in periods)
 
 
-def _number(value: float) -> float:
+def _int_if_whole(value: float) -> float:
     return int(value) if value == round(value) else float(value)
 
 
-def _controls(design: Design) -> tuple[str, ...]:
+def _control_names(design: Design) -> tuple[str, ...]:
+    """Name the covariates, and the absorbed effects besides those of units and periods."""
     return design.names + tuple(effect.name for effect in design.absorbed[2:])
 
 
 def _rule(data: StaggeredDesign, settings: Settings) -> Rule:
+    """Return the estimator that was asked for, or refuse options that it cannot take."""
     design, only_never = data.design, settings.controls == "never"
     if settings.estimator == "imputation":
         if only_never:
@@ -271,7 +297,7 @@ def _rule(data: StaggeredDesign, settings: Settings) -> Rule:
                 "`estimator='callaway-santanna'`."
             )
         return imputation
-    if others := _controls(design):
+    if others := _control_names(design):
         raise InvregError(
             f"`estimator='callaway-santanna'` takes no covariates or further effects, such as "
             f"{listing(others)}. Leave them out, or use `estimator='imputation'`."
@@ -281,7 +307,7 @@ def _rule(data: StaggeredDesign, settings: Settings) -> Rule:
     return partial(callaway_santanna, only_never=only_never)
 
 
-def _arrays(data: StaggeredDesign) -> Panel:
+def _panel(data: StaggeredDesign) -> Panel:
     design = data.design
     assert design.cluster is not None
     times, period = np.unique(data.time, return_inverse=True)

@@ -1,6 +1,7 @@
 """Read a panel whose units adopt a treatment, each at its own date or never.
 
-Put a panel's periods, and its dates of adoption, on one scale of time.
+The treatment is either a 0/1 column or a column of first treated periods. Both become a date of
+adoption for each unit, on the same numeric scale as the panel's periods.
 """
 
 from dataclasses import dataclass, replace
@@ -21,6 +22,7 @@ from invreg.storage import Stored
 
 ALWAYS_TREATED = "units that are always treated"
 NO_UNTREATED = "periods without an untreated unit"
+_NUMERIC = ("float", "integer", "boolean")
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,8 +86,11 @@ def read_staggered(
     times, adoption, is_unknown, uncertain = _read_adoption(known, column)
 
     parts = split_plain_formula(formula)
-    terms = dict.fromkeys([f"Q({treatment!r})", *[treatment] * treatment.isidentifier()])
-    parts = replace(parts, regression=" - ".join([parts.regression, *terms]))
+    # The treatment is no covariate, so subtract it from the formula under either spelling.
+    regression = f"{parts.regression} - Q({treatment!r})"
+    if treatment.isidentifier():
+        regression += f" - {treatment}"
+    parts = replace(parts, regression=regression)
     options = {"cluster": cluster, "weights": weights, "reserved": [treatment], "env": env}
     built = design_with_extras(parts.without_instruments, data, labels=keys, **options)
     if used := [term for term, sources in built.sources.items() if treatment in sources]:
@@ -94,15 +99,16 @@ def read_staggered(
             f"'y ~ {treatment} + x'; the result has its effects by event time and by cohort."
         )
     rows = built.kept[known.kept]
-    labels = dict(zip(*_labelled(times, known.columns["time"]), strict=True))
+    labels = _period_labels(times, known.columns["time"])
     dates = np.unique(adoption[np.isfinite(adoption)]).tolist()
     cohorts = {date: labels.get(date) or f"{date:.12g}" for date in dates}
     design = replace(_with_effects(built), formula=formula)
     panel = StaggeredDesign(design, treatment, times[rows], adoption[rows], cohorts, uncertain)
     panel = panel.without(is_unknown[rows], "missing values")
-    for place, reason in enumerate([ALWAYS_TREATED, NO_UNTREATED]):
-        codes = panel.design.absorbed[place].codes
-        panel = panel.without((np.bincount(codes, ~panel.treated) == 0)[codes], reason)
+    for effect, reason in enumerate([ALWAYS_TREATED, NO_UNTREATED]):  # units, and then periods
+        codes = panel.design.absorbed[effect].codes
+        n_untreated = np.bincount(codes, ~panel.treated)
+        panel = panel.without((n_untreated == 0)[codes], reason)
     if not panel.treated.any():
         raise InvregError(
             f"No unit adopts {treatment!r} while another is untreated. The treatment must be 1 "
@@ -114,57 +120,65 @@ def read_staggered(
 def _read_adoption(
     known: ExtendedDesign, column: pd.Series
 ) -> tuple[Floats, Floats, Bools, tuple[str, ...]]:
-    """Return each row's time and date of adoption, whether its treatment is unknown, and gaps."""
+    """Return each row's time, its date of adoption, and whether its treatment is unknown.
+
+    The last item names the units whose date is uncertain, as a gap comes just before it.
+    """
     unit, period, name = known.groupings["unit"], known.groupings["time"], column.name
 
-    def row(flagged: Bools) -> tuple[str, str]:
+    def first_flagged(flagged: Bools) -> tuple[str, str]:
+        """Name the unit and the period of the first flagged row."""
         i = int(np.argmax(flagged))
         return f"{unit.name} {unit.labels[unit.codes[i]]}", period.labels[period.codes[i]]
 
     if (repeated := pd.Index(unit.codes * period.n_levels + period.codes).duplicated()).any():
+        who, when = first_flagged(repeated)
         raise InvregError(
-            "{} has more than one row for {}. Average them, or make `unit` the finer unit and "
-            "pass the coarser one as `cluster`.".format(*row(repeated))
+            f"{who} has more than one row for {when}. Average them, or make `unit` the finer unit "
+            "and pass the coarser one as `cluster`."
         )
     if kind_of(column) == "category":
         column = column.astype(object)
-    is_number = kind_of(column) in ("float", "integer", "boolean")
+    is_number = kind_of(column) in _NUMERIC
     values = as_floats(column, f"The treatment {name!r}") if is_number else None
-    if values is None or not (np.isin(values, (0, 1)) | np.isnan(values)).all():
-        times, dates = on_time_scale(known.columns["time"], column)
-        # Zero is a date only where it is a period, and something else marks the never treated.
-        if is_number and not (np.nanmin(times) < 0 and not np.isfinite(dates).all()):
+    if values is None or not (np.isin(values, (0, 1)) | np.isnan(values)).all():  # it holds dates
+        times, dates = _on_time_scale(known.columns["time"], column)
+        # Zero means "never", unless time runs through zero and other codes mark the never treated.
+        zero_is_date = np.nanmin(times) < 0 and not np.isfinite(dates).all()
+        if is_number and not zero_is_date:
             dates = np.where(dates == 0, np.inf, dates)
         dates = np.where(np.isfinite(dates), dates, np.inf)
-        if (varies := dates != _least(dates, unit)).any():
+        if (varies := dates != _unit_minimum(dates, unit)).any():
             raise InvregError(
                 f"The treatment {name!r} must be 0 or 1, or a first treated period, which is the "
-                f"same in all of a unit's rows. It is neither for {row(varies)[0]}."
+                f"same in all of a unit's rows. It is neither for {first_flagged(varies)[0]}."
             )
         return times, np.where(dates > times.max(), np.inf, dates), np.isnan(times), ()
-    times = on_time_scale(known.columns["time"])[0]
-    adoption = _least(np.where(values == 1, times, np.inf), unit)
+    times = _on_time_scale(known.columns["time"])[0]
+    adoption = _unit_minimum(np.where(values == 1, times, np.inf), unit)
     if (is_off := (values == 0) & (times > adoption)).any():
+        who, when = first_flagged(is_off)
         raise InvregError(
-            "The treatment of {} switches off in {}, but these estimators need one that stays on. "
-            "Drop that unit's later rows, or estimate the effect of ever having been "
-            "treated.".format(*row(is_off))
+            f"The treatment of {who} switches off in {when}, but these estimators need one that "
+            "stays on. Drop that unit's later rows, or estimate the effect of ever having been "
+            "treated."
         )
-    last_untreated = -_least(np.where(values == 0, -times, np.inf), unit)
+    last_untreated = -_unit_minimum(np.where(values == 0, -times, np.inf), unit)
     places = np.searchsorted(np.unique(times), [last_untreated, adoption])
     has_gap = np.isfinite(adoption - last_untreated) & (places[1] - places[0] > 1)
     uncertain = tuple(unit.labels[code] for code in np.unique(unit.codes[has_gap]))
     return times, adoption, np.isnan(values), uncertain
 
 
-def _least(values: Floats, unit: Grouping) -> Floats:
+def _unit_minimum(values: Floats, unit: Grouping) -> Floats:
     """Give each row the least value of its unit."""
     return pd.Series(values).groupby(unit.codes).transform("min").to_numpy()
 
 
-def _labelled(times: Floats, column: pd.Series) -> tuple[list[float], list[str]]:
+def _period_labels(times: Floats, column: pd.Series) -> dict[float, str]:
+    """Map each period's number to its spelling in the data."""
     distinct, rows = np.unique(times, return_index=True)
-    return distinct.tolist(), [label_text(label) for label in column.iloc[rows]]
+    return dict(zip(distinct.tolist(), map(label_text, column.iloc[rows]), strict=True))
 
 
 def _with_effects(built: ExtendedDesign) -> Design:
@@ -173,7 +187,7 @@ def _with_effects(built: ExtendedDesign) -> Design:
     cluster = design.cluster or unit
     if design.second_cluster:
         raise InvregError("`did_test` cannot take two-way clusters; `cluster` must be one column.")
-    if (split := cluster.codes != _least(cluster.codes.astype(float), unit)).any():
+    if (split := cluster.codes != _unit_minimum(cluster.codes.astype(float), unit)).any():
         raise InvregError(
             f"`cluster` ({cluster.name}) varies within {unit.name} "
             f"{unit.labels[unit.codes[split][0]]}. A cluster must hold whole units."
@@ -181,7 +195,7 @@ def _with_effects(built: ExtendedDesign) -> Design:
     others = [
         effect
         for effect in design.absorbed
-        if not any(np.array_equal(effect.codes, own.codes) for own in (unit, period))
+        if not any(np.array_equal(effect.codes, key.codes) for key in (unit, period))
     ]
     columns = [j for j in range(len(design.names)) if j != design.intercept]
     return Design(
@@ -202,13 +216,14 @@ def _with_effects(built: ExtendedDesign) -> Design:
 
 
 def _on_rows(grouping: Grouping, rows: Bools) -> Grouping:
+    """Return a grouping of some rows, without the levels that they lack."""
     codes: Ints
     codes, old = pd.factorize(grouping.codes[rows])
     labels = tuple(grouping.labels[code] for code in old) if grouping.labels else ()
     return Grouping(grouping.name, codes, len(old), labels)
 
 
-def on_time_scale(time: pd.Series, dates: pd.Series | None = None) -> tuple[Floats, Floats]:
+def _on_time_scale(time: pd.Series, dates: pd.Series | None = None) -> tuple[Floats, Floats]:
     """Return the periods, and any `dates` of the same kind, as numbers; NaN where missing.
 
     Numbers keep their units. Dates count steps of the panel's own frequency, so that a period
@@ -219,8 +234,8 @@ def on_time_scale(time: pd.Series, dates: pd.Series | None = None) -> tuple[Floa
         time = time.astype(time.cat.categories.dtype if time.notna().all() else object)
         kind = kind_of(time)
     try:
-        if kind in ("float", "integer", "boolean"):
-            return as_floats(time, f"`time` ({time.name})"), _numbers(other)
+        if kind in _NUMERIC:
+            return as_floats(time, f"`time` ({time.name})"), _numeric_dates(other)
         if kind == "category":
             codes = [time.cat.categories.get_indexer(pd.Index(part)) for part in (time, other)]
             if ((codes[1] < 0) & other.notna()).any():
@@ -229,7 +244,7 @@ def on_time_scale(time: pd.Series, dates: pd.Series | None = None) -> tuple[Floa
         if kind == "date":
             if kind_of(other) != "date" and other.notna().any():
                 raise ValueError
-            return _steps(_timestamps(time), _timestamps(other))
+            return _in_steps(_timestamps(time), _timestamps(other))
     except (TypeError, ValueError) as error:
         if isinstance(error, InvregError):
             raise
@@ -243,8 +258,9 @@ def on_time_scale(time: pd.Series, dates: pd.Series | None = None) -> tuple[Floa
     )
 
 
-def _numbers(column: pd.Series) -> Floats:
-    if kind_of(column) not in ("float", "integer", "boolean") and column.notna().any():
+def _numeric_dates(column: pd.Series) -> Floats:
+    """Read dates of adoption for a numeric time. Raise ValueError if they are no numbers."""
+    if kind_of(column) not in _NUMERIC and column.notna().any():
         if len(column) and kind_of(column) != "category":
             raise ValueError
         column = column.astype(float)
@@ -259,7 +275,12 @@ def _timestamps(column: pd.Series) -> pd.DatetimeIndex:
     return pd.DatetimeIndex(pd.to_datetime(column)).tz_localize(None)
 
 
-def _steps(time: pd.DatetimeIndex, dates: pd.DatetimeIndex) -> tuple[Floats, Floats]:
+def _in_steps(time: pd.DatetimeIndex, dates: pd.DatetimeIndex) -> tuple[Floats, Floats]:
+    """Count times and dates from the first period, in steps of the panel's frequency.
+
+    Months differ in length, so they are the measure unless two periods fall in the same month.
+    """
+
     def months(stamps: pd.DatetimeIndex) -> Floats:
         return np.asarray(12.0 * stamps.year + stamps.month, dtype=float)
 

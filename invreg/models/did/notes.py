@@ -1,4 +1,4 @@
-"""What to say of a staggered panel, and of the tests of its effects."""
+"""The notes on a staggered panel and on the tests of its effects, and its methods sentences."""
 
 from collections.abc import Iterator
 
@@ -7,105 +7,183 @@ import numpy as np
 from invreg.core import heuristics
 from invreg.core.guarantees import Assessment
 from invreg.core.intervals.pvalue_function import Invertible
-from invreg.estimators.fit import Fit
-from invreg.models.did.inputs import StaggeredDesign
+from invreg.exceptions import DataWarning, DegenerateTestWarning, SmallGroupWarning, ValidityWarning
 from invreg.models.did.intervals import OneTreatedFunction, UnevenBlocksFunction
-from invreg.notes import Note, legacy
-from invreg.phrases import listing
+from invreg.notes import Note, catalogue, joined, note, note_on
 
-_LEVEL = 0.05
-ONE_TREATED = (
-    "It has one treated cluster, whose error sign flips cannot assess. Use `method='auto'`."
-)
-LOPSIDED = (
-    "One or two treated clusters outweigh the others. If their effects differ from the others', "
-    "sign flips reject the true average far too often."
-)
-ONLY_AVERAGES = (
-    "`did_test` tests single effects, alone or jointly, and averages of effects after adoption, "
-    "such as 'mean(event_time[>=0]) = 0'. It has no test of a difference between effects, or of "
-    "an average of placebo effects."
-)
-# What a methods section adds to the name of each test. The empty braces stand for the effects.
-IN_METHODS = {
-    "studentized": "To flip signs for {}, invreg took the estimator's weights on the outcomes as "
-    "an instrument for the rows averaged over.",
-    "block-t": "For {}, clusters were assigned to blocks by their date of adoption, size and "
-    "label, so other labels can give another p-value. To allow for the blocks' unequal shares, "
-    "invreg rejected a value only if a second t-test, centred on the estimate, rejected it too.",
-    "lau-li": "For {}, we bounded the treated cluster's standard deviation at {rho} times each "
-    "control's.",
-}
-CHOSEN = "A rule of invreg's own chose each test from the number and the sizes of its clusters."
+LEVEL = 0.05  # a test that cannot reach it has no power
 
 
-def named(remark: Note, names: list[str]) -> Note:
-    """Put the names of some effects in the place of a remark's braces."""
-    text = remark.text.replace("{}", listing(names), 1)
-    return legacy(remark.topic, text, tuple(names), remark.warning)
+def on_test(assessment: Assessment, function: Invertible, with_numbers: bool) -> Iterator[Note]:
+    """Yield the notes on an effect's test, still without a subject.
 
-
-def on_test(
-    method: str, assessment: Assessment, function: Invertible | None, quotes: bool = True
-) -> Iterator[Note]:
-    """Yield the remarks on an effect's test, with braces for its name. `quotes` adds numbers."""
+    Several effects can share a note only if it is made without the effect's own numbers.
+    """
     if isinstance(function, OneTreatedFunction):
-        text = (
-            "With one treated cluster, the test of {} is Lau and Li's. It assumes normal errors, "
-            f"and that this cluster's are at most rho = {function.rho:g} times as large as each "
-            "control's."
-        )
-        if quotes:
-            largest = function.breakdown(_LEVEL)
-            reach = "at no rho" if np.isnan(largest) else f"up to rho = {largest:.3g}"
-            text += f" At the 5% level, it rejects an effect of zero {reach}."
-        yield legacy("one treated cluster", text)
-    if method == "block-t":
-        text = (
-            "The test of {} is the block t-test, which estimates the effect in separate blocks of "
-            "clusters. It assumes normal errors. It is exact, at any variances, if the blocks have "
-            "the same expected effect; if not, it is approximate, and assumes that no cluster is "
-            "far noisier than the others."
-        )
-        if quotes and isinstance(function, UnevenBlocksFunction):
-            plain = function.plain
-            text += f" The {len(plain.scores)} blocks have a plain mean of {plain.estimate:.4g}."
-        yield legacy("block t-test", text)
-    if assessment.limiting_pvalue > _LEVEL:
-        text = (
-            "The test of {} has no power: so few clusters carry it that flipping them cannot tell "
-            "even a huge effect from their own errors."
-        )
-        yield legacy("no power", text, warning="DegenerateTestWarning")
-    elif assessment.explanation:
-        lead = "No guarantee for" if assessment.guarantee == "none" else "Take care with"
-        topic = "no guarantee" if assessment.guarantee == "none" else "may reject too often"
-        yield legacy(topic, f"{lead} {{}}. {assessment.explanation}", warning="ValidityWarning")
+        if with_numbers:
+            largest = function.breakdown(LEVEL)
+            yield lau_li_breakdown(function.rho, None if np.isnan(largest) else largest)
+        else:
+            yield lau_li_test(function.rho)
+    elif isinstance(function, UnevenBlocksFunction):
+        if with_numbers:
+            yield did_block_mean(len(function.plain.scores), float(function.plain.estimate))
+        else:
+            yield did_block_t_test()
+    if assessment.limiting_pvalue > LEVEL:
+        yield did_no_power()
+    elif assessment.reasons and assessment.guarantee == "none":
+        yield catalogue.no_guarantee(assessment.reasons)
+    elif assessment.reasons:
+        yield catalogue.may_overreject(assessment.reasons)
     if assessment.skewness >= heuristics.HARMFUL_SKEWNESS:
-        text = (
-            "The errors are skewed, and too few rows carry {} to average that out, so its test "
-            "can reject too often, most of all at small levels. Transform the outcome."
-        )
-        yield legacy("skewed errors", text, warning="ValidityWarning")
+        yield did_skewed_errors()
 
 
-def on_panel(data: StaggeredDesign, fit: Fit, alpha: float = _LEVEL) -> list[Note]:
-    """Return the remarks on the data as a whole."""
-    remarks, draws = [], fit.draws
-    if data.uncertain:
-        text = (
-            f"For {data.design.absorbed[0].name} {listing(data.uncertain)}, the treatment is "
-            "unknown just before it is first seen, and that first period is taken as the date of "
-            "adoption. If you know the dates, pass them as the treatment."
+# Why an effect has no p-value, or a weak guarantee. An `Assessment` holds these reasons.
+
+
+@note()
+def one_cluster_to_flip() -> str:
+    return "It has one treated cluster, whose error sign flips cannot assess. Use `method='auto'`."
+
+
+@note()
+def no_blocks_with_both_groups() -> str:
+    return (
+        "The block t-test needs two blocks, each with a treated cluster and an untreated one to "
+        "compare it with."
+    )
+
+
+@note()
+def too_few_control_clusters() -> str:
+    return (
+        "One treated cluster needs two others that are untreated in all of its periods, and whose "
+        "outcomes change by different amounts."
+    )
+
+
+@note()
+def unbalanced_treated_clusters(offer_auto: bool) -> str:
+    remedy = " Use `method='auto'`." if offer_auto else ""
+    return (
+        "One or two treated clusters outweigh the others. If their effects differ from the "
+        f"others', sign flips reject the true average far too often.{remedy}"
+    )
+
+
+@note()
+def rho_too_low(implied: float) -> str:
+    return (
+        "Its treated cluster is smaller than some controls, so independent errors alone can make "
+        f"it {implied:g} times as noisy. Leave `rho` out, or use `rho={implied:g}` or more."
+    )
+
+
+# Notes on the tests of some effects
+
+
+@note("not tested", DegenerateTestWarning, cause="not_tested")
+def did_not_tested(reasons: tuple[Note, ...]) -> str:
+    return joined(reasons)
+
+
+@note_on("one treated cluster", cause="lau_li_test")
+def lau_li_test(subject: str, rho: float) -> str:
+    return (
+        f"With one treated cluster, the test of {subject} is Lau and Li's. It assumes normal "
+        f"errors, and that this cluster's are at most rho = {rho:g} times as large as each "
+        "control's."
+    )
+
+
+@note_on("one treated cluster", cause="lau_li_test")
+def lau_li_breakdown(subject: str, rho: float, breakdown: float | None) -> str:
+    where = "at no rho" if breakdown is None else f"up to rho = {breakdown:.3g}"
+    test = lau_li_test(rho).about(subject).text
+    return f"{test} At the 5% level, it rejects an effect of zero {where}."
+
+
+@note_on("block t-test", cause="block_t")
+def did_block_t_test(subject: str) -> str:
+    return (
+        f"The test of {subject} is the block t-test, which estimates the effect in separate blocks "
+        "of clusters. It assumes normal errors. It is exact, at any variances, if the blocks have "
+        "the same expected effect; if not, it is approximate, and assumes that no cluster is far "
+        "noisier than the others."
+    )
+
+
+@note_on("block t-test", cause="block_t")
+def did_block_mean(subject: str, count: int, mean: float) -> str:
+    test = did_block_t_test().about(subject).text
+    return f"{test} The {count} blocks have a plain mean of {mean:.4g}."
+
+
+@note_on("no power", DegenerateTestWarning, cause="no_power")
+def did_no_power(subject: str) -> str:
+    return (
+        f"The test of {subject} has no power: so few clusters carry it that flipping them cannot "
+        "tell even a huge effect from their own errors."
+    )
+
+
+@note_on("skewed errors", ValidityWarning, cause="skewed_errors")
+def did_skewed_errors(subject: str) -> str:
+    return (
+        f"The errors are skewed, and too few rows carry {subject} to average that out, so its test "
+        "can reject too often, most of all at small levels. Transform the outcome."
+    )
+
+
+# Notes on the panel as a whole
+
+
+@note("uncertain dates of adoption", DataWarning)
+def uncertain_adoption(unit: str, labels: str) -> str:
+    return (
+        f"For {unit} {labels}, the treatment is unknown just before it is first seen, and that "
+        "first period is taken as the date of adoption. If you know the dates, pass them as the "
+        "treatment."
+    )
+
+
+@note("collinear covariates")
+def did_collinear_covariates(names: str) -> str:
+    return (
+        f"The covariates {names} are collinear with the fixed effects or each other. The estimates "
+        "use only what they add."
+    )
+
+
+@note("too few draws to reject", SmallGroupWarning, cause="too_few_draws")
+def did_few_draws(count: int, alpha: float) -> str:
+    return f"With {count:,} draws, no flips can reach {alpha:g}. Raise `n_resamples`."
+
+
+# Sentences for `methods_text()`
+
+
+def method_sentence(effects: str, method: str, rho: float | None) -> str:
+    """Return what a methods section adds to the name of the test of some effects."""
+    if method == "studentized":
+        return (
+            f"To flip signs for {effects}, invreg took the estimator's weights on the outcomes as "
+            "an instrument for the rows averaged over."
         )
-        remarks.append(legacy("uncertain dates of adoption", text, warning="DataWarning"))
-    if lost := [j for j in range(len(data.design.names)) if not fit.identified[j]]:
-        text = (
-            f"The covariates {fit.names(lost)} are collinear with the fixed effects or each "
-            "other. The estimates use only what they add."
+    if method == "block-t":
+        return (
+            f"For {effects}, clusters were assigned to blocks by their date of adoption, size and "
+            "label, so other labels can give another p-value. To allow for the blocks' unequal "
+            "shares, invreg rejected a value only if a second t-test, centred on the estimate, "
+            "rejected it too."
         )
-        remarks.append(legacy("collinear covariates", text))
-    if not draws.enumerated and draws.smallest_pvalue > alpha:
-        text = f"With {draws.count:,} draws, no flips can reach {alpha:g}. Raise `n_resamples`."
-        remarks.append(legacy("too few draws to reject", text, warning="SmallGroupWarning"))
-    return remarks
+    return (
+        f"For {effects}, we bounded the treated cluster's standard deviation at {rho:g} times each "
+        "control's."
+    )
+
+
+def choice_sentence() -> str:
+    return "A rule of invreg's own chose each test from the number and the sizes of its clusters."

@@ -1,7 +1,4 @@
-"""The results of a model with instruments.
-
-The linear model with instruments.
-"""
+"""`iv_test`, the linear model with instruments, and its results."""
 
 from dataclasses import replace
 from typing import Any
@@ -22,9 +19,10 @@ from invreg.design import (
 from invreg.design.extras import with_columns
 from invreg.estimators.options import SIGN, fit_options
 from invreg.exceptions import InvregError
+from invreg.models.iv import notes
 from invreg.models.iv.estimator import InstrumentedDesign, IVEstimator
 from invreg.notes import issue
-from invreg.phrases import in_prose, listing
+from invreg.phrases import listing
 from invreg.report.content import ModelFacts
 from invreg.report.layout import format_number, format_pvalue
 from invreg.results.base import Results
@@ -54,7 +52,7 @@ class IVResults(Results, kind="IVResults"):
 
     def __init__(self, model: InstrumentedDesign, options: FitOptions):
         super().__init__(IVEstimator(model, options))
-        issue(self._estimator.checked())
+        issue(self._estimator.check_identification())
 
     @property
     def first_stage(self) -> pd.DataFrame:
@@ -70,7 +68,7 @@ class IVResults(Results, kind="IVResults"):
         Blocks
             Each row's block, and the share of the information that is kept.
         """
-        return Blocks._of(self._fit, *self._fit.hypothesis_for(self._estimator.model.instruments))
+        return Blocks._of(self._fit, *self._estimator.instruments_null)
 
     @property
     def facts(self) -> ModelFacts:
@@ -86,10 +84,8 @@ class IVResults(Results, kind="IVResults"):
             title="Instrumental Variables Results, with Anderson-Rubin Tests",
             estimator="2SLS",
             test="Anderson-Rubin",
-            estimation=f"two-stage least squares, instrumenting {in_prose(self._tabled)} with "
-            f"{in_prose(instruments)}",
-            testing="We used the test of Anderson and Rubin (1949), which allows for weak "
-            "instruments.",
+            estimation=notes.estimation_phrase(self._tabled, instruments),
+            testing=notes.testing_sentence(),
             first_stage=tuple(self.first_stage["F"].items()),
             details=(("Instruments", ", ".join(instruments)), ("First stage", stages)),
             headline=("Joint null", "Joint p-value"),
@@ -163,7 +159,7 @@ def iv_test(
         sampler=sampler,
         flip=flip,
     )
-    model = design_with_instruments(
+    model = _read_instrumented(
         formula,
         data,
         cluster=cluster,
@@ -177,8 +173,8 @@ def iv_test(
     return IVResults(replace(model, reduced=reduced, structural=structural), options)
 
 
-def design_with_instruments(formula: str, data: Any, **options: Any) -> InstrumentedDesign:
-    """Build both designs. `options` go to `design_with_extras`."""
+def _read_instrumented(formula: str, data: Any, **options: Any) -> InstrumentedDesign:
+    """Build the structural and the reduced form. `options` go to `design_with_extras`."""
     parts = split_formula(formula)
     if parts.endogenous is None or parts.instruments is None:
         raise InvregError(
@@ -189,16 +185,18 @@ def design_with_instruments(formula: str, data: Any, **options: Any) -> Instrume
     built = design_with_extras(parts.without_instruments, data, blocks=sides, **options)
     controls = replace(built.design, formula=formula)
     endogenous, instruments = built.blocks["endogenous"], built.blocks["instruments"]
+    # A term that is also a control is missing from its block, so read those terms on their own.
     alone = design_with_extras(f"~ {parts.endogenous}", data, has_outcome=False, env=options["env"])
-    if twice := [
-        term for term in alone.design.terms if term not in (*endogenous.terms, "Intercept")
-    ]:
+    expected = (*endogenous.terms, "Intercept")
+    if also_controls := [term for term in alone.design.terms if term not in expected]:
         raise InvregError(
-            f"{listing(twice)} is both a control and endogenous. Take it out of the controls."
+            f"{listing(also_controls)} is both a control and endogenous. Take it out of the "
+            "controls."
         )
-    if own := [term for term in endogenous.terms if term in instruments.terms]:
+    if also_instruments := [term for term in endogenous.terms if term in instruments.terms]:
         raise InvregError(
-            f"{listing(own)} is its own instrument. If it is exogenous, make it a control."
+            f"{listing(also_instruments)} is its own instrument. If it is exogenous, make it a "
+            "control."
         )
     if not endogenous.names or len(instruments.names) < len(endogenous.names):
         raise InvregError(

@@ -1,13 +1,8 @@
-"""Read a model with instruments.
-
-Two-stage least squares.
-
-Two-stage least squares, with the test of Anderson and Rubin (1949).
+"""Two-stage least squares, with the test of Anderson and Rubin (1949).
 
 To test that the endogenous regressors D have the coefficients b, it tests the instruments in the
-regression of ``y - D @ b`` on them and the controls.
-
-Simulate a model with one endogenous regressor, on the user's own first stage.
+regression of ``y - D @ b`` on them and the controls. Under that null they have no effect there,
+however weak they are. `calibration()` simulates that test on the user's own `FirstStage`.
 """
 
 from collections.abc import Iterator, Sequence
@@ -28,34 +23,21 @@ from invreg.core.calibration import (
 )
 from invreg.core.guarantees import Assessment
 from invreg.core.linalg.algebra import norm
-from invreg.core.linalg.least_squares import LeastSquares
+from invreg.core.linalg.least_squares import LeastSquares, NullSplit
 from invreg.core.linalg.units import Units, VarianceUnits
 from invreg.core.options import PROJECTION, FitOptions, StatisticOptions
 from invreg.core.protocol import HypothesisTest, Inversion
+from invreg.core.runner import Runner
 from invreg.design import Design
 from invreg.estimators.base import Estimator, Finding
 from invreg.estimators.calibration import Simulation, clusters_of, patterns_of, simulated_test
 from invreg.estimators.checks import collinear, resampling_notes
 from invreg.estimators.fit import Fit
 from invreg.exceptions import InvregError
-from invreg.notes import Note, legacy
+from invreg.models.iv import notes
+from invreg.notes import Note
 from invreg.phrases import listing
 from invreg.storage import Stored
-
-_CONTROL = "The Anderson-Rubin test is of the endogenous regressors, and not of the controls."
-_SEVERAL = "Several endogenous regressors have only their joint test; see `partial_test`."
-_WEAK = (
-    "The set is unbounded because the first stage is not significant at this level: the "
-    "instruments may be irrelevant, and so effects of any size cannot be ruled out."
-)
-_EMPTY = (
-    "The set is empty: at no value of the coefficient are all the instruments unrelated to the "
-    "errors. Some may be invalid, or they may identify different effects."
-)
-_ONE_SIDED = (
-    "The Anderson-Rubin test has no one-sided form here, as its sign turns on the first stage's, "
-    "which weak instruments leave unknown. Use `alternative='two-sided'`."
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,30 +57,6 @@ class InstrumentedDesign(Stored, kind="InstrumentedDesign"):
         return list(range(self.n_controls, len(self.reduced.names)))
 
 
-class TwoStage:
-    """`reduced` regresses the outcome on `n_controls` controls, and then the instruments."""
-
-    def __init__(self, reduced: LeastSquares, n_controls: int, endogenous: Floats):
-        roots, span = reduced.root_weights, reduced.effects.extended(reduced.basis)
-        errors = endogenous.T * roots
-        for _ in range(2):  # the second pass removes the first one's rounding error
-            errors = span.residualize(errors)
-        precision = reduced.precision
-        if precision is not None:
-            precision = np.append(precision[:n_controls], np.zeros(endogenous.shape[1]))
-        second = LeastSquares(
-            reduced.y,
-            np.hstack([reduced.X[:, :n_controls], endogenous - (errors / roots).T]),
-            intercept=reduced.intercept,
-            absorbed=reduced.absorbed,
-            weights=reduced.weights,
-            precision=precision,
-        )
-        self.params, self.df_resid = second.params, second.df_resid
-        # The second stage's own residuals still hold the first stage's errors.
-        self.resid = (second.resid - self.params[n_controls:] @ errors) / roots
-
-
 class IVEstimator(Estimator, kind="IVEstimator"):
     """Its `fit` is the reduced form, and its `design` has the endogenous regressors."""
 
@@ -112,37 +70,33 @@ class IVEstimator(Estimator, kind="IVEstimator"):
         self._two_stage = TwoStage(regression, model.n_controls, self._endogenous)
         self.fit.runner.errors = np.nan_to_num(self.resid) * regression.root_weights
 
-    def checked(self) -> list[Note]:
+    def check_identification(self) -> list[Note]:
         """Refuse a model that the instruments cannot identify; else return its warnings."""
-        model, fit, names = self.model, self.fit, self._names
+        model, fit, names = self.model, self.fit, self._endogenous_names
         structural = Fit(model.structural, fit.options, ())
         if fit.regression.df_resid == 0:
             raise InvregError("The controls and instruments fit any outcome exactly; use fewer.")
-        rank = fit.hypothesis_for(model.instruments)[1].rank
+        rank = self.instruments_null[1].rank
         if rank < len(names):
+            directions = "direction" if rank == 1 else "directions"
             raise InvregError(
                 f"Given the controls and absorbed effects, the instruments vary in only {rank} "
-                f"direction{'s' * (rank != 1)}, too few for {listing(names)}."
+                f"{directions}, too few for {listing(names)}."
             )
         if structural.hypothesis_for(model.endogenous)[1].rank < len(names):
             raise InvregError(
                 f"{listing(names)} is not identified, being collinear with the controls, the "
                 "absorbed effects or another endogenous regressor."
             )
-        if rank > 1 == len(names) and not fit.method.inverts_joint_tests:
+        if rank > 1 and len(names) == 1 and not fit.method.inverts_joint_tests:
             raise InvregError(
                 f"`method={fit.options.method!r}` has no confidence set with several "
                 "instruments. Use `method='studentized'`."
             )
-        remarks = collinear(structural) + resampling_notes(fit)
-        if lost := [j for j in model.instruments if not fit.identified[j]]:
-            text = (
-                f"The instruments {fit.names(lost)} are collinear with the controls, the "
-                "absorbed effects or each other. The estimates and tests use only the directions "
-                "that they add."
-            )
-            remarks.append(legacy("redundant instruments", text, warning="CollinearityWarning"))
-        return remarks
+        warnings = collinear(structural) + resampling_notes(fit)
+        if redundant := [j for j in model.instruments if not fit.identified[j]]:
+            warnings.append(notes.redundant_instruments(fit.names(redundant)))
+        return warnings
 
     @property
     def design(self) -> Design:
@@ -170,38 +124,38 @@ class IVEstimator(Estimator, kind="IVEstimator"):
         return self.model.endogenous
 
     @cached_property
+    def instruments_null(self) -> tuple[Runner, NullSplit]:
+        """The null that the instruments have no effect in the reduced form, with its runner."""
+        return self.fit.hypothesis_for(self.model.instruments)
+
+    @cached_property
     def first_stage(self) -> list[tuple[float, float, float]]:
         """By endogenous regressor: the instruments' p-value, classical F and partial R2."""
         rows = []
         for column in self._endogenous.T:
-            fit = self._fit_of(column)
+            fit = self._reduced_form_of(column)
             runner, split = fit.hypothesis_for(self.model.instruments)
             result, _ = runner.prepare(split, PROJECTION).run()
-            explained, left = np.square([norm(split.departure), fit.regression.resid_norm])
+            explained, unexplained = np.square([norm(split.departure), fit.regression.resid_norm])
             with np.errstate(divide="ignore"):
-                classical = explained / split.rank / (left / fit.regression.df_resid)
-            rows.append((result.pvalue, classical, explained / (explained + left)))
+                classical = explained / split.rank / (unexplained / fit.regression.df_resid)
+            rows.append((result.pvalue, classical, explained / (explained + unexplained)))
         return rows
 
     def invert(self, positions: list[int]) -> Iterator[tuple[int, Inversion]]:
         for j in positions:
-            if [j] != self.tested:
-                yield (
-                    j,
-                    (
-                        Assessment.untestable(
-                            legacy("", _SEVERAL if j in self.tested else _CONTROL)
-                        ),
-                        None,
-                    ),
-                )
-                continue
-            runner, split = self.fit.hypothesis_for(self.model.instruments)
-            assessment, function = runner.invert_along(split, self.design.X[:, j])
-            # Far from the estimate this is the first stage's test, which may be what fails.
-            if assessment.limiting_pvalue and self._can_reject:
-                assessment = replace(assessment, limiting_pvalue=0.0)
-            yield j, (assessment, function)
+            if j not in self.tested:
+                yield j, (Assessment.untestable(notes.iv_control_not_tested()), None)
+            elif len(self.tested) > 1:
+                yield j, (Assessment.untestable(notes.several_endogenous()), None)
+            else:
+                runner, split = self.instruments_null
+                assessment, function = runner.invert_along(split, self.design.X[:, j])
+                # Far from the estimate, this is the test of the first stage. So a large limiting
+                # p-value may only show weak instruments, and no lack of power in the test itself.
+                if assessment.limiting_pvalue and self._can_reject:
+                    assessment = replace(assessment, limiting_pvalue=0.0)
+                yield j, (assessment, function)
 
     def test_columns(
         self,
@@ -215,40 +169,43 @@ class IVEstimator(Estimator, kind="IVEstimator"):
         self._check_tested(positions)
         if statistic not in (StatisticOptions(), PROJECTION):
             return super().test_columns(positions, values, alternative, statistic, n_jobs)
-        fit = self._fit_of(self.design.y - self.design.X[:, positions] @ values)
+        fit = self._reduced_form_of(self.design.y - self.design.X[:, positions] @ values)
         runner, split = fit.hypothesis_for(self.model.instruments)
-        found = runner.prepare(split, PROJECTION).run()
+        result, assessment = runner.prepare(split, PROJECTION).run()
         estimate = float(self.params[positions[0]]) if len(positions) == 1 else None
-        return Finding(*found, estimate, df=split.rank, columns=tuple(self.model.instruments))
+        instruments = tuple(self.model.instruments)
+        return Finding(result, assessment, estimate, df=split.rank, columns=instruments)
 
     def test_restrictions(self, matrix: Floats, values: Floats, alternative: str) -> Finding:
         self._check_tested(np.flatnonzero(matrix.any(axis=0)).tolist())
-        own = matrix[:, self.tested]
-        solution, _, rank, _ = np.linalg.lstsq(own, values, rcond=None)
+        restrictions = matrix[:, self.tested]
+        solution, _, rank, _ = np.linalg.lstsq(restrictions, values, rcond=None)
         if rank < len(self.tested):
             raise InvregError(
                 "The Anderson-Rubin test needs a value for each endogenous regressor, and these "
-                f"restrictions leave some of {listing(self._names)} free."
+                f"restrictions leave some of {listing(self._endogenous_names)} free."
             )
-        if not np.allclose(own @ solution, values):
+        if not np.allclose(restrictions @ solution, values):
             raise InvregError("The restrictions contradict each other.")
-        found = self.test_columns(self.tested, solution, alternative, StatisticOptions(), None)
-        if own.size > 1 or not found.assessment.testable:
-            return replace(found, estimate=None)
-        runner, split = self.fit.hypothesis_for(self.model.instruments)
-        _, function = runner.invert_along(split, self._endogenous[:, 0] / own.item())
-        return replace(found, estimate=own.item() * self.params[self.tested[0]], function=function)
+        finding = self.test_columns(self.tested, solution, alternative, StatisticOptions(), None)
+        if restrictions.size > 1 or not finding.assessment.testable:
+            return replace(finding, estimate=None)
+        # One restriction is on a multiple of the one coefficient, which gets an interval too.
+        multiple = restrictions.item()
+        runner, split = self.instruments_null
+        _, function = runner.invert_along(split, self._endogenous[:, 0] / multiple)
+        return replace(finding, estimate=multiple * self.params[self.tested[0]], function=function)
 
     def simulations(
         self, position: int, alpha: float, replications: int, seed: int
     ) -> dict[str, Simulation]:
-        if [position] != self.tested:
+        if position not in self.tested:
+            raise InvregError(notes.iv_control_not_tested().text)
+        if len(self.tested) > 1:
             raise InvregError(
-                _CONTROL
-                if position not in self.tested
-                else "`calibration()` simulates the first stage of one endogenous regressor."
+                "`calibration()` simulates the first stage of one endogenous regressor."
             )
-        runner, split = self.fit.hypothesis_for(self.model.instruments)
+        runner, split = self.instruments_null
         test, tested = simulated_test(runner, split, alpha)
         errors, clusters = self.fit.runner.errors, clusters_of(self.fit)
         stage = FirstStage(runner.regression, tested, self._endogenous[:, 0], errors, clusters)
@@ -260,51 +217,55 @@ class IVEstimator(Estimator, kind="IVEstimator"):
 
     def check_alternative(self, alternative: str) -> None:
         if alternative != "two-sided":
-            raise InvregError(_ONE_SIDED)
+            raise InvregError(
+                "The Anderson-Rubin test has no one-sided form here, as its sign turns on the "
+                "first stage's, which weak instruments leave unknown. Use "
+                "`alternative='two-sided'`."
+            )
 
     def diagnose(self, positions: list[int], is_global: bool) -> dict[str, Any]:
         self._check_tested(positions)
-        found = super().diagnose(self.model.instruments, False)
-        return found | {"_subject": f"the instruments for {listing(self._names)}"}
+        measures = super().diagnose(self.model.instruments, False)
+        return measures | {"_subject": f"the instruments for {listing(self._endogenous_names)}"}
 
     def columns_behind(self, position: int) -> tuple[int, ...]:
         return tuple(self.model.instruments)
 
     def assumptions(self, errors: str) -> str:
         valid = "the instruments are exogenous and excluded from the outcome's equation"
-        if self.fit.hypothesis_for(self.model.instruments)[1].rank > len(self.tested):
+        if self.instruments_null[1].rank > len(self.tested):
             valid += ", they all identify the same effect"
         return f"{valid}, and {errors}"
 
     def notes(self, alpha: float) -> list[Note]:
-        remarks = resampling_notes(self.fit, alpha)
+        on_fit = resampling_notes(self.fit, alpha)
         if len(self.tested) > 1 or np.isnan(self.coefficients.pvalues(self.tested)[0]):
-            return remarks
+            return on_fit
         if not (pieces := self.sets(self.tested, alpha)[0]):
-            remarks.append(legacy("empty confidence set", _EMPTY, self._names))
+            on_fit.append(notes.instruments_disagree().about(terms=self._endogenous_names))
         elif not np.isfinite(pieces).all() and self._can_reject:
-            remarks.append(legacy("unbounded interval", _WEAK, self._names))
-        return remarks
+            on_fit.append(notes.weak_instruments().about(terms=self._endogenous_names))
+        return on_fit
 
     @property
-    def _names(self) -> tuple[str, ...]:
+    def _endogenous_names(self) -> tuple[str, ...]:
         return self.design.names[self.model.n_controls :]
 
     @cached_property
     def _can_reject(self) -> bool:
         """Whether the test of the instruments would detect an overwhelming effect of theirs."""
-        runner, split = self.fit.hypothesis_for(self.model.instruments)
+        runner, split = self.instruments_null
         tests = runner.prepare(split, PROJECTION).parts
-        return all(not t.method.has_draws or t.limiting_pvalue() <= 0.05 for t in tests)
+        return all(not test.method.has_draws or test.limiting_pvalue() <= 0.05 for test in tests)
 
     def _check_tested(self, positions: list[int]) -> None:
         if sorted(positions) != self.tested:
             raise InvregError(
                 "The Anderson-Rubin test is of all the endogenous regressors together, and of no "
-                f"control; `terms` must be {listing(self._names)}."
+                f"control; `terms` must be {listing(self._endogenous_names)}."
             )
 
-    def _fit_of(self, outcome: Floats) -> Fit:
+    def _reduced_form_of(self, outcome: Floats) -> Fit:
         """Return the reduced form of another outcome, on the same draws and blocks."""
         fit = Fit(replace(self.model.reduced, y=outcome), self.fit.options, self.fit.limits)
         fit.method.partitions = self.fit.method.partitions
@@ -321,8 +282,35 @@ class IVEstimator(Estimator, kind="IVEstimator"):
         self.fit.restore(state)
 
 
+class TwoStage:
+    """The estimates and the residuals of two-stage least squares.
+
+    `reduced` regresses the outcome on `n_controls` controls, and then the instruments.
+    """
+
+    def __init__(self, reduced: LeastSquares, n_controls: int, endogenous: Floats):
+        roots, span = reduced.root_weights, reduced.effects.extended(reduced.basis)
+        errors = endogenous.T * roots  # to become the first stage's residuals
+        for _ in range(2):  # the second pass removes the first one's rounding error
+            errors = span.residualize(errors)
+        precision = reduced.precision
+        if precision is not None:
+            precision = np.append(precision[:n_controls], np.zeros(endogenous.shape[1]))
+        second = LeastSquares(
+            reduced.y,
+            np.hstack([reduced.X[:, :n_controls], endogenous - (errors / roots).T]),
+            intercept=reduced.intercept,
+            absorbed=reduced.absorbed,
+            weights=reduced.weights,
+            precision=precision,
+        )
+        self.params, self.df_resid = second.params, second.df_resid
+        # The second stage's own residuals still hold the first stage's errors.
+        self.resid = (second.resid - self.params[n_controls:] @ errors) / roots
+
+
 class FirstStage:
-    """The fitted first stage, with the size of its errors and their tie to the outcome's.
+    """The fitted first stage, with the size of its errors and their correlation with the outcome's.
 
     `instruments` is an orthonormal basis of what the instruments add to the controls, and `errors`
     are the weighted residuals of two-stage least squares.
@@ -339,12 +327,14 @@ class FirstStage:
         self._span, self._instruments = reduced.effects.extended(reduced.basis), instruments
         weighted = endogenous * reduced.root_weights
         self._fitted = instruments @ (weighted @ instruments)
-        left = self._span.residualize(weighted)
+        resid = self._span.residualize(weighted)
         self._df = reduced.df_resid + instruments.shape[1] - 1
-        self._noise = norm(left) / np.sqrt(reduced.df_resid)
+        self._first_stage_sigma = norm(resid) / np.sqrt(reduced.df_resid)
         self._sigma = norm(errors) / np.sqrt(self._df)
-        # It is taken under the null, as weak instruments bias the estimate's own towards zero.
-        self._correlation = float(left @ reduced.resid) / (norm(left) * reduced.resid_norm or 1.0)
+        # Use the outcome's errors under the null of no effect. With weak instruments, those at the
+        # estimate would bias the correlation towards zero.
+        lengths = norm(resid) * reduced.resid_norm or 1.0
+        self._correlation = float(resid @ reduced.resid) / lengths
         self._robust_df = min(units.count for units in clusters) - 1 if clusters else self._df
         n = reduced.n_rows
         self._variance = VarianceUnits(((Units(n), n / self._df),))
@@ -368,9 +358,9 @@ class FirstStage:
             for errors, regressor in self._samples(pattern, rng, replications)
         ]
         rates = (np.hstack(pvalues) <= alpha).mean(axis=1)
-        found = dict(zip(("size", "classical", "robust"), rates, strict=True))
+        sizes = dict(zip(("size", "classical", "robust"), rates, strict=True))
         if not test.assessment.testable:
-            return found | {"size": np.nan}
+            return sizes | {"size": np.nan}
 
         def power(effect: float) -> float:
             samples = self._samples(pattern, np.random.default_rng(seed), POWER_REPLICATIONS)
@@ -378,7 +368,7 @@ class FirstStage:
             return float(np.mean(np.concatenate([test.pvalues(y) for y in outcomes]) <= alpha))
 
         effect = effect_with_power(power, 1 / (norm(self._fitted) or 1.0))
-        return found | {"detectable": effect * self._sigma}
+        return sizes | {"detectable": effect * self._sigma}
 
     def usual_pvalues(self, errors: Floats, regressor: Floats) -> tuple[Floats, Floats]:
         """Return the p-values of two-stage least squares, with classical and sandwich variances."""
@@ -386,10 +376,10 @@ class FirstStage:
 
         fitted = (regressor @ self._instruments) @ self._instruments.T
         information, score = np.square(fitted).sum(axis=1), (fitted * errors).sum(axis=1)
-        left = errors - regressor * (score / information)[:, None]
-        left = self._span.residualize(left) + (left @ self._instruments) @ self._instruments.T
-        classical = information * np.square(left).sum(axis=1) / self._df
-        robust = np.abs(self._variance.sum_of_squares(fitted * left))
+        resid = errors - regressor * (score / information)[:, None]
+        resid = self._span.residualize(resid) + (resid @ self._instruments) @ self._instruments.T
+        classical = information * np.square(resid).sum(axis=1) / self._df
+        robust = np.abs(self._variance.sum_of_squares(fitted * resid))
         with np.errstate(divide="ignore"):
             squares = score**2 / classical, score**2 / robust
         return fdtrc(1, self._df, squares[0]), fdtrc(1, self._robust_df, squares[1])
@@ -397,8 +387,8 @@ class FirstStage:
     def _samples(
         self, pattern: ErrorPattern, rng: np.random.Generator, count: int
     ) -> Iterator[tuple[Floats, Floats]]:
-        """Yield the outcome's errors, and the endogenous regressor less its controls' part."""
-        own = np.sqrt(max(1 - self._correlation**2, 0.0))
+        """Yield batches of the outcome's errors, and of the regressor net of the controls."""
+        uncorrelated = np.sqrt(max(1 - self._correlation**2, 0.0))
         for errors in batches(pattern, rng, count):
-            noise = self._correlation * errors + own * pattern.draw(rng, len(errors))
-            yield errors, self._fitted + self._noise * noise
+            noise = self._correlation * errors + uncorrelated * pattern.draw(rng, len(errors))
+            yield errors, self._fitted + self._first_stage_sigma * noise

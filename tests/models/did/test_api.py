@@ -11,6 +11,7 @@ from scipy import stats
 
 import invreg
 from invreg.core import heuristics
+from invreg.models.did.effect_tests import BlockT, Flips, OneTreated, ScoreFlips, choose_test
 from tests.outside_data import outside
 
 pytestmark = pytest.mark.filterwarnings("ignore::invreg.InvregWarning")
@@ -265,14 +266,37 @@ def test_least_squares_points_here(formula, firsts, is_noted):
     assert ("did_test" in str(res.summary(res.design.names[-1]))) == is_noted
 
 
+@pytest.mark.parametrize(
+    ("firsts", "n_units", "kind"),
+    [
+        ([3, 4] * 5, 20, Flips),
+        ([3, 5] * 50, 300, ScoreFlips),
+        ([3, 4, 5], 20, BlockT),
+        ([4], 20, OneTreated),
+    ],
+)
+def test_every_test_follows_the_protocol(firsts, n_units, kind):
+    res = did(staggered(firsts, n_units, effect=0.1))
+    test = choose_test(res._estimator.hypothesis_for(0))
+    result, assessment = test.run()
+    assert type(test) is kind and assessment is test.assessment is test.invert()[0]
+    assert (result.pvalue, result.method) == (res.pvalue, res.method)
+    # Other draws serve the data and simulated outcomes alike.
+    other = test.on_first_draws(99).on_other_draws(5)
+    changed, _ = other.run()
+    assert len(changed.null) == min(len(result.null), 99)
+    assert (changed.pvalue != result.pvalue) == (res.method == "studentized")
+    assert other.pvalues(res.design.y[None])[0] == pytest.approx(changed.pvalue, rel=0.01)
+
+
 def size_of(res, effects, replications=2000):
     """Return how often the 5% test rejects the true average of `effects`, under normal errors."""
     estimator, d = res._estimator, res.design.X[:, 0]
-    test, _ = estimator._test(estimator.effects.emphasis(0), res.design.y)
-    assert test.pvalues(res.design.y[None], 199, res.seed)[0] == pytest.approx(res.pvalue, rel=0.01)
+    test = choose_test(estimator.hypothesis_for(0))
+    assert test.pvalues(res.design.y[None])[0] == pytest.approx(res.pvalue, rel=0.01)
     centred = d * (effects - np.average(effects, weights=d * estimator.panel.weights))
     errors = np.random.default_rng(0).normal(size=(replications, len(d)))
-    return np.mean(test.pvalues(errors + np.asarray(centred), 199, 0) <= 0.05)
+    return np.mean(test.on_other_draws(0).pvalues(errors + np.asarray(centred)) <= 0.05)
 
 
 @pytest.mark.parametrize(("n_treated", "heavy"), [(8, [40]), (8, [20, 20]), (5, [10])])

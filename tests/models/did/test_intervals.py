@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from invreg.models.did import intervals as one_treated
-from invreg.models.did.intervals import critical_value, worst_tail
+from invreg.models.did.intervals import _tail, critical_value, worst_tail
 
 
 @pytest.mark.parametrize(("m", "rho", "expected"), [(5, 1.0, 3.041), (10, 2.0, 4.581)])
@@ -16,7 +15,7 @@ def test_critical_values_are_the_papers(m, rho, expected):
 def test_the_tail_for_two_groups_of_controls_equals_a_simulation():
     draws = np.random.default_rng(0).normal(size=(200_000, 7)) * [0.7, 1, 1, 1, 1, 3, 3]
     sizes = np.abs(draws[:, 0] - draws[:, 1:].mean(axis=1)) / draws[:, 1:].std(axis=1, ddof=1)
-    found = one_treated._tail(0.8, 6, 0.7, np.array([2.0]), np.array([9.0]))
+    found = _tail(0.8, 6, 0.7, np.array([2.0]), np.array([9.0]))
     assert found[0] == pytest.approx(np.mean(sizes > 0.8), abs=0.004)
 
 
