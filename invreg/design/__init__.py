@@ -1,20 +1,20 @@
-"""Frames and formulas in, one frozen Design out: the only layer that knows patsy or dtypes."""
+"""Turn a data frame and a formula, or arrays, into a frozen `Design`.
+
+Start at `build`, which takes these steps: `table` wraps the data, `formula` evaluates the terms,
+and `rows` decides which rows are used. `spec` defines the result. `names`, `restrictions`,
+`comparisons`, `new_rows` and `remedies` answer questions about a finished design.
+"""
 
 from invreg.design.build import (
     design_from_arrays,
     design_from_columns,
     design_from_formula,
     design_with_candidates,
-)
-from invreg.design.comparisons import Comparisons, average_effects, pairs_of_levels
-from invreg.design.extras import (
-    ExtendedDesign,
-    OutcomeGroup,
-    design_with_extras,
-    read_outcomes,
     with_blocks,
     with_serial,
 )
+from invreg.design.comparisons import Comparisons, average_effects, pairs_of_levels
+from invreg.design.extras import ExtendedDesign, OutcomeGroup, design_with_extras, read_outcomes
 from invreg.design.formula.terms import capture_environment
 from invreg.design.names import NameLookup, columns_of, span_of
 from invreg.design.new_rows import ColumnBuilder, new_rows
@@ -27,15 +27,13 @@ from invreg.design.table import column_names
 __all__ = [
     "ColumnBuilder",
     "Comparisons",
-    "average_effects",
-    "pairs_of_levels",
-    "new_rows",
     "Design",
     "ExtendedDesign",
     "FormulaParts",
     "Grouping",
     "NameLookup",
     "OutcomeGroup",
+    "average_effects",
     "capture_environment",
     "collinearity_remedy",
     "column_names",
@@ -45,6 +43,8 @@ __all__ = [
     "design_from_formula",
     "design_with_candidates",
     "design_with_extras",
+    "new_rows",
+    "pairs_of_levels",
     "parse_restrictions",
     "read_outcomes",
     "span_of",

@@ -1,6 +1,7 @@
-"""Build a Design from a data frame and a formula or a list of columns.
+"""Build a `Design` from a formula, from a list of columns or from arrays.
 
-Build a Design from an outcome vector and a matrix or frame of regressors.
+`assemble` is the path that every formula takes. `with_blocks` and `with_serial` then add the
+arguments that play no part in which rows are used.
 """
 
 from collections.abc import Sequence
@@ -13,8 +14,10 @@ import pandas as pd
 from patsy import EvalEnvironment
 
 from invreg._typing import Floats
+from invreg.core import heuristics
 from invreg.design.dtypes import as_measurements, precision_of, restore_zeros, unless_double
 from invreg.design.formula.matrix import (
+    Matrix,
     Variables,
     build_matrix,
     record_recipe,
@@ -24,18 +27,19 @@ from invreg.design.formula.sample import read_sample
 from invreg.design.formula.terms import ExpandedFormula, Term, column_operand, expand_formula
 from invreg.design.formula.variables import Levels, read_matrix
 from invreg.design.rows import (
-    Gap,
+    Exclusion,
     RowArguments,
     Rows,
-    all_finite,
+    RowValues,
     read_row_arguments,
     refuse_infinite,
     select_rows,
 )
-from invreg.design.spec import Design, check_size
+from invreg.design.spec import Design, Grouping, check_size
 from invreg.design.syntax import split_plain_formula
 from invreg.design.table import Table, align, is_polars, read_table, to_array, to_series
 from invreg.exceptions import InvregError
+from invreg.phrases import which_rows
 
 
 def design_from_formula(
@@ -53,7 +57,7 @@ def design_from_formula(
     Parameters
     ----------
     formula : str
-        A patsy formula, in which ``.`` stands for every column that has no other part. Absorbed
+        A patsy formula, in which ``.`` stands for every column that has no other role. Absorbed
         effects may follow a bar, as in ``y ~ x | state + region^year``.
     data : DataFrame or dict
         A pandas or polars frame, or a dict of columns. It is not modified.
@@ -73,9 +77,9 @@ def design_from_formula(
     """
     table = read_table(data)
     parts = split_plain_formula(formula)
-    options = read_row_arguments(table, cluster, absorb, weights, effects=parts.effects)
-    model = expand_formula(parts.regression, table, env, options.columns)
-    design = assemble(model, table, options, missing, env)[0]
+    arguments = read_row_arguments(table, cluster, absorb, weights, effects=parts.effects)
+    model = expand_formula(parts.regression, table, env, arguments.columns)
+    design = assemble(model, table, arguments, missing, env)[0]
     if not design.names:
         raise InvregError("The formula leaves no regressor to estimate; add one right of `~`.")
     return replace(design, formula=formula)
@@ -113,12 +117,12 @@ def design_with_candidates(
         The candidates, with NaN where they are missing.
     """
     table = read_table(data)
-    names = _names(candidates)
+    names = _as_names(candidates)
     parts = split_plain_formula(formula)
-    options = read_row_arguments(table, cluster, absorb, weights, effects=parts.effects)
-    model = expand_formula(parts.regression, table, env, options.columns.union(names))
+    arguments = read_row_arguments(table, cluster, absorb, weights, effects=parts.effects)
+    model = expand_formula(parts.regression, table, env, arguments.columns.union(names))
     check_size(len(table), len(names))
-    design, rows, _ = assemble(model, table, options, missing, env)
+    design, rows, _ = assemble(model, table, arguments, missing, env)
     values = np.asfortranarray(rows.take(table.matrix(names)))
     for j in np.flatnonzero(np.isinf(values).any(axis=0)):
         refuse_infinite(values[:, j], rows.index, f"Column {names[j]!r}")
@@ -154,29 +158,28 @@ def design_from_columns(
         With ``"Intercept"`` first, unless effects are absorbed, then one column for each name.
     """
     table = read_table(data)
-    names = _names(regressors)
+    names = _as_names(regressors)
     refuse_repeated_names(names)
-    model = ExpandedFormula(
-        column_operand(str(y)), [(column_operand(name),) for name in names], True
-    )
-    options = read_row_arguments(table, cluster, absorb, weights)
-    return assemble(model, table, options, missing, None, numeric=True)[0]
-
-
-def _names(columns: Sequence[str]) -> list[str]:
-    return [columns] if isinstance(columns, str) else [str(name) for name in columns]
+    terms: list[Term] = [(column_operand(name),) for name in names]
+    model = ExpandedFormula(column_operand(str(y)), terms, intercept=True)
+    arguments = read_row_arguments(table, cluster, absorb, weights)
+    return assemble(model, table, arguments, missing, env=None, numeric=True)[0]
 
 
 def assemble(
     model: ExpandedFormula,
     table: Table,
-    options: RowArguments,
+    arguments: RowArguments,
     missing: str,
     env: EvalEnvironment | None,
     numeric: bool = False,
     blocks: Sequence[Sequence[Term]] = (),
 ) -> tuple[Design, Rows, Variables]:
-    """Build the design on the rows where its terms, and those of further `blocks`, have values."""
+    """Evaluate an expanded formula, select the rows, and lay out the columns.
+
+    `blocks` are further sums of terms, such as instruments. They also decide which rows are used,
+    and their variables are returned, but they add no column. `numeric` refuses categorical columns.
+    """
     further = [term for terms in blocks for term in terms]
     outcome = "" if model.outcome is None else model.outcome.name
     if (model.outcome,) in [*model.terms, *further]:
@@ -185,14 +188,64 @@ def assemble(
             "Take it out of the regressors."
         )
     check_size(len(table), len(model.terms))
-    y, variables, rows = read_sample(model, table, options, missing, env, numeric, further)
+    y, variables, rows = read_sample(model, table, arguments, missing, env, numeric, further)
     matrix = build_matrix(model.terms, model.intercept, variables, rows)
-    intercept = None if rows.absorbed else 0 if model.intercept else find_constant(matrix.X)
+    intercept = None
+    if not rows.absorbed:
+        intercept = 0 if model.intercept else _find_constant(matrix.X)
     layouts = [model.terms, *([*model.terms, *terms] for terms in blocks)]
     categorical = {operand for operand, value in variables.items() if isinstance(value, Levels)}
     recipe = record_recipe(layouts, model.intercept, categorical, table, rows.keep, env)
-    design = rows.design(y, outcome=outcome, intercept=intercept, recipe=recipe, **vars(matrix))
-    return replace(design, labels=table.variable_labels), rows, variables
+    labels = table.variable_labels
+    design = _design_on_rows(rows, y, outcome, matrix, intercept, recipe=recipe, labels=labels)
+    return design, rows, variables
+
+
+def _design_on_rows(
+    rows: Rows, y: Floats, outcome: str, matrix: Matrix, intercept: int | None, **details: Any
+) -> Design:
+    """Make the design from finite values on these rows. The regressors are not copied."""
+    if outcome and (y == y[0]).all():
+        raise InvregError(
+            f"The outcome {outcome!r} equals {y[0]:g} in every row used ({len(y):,}), so "
+            "there is nothing to explain. Check the outcome and the choice of rows."
+        )
+    return Design(
+        y=y.copy(),
+        X=matrix.X,
+        outcome=outcome,
+        names=matrix.names,
+        terms=matrix.terms,
+        intercept=intercept,
+        index=rows.index,
+        cluster=rows.clusters[0] if rows.clusters else None,
+        second_cluster=rows.clusters[1] if len(rows.clusters) > 1 else None,
+        absorbed=rows.absorbed,
+        weights=rows.weights,
+        weights_name=rows.weights_name,
+        dropped=rows.dropped,
+        kept=rows.keep,
+        precision=matrix.precision,
+        recodings=matrix.recodings,
+        event_terms=matrix.event_terms,
+        **details,
+    )
+
+
+def _find_constant(X: Floats) -> int | None:
+    """Find the first column of ones, or else the first constant column other than zero."""
+    first = X[0]
+    candidates = np.flatnonzero((first == X[-1]) & (first == X[len(X) // 2]) & (first != 0))
+    constant = [int(j) for j in candidates if (X[:, j] == first[j]).all()]
+    ones = [j for j in constant if first[j] == 1]
+    return min(ones or constant, default=None)
+
+
+def _as_names(columns: Sequence[str]) -> list[str]:
+    return [columns] if isinstance(columns, str) else [str(name) for name in columns]
+
+
+# Arrays
 
 
 def design_from_arrays(
@@ -237,18 +290,23 @@ def design_from_arrays(
         order = align(pd.Series(np.arange(len(X)), index=indexes[1]), indexes[0], "`exog`")
         X = np.asfortranarray(X[order.to_numpy()])
     table = Table({}, [], indexes[0] if indexes else pd.RangeIndex(len(y)), bool(indexes))
-    options = read_row_arguments(table, cluster, absorb, weights)
+    arguments = read_row_arguments(table, cluster, absorb, weights)
 
-    finite = all_finite(y) and all_finite(X)
-    gaps = [] if finite else [Gap(f"The outcome {outcome!r}", np.isnan(y)), *_gaps(X, names)]
-    rows = select_rows(table.index, gaps, options, missing)
+    finite = np.isfinite(y).all() and np.isfinite(X).all()
+    exclusions = []
+    if not finite:
+        exclusions.append(Exclusion(f"The outcome {outcome!r}", np.isnan(y)))
+        is_nan = np.isnan(X)
+        for j in np.flatnonzero(is_nan.any(axis=0)):
+            exclusions.append(Exclusion(_describe_column(j, names), is_nan[:, j]))
+    rows = select_rows(table.index, exclusions, arguments, missing)
     y, X = rows.take(y), np.asfortranarray(rows.take(X))
     if not finite:
         refuse_infinite(y, rows.index, f"The outcome {outcome!r}")
         for j in np.flatnonzero(np.isinf(X).any(axis=0)):
-            refuse_infinite(X[:, j], rows.index, _describe(j, names))
+            refuse_infinite(X[:, j], rows.index, _describe_column(j, names))
 
-    intercept = find_constant(X)
+    intercept = _find_constant(X)
     names = names or _default_names(X.shape[1], intercept)
     if rows.absorbed and intercept is not None:
         X = np.asfortranarray(np.delete(X, intercept, axis=1))
@@ -256,16 +314,8 @@ def design_from_arrays(
     if not names:
         raise InvregError("`exog` leaves no regressor to estimate; give it a column that varies.")
     check_size(len(rows), len(names), rows.absorbed)
-    terms, precision = dict(_own_terms(names)), unless_double(precision_of(X))
-    return rows.design(y, X, outcome, names, terms, intercept, precision=precision)
-
-
-def find_constant(X: Floats) -> int | None:
-    """Find the first column of ones, or else the first constant column other than zero."""
-    first = X[0]
-    suspects = np.flatnonzero((first == X[-1]) & (first == X[len(X) // 2]) & (first != 0))
-    constant = [int(j) for j in suspects if (X[:, j] == first[j]).all()]
-    return min(constant, key=lambda j: bool(first[j] != 1), default=None)
+    matrix = Matrix(X, names, dict(_one_term_per_column(names)), unless_double(precision_of(X)))
+    return _design_on_rows(rows, y, outcome, matrix, intercept)
 
 
 def _read_outcome(endog: Any) -> tuple[Floats, str]:
@@ -289,18 +339,13 @@ def _read_regressors(exog: Any) -> tuple[Floats, tuple[str, ...] | None]:
     if array.ndim == 1:
         array = array[:, None]
     if array.ndim != 2:
-        found = f"shape {array.shape}" if array.ndim else type(exog).__name__
-        raise InvregError(f"`exog` must be a matrix with a row for each observation; got {found}.")
+        got = f"shape {array.shape}" if array.ndim else type(exog).__name__
+        raise InvregError(f"`exog` must be a matrix with a row for each observation; got {got}.")
     check_size(*array.shape)
     return read_matrix(array, "`exog`"), None
 
 
-def _gaps(X: Floats, names: tuple[str, ...] | None) -> list[Gap]:
-    missing = np.isnan(X)
-    return [Gap(_describe(j, names), missing[:, j]) for j in np.flatnonzero(missing.any(axis=0))]
-
-
-def _describe(position: int | np.integer, names: tuple[str, ...] | None) -> str:
+def _describe_column(position: int | np.integer, names: tuple[str, ...] | None) -> str:
     return f"Column {names[position]!r}" if names else f"Column {position} of `exog`"
 
 
@@ -314,5 +359,121 @@ def _default_names(n_columns: int, intercept: int | None) -> tuple[str, ...]:
 
 
 @lru_cache(maxsize=8)
-def _own_terms(names: tuple[str, ...]) -> dict[str, tuple[int, ...]]:
+def _one_term_per_column(names: tuple[str, ...]) -> dict[str, tuple[int, ...]]:
     return {name: (j,) for j, name in enumerate(names)}
+
+
+# The `blocks` and `serial` arguments
+
+_TIME_TYPES = {"integer", "floating", "mixed-integer-float", "decimal", "period"}
+_TIME_TYPES |= {"date", "datetime", "datetime64", "timedelta", "timedelta64"}
+_FOR_A_PANEL = (
+    "For a panel, use `cluster=` the unit, which allows any serial correlation within it, or "
+    "`cluster=[unit, time]` if the units also share shocks that do not persist."
+)
+
+
+def with_blocks(design: Design, blocks: Any, data: Any = None) -> Design:
+    """Return the design with a block for each row. Blocks never decide which rows are used.
+
+    Parameters
+    ----------
+    design : Design
+        The model.
+    blocks : str, array_like or None
+        A column of `data`, or a label for each row of the data, or for each row used.
+    data : DataFrame or dict, optional
+        The data that the design came from.
+
+    Returns
+    -------
+    Design
+        With its `blocks` set, unless they are None.
+    """
+    if blocks is None:
+        return design
+    given = _read_on_rows_used(design, blocks, data, "blocks", "a block")
+    arguments = RowArguments((), (), None, {}, {"blocks": given})
+    rows = select_rows(design.index, [], arguments, "raise")
+    return replace(design, blocks=rows.groupings["blocks"])
+
+
+def with_serial(design: Design, serial: Any, data: Any = None) -> Design:
+    """Cut one time series into a few long blocks of time, and make those the design's clusters.
+
+    Parameters
+    ----------
+    design : Design
+        The model, without clusters.
+    serial : str, array_like or None
+        A column of `data`, or a time for each row of the data, or for each row used.
+    data : DataFrame or dict, optional
+        The data that the design came from.
+
+    Returns
+    -------
+    Design
+        With its `cluster` and `serial` set, unless `serial` is None.
+    """
+    if serial is None:
+        return design
+    if design.cluster:
+        raise InvregError(f"`serial` is for one time series, and takes no clusters. {_FOR_A_PANEL}")
+    if isinstance(serial, bool | np.bool_):
+        raise InvregError("`serial` must name the column of times, or give a time for each row.")
+    given = _read_on_rows_used(design, serial, data, "serial", "a time")
+    times = _sortable_times(given.values, given.name)
+    if (tied := times.duplicated(keep=False).to_numpy()).any():
+        raise InvregError(
+            f"`serial` needs one row for each time, but {given.name} has tied values in "
+            f"{which_rows(tied, design.index)}. {_FOR_A_PANEL}"
+        )
+    n = len(design.y)
+    count = min(heuristics.TIME_BLOCKS, n // heuristics.TIME_BLOCK_MIN_ROWS)
+    if count < 2:
+        raise InvregError(
+            f"`serial` needs at least {2 * heuristics.TIME_BLOCK_MIN_ROWS} rows; the model "
+            f"uses {n}."
+        )
+    order, codes = times.argsort().to_numpy(), np.empty(n, dtype=np.intp)
+    codes[order] = np.arange(n) * count // n
+    first_and_last = (order[codes[order] == block][[0, -1]] for block in range(count))
+    labels = tuple(" to ".join(times.iloc[rows].astype(str)) for rows in first_and_last)
+    blocks = Grouping(f"stretches of {given.name}", codes, count, labels)
+    return replace(design, cluster=blocks, serial=given.name, time_order=order)
+
+
+def _read_on_rows_used(
+    design: Design, labels: Any, data: Any, argument: str, noun: str
+) -> RowValues:
+    """Read an argument that must label every row of a finished design. `noun` is for messages."""
+    kept = np.ones(len(design.y), dtype=bool) if design.kept is None else design.kept
+    covers_data = isinstance(labels, str) or (np.ndim(labels) and len(labels) != len(design.y))
+    if covers_data and data is not None:
+        table = read_table(data)
+    elif covers_data and not isinstance(labels, pd.Series):
+        table = Table({}, [], pd.RangeIndex(len(kept)), labelled=False)
+    else:  # the labels are matched straight to the rows used
+        table, kept = Table({}, [], design.index, labelled=True), kept[kept]
+    given = read_row_arguments(table, labels={argument: labels}).labels[argument]
+    values = given.values[kept].set_axis(design.index)
+    if (missing := values.isna().to_numpy()).any():
+        raise InvregError(
+            f"`{argument}` is missing in {which_rows(missing, design.index)}. Give every row that "
+            f"the model uses {noun}."
+        )
+    return RowValues(given.name, values)
+
+
+def _sortable_times(times: pd.Series, name: str) -> pd.Series:
+    """Return times that sort in order of time. Refuse values, such as text, that may not."""
+    if isinstance(times.dtype, pd.CategoricalDtype):
+        if times.dtype.ordered:
+            return times
+        times = times.astype(object)
+    if pd.api.types.infer_dtype(times) not in _TIME_TYPES:
+        raise InvregError(
+            f"`serial` must hold numbers, dates or periods, but {name} has values such as "
+            f"{times.iloc[0]!r:.40}. Convert it, as with `pd.to_datetime` or `pd.PeriodIndex`."
+        )
+    return times

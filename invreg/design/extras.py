@@ -1,10 +1,7 @@
-"""Build a Design together with other columns on the same rows, for models beyond least squares.
+"""Build a `Design` together with the other columns that a model needs on the same rows.
 
-Attach a user's blocks to a finished Design.
-
-Cut one time series into a few long stretches, which then serve as its clusters.
-
-Read many outcomes, and a design for each set of rows that some of them have.
+`design_with_extras` reads such columns as offsets, strata and instruments. `read_outcomes` reads
+many outcomes, and builds one design for each pattern of missing values among them.
 """
 
 from collections import Counter
@@ -17,36 +14,28 @@ import pandas as pd
 from patsy import EvalEnvironment
 
 from invreg._typing import Bools, Floats
-from invreg.core import heuristics
 from invreg.design.build import assemble
+from invreg.design.dtypes import DOUBLE
 from invreg.design.formula.matrix import Matrix, build_matrix
-from invreg.design.formula.terms import columns_in, expand_formula, expand_terms, term_name
+from invreg.design.formula.terms import Term, columns_in, expand_formula, expand_terms, term_name
 from invreg.design.rows import (
-    RowArguments,
-    RowValues,
+    MISSING_VALUES,
     read_row_arguments,
     refuse_infinite,
-    select_rows,
 )
 from invreg.design.spec import Design, Grouping, check_size
 from invreg.design.syntax import split_outside_brackets, split_plain_formula
-from invreg.design.table import Table, read_table
+from invreg.design.table import read_table
 from invreg.exceptions import InvregError
-from invreg.phrases import listing, which_rows
+from invreg.phrases import listing
 from invreg.storage import Stored
 
-_TIMES = {"integer", "floating", "mixed-integer-float", "decimal", "period"}
-_FOR_A_PANEL = (
-    "For a panel, use `cluster=` the unit, which allows any serial correlation within it, or "
-    "`cluster=[unit, time]` if the units also share shocks that do not persist."
-)
-
-_NO_MIXING = 1e-7  # rounding, among columns of length one
+_NEGLIGIBLE_LOADING = 1e-7  # rounding error, when one unit vector is regressed on others
 
 
 @dataclass(frozen=True, eq=False)
 class ExtendedDesign:
-    """A Design, and what else was read on its rows. An extra given as None has no entry.
+    """A Design, and the extra columns on its rows. An extra given as None has no entry.
 
     Attributes
     ----------
@@ -59,7 +48,7 @@ class ExtendedDesign:
     groupings : dict of str to Grouping
         The levels of each extra that holds labels.
     columns : dict of str to pandas.Series
-        Both kinds in their own dtype, as for sorting dates, under the name to show in a table.
+        Every extra in its own dtype, as for sorting dates, and with the name to show in a table.
     blocks : dict of str to Matrix
         The columns `X`, with their `names`, `terms` and `precision`, of each further sum of
         terms.
@@ -128,13 +117,17 @@ def design_with_extras(
     table = read_table(data)
     parts = split_plain_formula(formula)
     arguments = read_row_arguments(table, cluster, absorb, weights, numbers, labels, parts.effects)
-    taken = arguments.columns.union(reserved)
     added = {key: expand_terms(text, table, key) for key, text in (blocks or {}).items()}
     further = [term for terms in added.values() for term in terms]
-    taken.update(name for term in further for part in term for name in columns_in(part, table, env))
-    model = expand_formula(parts.regression, table, env, taken, has_outcome)
-    own = set(map(frozenset, model.terms))
-    added = {key: [t for t in terms if frozenset(t) not in own] for key, terms in added.items()}
+
+    def columns_read(term: Term) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(name for part in term for name in columns_in(part, table, env)))
+
+    not_in_dot = arguments.columns.union(reserved, *map(columns_read, further))
+    model = expand_formula(parts.regression, table, env, not_in_dot, has_outcome)
+    in_formula = set(map(frozenset, model.terms))
+    for key, terms in added.items():
+        added[key] = [term for term in terms if frozenset(term) not in in_formula]
     design, rows, variables = assemble(
         model, table, arguments, missing, env, blocks=list(added.values())
     )
@@ -144,12 +137,7 @@ def design_with_extras(
         whole = build_matrix([*model.terms, *terms], model.intercept, variables, rows)
         matrices[key] = whole.only([term_name(term) for term in terms])
     outcome = [] if model.outcome is None else [(model.outcome,)]
-    sources = {
-        term_name(term): tuple(
-            dict.fromkeys(name for part in term for name in columns_in(part, table, env))
-        )
-        for term in [*outcome, *model.terms, *further]
-    }
+    sources = {term_name(term): columns_read(term) for term in [*outcome, *model.terms, *further]}
     kept = np.ones(len(table), dtype=bool) if rows.keep is None else rows.keep
     columns = {
         key: extra.values[kept].set_axis(rows.index).rename(extra.name)
@@ -164,14 +152,9 @@ def with_columns(design: Design, more: Matrix) -> Design:
     start, precision = len(design.names), None
     terms = {term: tuple(start + j for j in columns) for term, columns in more.terms.items()}
     if design.precision is not None or more.precision is not None:
-        precision = np.concatenate(
-            [
-                np.full(len(part.names), np.finfo(float).eps)
-                if part.precision is None
-                else part.precision
-                for part in (design, more)
-            ]
-        )
+        precision = np.full(start + len(more.names), DOUBLE)
+        precision[:start] = DOUBLE if design.precision is None else design.precision
+        precision[start:] = DOUBLE if more.precision is None else more.precision
     return replace(
         design,
         X=np.asfortranarray(np.hstack([design.X, more.X])),
@@ -181,207 +164,109 @@ def with_columns(design: Design, more: Matrix) -> Design:
     )
 
 
-def with_blocks(design: Design, blocks: Any, data: Any = None) -> Design:
-    """Return the design with a block for each row. Blocks never decide which rows are used.
-
-    Parameters
-    ----------
-    design : Design
-        The model.
-    blocks : str, array_like or None
-        A column of `data`, or a label for each row of the data, or for each row used.
-    data : DataFrame or dict, optional
-        The data that the design came from.
-
-    Returns
-    -------
-    Design
-        With its `blocks` set, unless they are None.
-    """
-    if blocks is None:
-        return design
-    given = on_rows_used(design, blocks, data, "blocks", "a block")
-    arguments = RowArguments((), (), None, {}, {"blocks": given})
-    return replace(
-        design, blocks=select_rows(design.index, [], arguments, "raise").groupings["blocks"]
-    )
-
-
-def on_rows_used(design: Design, labels: Any, data: Any, argument: str, noun: str) -> RowValues:
-    """Read an argument that must give `noun` to every row of a finished design."""
-    kept = np.ones(len(design.y), dtype=bool) if design.kept is None else design.kept
-    covers_data = isinstance(labels, str) or (np.ndim(labels) and len(labels) != len(design.y))
-    if covers_data and data is not None:
-        table = read_table(data)
-    elif covers_data and not isinstance(labels, pd.Series):
-        table = Table({}, [], pd.RangeIndex(len(kept)), labelled=False)
-    else:
-        table, kept = Table({}, [], design.index, labelled=True), kept[kept]
-    given = read_row_arguments(table, None, None, None, labels={argument: labels}).labels[argument]
-    values = given.values[kept].set_axis(design.index)
-    if (missing := values.isna().to_numpy()).any():
-        raise InvregError(
-            f"`{argument}` is missing in {which_rows(missing, design.index)}. Give every row that "
-            f"the model uses {noun}."
-        )
-    return RowValues(given.name, values)
-
-
-_TIMES |= {"date", "datetime", "datetime64", "timedelta", "timedelta64"}
-
-
-def with_serial(design: Design, serial: Any, data: Any = None) -> Design:
-    """Return the design with consecutive stretches of time as its clusters.
-
-    Parameters
-    ----------
-    design : Design
-        The model, without clusters.
-    serial : str, array_like or None
-        A column of `data`, or a time for each row of the data, or for each row used.
-    data : DataFrame or dict, optional
-        The data that the design came from.
-
-    Returns
-    -------
-    Design
-        With its `cluster` and `serial` set, unless `serial` is None.
-    """
-    if serial is None:
-        return design
-    if design.cluster:
-        raise InvregError(f"`serial` is for one time series, and takes no clusters. {_FOR_A_PANEL}")
-    if isinstance(serial, bool | np.bool_):
-        raise InvregError("`serial` must name the column of times, or give a time for each row.")
-    given, n = on_rows_used(design, serial, data, "serial", "a time"), len(design.y)
-    times = _ordered(given.values, given.name)
-    if (tied := times.duplicated(keep=False).to_numpy()).any():
-        raise InvregError(
-            f"`serial` needs one row for each time, but {given.name} has tied values in "
-            f"{which_rows(tied, design.index)}. {_FOR_A_PANEL}"
-        )
-    count = min(heuristics.TIME_BLOCKS, n // heuristics.TIME_BLOCK_MIN_ROWS)
-    if count < 2:
-        raise InvregError(
-            f"`serial` needs at least {2 * heuristics.TIME_BLOCK_MIN_ROWS} rows; the model "
-            f"uses {n}."
-        )
-    order, codes = times.argsort().to_numpy(), np.empty(n, dtype=np.intp)
-    codes[order] = np.arange(n) * count // n
-    spans = (times.iloc[order[codes[order] == j][[0, -1]]].astype(str) for j in range(count))
-    stretches = Grouping(f"stretches of {given.name}", codes, count, tuple(map(" to ".join, spans)))
-    return replace(design, cluster=stretches, serial=given.name, time_order=order)
-
-
-def _ordered(times: pd.Series, name: str) -> pd.Series:
-    """Refuse values, such as text, whose sorted order need not be that of time."""
-    if isinstance(times.dtype, pd.CategoricalDtype):
-        if times.dtype.ordered:
-            return times
-        times = times.astype(object)
-    if pd.api.types.infer_dtype(times) not in _TIMES:
-        raise InvregError(
-            f"`serial` must hold numbers, dates or periods, but {name} has values such as "
-            f"{times.iloc[0]!r:.40}. Convert it, as with `pd.to_datetime` or `pd.PeriodIndex`."
-        )
-    return times
+# Many outcomes
 
 
 @dataclass(frozen=True, eq=False)
 class OutcomeGroup(Stored, kind="OutcomeGroup"):
-    """Outcomes that are known on the same rows."""
+    """Outcomes that are observed on the same rows."""
 
     names: tuple[str, ...]
     design: Design | None  # with no outcome; None if those rows are too few to build one
     values: Floats  # (outcomes, the design's rows)
-    within: Bools  # which of the rows of the whole design these are
-    recoded: tuple[str, ...] = ()  # coefficients that mean something else in the whole design
+    within: Bools  # for each row of the design on all usable rows, whether it is among these
+    recoded: tuple[str, ...] = ()  # coefficients whose meaning differs from that on all rows
 
     def design_of(self, number: int) -> Design:
         """Return the design that one outcome's own `ols_test` would build."""
         assert self.design is not None
-        name, right = self.names[number], str(self.design.formula).strip().removeprefix("~")
-        formula = f"{name if name.isidentifier() else f'Q({name!r})'} ~ {right.strip()}"
+        name = self.names[number]
+        left = name if name.isidentifier() else f"Q({name!r})"
+        right = str(self.design.formula).strip().removeprefix("~").strip()
+        formula = f"{left} ~ {right}"
         return replace(self.design, y=self.values[number].copy(), outcome=name, formula=formula)
 
 
 def read_outcomes(
     formula: str, data: Any, outcomes: str | Iterable[str], **options: Any
 ) -> tuple[Design, list[str], list[OutcomeGroup]]:
-    """Return the design on all usable rows, the outcomes' names, and their groups."""
+    """Return the design on all usable rows, the outcomes' names, and the groups of outcomes."""
     sides = split_outside_brackets(formula, "~") if isinstance(formula, str) else []
     if len(sides) > 1 and sides[0]:
         raise InvregError(f"Leave the outcome out of the formula, as in '~ {sides[1]}'.")
-    table, names = read_table(data), _names(outcomes)
+    table, names = read_table(data), _outcome_names(outcomes)
     check_size(len(table), len(names))
     values = table.matrix(names, are_outcomes=True).T
     options |= {"has_outcome": False, "reserved": names}
     built = design_with_extras(formula, data, **options)
-    used = {name for sources in built.sources.values() for name in sources}
-    if both := [name for name in names if name in used]:
+    in_formula = {name for sources in built.sources.values() for name in sources}
+    if both := [name for name in names if name in in_formula]:
         raise InvregError(
             f"{listing(both)} is both an outcome and a regressor; take it out of one."
         )
-    whole, known = built.design, ~np.isnan(values[:, built.kept])
+    whole, observed = built.design, ~np.isnan(values[:, built.kept])
     for j in np.flatnonzero(np.isinf(values[:, built.kept]).any(axis=1)):
         refuse_infinite(values[j, built.kept], whole.index, f"The outcome {names[j]!r}")
-    if options["missing"] == "raise" and not known.all():
-        gappy = [names[j] for j in np.flatnonzero(~known.all(axis=1))]
+    if options["missing"] == "raise" and not observed.all():
+        incomplete = [names[j] for j in np.flatnonzero(~observed.all(axis=1))]
         raise InvregError(
-            f"Outcomes have missing values: {listing(gappy, 5)}. Use `missing='drop'`."
+            f"Outcomes have missing values: {listing(incomplete, 5)}. Use `missing='drop'`."
         )
-    members: dict[bytes, list[int]] = {}
-    for number, row in enumerate(np.packbits(known, axis=1)):
-        members.setdefault(row.tobytes(), []).append(number)
+    by_pattern: dict[bytes, list[int]] = {}
+    for number, pattern in enumerate(np.packbits(observed, axis=1)):
+        by_pattern.setdefault(pattern.tobytes(), []).append(number)
     groups = []
-    for numbers in members.values():
+    for numbers in by_pattern.values():
         design: Design | None = whole
         kept = built.kept
-        if not known[numbers[0]].all():
+        if not observed[numbers[0]].all():
+            as_extra = {"y": names[numbers[0]]}  # which drops the rows that lack the outcome
             try:
-                own = design_with_extras(formula, data, numbers={"y": names[numbers[0]]}, **options)
-                dropped = Counter(own.design.dropped)
-                dropped["missing values"] += dropped.pop("missing y", 0)
-                design, kept = replace(own.design, dropped=dict(dropped)), own.kept
+                subset = design_with_extras(formula, data, numbers=as_extra, **options)
+                dropped = Counter(subset.design.dropped)
+                dropped[MISSING_VALUES] += dropped.pop("missing y", 0)
+                design, kept = replace(subset.design, dropped=dict(dropped)), subset.kept
             except InvregError:
                 design, kept = None, np.zeros(len(kept), dtype=bool)
-        own_names = tuple(names[j] for j in numbers)
+        group_names = tuple(names[j] for j in numbers)
         within = kept[built.kept]
-        recoded = () if design is None or design is whole else _recoded(design, whole, within)
-        groups.append(OutcomeGroup(own_names, design, values[numbers][:, kept], within, recoded))
+        recoded: tuple[str, ...] = ()
+        if design is not None and design is not whole:
+            recoded = _recoded_coefficients(design, whole, within)
+        groups.append(OutcomeGroup(group_names, design, values[numbers][:, kept], within, recoded))
     return whole, names, groups
 
 
-def _recoded(own: Design, whole: Design, within: Bools) -> tuple[str, ...]:
-    """Name the coefficients that keep their name but not their meaning on fewer rows.
-
-    That happens when a reference level, or any level of a contrast such as Sum, has no row left.
-    The whole design's columns are then other combinations of the outcome's own.
-    """
-    change = whole.X[within]
-    places = {name: j for j, name in enumerate(whole.names)}
-    shared = [j for j, name in enumerate(own.names) if name in places]
-    change[:, [places[own.names[j]] for j in shared]] -= own.X[:, shared]
-    change = change[:, change.any(axis=0)]
-    if not change.size:
-        return ()
-    columns = np.column_stack([own.X, np.ones(len(own.X))]) if own.absorbed else own.X
-    columns = columns / np.maximum(np.linalg.norm(columns, axis=0), np.finfo(float).tiny)
-    mixing = np.linalg.lstsq(columns, change / np.linalg.norm(change, axis=0), rcond=None)[0]
-    return tuple(own.names[j] for j in shared if np.abs(mixing[j]).max() > _NO_MIXING)
-
-
-def _names(outcomes: Any) -> list[str]:
+def _outcome_names(outcomes: Any) -> list[str]:
     names = [outcomes] if isinstance(outcomes, str) else outcomes
     if not isinstance(names, Iterable) or getattr(names, "ndim", 1) != 1:
         raise InvregError("`outcomes` must be a list of names of columns of `data`.")
-    # A Python set has no order of its own from one run to the next.
-    listed = (
-        sorted(map(str, names)) if isinstance(names, set | frozenset) else list(map(str, names))
-    )
+    listed = list(map(str, names))
+    if isinstance(names, set | frozenset):  # whose order changes from one run to the next
+        listed.sort()
     if not listed:
         raise InvregError("`outcomes` must name at least one column.")
     if len(set(listed)) < len(listed):
-        found, counts = np.unique(listed, return_counts=True)
-        raise InvregError(f"`outcomes` repeats {listing(found[counts > 1].tolist(), 5)}.")
+        distinct, counts = np.unique(listed, return_counts=True)
+        raise InvregError(f"`outcomes` repeats {listing(distinct[counts > 1].tolist(), 5)}.")
     return listed
+
+
+def _recoded_coefficients(subset: Design, whole: Design, within: Bools) -> tuple[str, ...]:
+    """Name the coefficients that keep their name but not their meaning on fewer rows.
+
+    That happens when a reference level, or any level of a contrast such as Sum, has no row left.
+    A coefficient is affected if the difference between the two codings loads on its column.
+    """
+    difference = whole.X[within]
+    positions = {name: j for j, name in enumerate(whole.names)}
+    common = [j for j, name in enumerate(subset.names) if name in positions]
+    difference[:, [positions[subset.names[j]] for j in common]] -= subset.X[:, common]
+    difference = difference[:, difference.any(axis=0)]
+    if not difference.size:
+        return ()
+    columns = np.column_stack([subset.X, np.ones(len(subset.X))]) if subset.absorbed else subset.X
+    columns = columns / np.maximum(np.linalg.norm(columns, axis=0), np.finfo(float).tiny)
+    difference /= np.linalg.norm(difference, axis=0)
+    loadings = np.linalg.lstsq(columns, difference, rcond=None)[0]
+    return tuple(subset.names[j] for j in common if np.abs(loadings[j]).max() > _NEGLIGIBLE_LOADING)

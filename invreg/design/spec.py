@@ -1,11 +1,4 @@
-"""What a fit keeps of its formula, so that it can build the same columns for other rows.
-
-The frozen numbers and names that describe one regression.
-
-Limits on the size of a design, checked before it is allocated.
-
-Drop rows from a finished Design, and count them.
-"""
+"""Define `Design`, the frozen numbers and names of one regression, and limit its size."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -22,23 +15,13 @@ from invreg.storage import Stored
 #: An operand's name, and either its data column or its code.
 PlainOperand = tuple[str, str | None, str | None]
 
-#: Rows times dense columns: 4 GB of float64.
-MAX_CELLS = 500_000_000
-#: Dense columns, however few the rows.
-MAX_COLUMNS = 1_000_000
-#: Levels of one factor that is expanded to dummies, or of all absorbed effects but the largest.
-#: Either needs a square matrix.
-MAX_DUMMY_LEVELS = 10_000
-# The design, its scaled copy, a basis, and two arrays of that size while the basis is found.
-_BYTES_PER_CELL = 40
-
 
 @dataclass(frozen=True, eq=False)
 class Recipe(Stored, kind="Recipe"):
-    """The terms that are more than a numeric column, and the data that they were made from.
+    """What a fit keeps of its formula, so that it can build the same columns for other rows.
 
-    Knots, means and levels are learnt again from `data` when they are needed, so a pickle does
-    not depend on how patsy holds them.
+    That is every term but the plain numeric columns, and the data that those terms read. Knots,
+    means and levels are learnt again from `data`, so a pickle does not depend on patsy's objects.
 
     Attributes
     ----------
@@ -52,11 +35,11 @@ class Recipe(Stored, kind="Recipe"):
     kept : ndarray of bool or None
         The rows of `data` that were used; None for all.
     odd_names : tuple of str
-        The names of the numeric columns that enter on their own, if they are no Python names.
+        The names of the numeric columns that enter on their own, if they are not Python names.
     constants : dict
         The caller's variables that are plain values, such as a list of knots.
     imports : dict
-        The module and the name, if any, of each function or module of a library.
+        For each library function or module, the module to import and the name in it, if any.
     objects : dict
         The caller's other variables, such as functions. They are not pickled.
     left_out : tuple of str
@@ -86,7 +69,7 @@ class Grouping(Stored, kind="Grouping"):
     name : str
         What to call it in a table.
     codes : ndarray of int
-        One code a row, from 0 to ``n_levels - 1`` in order of first appearance, so that
+        One code for each row, from 0 to ``n_levels - 1`` in order of first appearance, so that
         results do not depend on the labels or their type.
     n_levels : int
         The number of distinct values in the rows used.
@@ -153,7 +136,7 @@ class Design(Stored, kind="Design"):
     time_order : ndarray of int or None
         With `serial`, the positions of the rows in order of time.
     serial : str or None
-        For one time series, the name of its times. `cluster` then holds its stretches.
+        For one time series, the name of its times. `cluster` then holds its blocks of time.
     recipe : Recipe or None
         How to build the columns for other rows. None for arrays, and in fits stored before 0.3.
     labels : dict
@@ -185,23 +168,55 @@ class Design(Stored, kind="Design"):
     labels: dict[str, str] = field(default_factory=dict)
 
 
-def check_term_count(n_terms: int) -> None:
-    """Refuse a formula that would expand to too many terms."""
-    if n_terms > MAX_COLUMNS:
-        raise InvregError(
-            f"The formula expands to {n_terms:,} terms or more, above the limit of "
-            f"{MAX_COLUMNS:,}. Use fewer interactions."
-        )
+def without_rows(design: Design, rows: Bools, reason: str) -> Design:
+    """Drop the flagged rows, and count them under `reason`, which the summary prints."""
+    if not rows.any():
+        return design
+    if rows.all():
+        raise InvregError(f"Every row is dropped for {reason}, so there is nothing to fit.")
+    keep = ~rows
+    kept = np.ones(len(rows), dtype=bool) if design.kept is None else design.kept.copy()
+    kept[kept.copy()] = keep
+    cluster = design.cluster and _on_rows(design.cluster, keep)
+    second = design.second_cluster and _on_rows(design.second_cluster, keep)
+    for grouping in (cluster, second):
+        if grouping and grouping.n_levels == 1:
+            raise InvregError(
+                f"Once rows are dropped for {reason}, one cluster of {grouping.name!r} is left, "
+                "and a test needs at least two."
+            )
+    return replace(
+        design,
+        y=design.y[keep],
+        X=design.X[keep],
+        index=design.index[keep],
+        weights=None if design.weights is None else design.weights[keep],
+        cluster=cluster,
+        second_cluster=second,
+        blocks=design.blocks and _on_rows(design.blocks, keep),
+        absorbed=tuple(_on_rows(effect, keep) for effect in design.absorbed),
+        dropped=design.dropped | {reason: int(rows.sum())},
+        kept=kept,
+    )
 
 
-def check_levels(name: str, n_levels: int, n_rows: int) -> None:
-    """Refuse a categorical regressor with too many levels to expand to dummies."""
-    if n_levels > MAX_DUMMY_LEVELS or n_levels * n_rows > MAX_CELLS:
-        most = min(MAX_DUMMY_LEVELS, MAX_CELLS // n_rows)
-        raise InvregError(
-            f"{name!r} has {n_levels:,} levels, above the limit of {most:,} dummies for "
-            f"{n_rows:,} rows. Take it out of the formula and pass its column as `absorb=`."
-        )
+def _on_rows(grouping: Grouping, keep: Bools) -> Grouping:
+    codes, old_codes = pd.factorize(grouping.codes[keep])
+    labels = tuple(grouping.labels[code] for code in old_codes) if grouping.labels else ()
+    return replace(grouping, codes=codes.astype(np.intp), n_levels=len(old_codes), labels=labels)
+
+
+# Limits on the size of a design, which are checked before it is allocated
+
+#: The limit on rows times dense columns, which is 4 GB of float64.
+MAX_CELLS = 500_000_000
+#: The limit on dense columns, however few the rows.
+MAX_COLUMNS = 1_000_000
+#: The limit on the levels of one factor that is expanded to dummies, and on those of all absorbed
+#: effects but the largest. Either needs a square matrix with a row for each level.
+MAX_DUMMY_LEVELS = 10_000
+# A fit holds the design, its scaled copy, a basis, and two more such arrays to find the basis.
+_BYTES_PER_CELL = 40
 
 
 def check_size(n_rows: int, n_columns: int, absorbed: Sequence[Grouping] = ()) -> None:
@@ -221,41 +236,20 @@ def check_size(n_rows: int, n_columns: int, absorbed: Sequence[Grouping] = ()) -
     check_memory(_BYTES_PER_CELL * n_rows * n_columns, what, advice)
 
 
-def without_rows(design: Design, rows: Bools, reason: str) -> Design:
-    """Drop the marked rows. `reason` completes the summary's "12 for ..."."""
-    if not rows.any():
-        return design
-    if rows.all():
-        raise InvregError(f"Every row is dropped for {reason}, so there is nothing to fit.")
-    keep = ~rows
-    kept = np.ones(len(rows), dtype=bool) if design.kept is None else design.kept.copy()
-    kept[kept.copy()] = keep
-    cluster, second, blocks = (
-        grouping and _on_rows(grouping, keep)
-        for grouping in (design.cluster, design.second_cluster, design.blocks)
-    )
-    for grouping in (cluster, second):
-        if grouping and grouping.n_levels == 1:
-            raise InvregError(
-                f"Once rows are dropped for {reason}, one cluster of {grouping.name!r} is left, "
-                "and a test needs at least two."
-            )
-    return replace(
-        design,
-        y=design.y[keep],
-        X=design.X[keep],
-        index=design.index[keep],
-        weights=None if design.weights is None else design.weights[keep],
-        cluster=cluster,
-        second_cluster=second,
-        blocks=blocks,
-        absorbed=tuple(_on_rows(effect, keep) for effect in design.absorbed),
-        dropped=design.dropped | {reason: int(rows.sum())},
-        kept=kept,
-    )
+def check_levels(name: str, n_levels: int, n_rows: int) -> None:
+    """Refuse a categorical regressor with too many levels to expand to dummies."""
+    if n_levels > MAX_DUMMY_LEVELS or n_levels * n_rows > MAX_CELLS:
+        most = min(MAX_DUMMY_LEVELS, MAX_CELLS // n_rows)
+        raise InvregError(
+            f"{name!r} has {n_levels:,} levels, above the limit of {most:,} dummies for "
+            f"{n_rows:,} rows. Take it out of the formula and pass its column as `absorb=`."
+        )
 
 
-def _on_rows(grouping: Grouping, keep: Bools) -> Grouping:
-    codes, old = pd.factorize(grouping.codes[keep])
-    labels = tuple(grouping.labels[code] for code in old) if grouping.labels else ()
-    return replace(grouping, codes=codes.astype(np.intp), n_levels=len(old), labels=labels)
+def check_term_count(n_terms: int) -> None:
+    """Refuse a formula that would expand to too many terms."""
+    if n_terms > MAX_COLUMNS:
+        raise InvregError(
+            f"The formula expands to {n_terms:,} terms or more, above the limit of "
+            f"{MAX_COLUMNS:,}. Use fewer interactions."
+        )

@@ -1,6 +1,6 @@
-"""Cut text at a separator, except inside brackets and quotes.
+"""Split the text of a formula into its regression, its absorbed effects and its instruments.
 
-Split a formula into its regression, its absorbed effects and its instruments.
+Text is never cut inside brackets or quotes. `split_outside_brackets` does that for any text.
 """
 
 import re
@@ -9,30 +9,13 @@ from dataclasses import dataclass
 
 from invreg.exceptions import InvregError
 
-# An apostrophe within a word, as in the level [T.Cote d'Ivoire], opens no quotation.
+# A quoted string or one character. The apostrophe in [T.Cote d'Ivoire] opens no string.
 _TOKEN = re.compile(r""""(?:\\.|[^"\\])*"|(?<![^\Wrbf])'(?:\\.|[^'\\])*'|.""", re.DOTALL)
-
-
-def with_depth(text: str) -> Iterator[tuple[int, str, int]]:
-    """Yield each character or quotation's position, itself, and the brackets around it."""
-    depth = 0
-    for match in _TOKEN.finditer(text):
-        depth -= match[0] in (")", "]", "}")
-        yield match.start(), match[0], depth
-        depth += match[0] in ("(", "[", "{")
-
-
-def split_outside_brackets(text: str, separators: str) -> list[str]:
-    """Split at any of these characters, and strip the parts."""
-    if not any(separator in text for separator in separators):
-        return [text.strip()]
-    cuts = [at for at, token, depth in with_depth(text) if depth == 0 and token in set(separators)]
-    return [text[a + 1 : b].strip() for a, b in zip([-1, *cuts], [*cuts, len(text)], strict=True)]
 
 
 @dataclass(frozen=True)
 class FormulaParts:
-    """The parts of a formula, as text. One that is not there is None.
+    """The parts of a formula, as text. A part that the formula lacks is None.
 
     Attributes
     ----------
@@ -82,12 +65,13 @@ def split_formula(formula: str) -> FormulaParts:
         raise InvregError(
             "The formula has nothing after a `|`; write it as 'y ~ x | state + year'."
         )
-    regression, stages = _take_brackets(regression)
+    regression, stages = _take_bracketed_stages(regression)
     effects = []
     for part in others:
-        stage = _first_stage(part)
-        stages += [stage] if stage else []
-        effects += [] if stage or part == "0" else [part]
+        if stage := _first_stage(part):
+            stages.append(stage)
+        elif part != "0":  # a 0 stands for no absorbed effects
+            effects.append(part)
     if len(effects) > 1:
         raise InvregError(
             "The formula has more than one `|` part without instruments. Join absorbed effects "
@@ -112,7 +96,27 @@ def split_plain_formula(formula: str) -> FormulaParts:
     return parts
 
 
+def split_outside_brackets(text: str, separators: str) -> list[str]:
+    """Split at any of these characters outside brackets and quotes, and strip the parts."""
+    if not any(separator in text for separator in separators):
+        return [text.strip()]
+    cuts = [at for at, token, depth in with_depth(text) if depth == 0 and token in set(separators)]
+    return [text[a + 1 : b].strip() for a, b in zip([-1, *cuts], [*cuts, len(text)], strict=True)]
+
+
+def with_depth(text: str) -> Iterator[tuple[int, str, int]]:
+    """Yield the position, text and bracket depth of each character or quoted string."""
+    depth = 0
+    for match in _TOKEN.finditer(text):
+        if match[0] in (")", "]", "}"):
+            depth -= 1
+        yield match.start(), match[0], depth
+        if match[0] in ("(", "[", "{"):
+            depth += 1
+
+
 def _first_stage(text: str) -> list[str] | None:
+    """Return the two sides of ``d ~ z``, which may be in brackets, or None for other text."""
     sides = split_outside_brackets(text, "~")
     if len(sides) == 1 and text[0] + text[-1] in ("()", "[]"):
         sides = split_outside_brackets(text[1:-1], "~")
@@ -123,8 +127,8 @@ def _first_stage(text: str) -> list[str] | None:
     return sides
 
 
-def _take_brackets(regression: str) -> tuple[str, list[list[str]]]:
-    """Remove each term of the form ``[d ~ z]``; in ``x[~mask]``, the bracket is no term."""
+def _take_bracketed_stages(regression: str) -> tuple[str, list[list[str]]]:
+    """Take out and return each term ``[d ~ z]``. The bracket in ``x[~mask]`` is not a term."""
     if regression.count("~") < 2:
         return regression, []
     start = 0
@@ -137,6 +141,6 @@ def _take_brackets(regression: str) -> tuple[str, list[list[str]]]:
         is_term = before.endswith(("+", "~")) and after[:1] in ("", "+", "-")
         if is_term and (stage := _first_stage(regression[start : at + 1])):
             before = before[:-1].rstrip() if before.endswith("+") else f"{before} 1"
-            rest, stages = _take_brackets(f"{before} {after}".rstrip())
+            rest, stages = _take_bracketed_stages(f"{before} {after}".rstrip())
             return rest, [stage, *stages]
     return regression, []

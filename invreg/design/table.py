@@ -1,6 +1,7 @@
-"""One read-only view of a pandas frame, a polars frame or a dict of columns.
+"""Give every supported kind of data one read-only interface, and match vectors to its rows.
 
-Turn any one-dimensional input into a Series whose rows match the data's.
+`read_table` wraps a pandas frame, a polars frame or a dict of columns in a `Table`. `Table.match`
+turns any one-dimensional input into a Series whose rows are those of the data.
 """
 
 from collections import Counter
@@ -26,7 +27,7 @@ class Table:
     Parameters
     ----------
     source : DataFrame or mapping
-        Gives a column for each label.
+        The data, which give a column for each label.
     labels : list
         The column labels. They are looked up by their text, as a formula spells them.
     index : pandas.Index
@@ -60,7 +61,7 @@ class Table:
         return variable_labels(self._source)
 
     def unknown(self, name: str, where: str = "") -> InvregError:
-        """Make the error for a name that is not a column."""
+        """Return the error for a name that is not a column. `where` says what gave the name."""
         nearest = suggest(name, [*self.names, *self._levels])
         return InvregError(f"The data have no column {name!r}{where}. {nearest}")
 
@@ -83,7 +84,7 @@ class Table:
         return series
 
     def check_length(self, length: int, what: str) -> None:
-        """Refuse a vector or matrix that has another number of rows."""
+        """Refuse a vector or matrix that does not have as many rows as the data."""
         if length != len(self):
             raise InvregError(
                 f"{what} has length {length:,}, but the data have {len(self):,} rows. Give one "
@@ -91,33 +92,38 @@ class Table:
             )
 
     def plain_numbers(self, names: Sequence[str]) -> dict[str, Floats]:
-        """Read at once those of many columns that numpy already stores as numbers."""
+        """Read in bulk those of the named columns that numpy already stores as numbers.
+
+        This is only a shortcut for wide data, and returns nothing if there are few columns.
+        """
         if len(names) < max(_MANY_COLUMNS, len(self) // 10):
             return {}
         if isinstance(self._source, pd.DataFrame):
             dtypes = self._source.dtypes.tolist()
             plain = [name for name in names if name in self._positions]
-            plain = [name for name in plain if _is_plain(dtypes[self._position(name)])]
+            plain = [name for name in plain if _is_numpy_number(dtypes[self._position(name)])]
             block = self._source.iloc[:, [self._positions[name] for name in plain]]
             return dict(zip(plain, restore_zeros(block.to_numpy(dtype=np.float64)).T, strict=True))
-        found: dict[str, Floats] = {}
+        columns: dict[str, Floats] = {}
         for name in names:
             values = self._source[self.labels[self._position(name)]] if name in self else None
             if values is not None and is_polars(values) and values.dtype.is_numeric():
                 values = values.to_numpy()
-            if type(values) is np.ndarray and _is_plain(values.dtype) and values.ndim == 1:
+            if type(values) is np.ndarray and _is_numpy_number(values.dtype) and values.ndim == 1:
                 self.check_length(len(values), f"Column {name!r}")
-                found[name] = restore_zeros(values.astype(np.float64, copy=False))
-        return found
+                columns[name] = restore_zeros(values.astype(np.float64, copy=False))
+        return columns
 
     def matrix(self, names: Sequence[str], are_outcomes: bool = False) -> Floats:
         """Copy numeric columns into a Fortran-ordered matrix, with NaN for missing values."""
-        plain, read = self.plain_numbers(names), as_measurements if are_outcomes else as_floats
+        plain = self.plain_numbers(names)
+        read = as_measurements if are_outcomes else as_floats
         matrix = np.empty((len(self), len(names)), order="F")
         for j, name in enumerate(names):
-            matrix[:, j] = (
-                plain[name] if name in plain else read(self.column(name), f"Column {name!r}")
-            )
+            if name in plain:
+                matrix[:, j] = plain[name]
+            else:
+                matrix[:, j] = read(self.column(name), f"Column {name!r}")
         return matrix
 
     def _position(self, name: str) -> int:
@@ -134,23 +140,6 @@ class Table:
         if len(self._positions) == len(self.names):
             return set()
         return {name for name, count in Counter(self.names).items() if count > 1}
-
-
-def variable_labels(data: Any) -> dict[str, str]:
-    """Return the labels that `pandas.read_spss` or maketables' Stata reader left on a frame."""
-    attrs = data.attrs if isinstance(data, pd.DataFrame) else {}
-    found = (attrs.get(key) for key in ("column_names_to_labels", "variable_labels"))
-    return {
-        str(name): str(label)
-        for labels in found
-        if isinstance(labels, Mapping)
-        for name, label in labels.items()
-        if label
-    }
-
-
-def _is_plain(dtype: object) -> bool:
-    return isinstance(dtype, np.dtype) and dtype.kind in "fiu"
 
 
 def read_table(data: Any) -> Table:
@@ -204,34 +193,29 @@ def column_names(data: Any) -> list[Any]:
     return read_table(data).labels
 
 
+def variable_labels(data: Any) -> dict[str, str]:
+    """Return the labels that `pandas.read_spss` or maketables' Stata reader left on a frame."""
+    attrs = data.attrs if isinstance(data, pd.DataFrame) else {}
+    sources = (attrs.get(key) for key in ("column_names_to_labels", "variable_labels"))
+    return {
+        str(name): str(label)
+        for labels in sources
+        if isinstance(labels, Mapping)
+        for name, label in labels.items()
+        if label
+    }
+
+
 def is_polars(value: object) -> bool:
     """Recognise a polars object without importing polars."""
     return any(cls.__module__.startswith("polars.") for cls in type(value).__mro__)
 
 
-def to_array(values: Any, what: str) -> np.ndarray:
-    """Convert to a numpy array, keeping masked entries missing and mixed lists unmixed."""
-    if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
-        dtype = float if values.dtype.kind == "f" else object
-        return np.ma.filled(values.astype(dtype), np.nan)
-    if hasattr(values, "toarray"):
-        raise InvregError(f"{what} is a sparse matrix; convert it with `.toarray()`.")
-    try:
-        array = np.asarray(values)
-    except ValueError:
-        raise InvregError(f"{what} has rows of different lengths; make it rectangular.") from None
-    if array.dtype.kind in "US" and not isinstance(values, np.ndarray):
-        return np.asarray(values, dtype=object)  # numpy would spell NaN as the text "nan"
-    return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
+def _is_numpy_number(dtype: object) -> bool:
+    return isinstance(dtype, np.dtype) and dtype.kind in "fiu"
 
 
-def is_list_of_pairs(values: Any) -> bool:
-    """Recognise ``list(zip(a, b))``, in which each tuple is one label, as it is in a Series."""
-    return (
-        isinstance(values, list | tuple)
-        and len(values) > 0
-        and all(isinstance(item, tuple) and len(item) > 1 for item in values)
-    )
+# Vectors
 
 
 def to_series(values: Any, what: str) -> pd.Series:
@@ -256,13 +240,13 @@ def to_series(values: Any, what: str) -> pd.Series:
     if array.ndim == 2 and array.shape[1] == 1:
         array = array[:, 0]
     if array.ndim != 1:
-        found = f"shape {array.shape}" if array.ndim else f"a single {type(values).__name__}"
-        raise InvregError(f"{what} must have one value for each row; got {found}.")
+        got = f"shape {array.shape}" if array.ndim else f"a single {type(values).__name__}"
+        raise InvregError(f"{what} must have one value for each row; got {got}.")
     return pd.Series(array, copy=False)
 
 
 def _from_polars(column: Any) -> pd.Series:
-    """Convert without pyarrow, which polars' own `to_pandas` needs."""
+    """Convert a polars Series without pyarrow, which polars' own `to_pandas` needs."""
     kind = column.dtype.base_type().__name__
     if kind == "Enum":
         values = pd.Categorical(column.to_list(), categories=column.dtype.categories.to_list())
@@ -275,23 +259,50 @@ def _from_polars(column: Any) -> pd.Series:
     return pd.Series(values, name=column.name or None, copy=False)
 
 
+def to_array(values: Any, what: str) -> np.ndarray:
+    """Convert to a numpy array. Masked entries become NaN, and numbers among text stay numbers."""
+    if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
+        dtype = float if values.dtype.kind == "f" else object
+        return np.ma.filled(values.astype(dtype), np.nan)
+    if hasattr(values, "toarray"):
+        raise InvregError(f"{what} is a sparse matrix; convert it with `.toarray()`.")
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        raise InvregError(f"{what} has rows of different lengths; make it rectangular.") from None
+    if array.dtype.kind in "US" and not isinstance(values, np.ndarray):
+        return np.asarray(values, dtype=object)  # numpy would spell NaN as the text "nan"
+    return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
+
+
+def is_list_of_pairs(values: Any) -> bool:
+    """Recognise ``list(zip(a, b))``, in which each tuple is one label, as it is in a Series."""
+    return (
+        isinstance(values, list | tuple)
+        and len(values) > 0
+        and all(isinstance(item, tuple) and len(item) > 1 for item in values)
+    )
+
+
 def align(values: Any, index: pd.Index, what: str) -> Any:
     """Put the rows of a Series or DataFrame in the order of `index`, matching by label."""
-    own = values.index
-    if own.equals(index):
+    given = values.index
+    if given.equals(index):
         return values
-    if own.nlevels > 1 and own.names != index.names and set(own.names) == set(index.names):
+    if given.nlevels > 1 and given.names != index.names and set(given.names) == set(index.names):
         return align(values.reorder_levels(index.names), index, what)
     remedy = "Give both the same index, or pass `.to_numpy()` to match rows by position."
-    if not (own.is_unique and index.is_unique):
+    if not (given.is_unique and index.is_unique):
         raise InvregError(
             f"{what} has another index than the data, and repeated labels make the match "
             f"ambiguous. {remedy}"
         )
-    positions = own.get_indexer(index) if own.nlevels == index.nlevels else np.full(len(index), -1)
+    positions = (
+        given.get_indexer(index) if given.nlevels == index.nlevels else np.full(len(index), -1)
+    )
     if (positions < 0).any():
         raise InvregError(
-            f"{what} has {len(own):,} rows for the data's {len(index):,}, and its index lacks "
+            f"{what} has {len(given):,} rows for the data's {len(index):,}, and its index lacks "
             f"the labels {listing(index[positions < 0].tolist(), 3)}. {remedy}"
         )
     return values.iloc[positions]

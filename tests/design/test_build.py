@@ -106,9 +106,9 @@ def test_twenty_thousand_spelled_out_terms():
     [
         ("y ~ x1 + knid", "Did you mean 'kind'"),
         ("y ~ np.log(ww)", "Did you mean 'w'"),
-        ("x1 + x2", "~"),
-        ("y ~ x1 +", "formula"),
-        ("y + x1 ~ x2", "outcome"),
+        ("x1 + x2", "has no outcome"),
+        ("y ~ x1 +", "formula cannot be read"),
+        ("y + x1 ~ x2", "must have one outcome"),
         ("y ~ y + x1", "also a regressor"),
         ("y ~ 0", "no regressor"),
         ("y ~ np.log(x1 - x1)", "infinite.*log of zero"),

@@ -28,3 +28,4 @@ def test_a_pickle_that_lacks_fields_gets_their_defaults():
     loaded = make(*arguments)
     loaded.__setstate__(stored)
     assert (loaded.second_cluster, loaded.recodings, loaded.event_terms) == (None, {}, {})
+    assert loaded.precision is None

@@ -1,4 +1,8 @@
-"""fixest's ``i()``: one indicator for each period but the reference, perhaps times a variable."""
+"""fixest's ``i()``: one indicator for each period but the reference, perhaps times a variable.
+
+In a formula, `i` only records its arguments. `read_events` matches them to the data, and once the
+rows are chosen, `Events.on` makes the columns.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -28,7 +32,7 @@ class EventCall:
 
 
 def i(period: Any, by: Any = None, ref: Any = None, ref2: Any = None, **others: Any) -> EventCall:
-    """Stand for indicators of `period`, times `by`, without the levels in `ref` and `ref2`."""
+    """Ask for indicators of `period`, times `by`, without the levels in `ref` and `ref2`."""
     if others:
         raise InvregError(
             f"i() takes a period, a second variable, `ref` and `ref2`, but not {listing(others)}. "
@@ -48,19 +52,19 @@ class EventColumns(Numbers):
     names: tuple[str, ...] = ()
     periods: tuple[Period, ...] = ()
     reference: tuple[Period, ...] = ()
-    order: tuple[Period, ...] = ()  # of the periods and the references together
+    order: tuple[Period, ...] = ()  # the periods and the references together, in order
 
 
 @dataclass(frozen=True)
 class Events:
     """An ``i()`` term on every row of the data. Which columns it has depends on the rows used."""
 
-    written: str
+    written: str  # the term as typed
     names: tuple[str, ...]  # of the period and of the second variable
     periods: Levels
     by: Numbers | Levels | None
-    ref: list[int]
-    ref2: list[int]
+    ref: list[int]  # the codes of the reference periods
+    ref2: list[int]  # the codes of the levels of `by` that are untreated
 
     def missing(self) -> Bools:
         """Flag the rows without a value. Untreated rows are zero, and need no period."""
@@ -68,14 +72,9 @@ class Events:
             return self.periods.missing()
         return self.by.missing() | (self.periods.missing() & ~self._untreated())
 
-    def _untreated(self) -> Bools:
-        if isinstance(self.by, Levels):
-            return np.isin(self.by.codes, self.ref2)
-        return np.zeros(len(self.periods.codes), bool) if self.by is None else self.by.values == 0
-
     def on(self, rows: Rows, has_constant: bool) -> EventColumns:
-        """Make a column for each period, or period and level, that is not zero on all the rows."""
-        active = ~self._untreated() & (True if rows.keep is None else rows.keep)
+        """Make a column for each period, or period and level, that is not zero in all rows used."""
+        active = ~self._untreated() if rows.keep is None else ~self._untreated() & rows.keep
         periods, levels = self.periods.codes, self.periods.levels
         ref = self.ref
         if not ref and self.by is None and has_constant:
@@ -91,24 +90,22 @@ class Events:
             used = [self.by.levels[code] for code in np.unique(rows.take(self.by.codes))]
             warn_of_stray_labels(used, repr(self.names[1]))
         active &= ~np.isin(periods, ref)
-        width = len(self.by.levels) if isinstance(self.by, Levels) else 1
-        cell = periods * width + (self.by.codes if isinstance(self.by, Levels) else 0)
-        cells, column = np.unique(cell[active], return_inverse=True)
-        if not len(cells):
+        cells, cell_of_row = self._cells(active)
+        if not cells:
             raise InvregError(f"{self.written!r} has no period but the reference in the rows used.")
         check_levels(self.written, len(cells), len(periods))
         return EventColumns(
-            self._values(active, column, len(cells)),
+            self._values(active, cell_of_row, len(cells)),
             variable=self.names[0],
             by=self.names[1] if isinstance(self.by, Numbers) else None,
-            names=tuple(self._name(*divmod(code, width)) for code in cells.tolist()),
-            periods=tuple(levels[code // width] for code in cells.tolist()),
+            names=tuple(self._name(period, level) for period, level in cells),
+            periods=tuple(levels[period] for period, _ in cells),
             reference=tuple(levels[code] for code in sorted(ref)),
             order=order,
         )
 
     def first(self, count: int) -> "Events":
-        """Keep the first rows, and all the levels."""
+        """Keep the first `count` rows, and all the levels."""
         by = self.by
         if isinstance(by, Levels):
             by = replace(by, codes=by.codes[:count])
@@ -117,20 +114,32 @@ class Events:
         return replace(self, periods=replace(self.periods, codes=self.periods.codes[:count]), by=by)
 
     def like(self, fitted: EventColumns) -> EventColumns:
-        """Fill the columns that a fit has, with NaN in the rows that lack a value."""
-        periods, levels, missing = self.periods.codes, self.periods.levels, self.missing()
-        ref = [code for code, period in enumerate(levels) if period in fitted.reference]
-        active = ~self._untreated() & ~missing & ~np.isin(periods, ref)
-        width = len(self.by.levels) if isinstance(self.by, Levels) else 1
-        cell = periods * width + (self.by.codes if isinstance(self.by, Levels) else 0)
-        cells, found = np.unique(cell[active], return_inverse=True)
-        names = [self._name(*divmod(code, width)) for code in cells.tolist()]
+        """Make the columns of an earlier fit on these rows, with NaN where a value is missing."""
+        missing = self.missing()
+        ref = [code for code, level in enumerate(self.periods.levels) if level in fitted.reference]
+        active = ~self._untreated() & ~missing & ~np.isin(self.periods.codes, ref)
+        cells, cell_of_row = self._cells(active)
+        names = [self._name(period, level) for period, level in cells]
         if unseen := [name for name in names if name not in fitted.names]:
             raise InvregError(f"The rows of the fit have no {listing(unseen)} in {self.written!r}.")
         columns = np.array([fitted.names.index(name) for name in names], dtype=np.intp)
-        values = self._values(active, columns[found], len(fitted.names))
+        values = self._values(active, columns[cell_of_row], len(fitted.names))
         values[missing] = np.nan
         return replace(fitted, values=values)
+
+    def _untreated(self) -> Bools:
+        if isinstance(self.by, Levels):
+            return np.isin(self.by.codes, self.ref2)
+        return np.zeros(len(self.periods.codes), bool) if self.by is None else self.by.values == 0
+
+    def _cells(self, active: Bools) -> tuple[list[tuple[int, int]], Ints]:
+        """Return the pairs of a period and a level of `by` in these rows, and each row's pair."""
+        codes, n_levels = self.periods.codes, 1
+        if isinstance(self.by, Levels):
+            n_levels = len(self.by.levels)
+            codes = codes * n_levels + self.by.codes
+        cells, cell_of_row = np.unique(codes[active], return_inverse=True)
+        return [divmod(cell, n_levels) for cell in cells.tolist()], cell_of_row
 
     def _values(self, active: Bools, column: Ints, width: int) -> Floats:
         values = np.zeros((len(active), width), order="F")
@@ -146,7 +155,7 @@ class Events:
 
 def read_events(call: EventCall, written: str, names: tuple[str, ...], table: Table) -> Events:
     """Match the arguments of ``i()`` to the rows, and its references to the levels."""
-    periods = _as_periods(read_levels(call.period, f"The period of {written!r}", table))
+    periods = _in_period_order(read_levels(call.period, f"The period of {written!r}", table))
     by: Numbers | Levels | None = None
     if call.by is not None and call.ref2 is not None:
         by = read_levels(call.by, f"The second variable of {written!r}", table)
@@ -158,26 +167,15 @@ def read_events(call: EventCall, written: str, names: tuple[str, ...], table: Ta
         raise InvregError(f"{written!r} needs one column as its second variable.")
     ref2 = []
     if isinstance(by, Levels):
-        by = _as_periods(by)
-        ref2 = _positions(call.ref2, by.levels, written)
-    return Events(written, names, periods, by, _positions(call.ref, periods.levels, written), ref2)
+        by = _in_period_order(by)
+        ref2 = _reference_codes(call.ref2, by.levels, written)
+    ref = _reference_codes(call.ref, periods.levels, written)
+    return Events(written, names, periods, by, ref, ref2)
 
 
-def _plain(label: Any) -> Period:
-    """Read 3.0 and "3" as 3, and spell any label that is not a number."""
-    text = label_text(label)
-    try:
-        number = float(text.replace("\N{MINUS SIGN}", "-"))
-    except ValueError:
-        return text
-    if math.isnan(number) or "_" in text:  # Python reads 2020_1 as a number
-        return text
-    return label if type(label) is int else int(number) if number.is_integer() else number
-
-
-def _as_periods(variable: Levels) -> Levels:
+def _in_period_order(variable: Levels) -> Levels:
     """Put levels in numeric order if they all are numbers, even if stored as text."""
-    levels = [_plain(level) for level in variable.levels]
+    levels = [_as_period(level) for level in variable.levels]
     if len(set(levels)) < len(levels):  # such as the months "2020.1" and "2020.10"
         return replace(variable, levels=[label_text(level) for level in variable.levels])
     if any(isinstance(level, str) for level in levels):
@@ -187,15 +185,30 @@ def _as_periods(variable: Levels) -> Levels:
     return Levels(recode[variable.codes], [levels[j] for j in order])
 
 
-def _positions(ref: Any, levels: list[Period], written: str) -> list[int]:
-    given = [] if ref is None else list(ref) if np.iterable(ref) and not np.isscalar(ref) else [ref]
-    positions = []
-    for label in given:
-        found = [key for key in (label_text(label), _plain(label)) if key in levels]
-        if not found:
+def _as_period(label: Any) -> Period:
+    """Read 3.0 and "3" as 3, and any label that is not a number as its text."""
+    text = label_text(label)
+    try:
+        number = float(text.replace("\N{MINUS SIGN}", "-"))
+    except ValueError:
+        return text
+    if math.isnan(number) or "_" in text:  # Python reads 2020_1 as a number
+        return text
+    if type(label) is int:  # a float would round a large one
+        return label
+    return int(number) if number.is_integer() else number
+
+
+def _reference_codes(ref: Any, levels: list[Period], written: str) -> list[int]:
+    if ref is None:
+        return []
+    codes = []
+    for label in ref if np.iterable(ref) and not np.isscalar(ref) else [ref]:
+        matches = [key for key in (label_text(label), _as_period(label)) if key in levels]
+        if not matches:
             raise InvregError(
                 f"The reference {label!r} of {written!r} is not a level. Choose from "
                 f"{listing(levels, 12)}."
             )
-        positions.append(levels.index(found[0]))
-    return list(dict.fromkeys(positions))
+        codes.append(levels.index(matches[0]))
+    return list(dict.fromkeys(codes))

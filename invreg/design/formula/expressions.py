@@ -1,4 +1,7 @@
-"""Evaluate a Python expression of a formula, guarding against overflow and missing inputs."""
+"""Evaluate a Python expression of a formula, guarding against overflow and missing inputs.
+
+`evaluate` is the entry point. A GLM's offsets are expressions too, and are read here.
+"""
 
 import re
 from dataclasses import dataclass, field, replace
@@ -28,14 +31,14 @@ from invreg.design.table import Table
 from invreg.exceptions import InvregError
 from invreg.phrases import which_rows
 
+Columns = dict[str, pd.Series]
 # Integers and floats agree to rounding, unless the integers overflowed.
 _ROUNDING = 1e-12
-Columns = dict[str, pd.Series]
 
 
 @dataclass(frozen=True)
 class Evaluated:
-    """The value of an expression, and the rows where it does not follow its inputs.
+    """The value of an expression, and the rows where it is missing, or present, unexpectedly.
 
     Attributes
     ----------
@@ -46,7 +49,7 @@ class Evaluated:
     compared : ndarray of bool or None
         Rows without a value because it would rest on comparing a missing one.
     unexplained : ndarray of bool or None
-        Rows with a value although an input is missing, where it is unclear that this is meant.
+        Rows with a value although an input is missing, where that may not be intended.
     lags : tuple of (str, int)
         As in `Trace`.
     learnt : dict
@@ -70,52 +73,60 @@ def evaluate(
 ) -> Evaluated:
     """Evaluate on every row of the data, so that lags see the rows that are later dropped.
 
-    With what an earlier evaluation has `learnt`, transforms keep that state.
+    `numeric` is for an outcome, and refuses categories. Given what an earlier evaluation has
+    `learnt`, transforms such as splines keep that state.
     """
     bound = BoundExpression(code, table, env)
     columns = {alias: widen(table.column(name)) for alias, name in bound.columns.items()}
     incomplete = np.zeros(len(table), dtype=bool)
     for column in columns.values():
         incomplete |= column.isna().to_numpy()
-    result = _Expression(code, bound, numeric, learnt).despite_missing(columns, table, incomplete)
+    result = _Expression(code, bound, numeric, learnt).evaluate(columns, table, incomplete)
     variable, trace = result.variable, result.trace
     if isinstance(variable, Numbers):
         inputs = [column.to_numpy() for column in columns.values() if column.dtype == np.float64]
         precision = max((precision_of(values)[0] for values in inputs), default=DOUBLE)
         variable = replace(variable, precision=precision)
-    if trace is None:
-        return Evaluated(variable, undefined=variable.missing() & ~incomplete, learnt=result.learnt)
     missing = variable.missing()
-    meant = trace.meant | trace.guessed | isinstance(variable, Events)
+    if result.is_from_complete_rows:
+        return Evaluated(variable, undefined=missing & ~incomplete, learnt=trace.learnt)
+    undefined = missing & ~(incomplete | trace.lag_missing | trace.guessed)
+    if not columns:  # the caller's own vector has ordinary missing values
+        undefined[:] = False
+    explained = trace.intended | trace.guessed
+    if isinstance(variable, Events):  # i() has its own rule for missing values
+        explained[:] = True
     for column in columns.values():
         if column.dtype == "boolean":  # pandas already keeps these to three-valued logic
-            meant |= column.isna().to_numpy()
+            explained |= column.isna().to_numpy()
     return Evaluated(
         variable,
-        undefined=missing & ~(incomplete | trace.moved | trace.guessed) & bool(columns),
+        undefined=undefined,
         compared=missing & trace.guessed,
-        unexplained=incomplete & ~missing & ~meant,
+        unexplained=incomplete & ~missing & ~explained,
         lags=tuple(trace.lags),
-        learnt=result.learnt,
+        learnt=trace.learnt,
     )
 
 
 @dataclass(frozen=True)
 class _Result:
     variable: Variable | Events
-    trace: Trace | None  # None if only the complete rows were evaluated
-    learnt: dict[int, Any]
+    trace: Trace
+    is_from_complete_rows: bool = False  # if so, the trace covers only those rows
 
 
 @dataclass
 class _Expression:
+    """An expression that can be run again on fewer rows, or with its columns in other dtypes."""
+
     name: str
     bound: BoundExpression
     numeric: bool
     learnt: dict[int, Any] | None
 
-    def despite_missing(self, columns: Columns, table: Table, incomplete: Bools) -> _Result:
-        """Fall back on the rows that are complete in every column, when one NaN spoils all."""
+    def evaluate(self, columns: Columns, table: Table, incomplete: Bools) -> _Result:
+        """Evaluate on all rows, or else on the complete rows, as when one NaN spreads to all."""
         if not incomplete.any() or incomplete.all():
             return self._without_overflow(columns, table)
         try:
@@ -127,22 +138,24 @@ class _Expression:
         complete = {alias: widen(column[~incomplete]) for alias, column in columns.items()}
         rows = Table({}, [], table.index[~incomplete], table.labelled)
         result = self._without_overflow(complete, rows)
-        return _Result(_spread(result.variable, ~incomplete), None, result.learnt)
+        return _Result(_on_all_rows(result.variable, ~incomplete), result.trace, True)
 
     def _needs_complete_rows(self, result: _Result, incomplete: Bools) -> bool:
         missing, trace = result.variable.missing(), result.trace
         # In center(x) * center(z), both means are taken over the rows that have a product.
-        shares_rows = (
-            trace is not None
-            and trace.skipped_rows
-            and not (trace.meant.all() or trace.guessed.any())
+        needs_common_rows = (
+            trace.used_complete_rows
+            and not (trace.intended.all() or trace.guessed.any())
             and len(set(self.bound.columns.values())) > 1
             and bool(missing[incomplete].all())
         )
-        return shares_rows or bool(missing.all())
+        return needs_common_rows or bool(missing.all())
 
     def _without_overflow(self, columns: Columns, table: Table) -> _Result:
-        """Evaluate with integers, which label levels, and check the arithmetic with floats."""
+        """Evaluate with integers, and repeat with floats to detect overflow.
+
+        Floats alone would not do, because integers name levels: [T.1] would become [T.1.0].
+        """
         floats = {
             alias: pd.Series(as_floats(column, self.name), index=column.index)
             for alias, column in columns.items()
@@ -151,24 +164,24 @@ class _Expression:
         try:
             result = self._run(columns, table)
         except InvregError:
-            if floats and (rescued := self._attempt(columns | floats, table)):
-                return rescued
+            if floats and (with_floats := self._try_run(columns | floats, table)):
+                return with_floats
             raise
         variable = result.variable
         if not floats or not (isinstance(variable, Numbers) or is_boolean(variable)):
             return result
-        check = self._attempt(columns | floats, table)
-        if check is None or _agree(variable, check.variable):
+        with_floats = self._try_run(columns | floats, table)
+        if with_floats is None or _agree(variable, with_floats.variable):
             return result
-        # Python's integers settle whether the difference is overflow or a use of the digits.
+        # Either the integers overflowed or the floats lost digits. Python's integers do neither.
         exact = {
-            alias: _python_integers(columns[alias])
-            for alias in floats
-            if kind_of(columns[alias]) == "integer"
+            alias: pd.Series(column.to_numpy(object, na_value=np.nan), column.index, dtype=object)
+            for alias, column in columns.items()
+            if kind_of(column) == "integer"
         }
-        return self._attempt(columns | exact, table) or check
+        return self._try_run(columns | exact, table) or with_floats
 
-    def _attempt(self, columns: Columns, table: Table) -> _Result | None:
+    def _try_run(self, columns: Columns, table: Table) -> _Result | None:
         try:
             return self._run(columns, table)
         except InvregError:
@@ -181,17 +194,17 @@ class _Expression:
         except InvregError:
             raise
         except Exception as error:
-            self._refuse_fresh_index(trace, columns, table.index)
+            self._refuse_lost_index(trace, columns, table.index)
             raise self._explain(error, columns) from error
-        self._refuse_fresh_index(trace, columns, table.index)
+        self._refuse_lost_index(trace, columns, table.index)
         if isinstance(value, EventCall):
             if self.numeric:
                 raise InvregError(f"The outcome {self.name!r} must be one numeric column.")
             events = read_events(value, self.name, self.bound.event_names(), table)
-            return _Result(events, trace, trace.learnt)
+            return _Result(events, trace)
         if not table.labelled and not self.bound.has_labelled_variables:
             table = _by_label_if_reordered(value, table)
-        return _Result(read_variable(value, self.name, table, self.numeric), trace, trace.learnt)
+        return _Result(read_variable(value, self.name, table, self.numeric), trace)
 
     def _value(self, columns: Columns, trace: Trace) -> Any:
         # Copies, because the user's function may write to its argument.
@@ -199,28 +212,31 @@ class _Expression:
         with np.errstate(all="ignore"):  # infinite and undefined values are reported by row
             return trace.run(self.bound.code, self.bound.variables | data)
 
-    def _refuse_fresh_index(self, trace: Trace, columns: Columns, index: pd.Index) -> None:
-        if trace.fresh_index and not self._follows_labels(columns, index):
+    def _refuse_lost_index(self, trace: Trace, columns: Columns, index: pd.Index) -> None:
+        if trace.lost_index and not self._keeps_labels(columns, index):
             raise InvregError(
                 f"A function in {self.name!r} returns rows labelled 0, 1, 2, ..., while the data "
                 "have another index, so it is unclear which row is which. Let it keep the index "
                 "of its input, or return `.to_numpy()` if its rows are in the same order."
             )
 
-    def _follows_labels(self, columns: Columns, index: pd.Index) -> bool:
-        """Tell a function that sorts rows by their labels from one that numbers them afresh."""
+    def _keeps_labels(self, columns: Columns, index: pd.Index) -> bool:
+        """Try other row labels, to tell a function that sorts by label from one that renumbers."""
         if index.dtype.kind not in "iu":
             return False
-        moved = index.astype(np.int64) + 2 * len(index)
-        trace = Trace(self.name, moved, self.learnt)
+        shifted = index.astype(np.int64) + 2 * len(index)
+        trace = Trace(self.name, shifted, self.learnt)
+        relabelled = {alias: column.set_axis(shifted) for alias, column in columns.items()}
         try:
-            self._value({alias: column.set_axis(moved) for alias, column in columns.items()}, trace)
+            self._value(relabelled, trace)
         except Exception:
             return False
-        return not trace.fresh_index
+        return not trace.lost_index
 
     def _explain(self, cause: BaseException, columns: Columns) -> InvregError:
-        for alias, column in {}.items() if self.name.startswith("C(") else columns.items():
+        """Return the error for a failed expression, and blame a column's type if it is at fault."""
+        suspects = {} if self.name.startswith("C(") else columns  # C() takes any type
+        for alias, column in suspects.items():
             what = f"Column {self.bound.columns[alias]!r}"
             if kind_of(column) == "text":
                 refuse_disguised_text(distinct_texts(column), what)
@@ -241,19 +257,18 @@ class _Expression:
 
 
 def _by_label_if_reordered(value: Any, table: Table) -> Table:
-    """Rows without labels are numbered here, and a function that sorts them keeps the numbers."""
+    """Return the table to match a value to, for data that have no row labels.
+
+    Their rows are numbered for the evaluation, and a function that reorders them keeps the numbers.
+    """
     index = getattr(getattr(value, "data", value), "index", getattr(value, "index", None))
     if isinstance(index, pd.Index) and index.dtype.kind in "iu":
         return Table({}, [], table.index, labelled=index.sort_values().equals(table.index))
     return table
 
 
-def _python_integers(column: pd.Series) -> pd.Series:
-    values = column.to_numpy(dtype=object, na_value=np.nan)
-    return pd.Series(values, index=column.index, dtype=object)
-
-
 def _agree(first: Variable | Events, second: Variable | Events) -> bool:
+    """Tell whether an evaluation with integers and one with floats gave the same values."""
     if isinstance(first, Numbers) and isinstance(second, Numbers):
         return first.values.shape == second.values.shape and np.allclose(
             first.values, second.values, rtol=_ROUNDING, atol=0, equal_nan=True
@@ -263,11 +278,11 @@ def _agree(first: Variable | Events, second: Variable | Events) -> bool:
     return True
 
 
-def _spread(variable: Any, complete: Bools) -> Any:
+def _on_all_rows(variable: Any, complete: Bools) -> Any:
     """Put values from the complete rows back among all rows."""
     if isinstance(variable, Events):
-        by = variable.by and _spread(variable.by, complete)
-        return replace(variable, periods=_spread(variable.periods, complete), by=by)
+        by = variable.by and _on_all_rows(variable.by, complete)
+        return replace(variable, periods=_on_all_rows(variable.periods, complete), by=by)
     if isinstance(variable, Levels):
         codes = np.full(len(complete), -1)
         codes[complete] = variable.codes
@@ -277,8 +292,11 @@ def _spread(variable: Any, complete: Bools) -> Any:
     return Numbers(values)
 
 
+# Offsets
+
+
 def take_offsets(right: str, env: EvalEnvironment | None) -> tuple[str, list[str]]:
-    """Split the right of a formula into its other terms, and what each ``offset()`` holds."""
+    """Split the right of a formula into its other terms and the argument of each ``offset()``."""
     if is_users_function("offset", env):
         return right, []
     cuts = [at for at, token, depth in with_depth(right) if depth == 0 and token in ("+", "-")]
@@ -302,7 +320,7 @@ def take_offsets(right: str, env: EvalEnvironment | None) -> tuple[str, list[str
 
 
 def evaluated(text: str, table: Table, env: EvalEnvironment | None) -> Floats:
-    """Return an expression's number for each row of the data."""
+    """Evaluate an expression that must give one number for each row of the data."""
     variable = evaluate(text, table, env, numeric=True).variable
     if not isinstance(variable, Numbers) or variable.values.ndim != 1:
         raise InvregError(f"{text!r} must give one number for each row.")
@@ -310,6 +328,7 @@ def evaluated(text: str, table: Table, env: EvalEnvironment | None) -> Floats:
 
 
 def log_exposure(at_risk: Floats, family: Any, index: Any) -> Floats:
+    """Return the offset that an exposure stands for."""
     if type(family.link).__name__.lower() != "log":
         raise InvregError("`exposure` needs a log link. For another, use `offset`.")
     if (at_risk <= 0).any():
@@ -328,4 +347,5 @@ def call_arguments(function: str, text: str) -> str | None:
 
 
 def is_users_function(name: str, env: EvalEnvironment | None) -> bool:
+    """Tell whether the caller has a function of this name, which then hides the formula's own."""
     return env is not None and callable(env.namespace.get(name))

@@ -1,8 +1,9 @@
-"""Lay terms out as columns, with patsy's order, contrasts and names.
+"""Lay out the terms of a formula as columns, with patsy's order, contrasts and names.
 
-Find the terms that a categorical term's columns mix with when a reference level changes.
+patsy is shown only each operand's levels or width, and decides the coding. The columns are then
+multiplied out here. `record_recipe` keeps what is needed to build them again for other rows.
 
-Write down a formula's recipe, and read its variables back.
+As in patsy, the terms that have the same numeric operands are coded together. They are a family.
 """
 
 import copy
@@ -13,8 +14,7 @@ import sys
 from collections import Counter
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
-from itertools import combinations
+from dataclasses import dataclass, field
 from numbers import Number
 from types import ModuleType
 from typing import Any
@@ -37,9 +37,8 @@ from invreg.design.table import Table
 from invreg.exceptions import DataWarning, InvregError, warn
 
 Variables = Mapping[Operand, Variable]
-#: One column: the product of each operand's column, and for levels the contrast's column.
+#: The factors of one column: an operand, the number of its column, and any contrast of its levels.
 Product = list[tuple[Operand, int, Floats | None]]
-
 #: A term's name, its numeric operands and its categorical operands.
 TermShape = tuple[str, Iterable[Hashable], Sequence[Hashable]]
 
@@ -85,7 +84,7 @@ def build_matrix(terms: list[Term], intercept: bool, variables: Variables, rows:
     refuse_repeated_names(names)
     X = np.empty((len(rows), len(names)), order="F")
     for j, product in enumerate(products):
-        _fill(X[:, j], names[j], product, variables, rows)
+        _fill_column(X[:, j], names[j], product, variables, rows)
     precision = _precision(X, terms, positions, variables)
     recodings = _recodings(families, positions, variables)
     return Matrix(X, tuple(names), positions, precision, recodings, event_terms)
@@ -94,16 +93,16 @@ def build_matrix(terms: list[Term], intercept: bool, variables: Variables, rows:
 def lay_out(
     terms: list[Term], intercept: bool, variables: Variables, rows: Rows
 ) -> tuple[list[list[Term]], dict[str, list[tuple[str, Product]]]]:
-    """Return the families of terms, and by term each column's name and what it is made of."""
+    """Return the families of terms and, for each term, its columns' names and factors."""
     # Absorbed effects span the constant, so levels are coded as if it were there.
     terms = [(), *terms] if intercept or rows.absorbed else terms
     for operand, variable in variables.items():
         if isinstance(variable, Levels):
             check_levels(operand.name, len(variable.levels), len(rows))
     families = _families(terms, variables)
-    check_size(len(rows), sum(_least_width(term, variables) for term in terms), rows.absorbed)
+    check_size(len(rows), sum(_min_columns(term, variables) for term in terms), rows.absorbed)
     coded = _code_with_patsy(
-        [term for family in families if not _is_plain(family, variables) for term in family],
+        [term for family in families if not _needs_no_coding(family, variables) for term in family],
         variables,
         rows,
     )
@@ -114,73 +113,6 @@ def lay_out(
             plain: Product = [(operand, 0, None) for operand in term]
             columns.setdefault(label, []).extend(coded.get(term, [(label, plain)]))
     return families, columns
-
-
-def _event_term(
-    columns: list[tuple[str, Product]], start: int, variables: Variables
-) -> dict[str, Any] | None:
-    """Describe a term that holds one ``i()``, as `Design.event_terms` does."""
-    found = [
-        (variable, j)
-        for _, product in columns
-        for operand, j, _ in product
-        if isinstance(variable := variables[operand], EventColumns)
-    ]
-    if not found or len(found) != len(columns):
-        return None
-    order = sorted(range(len(found)), key=lambda k: found[k][1])
-    has_text = any(isinstance(period, str) for period in found[0][0].order)
-    return {
-        **({"order": found[0][0].order} if has_text else {}),
-        "variable": found[0][0].variable,
-        "columns": tuple(start + k for k in order),
-        "periods": tuple(found[0][0].periods[found[k][1]] for k in order),
-        "reference": found[0][0].reference,
-    }
-
-
-def _precision(
-    X: Floats, terms: list[Term], positions: dict[str, tuple[int, ...]], variables: Variables
-) -> Floats | None:
-    """Give each column the coarsest precision among its own values and those it is made from."""
-    precision = precision_of(X)
-    for term in terms:
-        if len(term) == 1 and term[0].column is not None:
-            continue
-        for variable in (variables[operand] for operand in term):
-            if isinstance(variable, Numbers):
-                coarsest = precision_of(variable.values).max(initial=variable.precision)
-                columns = list(positions[term_name(term)])
-                precision[columns] = np.maximum(precision[columns], coarsest)
-    return unless_double(precision)
-
-
-def _recodings(
-    families: list[list[Term]], positions: dict[str, tuple[int, ...]], variables: Variables
-) -> dict[str, tuple[str, ...]]:
-    shapes: list[TermShape] = []
-    has_events = any(isinstance(variable, EventColumns) for variable in variables.values())
-    for family in families:
-        if len(family) == 1 and _is_plain(family, variables) and not has_events:
-            continue
-        for term in family:
-            categorical = [operand for operand in term if isinstance(variables[operand], Levels)]
-            shapes.append((term_name(term), set(term).difference(categorical), categorical))
-    shapes += _event_shapes([term for family in families for term in family], variables)
-    return {
-        name: tuple(other for other in others if other in positions)  # not an absorbed intercept
-        for name, others in marginal_terms(shapes).items()
-    }
-
-
-def _event_shapes(terms: list[Term], variables: Variables) -> Iterator[TermShape]:
-    """See ``i(t, x, ref=0)`` as ``C(t):x``, which it is once `x` is in the model."""
-    for term in terms:
-        events = [v for operand in term if isinstance(v := variables[operand], EventColumns)]
-        if events:
-            numeric = {o for o in term if type(variables[o]) is Numbers}
-            scaled = numeric | {column_operand(event.by) for event in events if event.by}
-            yield term_name(term), scaled, [operand for operand in term if operand not in numeric]
 
 
 def refuse_repeated_names(names: list[str]) -> None:
@@ -194,18 +126,18 @@ def _families(terms: list[Term], variables: Variables) -> list[list[Term]]:
     """Group terms by their numeric operands, as patsy does to order and code them."""
     families: dict[frozenset[Operand], list[Term]] = {frozenset(): []}
     for term in terms:
-        numeric = frozenset([f for f in term if isinstance(variables[f], Numbers)])
+        numeric = frozenset([o for o in term if isinstance(variables[o], Numbers)])
         families.setdefault(numeric, []).append(term)
     return [sorted(family, key=len) for family in families.values()]
 
 
-def _is_plain(family: list[Term], variables: Variables) -> bool:
+def _needs_no_coding(family: list[Term], variables: Variables) -> bool:
     """Tell whether each term is a product of vectors, for which patsy has nothing to decide."""
     values = [variables[operand] for term in family for operand in term]
     return all(isinstance(value, Numbers) and value.values.ndim == 1 for value in values)
 
 
-def _least_width(term: Term, variables: Variables) -> int:
+def _min_columns(term: Term, variables: Variables) -> int:
     width = 1
     for operand in term:
         value = variables[operand]
@@ -240,6 +172,7 @@ class _StandIn:
 def _code_with_patsy(
     terms: list[Term], variables: Variables, rows: Rows
 ) -> dict[Term, list[tuple[str, Product]]]:
+    """Ask patsy for the names and the factors of each term's columns."""
     if not terms:
         return {}
     stand_ins = {
@@ -251,7 +184,7 @@ def _code_with_patsy(
             [list(patsy_terms.values())], lambda: iter([{}]), patsy.EvalEnvironment([])
         )
     except (patsy.PatsyError, TypeError, ValueError) as error:
-        coded = [f.name for f in stand_ins if getattr(variables[f], "contrast", None) is not None]
+        coded = [o.name for o in stand_ins if getattr(variables[o], "contrast", None) is not None]
         raise InvregError(
             f"The contrasts of {', '.join(coded)} cannot be built: {error}. Check them against "
             "the levels in the rows used."
@@ -260,19 +193,14 @@ def _code_with_patsy(
     columns = {}
     for term, patsy_term in patsy_terms.items():
         names = info.column_names[info.term_slices[patsy_term]]
-        products = [r for part in info.term_codings[patsy_term] for r in _products(part)]
+        subterms = info.term_codings[patsy_term]
+        products = [product for subterm in subterms for product in _products(subterm)]
         for operand in term:
             if isinstance(events := variables[operand], EventColumns):
-                names = [
-                    name.replace(
-                        f"{operand.name}[{j}]" if len(events.names) > 1 else operand.name,
-                        events.names[j],
-                        1,
-                    )
-                    for name, product in zip(names, products, strict=True)
-                    for part, j, _ in product
-                    if part == operand
-                ]
+                for k, product in enumerate(products):  # patsy's "i(t)[0]" becomes "t[2001]"
+                    j = next(j for part, j, _ in product if part == operand)
+                    numbered = f"{operand.name}[{j}]" if len(events.names) > 1 else operand.name
+                    names[k] = names[k].replace(numbered, events.names[j], 1)
         columns[term] = list(zip(names, products, strict=True))
         if not names:
             warn(
@@ -284,6 +212,7 @@ def _code_with_patsy(
 
 
 def _products(subterm: patsy.SubtermInfo) -> Iterator[Product]:
+    """Yield the factors of each column of one of patsy's subterms."""
     choices: list[Product] = []
     for stand_in in subterm.factors:
         variable = stand_in.variable
@@ -302,7 +231,9 @@ def _products(subterm: patsy.SubtermInfo) -> Iterator[Product]:
     return (list(reversed(choice)) for choice in itertools.product(*reversed(choices)))
 
 
-def _fill(out: Floats, name: str, product: Product, variables: Variables, rows: Rows) -> None:
+def _fill_column(
+    out: Floats, name: str, product: Product, variables: Variables, rows: Rows
+) -> None:
     parts = []
     for operand, j, contrast in product:
         variable = variables[operand]
@@ -319,26 +250,101 @@ def _fill(out: Floats, name: str, product: Product, variables: Variables, rows: 
         raise InvregError(f"The product {name!r} overflows. Rescale its variables.")
 
 
-def marginal_terms(shapes: Iterable[TermShape]) -> dict[str, tuple[str, ...]]:
-    """Map each term with a categorical operand to its marginal terms, given in coding order.
+def _precision(
+    X: Floats, terms: list[Term], positions: dict[str, tuple[int, ...]], variables: Variables
+) -> Floats | None:
+    """Give each column the coarsest precision among its own values and those it is made from."""
+    precision = precision_of(X)
+    for term in terms:
+        if len(term) == 1 and term[0].column is not None:
+            continue
+        for variable in (variables[operand] for operand in term):
+            if isinstance(variable, Numbers):
+                coarsest = precision_of(variable.values).max(initial=variable.precision)
+                columns = list(positions[term_name(term)])
+                precision[columns] = np.maximum(precision[columns], coarsest)
+    return unless_double(precision)
 
-    All the dummies of ``x:a:b`` span ``x``, ``x:a``, ``x:b`` and what ``x:a:b`` adds to them.
-    Each of these pieces is coded in the first term that spans it, and another reference level
-    adds multiples of the lower pieces to the higher. So in ``0 + a + b``, where ``a`` holds the
-    constant, ``a`` is marginal to ``b``.
+
+def _event_term(
+    columns: list[tuple[str, Product]], start: int, variables: Variables
+) -> dict[str, Any] | None:
+    """Describe a term that holds one ``i()``, as `Design.event_terms` does."""
+    factors = [
+        (variable, j)
+        for _, product in columns
+        for operand, j, _ in product
+        if isinstance(variable := variables[operand], EventColumns)
+    ]
+    if not factors or len(factors) != len(columns):
+        return None
+    events = factors[0][0]
+    by_period = sorted((j, start + k) for k, (_, j) in enumerate(factors))
+    has_text = any(isinstance(period, str) for period in events.order)
+    return {
+        **({"order": events.order} if has_text else {}),
+        "variable": events.variable,
+        "columns": tuple(position for _, position in by_period),
+        "periods": tuple(events.periods[j] for j, _ in by_period),
+        "reference": events.reference,
+    }
+
+
+# Marginal terms
+
+
+def marginal_terms(shapes: Iterable[TermShape]) -> dict[str, tuple[str, ...]]:
+    """Map each categorical term to the terms that it mixes with when a reference level changes.
+
+    The full set of dummies of ``x:a:b`` spans ``x``, ``x:a``, ``x:b`` and what ``x:a:b`` adds to
+    them. Each of these subspaces is coded in the first term that spans it, so `shapes` must be in
+    coding order. Another reference level adds multiples of the lower subspaces to the higher ones.
+    So in ``0 + a + b``, where ``a`` holds the constant, ``a`` is marginal to ``b``.
     """
-    owners: dict[tuple[frozenset[Hashable], frozenset[Hashable]], str] = {}
+    coded_in: dict[tuple[frozenset[Hashable], frozenset[Hashable]], str] = {}
     marginal = {}
     for name, numeric, categorical in shapes:
         family = frozenset(numeric)
-        found = [
-            owners.setdefault((family, frozenset(piece)), name)
+        spanning = [
+            coded_in.setdefault((family, frozenset(subset)), name)
             for size in range(len(categorical) + 1)
-            for piece in combinations(categorical, size)
+            for subset in itertools.combinations(categorical, size)
         ]
         if categorical:
-            marginal[name] = tuple(owner for owner in dict.fromkeys(found) if owner != name)
+            marginal[name] = tuple(other for other in dict.fromkeys(spanning) if other != name)
     return marginal
+
+
+def _recodings(
+    families: list[list[Term]], positions: dict[str, tuple[int, ...]], variables: Variables
+) -> dict[str, tuple[str, ...]]:
+    """Find the marginal terms of each categorical term, for `Design.recodings`."""
+    shapes: list[TermShape] = []
+    has_events = any(isinstance(variable, EventColumns) for variable in variables.values())
+    for family in families:
+        if len(family) == 1 and _needs_no_coding(family, variables) and not has_events:
+            continue
+        for term in family:
+            categorical = [operand for operand in term if isinstance(variables[operand], Levels)]
+            shapes.append((term_name(term), set(term).difference(categorical), categorical))
+    shapes += _event_shapes([term for family in families for term in family], variables)
+    return {
+        name: tuple(other for other in others if other in positions)  # not an absorbed intercept
+        for name, others in marginal_terms(shapes).items()
+    }
+
+
+def _event_shapes(terms: list[Term], variables: Variables) -> Iterator[TermShape]:
+    """Treat ``i(t, x, ref=0)`` as ``C(t):x``, which it equals once `x` is in the model."""
+    for term in terms:
+        events = [v for operand in term if isinstance(v := variables[operand], EventColumns)]
+        if events:
+            numeric = {o for o in term if type(variables[o]) is Numbers}
+            scaled = numeric | {column_operand(event.by) for event in events if event.by}
+            yield term_name(term), scaled, [operand for operand in term if operand not in numeric]
+
+
+# The recipe
 
 
 def record_recipe(
@@ -349,64 +355,67 @@ def record_recipe(
     kept: Bools | None,
     env: EvalEnvironment | None,
 ) -> Recipe:
-    """Keep what the terms need, leaving out numeric columns that enter only on their own."""
-    built = {
+    """Record what the terms need, leaving out numeric columns that enter only on their own."""
+    recorded = {
         operand: None
         for terms in layouts
         for term in terms
         for operand in term
-        if term[1:] or operand.column is None or operand in categorical
+        if len(term) > 1 or operand.column is None or operand in categorical
     }
     columns: dict[str, Any] = {}
     callers: dict[str, Any] = {}
-    for operand in built:
-        bound = None if operand.column is not None else BoundExpression(operand.name, table, env)
-        for name in bound.columns.values() if bound else [str(operand.column)]:
+    for operand in recorded:
+        if operand.column is None:
+            bound = BoundExpression(operand.name, table, env)
+            names = list(bound.columns.values())
+            callers |= bound.callers
+        else:
+            names = [operand.column]
+        for name in names:
             if name not in columns:
                 columns[name] = table.column(name).array.copy()
-        callers |= bound.callers if bound else {}
-    alone = {term[0].name: None for terms in layouts for term in terms if term[0] not in built}
-    recipe = Recipe(
-        [
-            [tuple((o.name, o.column, o.code) for o in term) for term in terms if term[0] in built]
-            for terms in layouts
-        ],
-        intercept,
-        pd.DataFrame(index=pd.RangeIndex(len(table))),
-        kept,
-        tuple(name for name in alone if not name.isidentifier()),
-    )
+    constants, imports, objects = {}, {}, {}
     for name, value in callers.items():
         if isinstance(value, pd.Series | np.ndarray) and value.shape == (len(table),):
-            columns[name] = table.match(value, repr(name)).array.copy()  # new rows need their own
+            # New rows need values of their own for it, as they do for a column.
+            columns[name] = table.match(value, repr(name)).array.copy()
         elif _is_plain_value(value):
-            recipe.constants[name] = copy.deepcopy(value)
-        elif place := _place_in_library(value):
-            recipe.imports[name] = place
+            constants[name] = copy.deepcopy(value)
+        elif place := _import_path(value):
+            imports[name] = place
         else:
-            recipe.objects[name] = value
-    return replace(recipe, data=pd.DataFrame(columns, recipe.data.index, copy=False))
+            objects[name] = value
+    stored = [
+        [tuple((o.name, o.column, o.code) for o in term) for term in terms if term[0] in recorded]
+        for terms in layouts
+    ]
+    data = pd.DataFrame(columns, pd.RangeIndex(len(table)), copy=False)
+    alone = {term[0].name: None for terms in layouts for term in terms if term[0] not in recorded}
+    odd_names = tuple(name for name in alone if not name.isidentifier())
+    return Recipe(stored, intercept, data, kept, odd_names, constants, imports, objects)
 
 
 def environment_of(recipe: Recipe, caller: EvalEnvironment | None) -> EvalEnvironment:
-    """Return the fit's variables. Those that a pickle left out come from today's `caller`."""
+    """Return the fit's variables. Those that a pickle left out come from the present `caller`."""
     imported = {}
     for name, (module, attribute) in recipe.imports.items():
         with suppress(ImportError, AttributeError):  # then the formula's own error names it
-            found = importlib.import_module(module)
-            imported[name] = getattr(found, attribute) if attribute else found
-    known = recipe.constants | imported | recipe.objects
+            library = importlib.import_module(module)
+            imported[name] = getattr(library, attribute) if attribute else library
+    variables = recipe.constants | imported | recipe.objects
     for name in recipe.left_out:
         if caller is None or name not in caller.namespace:
             raise InvregError(
                 f"The formula uses your own {name!r}, which a pickle does not hold. Define it "
                 "again, as it was, where you make this call."
             )
-        known[name] = caller.namespace[name]
-    return EvalEnvironment([known])
+        variables[name] = caller.namespace[name]
+    return EvalEnvironment([variables])
 
 
 def _is_plain_value(value: Any) -> bool:
+    """Tell whether a value is data that any pickle can hold, and not code."""
     if isinstance(value, list | tuple | set | range):
         return all(map(_is_plain_value, value))
     if isinstance(value, Mapping):
@@ -415,12 +424,13 @@ def _is_plain_value(value: Any) -> bool:
     return value is None or isinstance(value, plain)
 
 
-def _place_in_library(value: Any) -> tuple[str, str] | None:
+def _import_path(value: Any) -> tuple[str, str] | None:
+    """Return the module and the name by which to import a value, if it is a library's."""
     if isinstance(value, ModuleType):
         return value.__name__, ""
     name = str(getattr(value, "__name__", ""))
-    for known in patsy.builtins.__all__:  # a transform has the name of its class
-        if getattr(patsy.builtins, known) is value:
-            return "patsy.builtins", known
+    for builtin in patsy.builtins.__all__:  # a transform has the name of its class
+        if getattr(patsy.builtins, builtin) is value:
+            return "patsy.builtins", builtin
     homes = (home for home in _LIBRARIES if getattr(sys.modules.get(home), name, None) is value)
     return next(((home, name) for home in homes), None)

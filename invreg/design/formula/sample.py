@@ -1,6 +1,6 @@
-"""Read every variable of a model, and settle which rows are used.
+"""Evaluate every operand of a formula, and decide which rows are used.
 
-Warn where an expression drops, keeps or mixes rows in a way that may not be meant.
+A warning follows wherever an expression drops, keeps or mixes rows in a way that may not be meant.
 """
 
 from collections.abc import Iterable, Sequence
@@ -15,7 +15,14 @@ from invreg.design.formula.event_time import Events
 from invreg.design.formula.expressions import Evaluated, evaluate
 from invreg.design.formula.terms import ExpandedFormula, Operand, Term, column_operand
 from invreg.design.formula.variables import Levels, Numbers, Variable, read_variable
-from invreg.design.rows import Gap, RowArguments, Rows, all_finite, refuse_infinite, select_rows
+from invreg.design.rows import (
+    MISSING_VALUES,
+    Exclusion,
+    RowArguments,
+    Rows,
+    refuse_infinite,
+    select_rows,
+)
 from invreg.design.table import Table
 from invreg.exceptions import DataWarning, warn
 from invreg.phrases import which_rows
@@ -24,7 +31,7 @@ from invreg.phrases import which_rows
 def read_sample(
     model: ExpandedFormula,
     table: Table,
-    options: RowArguments,
+    arguments: RowArguments,
     missing: str,
     env: EvalEnvironment | None,
     numeric: bool,
@@ -33,8 +40,8 @@ def read_sample(
     """Return the outcome on the rows used, the regressors' variables and the rows."""
     terms = [*model.terms, *further]
     operands = list(dict.fromkeys(operand for term in terms for operand in term))
-    plain = table.plain_numbers([f.column for f in operands if f.column is not None])
-    read = [(model.outcome or column_operand(""), _read_outcome(model.outcome, table, env))]
+    plain = table.plain_numbers([o.column for o in operands if o.column is not None])
+    evaluated = [(model.outcome or column_operand(""), _read_outcome(model.outcome, table, env))]
     for operand in operands:
         if operand.column is None:
             value = evaluate(operand.name, table, env, numeric=False)
@@ -42,26 +49,27 @@ def read_sample(
             value = Evaluated(Numbers(plain[operand.column]))
         else:
             value = Evaluated(_read_column(table.column(operand.column), operand, table, numeric))
-        read.append((operand, value))
+        evaluated.append((operand, value))
 
-    flawed = [(operand, value) for operand, value in read if not _is_clean(value)]
-    gaps = [gap for operand, value in flawed for gap in _gaps(operand, value)]
-    gaps.sort(key=lambda gap: gap.reason != "missing values")
-    rows = select_rows(table.index, gaps, options, missing)
-    for operand, value in flawed:
+    incomplete = [(operand, value) for operand, value in evaluated if not _is_complete(value)]
+    exclusions = [part for operand, value in incomplete for part in _exclusions(operand, value)]
+    # A row that is both missing and undefined is counted as missing.
+    exclusions.sort(key=lambda exclusion: exclusion.reason != MISSING_VALUES)
+    rows = select_rows(table.index, exclusions, arguments, missing)
+    for operand, value in incomplete:
         numbers = value.variable.by if isinstance(value.variable, Events) else value.variable
         if isinstance(numbers, Numbers):
             hint = "" if operand.column else ", as after a log of zero or a division by zero"
             refuse_infinite(rows.take(numbers.values), rows.index, repr(operand.name), hint)
-    warn_of_surprises(flawed, table.index, rows)
-    for operand, value in read:
+    _warn_of_unexpected_rows(incomplete, table.index, rows)
+    for operand, value in evaluated:
         if value.lags:
-            warn_of_crossing_lags(operand.name, value.lags, options, table.index, rows)
+            _warn_of_crossing_lags(operand.name, value.lags, arguments, table.index, rows)
 
-    outcome = read[0][1].variable
+    outcome = evaluated[0][1].variable
     assert isinstance(outcome, Numbers)
     variables: dict[Operand, Variable] = {}
-    for operand, value in read[1:]:
+    for operand, value in evaluated[1:]:
         variable = value.variable
         if isinstance(variable, Events):
             variable = variable.on(rows, has_constant=model.intercept or bool(rows.absorbed))
@@ -86,31 +94,36 @@ def _read_column(column: pd.Series, operand: Operand, table: Table, numeric: boo
     return read_variable(column, operand.name, table, is_bare=True)
 
 
-def _is_clean(value: Evaluated) -> bool:
+def _is_complete(value: Evaluated) -> bool:
+    """Tell whether an operand has a finite value in every row, and none that needs a warning."""
     variable = value.variable
     if isinstance(variable, Events) or (value.unexplained is not None and value.unexplained.any()):
         return False
     if isinstance(variable, Numbers):
-        return all_finite(variable.values)
+        return bool(np.isfinite(variable.values).all())
     return not variable.missing().any()
 
 
-def _gaps(operand: Operand, value: Evaluated) -> list[Gap]:
+def _exclusions(operand: Operand, value: Evaluated) -> list[Exclusion]:
     what, missing = repr(operand.name), value.variable.missing()
     if value.undefined is None:
-        return [Gap(what, missing)]
-    return [Gap(what, missing & ~value.undefined), Gap(what, value.undefined, "undefined values")]
+        return [Exclusion(what, missing)]
+    return [
+        Exclusion(what, missing & ~value.undefined),
+        Exclusion(what, value.undefined, "undefined values"),
+    ]
 
 
-def warn_of_surprises(flawed: list[tuple[Operand, Evaluated]], index: pd.Index, rows: Rows) -> None:
-    """Warn of rows dropped or kept, unless a plainly missing value drops them anyway."""
+def _warn_of_unexpected_rows(
+    incomplete: list[tuple[Operand, Evaluated]], index: pd.Index, rows: Rows
+) -> None:
+    """Warn of rows dropped or kept unexpectedly, unless an ordinary missing value drops them."""
     expected = np.zeros(len(index), dtype=bool)
-    for _, value in flawed:
-        surprising = [
-            f for f in (value.undefined, value.compared, _lacks_period(value)) if f is not None
-        ]
-        expected |= value.variable.missing() & ~np.any(surprising, axis=0)
-    for operand, value in flawed:
+    for _, value in incomplete:
+        causes = (value.undefined, value.compared, _lacks_period(value))
+        unexpected = np.any([flags for flags in causes if flags is not None], axis=0)
+        expected |= value.variable.missing() & ~unexpected
+    for operand, value in incomplete:
         name = repr(operand.name)
         if value.undefined is not None and (flagged := value.undefined & ~expected).any():
             warn(
@@ -145,16 +158,20 @@ def _lacks_period(value: Evaluated) -> Bools | None:
     return events.missing() & events.periods.missing() if isinstance(events, Events) else None
 
 
-def warn_of_crossing_lags(
-    name: str, lags: Iterable[tuple[str, int]], options: RowArguments, index: pd.Index, rows: Rows
+def _warn_of_crossing_lags(
+    name: str, lags: Iterable[tuple[str, int]], arguments: RowArguments, index: pd.Index, rows: Rows
 ) -> None:
-    """Warn if a row used takes its lag from another unit, whichever grouping the units are."""
-    groupings = [*options.clusters, *options.absorb]
+    """Warn if a row used takes its lag from another unit.
+
+    Any cluster or absorbed effect could be the unit, so the lag must cross groups in all of them.
+    """
+    groupings = [*arguments.clusters, *arguments.absorb]
     codes = [factorize(grouping.values, grouping.name)[0] for grouping in groupings]
     for method, distance in lags:
         source = np.arange(len(index)) - distance
         inside = (source >= 0) & (source < len(index))
-        crossings = [rows.take(inside & (ids != ids[source * inside])) for ids in codes]
+        source[~inside] = 0
+        crossings = [rows.take(inside & (ids != ids[source])) for ids in codes]
         if crossings and all(crossed.any() for crossed in crossings):
             unit = int(np.argmin(np.sum(crossings, axis=1)))
             warn(

@@ -1,11 +1,9 @@
-"""Decide what each name in a formula means: a column, the caller's variable or a function.
+"""Parse a formula: expand it into terms, and decide what each name in it means.
 
-Advice for spellings that R and Stata have, and these formulas lack.
-
-Expand a formula into terms, by patsy's rules, at any length and with `.` for all columns.
-
-patsy parses the text. Its own expansion recurses once for each `+` and copies the term list each
-time, so sums are walked in a loop here.
+`expand_formula` follows patsy's rules, with `.` for all other columns. patsy parses the text, but
+its own expansion recurses and copies the terms at each `+`, so long sums are walked in a loop here.
+`BoundExpression` resolves each name to a column, a variable of the caller's or a function. Errors
+say what to write for the spellings of R and Stata that these formulas lack.
 """
 
 import ast
@@ -33,37 +31,26 @@ _FORMULA_NAMES = {name: getattr(patsy.builtins, name) for name in patsy.builtins
 _FORMULA_NAMES["np"] = np
 _DOTTED = re.compile(r"\w+(\.\w*)+")  # as R names columns: Sepal.Length
 
-_DUMMIES = "Write C(x) for a dummy for each level."
-_LAG = "Write x.groupby(unit).shift(), with the rows in order of time."
-_OFFSET = "Subtract an offset from the outcome, as in 'I(y - t) ~ x'."
-_BY_FUNCTION = {
-    **dict.fromkeys(["factor", "as.factor", "as_factor", "ordered"], _DUMMIES),
-    **dict.fromkeys(["lag", "lead", "l", "f"], _LAG),
-    **dict.fromkeys(["diff", "d"], _LAG.replace("shift", "diff")),
-    "relevel": "Write C(x, Treatment(level)) to choose the reference level.",
-    "poly": "Write the powers out, as in x + I(x**2); they span the same columns.",
-    "ns": "Write cr(x, df=3, constraints='center') for a natural cubic spline.",
-    "offset": _OFFSET,
-    "ifelse": "Write np.where(condition, a, b).",
-    "interaction": "Write C(a):C(b), or a^b for an absorbed effect.",
-    "as.numeric": "Write x.astype(float).",
-    "is.na": "Write x.isna().",
-    "ln": "Write np.log(x).",
-    "c": "Write a list as [-1, 0].",
-    "cbind": "Fit one outcome at a time.",
-    "sunab": "Write i(event, cohort, ref=-1, ref2=never_treated) for cohort-by-period effects.",
-}
-_BY_PATTERN = {
-    r"(?i)\[\s*f(w|weight)?\s*=": (
-        "Frequency weights are not `weights`, since each row then stands for several "
-        "observations. Repeat the rows, as in `data.loc[data.index.repeat(data.n)]`."
-    ),
-    r"(?i)\[\s*[ap](w|weight)\s*=": "Pass weights as `weights=`.",
-    r"#": "Write Stata's a#b as a:b, and a##b as a*b.",
-    r"(?<![\w.])i(b?\d+)?\.[A-Za-z_]": "Write Stata's i.x as C(x).",
-    r"(?<![\w.])c\.[A-Za-z_]": "Write Stata's c.x as plain x.",
-    r"(?<![\w.])[LFDlfd]\d*\.[A-Za-z_]": _LAG,
-}
+
+@dataclass(frozen=True, slots=True)
+class Operand:
+    """A data column or a Python expression. `x` and `Q("x")` are the same operand."""
+
+    name: str = field(compare=False)  # as it is printed
+    column: str | None  # None for an expression
+    code: str | None  # None for a column
+
+
+Term = tuple[Operand, ...]
+
+
+@dataclass(frozen=True)
+class ExpandedFormula:
+    """The outcome and the terms that explain it, in the order written."""
+
+    outcome: Operand | None
+    terms: list[Term]
+    intercept: bool
 
 
 def capture_environment(depth: int) -> EvalEnvironment:
@@ -80,15 +67,6 @@ def capture_environment(depth: int) -> EvalEnvironment:
         To be passed as ``env``. It cannot be pickled, so do not keep it.
     """
     return EvalEnvironment.capture(depth, reference=1)
-
-
-@dataclass(frozen=True, slots=True)
-class Operand:
-    """A data column or a Python expression. `x` and `Q("x")` are the same operand."""
-
-    name: str = field(compare=False)
-    column: str | None
-    code: str | None
 
 
 def column_operand(name: str) -> Operand:
@@ -108,187 +86,6 @@ def read_operand(code: str, table: Table) -> Operand:
     return Operand(code, None, code)
 
 
-def _parse_expression(code: str, table: Table) -> ast.expr:
-    try:
-        node = ast.parse(code, mode="eval").body
-    except SyntaxError:
-        if hint := spelling_hint(code) or function_hint(code.replace(" ", "").partition("(")[0]):
-            raise InvregError(f"The formula cannot read {code!r}. {hint}") from None
-        example = code if code in table else "my column"
-        raise InvregError(
-            f"The formula cannot read {code!r}. Join terms with `+`, and put a column name that "
-            f'is not a Python name inside Q(), as in Q("{example}").'
-        ) from None
-    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitOr):
-        raise InvregError(
-            f"The formula has a `|` in {code!r}. Put fixed effects at the end, as in 'y ~ x | "
-            "state', and pass clusters as `cluster=`; for a logical or, write I(a | b)."
-        )
-    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):
-        raise InvregError(
-            f"`^` is not a power in {code!r}; write a square as I(x**2). It combines absorbed "
-            "effects only after a bar, as in 'y ~ x | region^year'."
-        )
-    return node
-
-
-class BoundExpression(ast.NodeTransformer):
-    """An expression with every name resolved by how it is used, so none can hide another.
-
-    In ``C(C)`` the first ``C`` is patsy's function and the second is a column.
-
-    Attributes
-    ----------
-    code : str
-        The expression, with a private name in place of each column.
-    columns : dict
-        The column that each private name stands for.
-    variables : dict
-        The value of every other name.
-    callers : dict
-        Those among them that are the caller's, under their own names.
-    """
-
-    def __init__(self, code: str, table: Table, env: EvalEnvironment | None):
-        self.columns: dict[str, str] = {}
-        self.variables: dict[str, Any] = {}
-        self.callers: dict[str, Any] = {}
-        self._written = code
-        self._table = table
-        self._env = env
-        self._caller = {} if env is None else env.namespace
-        self.code = ast.unparse(self.visit(_parse_expression(code, table)))
-
-    @property
-    def has_labelled_variables(self) -> bool:
-        """Whether the expression reads a Series or a frame of the caller's."""
-        return any(isinstance(v, pd.Series | pd.DataFrame) for v in self.variables.values())
-
-    def event_names(self) -> tuple[str, ...]:
-        """Give short names to the period and to the second variable of a call to `i`."""
-        call = _parse_expression(self._written, self._table)
-        if not isinstance(call, ast.Call) or ast.unparse(call.func) != "i":
-            raise InvregError(f"i() must be a term of its own, but is inside {self._written!r}.")
-        given = dict(zip(["period", "by"], call.args, strict=False))
-        given |= {keyword.arg or "": keyword.value for keyword in call.keywords}
-        period = self._short(given["period"])
-        if period not in self._table:  # i(year - 2005) and i(event.clip(-5, 5)) name one column
-            read = set(BoundExpression(period, self._table, self._env).columns.values())
-            period = read.pop() if len(read) == 1 else _in_brackets(period)
-        by = self._short(given["by"]) if "by" in given else ""
-        return period, by if by in self._table else _in_brackets(by)
-
-    def _short(self, node: ast.expr) -> str:
-        match node:
-            case ast.Call(ast.Name("C" | "I"), [inner, *_]):
-                return self._short(inner)
-            case ast.Call(ast.Name("Q"), [ast.Constant(name)]):
-                return str(name)
-        return ast.get_source_segment(self._written, node) or ast.unparse(node)
-
-    def visit_Name(self, node: ast.Name) -> ast.Name:
-        # Python normalises names such as µg, so take the spelling from the source.
-        name = ast.get_source_segment(self._written, node) or node.id
-        if name in self._table:
-            return self._column(name)
-        meanings = self._meanings(node.id)
-        if not meanings or (self._written == name and not _is_vector(meanings[0])):
-            raise self._table.unknown(name)
-        return self._variable(node.id, meanings[0])
-
-    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
-        if isinstance(node.value, ast.Name):
-            name = node.value.id
-            if name not in self._table or not hasattr(pd.Series, node.attr) or name == "np":
-                for meaning in self._meanings(name):
-                    if hasattr(meaning, node.attr):
-                        return ast.Attribute(self._variable(name, meaning), node.attr, ast.Load())
-        if _DOTTED.fullmatch(dotted := ast.unparse(node)):
-            if dotted in self._table:
-                return self._column(dotted)
-            first = dotted.partition(".")[0]
-            is_known = first in self._table or first in self._caller
-            if not is_known and dotted.count(".") == 1 and (hint := spelling_hint(dotted)):
-                raise InvregError(f"The data have no column {dotted!r}. {hint}")
-        return self.generic_visit(node)
-
-    def visit_Call(self, node: ast.Call) -> ast.AST:
-        match node:
-            case ast.Call(ast.Name("Q"), [ast.Constant(name)], []):
-                return self._quoted(str(name))
-            case ast.Call(ast.Name("Q"), [ast.Name(name)], []) if name in self._caller:
-                self.callers[name] = self._caller[name]
-                return self._quoted(str(self._caller[name]))
-        is_coding = isinstance(node.func, ast.Name) and node.func.id == "C"
-        function = self._function(node.func)
-        arguments = [
-            self._function(argument)
-            if is_coding and position == 1 and _is_builtin(argument)
-            else self.visit(argument)
-            for position, argument in enumerate(node.args)
-        ]
-        return ast.Call(function, arguments, [self.visit(keyword) for keyword in node.keywords])
-
-    def visit_Lambda(self, node: ast.AST) -> ast.AST:
-        raise InvregError(
-            f"A formula cannot hold a lambda or a comprehension, as {self._written!r} does. "
-            "Define a function and call it instead."
-        )
-
-    visit_ListComp = visit_SetComp = visit_DictComp = visit_GeneratorExp = visit_Lambda
-
-    def _function(self, node: ast.expr) -> ast.expr:
-        if not isinstance(node, ast.Name):
-            return self.visit(node)
-        for meaning in self._meanings(node.id):
-            if callable(meaning):
-                return self._variable(node.id, meaning)
-        if node.id == "i":
-            return self._variable("i", i)
-        nearest = f"np.{node.id}" if hasattr(np, node.id) else node.id
-        known = [*_FORMULA_NAMES, nearest] if nearest != node.id else _FORMULA_NAMES
-        raise InvregError(
-            f"The formula calls {node.id!r}, which is not a function where the model is fitted. "
-            + (function_hint(node.id) or suggest(nearest, known))
-        )
-
-    def _quoted(self, name: str) -> ast.Name:
-        if name in self._table:
-            return self._column(name)
-        if name not in self._caller:
-            raise self._table.unknown(name)
-        self.callers[name] = self._caller[name]
-        return self._variable("quoted", self._caller[name])
-
-    def _meanings(self, name: str) -> list[Any]:
-        scopes = (self._caller, _FORMULA_NAMES, vars(builtins))
-        return [scope[name] for scope in scopes if name in scope]
-
-    def _column(self, name: str) -> ast.Name:
-        alias = f"_column{len(self.columns)}"
-        self.columns[alias] = name
-        return ast.Name(alias, ast.Load())
-
-    def _variable(self, name: str, value: Any) -> ast.Name:
-        alias = f"_{name}_{len(self.variables)}"
-        self.variables[alias] = value
-        if name in self._caller and self._caller[name] is value:
-            self.callers[name] = value
-        return ast.Name(alias, ast.Load())
-
-
-def _in_brackets(code: str) -> str:
-    return f"({code})" if len(split_outside_brackets(code, "+-*/<>=!&|%")) > 1 else code
-
-
-def _is_builtin(node: ast.expr) -> bool:
-    return isinstance(node, ast.Name) and node.id in _FORMULA_NAMES
-
-
-def _is_vector(value: object) -> bool:
-    return hasattr(value, "__len__") and not isinstance(value, str | dict | type)
-
-
 def columns_in(operand: Operand, table: Table, env: EvalEnvironment | None) -> list[str]:
     """List the data columns that an operand reads."""
     if operand.column is not None:
@@ -296,39 +93,12 @@ def columns_in(operand: Operand, table: Table, env: EvalEnvironment | None) -> l
     return list(BoundExpression(operand.name, table, env).columns.values())
 
 
-def function_hint(name: str) -> str | None:
-    """Say what to write for a function of R's."""
-    return _BY_FUNCTION.get(name)
+def term_name(term: Term) -> str:
+    """Name a term as patsy does."""
+    return ":".join([operand.name for operand in term]) if term else "Intercept"
 
 
-def spelling_hint(text: str) -> str | None:
-    """Say what to write for text in Stata's style."""
-    return next((hint for pattern, hint in _BY_PATTERN.items() if re.search(pattern, text)), None)
-
-
-Term = tuple[Operand, ...]
-
-
-@dataclass(frozen=True)
-class ExpandedFormula:
-    """The outcome and the terms that explain it, in the order written."""
-
-    outcome: Operand | None
-    terms: list[Term]
-    intercept: bool
-
-
-@dataclass
-class _Sum:
-    """Distinct terms in order. `intercept` is None until a 0 or a 1 settles it."""
-
-    terms: dict[frozenset[Operand], Term] = field(default_factory=dict)
-    intercept: bool | None = None
-
-    def add(self, terms: Iterable[Term]) -> "_Sum":
-        for term in terms:
-            self.terms.setdefault(frozenset(term), term)
-        return self
+# Expanding a formula into terms
 
 
 def expand_formula(
@@ -344,6 +114,7 @@ def expand_formula(
         if len(tree.args) != 1:
             raise InvregError("The formula must have nothing left of `~`; write it as '~ x1 + x2'.")
         return _expand_right(None, tree.args[0], table, set(reserved))
+    # A plain sum of column names needs no parser, which would be slow on thousands of them.
     left, _, right = formula.partition("~")
     names = [name.strip() for name in (left, *right.split("+"))]
     if all(name.isidentifier() and name in table for name in names):
@@ -359,16 +130,8 @@ def expand_formula(
             "'I(y1 - y0) ~ x', and odd names inside Q(\"...\")."
         )
     outcome = read_operand(tree.args[0].token.extra, table)
-    return _expand_right(
-        outcome, tree.args[1], table, {*reserved, *columns_in(outcome, table, env)}
-    )
-
-
-def _expand_right(
-    outcome: Operand | None, node: ParseNode, table: Table, taken: set[str]
-) -> ExpandedFormula:
-    total = _Expander(table, [name for name in table.names if name not in taken]).expand(node)
-    return ExpandedFormula(outcome, list(total.terms.values()), total.intercept is not False)
+    not_in_dot = {*reserved, *columns_in(outcome, table, env)}
+    return _expand_right(outcome, tree.args[1], table, not_in_dot)
 
 
 def expand_terms(text: str, table: Table, what: str) -> list[Term]:
@@ -380,30 +143,48 @@ def expand_terms(text: str, table: Table, what: str) -> list[Term]:
     return list(terms.values())
 
 
-def term_name(term: Term) -> str:
-    """Name a term as patsy does."""
-    return ":".join([operand.name for operand in term]) if term else "Intercept"
+def _expand_right(
+    outcome: Operand | None, node: ParseNode, table: Table, not_in_dot: set[str]
+) -> ExpandedFormula:
+    dot = [name for name in table.names if name not in not_in_dot]
+    total = _Expander(table, dot).expand(node)
+    return ExpandedFormula(outcome, list(total.terms.values()), total.intercept is not False)
 
 
 def _parse(formula: str) -> ParseNode:
     if re.search(r"[\w)]#+\w", formula) and len(split_outside_brackets(formula, "#")) > 1:
-        raise InvregError(f"The formula has a `#`. {spelling_hint('#')}")
+        raise InvregError(f"The formula has a `#`. {_INTERACTION}")
     try:
         return parse_formula(formula.replace("\r", " "))
     except (PatsyError, SyntaxError, AssertionError) as error:
         origin = getattr(error, "origin", None)
-        place = (
-            f" near {origin.code[max(origin.start - 20, 0) : origin.end + 20]!r}" if origin else ""
-        )
+        place = ""
+        if origin:
+            place = f" near {origin.code[max(origin.start - 20, 0) : origin.end + 20]!r}"
         reason = getattr(error, "message", "it has a character that Python cannot read")
-        hint = spelling_hint(formula) or 'Put odd column names inside Q("...").'
+        hint = _stata_hint(formula) or 'Put odd column names inside Q("...").'
         raise InvregError(f"The formula cannot be read{place}: {reason}. {hint}") from None
 
 
 @dataclass
+class _Sum:
+    """Distinct terms in order. `intercept` is None until the formula has a 0 or a 1."""
+
+    terms: dict[frozenset[Operand], Term] = field(default_factory=dict)
+    intercept: bool | None = None
+
+    def add(self, terms: Iterable[Term]) -> "_Sum":
+        for term in terms:
+            self.terms.setdefault(frozenset(term), term)
+        return self
+
+
+@dataclass
 class _Expander:
+    """Expands the operators in patsy's parse tree."""
+
     table: Table
-    dot: list[str]
+    dot: list[str]  # the columns that `.` stands for
 
     def expand(self, node: ParseNode) -> _Sum:
         steps = []
@@ -418,7 +199,8 @@ class _Expander:
             elif part.intercept:
                 total.intercept = sign == "+"
             if sign == "+":
-                check_term_count(len(total.add(part.terms.values()).terms))
+                total.add(part.terms.values())
+                check_term_count(len(total.terms))
             else:
                 self._remove(total, part)
         return total
@@ -465,10 +247,11 @@ class _Expander:
 
     def _product(self, node: ParseNode) -> _Sum:
         left, right = map(self._interactable, node.args)
-        if node.type == "/":
+        if node.type == "/":  # (a + b)/c is a + b + a:b:c
             nest = tuple(dict.fromkeys(operand for term in left for operand in term))
             return _Sum().add(left + _interact([nest], right))
-        return _Sum().add((left + right if node.type == "*" else []) + _interact(left, right))
+        main_effects = left + right if node.type == "*" else []
+        return _Sum().add(main_effects + _interact(left, right))
 
     def _power(self, node: ParseNode) -> _Sum:
         base, exponent = self._interactable(node.args[0]), node.args[1]
@@ -495,3 +278,224 @@ class _Expander:
 def _interact(left: list[Term], right: list[Term]) -> list[Term]:
     check_term_count(len(left) * len(right) // 2)  # a:b and b:a are one term
     return [tuple(dict.fromkeys(first + second)) for first in left for second in right]
+
+
+# Resolving the names in an expression
+
+
+class BoundExpression(ast.NodeTransformer):
+    """An expression with each name resolved by how it is used, so that none can hide another.
+
+    In ``C(C)`` the first ``C`` is patsy's function and the second is a column.
+
+    Attributes
+    ----------
+    code : str
+        The expression, with a private name in place of each column.
+    columns : dict
+        The column that each private name stands for.
+    variables : dict
+        The value of every other name.
+    callers : dict
+        The variables that come from the caller, under their original names.
+    """
+
+    def __init__(self, code: str, table: Table, env: EvalEnvironment | None):
+        self.columns: dict[str, str] = {}
+        self.variables: dict[str, Any] = {}
+        self.callers: dict[str, Any] = {}
+        self._written = code
+        self._table = table
+        self._env = env
+        self._caller = {} if env is None else env.namespace
+        self.code = ast.unparse(self.visit(_parse_expression(code, table)))
+
+    @property
+    def has_labelled_variables(self) -> bool:
+        """Whether the expression reads a Series or a frame of the caller's."""
+        return any(isinstance(v, pd.Series | pd.DataFrame) for v in self.variables.values())
+
+    def event_names(self) -> tuple[str, ...]:
+        """Give short names to the period and to the second variable of a call to `i`."""
+        call = _parse_expression(self._written, self._table)
+        if not isinstance(call, ast.Call) or ast.unparse(call.func) != "i":
+            raise InvregError(f"i() must be a term of its own, but is inside {self._written!r}.")
+        given = dict(zip(["period", "by"], call.args, strict=False))
+        given |= {keyword.arg or "": keyword.value for keyword in call.keywords}
+        period = self._short_name(given["period"])
+        if period not in self._table:  # i(year - 2005) and i(event.clip(-5, 5)) name one column
+            columns = set(BoundExpression(period, self._table, self._env).columns.values())
+            period = columns.pop() if len(columns) == 1 else _in_brackets(period)
+        by = self._short_name(given["by"]) if "by" in given else ""
+        return period, by if by in self._table else _in_brackets(by)
+
+    def _short_name(self, node: ast.expr) -> str:
+        match node:
+            case ast.Call(ast.Name("C" | "I"), [inner, *_]):
+                return self._short_name(inner)
+            case ast.Call(ast.Name("Q"), [ast.Constant(name)]):
+                return str(name)
+        return ast.get_source_segment(self._written, node) or ast.unparse(node)
+
+    def visit_Name(self, node: ast.Name) -> ast.Name:
+        # Python normalises names such as µg, so take the spelling from the source.
+        name = ast.get_source_segment(self._written, node) or node.id
+        if name in self._table:
+            return self._column(name)
+        candidates = self._candidates(node.id)
+        value = candidates[0] if candidates else None
+        is_vector = hasattr(value, "__len__") and not isinstance(value, str | dict | type)
+        if not candidates or (self._written == name and not is_vector):
+            raise self._table.unknown(name)
+        return self._variable(node.id, value)
+
+    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
+        if isinstance(node.value, ast.Name):
+            name = node.value.id
+            # In `np.log` or `stats.norm`, the name is a module even if a column has it too.
+            if name not in self._table or not hasattr(pd.Series, node.attr) or name == "np":
+                for candidate in self._candidates(name):
+                    if hasattr(candidate, node.attr):
+                        return ast.Attribute(self._variable(name, candidate), node.attr, ast.Load())
+        if _DOTTED.fullmatch(dotted := ast.unparse(node)):
+            if dotted in self._table:
+                return self._column(dotted)
+            first = dotted.partition(".")[0]
+            is_known = first in self._table or first in self._caller
+            if not is_known and dotted.count(".") == 1 and (hint := _stata_hint(dotted)):
+                raise InvregError(f"The data have no column {dotted!r}. {hint}")
+        return self.generic_visit(node)
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        match node:
+            case ast.Call(ast.Name("Q"), [ast.Constant(name)], []):
+                return self._quoted(str(name))
+            case ast.Call(ast.Name("Q"), [ast.Name(name)], []) if name in self._caller:
+                self.callers[name] = self._caller[name]
+                return self._quoted(str(self._caller[name]))
+        is_coding = isinstance(node.func, ast.Name) and node.func.id == "C"
+        function = self._function(node.func)
+        arguments = []
+        for position, argument in enumerate(node.args):
+            # In C(x, Sum), the contrast is patsy's even if a column is named Sum.
+            is_builtin = isinstance(argument, ast.Name) and argument.id in _FORMULA_NAMES
+            is_contrast = is_coding and position == 1 and is_builtin
+            arguments.append(self._function(argument) if is_contrast else self.visit(argument))
+        return ast.Call(function, arguments, [self.visit(keyword) for keyword in node.keywords])
+
+    def visit_Lambda(self, node: ast.AST) -> ast.AST:
+        raise InvregError(
+            f"A formula cannot hold a lambda or a comprehension, as {self._written!r} does. "
+            "Define a function and call it instead."
+        )
+
+    visit_ListComp = visit_SetComp = visit_DictComp = visit_GeneratorExp = visit_Lambda
+
+    def _function(self, node: ast.expr) -> ast.expr:
+        if not isinstance(node, ast.Name):
+            return self.visit(node)
+        for candidate in self._candidates(node.id):
+            if callable(candidate):
+                return self._variable(node.id, candidate)
+        if node.id == "i":
+            return self._variable("i", i)
+        nearest = f"np.{node.id}" if hasattr(np, node.id) else node.id
+        known = [*_FORMULA_NAMES, nearest] if nearest != node.id else _FORMULA_NAMES
+        raise InvregError(
+            f"The formula calls {node.id!r}, which is not a function where the model is fitted. "
+            + (_R_HINTS.get(node.id) or suggest(nearest, known))
+        )
+
+    def _quoted(self, name: str) -> ast.Name:
+        if name in self._table:
+            return self._column(name)
+        if name not in self._caller:
+            raise self._table.unknown(name)
+        self.callers[name] = self._caller[name]
+        return self._variable("quoted", self._caller[name])
+
+    def _candidates(self, name: str) -> list[Any]:
+        """List the values that a name has outside the data, in order of precedence."""
+        scopes = (self._caller, _FORMULA_NAMES, vars(builtins))
+        return [scope[name] for scope in scopes if name in scope]
+
+    def _column(self, name: str) -> ast.Name:
+        alias = f"_column{len(self.columns)}"
+        self.columns[alias] = name
+        return ast.Name(alias, ast.Load())
+
+    def _variable(self, name: str, value: Any) -> ast.Name:
+        alias = f"_{name}_{len(self.variables)}"
+        self.variables[alias] = value
+        if name in self._caller and self._caller[name] is value:
+            self.callers[name] = value
+        return ast.Name(alias, ast.Load())
+
+
+def _parse_expression(code: str, table: Table) -> ast.expr:
+    try:
+        node = ast.parse(code, mode="eval").body
+    except SyntaxError:
+        if hint := _stata_hint(code) or _R_HINTS.get(code.replace(" ", "").partition("(")[0]):
+            raise InvregError(f"The formula cannot read {code!r}. {hint}") from None
+        example = code if code in table else "my column"
+        raise InvregError(
+            f"The formula cannot read {code!r}. Join terms with `+`, and put a column name that "
+            f'is not a Python name inside Q(), as in Q("{example}").'
+        ) from None
+    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitOr):
+        raise InvregError(
+            f"The formula has a `|` in {code!r}. Put fixed effects at the end, as in 'y ~ x | "
+            "state', and pass clusters as `cluster=`; for a logical or, write I(a | b)."
+        )
+    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):
+        raise InvregError(
+            f"`^` is not a power in {code!r}; write a square as I(x**2). It combines absorbed "
+            "effects only after a bar, as in 'y ~ x | region^year'."
+        )
+    return node
+
+
+def _in_brackets(code: str) -> str:
+    return f"({code})" if len(split_outside_brackets(code, "+-*/<>=!&|%")) > 1 else code
+
+
+# What to write in place of R's functions and Stata's notation
+
+_DUMMIES = "Write C(x) for a dummy for each level."
+_LAG = "Write x.groupby(unit).shift(), with the rows in order of time."
+_DIFFERENCE = "Write x.groupby(unit).diff(), with the rows in order of time."
+_INTERACTION = "Write Stata's a#b as a:b, and a##b as a*b."
+_R_HINTS = {
+    **dict.fromkeys(["factor", "as.factor", "as_factor", "ordered"], _DUMMIES),
+    **dict.fromkeys(["lag", "lead", "l", "f"], _LAG),
+    **dict.fromkeys(["diff", "d"], _DIFFERENCE),
+    "relevel": "Write C(x, Treatment(level)) to choose the reference level.",
+    "poly": "Write the powers out, as in x + I(x**2); they span the same columns.",
+    "ns": "Write cr(x, df=3, constraints='center') for a natural cubic spline.",
+    "offset": "Subtract an offset from the outcome, as in 'I(y - t) ~ x'.",
+    "ifelse": "Write np.where(condition, a, b).",
+    "interaction": "Write C(a):C(b), or a^b for an absorbed effect.",
+    "as.numeric": "Write x.astype(float).",
+    "is.na": "Write x.isna().",
+    "ln": "Write np.log(x).",
+    "c": "Write a list as [-1, 0].",
+    "cbind": "Fit one outcome at a time.",
+    "sunab": "Write i(event, cohort, ref=-1, ref2=never_treated) for cohort-by-period effects.",
+}
+_STATA_HINTS = {
+    r"(?i)\[\s*f(w|weight)?\s*=": (
+        "Frequency weights are not `weights`, since each row then stands for several "
+        "observations. Repeat the rows, as in `data.loc[data.index.repeat(data.n)]`."
+    ),
+    r"(?i)\[\s*[ap](w|weight)\s*=": "Pass weights as `weights=`.",
+    r"#": _INTERACTION,
+    r"(?<![\w.])i(b?\d+)?\.[A-Za-z_]": "Write Stata's i.x as C(x).",
+    r"(?<![\w.])c\.[A-Za-z_]": "Write Stata's c.x as plain x.",
+    r"(?<![\w.])[LFDlfd]\d*\.[A-Za-z_]": _LAG,
+}
+
+
+def _stata_hint(text: str) -> str | None:
+    """Say what to write for text in Stata's style."""
+    return next((hint for pattern, hint in _STATA_HINTS.items() if re.search(pattern, text)), None)

@@ -1,9 +1,4 @@
-"""The values of one operand on every row of the data: numbers or levels.
-
-Settle which level a contrast's `reference` or `omit` means.
-
-patsy takes an integer that is not a level for a position, and counts among the levels it is shown.
-"""
+"""Read the value of one operand on every row of the data, as numbers or as categorical levels."""
 
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
@@ -33,7 +28,7 @@ from invreg.design.table import Table, align, to_array
 from invreg.exceptions import DataWarning, InvregError, warn
 from invreg.phrases import label_text, listing
 
-_CODED = type(C([]))
+_CODED = type(C([]))  # the class of what patsy's C() returns, which patsy keeps private
 
 
 @dataclass(frozen=True, slots=True)
@@ -67,11 +62,11 @@ class Levels:
         """Restrict to the rows used, and to the levels that occur in them."""
         codes = rows.take(self.codes)
         if self.fixed:
-            contrast = pin_reference(self.contrast, self.levels, self.levels, name)
+            contrast = _resolve_reference(self.contrast, self.levels, self.levels, name)
             return replace(self, codes=codes, contrast=contrast)
         used = np.bincount(codes, minlength=len(self.levels)) > 0
         levels = [level for level, occurs in zip(self.levels, used, strict=True) if occurs]
-        contrast = pin_reference(self.contrast, self.levels, levels, name)
+        contrast = _resolve_reference(self.contrast, self.levels, levels, name)
         warn_of_stray_labels(levels, repr(name))
         return Levels((np.cumsum(used) - 1)[codes], levels, contrast)
 
@@ -80,27 +75,19 @@ Variable = Numbers | Levels
 
 
 def is_boolean(variable: object) -> bool:
-    """Tell whether a variable has just the levels False and True."""
-    return isinstance(variable, Levels) and list(map(repr, variable.levels[:3])) == [
-        "False",
-        "True",
-    ]
-
-
-def read_levels(value: Any, what: str, table: Table) -> Levels:
-    """Read a vector of any type, in C() or not, as categorical."""
-    if isinstance(value, _CODED):
-        return _levels(table.match(value.data, what), what, value.contrast, value.levels)
-    return _levels(table.match(value, what), what)
+    """Tell whether a variable has just the levels False and True, as opposed to 0 and 1."""
+    if not isinstance(variable, Levels) or len(variable.levels) != 2:
+        return False
+    return list(map(repr, variable.levels)) == ["False", "True"]
 
 
 def read_variable(
     value: Any, name: str, table: Table, numeric: bool = False, is_bare: bool = False
 ) -> Variable:
-    """Classify a column or the value of an expression.
+    """Read a column, or the value of an expression, as numbers or as levels.
 
-    `numeric` refuses categories. `is_bare` says that the formula only names the column, so the
-    user may not know that it gives dummies.
+    `numeric` is for an outcome, and refuses categories. `is_bare` says that the formula names the
+    column without C(), so the user may not know that it gives dummies.
     """
     what = repr(name)
     if isinstance(value, _CODED):
@@ -108,7 +95,10 @@ def read_variable(
             raise InvregError(f"The outcome {what} must be numeric; take it out of C().")
         return read_levels(value, what, table)
     if not numeric and len(getattr(value, "shape", ())) == 2 and value.shape[1] != 1:
-        return Numbers(_block(value, table, what))
+        if isinstance(value, pd.DataFrame) and table.labelled:
+            value = align(value, table.index, what)
+        table.check_length(value.shape[0], what)
+        return Numbers(read_matrix(value, what))
     column = table.match(value, f"The outcome {what}" if numeric else what)
     kind = kind_of(column)
     if numeric:
@@ -121,7 +111,7 @@ def read_variable(
             f"{what} holds dates or durations, which have no unit as numbers. Convert it, for "
             f"instance with `.dt.year` or `.dt.days`{as_dummies}."
         )
-    variable = _levels(column, what)
+    variable = _as_levels(column, what)
     if kind == "text":
         refuse_disguised_text(variable.levels, what, as_dummies)
     if kind == "category":
@@ -131,19 +121,16 @@ def read_variable(
     if is_bare:
         used = [variable.levels[code] for code in np.unique(variable.codes) if code >= 0]
         labelled = column.attrs.get("variable_value_labels", ())  # from `pandas.read_spss`
-        warn_of_numeric_levels(used, name, column.name in labelled and _are_floats(used))
+        has_value_labels = column.name in labelled and all(isinstance(v, float) for v in used)
+        warn_of_numeric_levels(used, name, has_value_labels)
     return variable
 
 
-def _are_floats(levels: list[Any]) -> bool:
-    return all(isinstance(level, float) for level in levels)
-
-
-def _block(value: Any, table: Table, what: str) -> Floats:
-    if isinstance(value, pd.DataFrame) and table.labelled:
-        value = align(value, table.index, what)
-    table.check_length(value.shape[0], what)
-    return read_matrix(value, what)
+def read_levels(value: Any, what: str, table: Table) -> Levels:
+    """Read a vector of any type as categorical, whether or not it is wrapped in C()."""
+    if isinstance(value, _CODED):
+        return _as_levels(table.match(value.data, what), what, value.contrast, value.levels)
+    return _as_levels(table.match(value, what), what)
 
 
 def read_matrix(value: Any, what: str) -> Floats:
@@ -160,7 +147,8 @@ def read_matrix(value: Any, what: str) -> Floats:
     return np.array(floats).reshape(len(columns), len(value)).T
 
 
-def _levels(column: pd.Series, what: str, contrast: Any = None, given: Any = None) -> Levels:
+def _as_levels(column: pd.Series, what: str, contrast: Any = None, given: Any = None) -> Levels:
+    """Code a column by the `given` levels, or else by its categories or its sorted values."""
     kind = kind_of(column)
     if kind in ("category", "boolean"):
         column = widen(column)
@@ -175,7 +163,7 @@ def _levels(column: pd.Series, what: str, contrast: Any = None, given: Any = Non
     elif kind == "category":
         levels = column.cat.categories.tolist()
     else:
-        levels = _in_order(labels)
+        levels = _sorted_labels(labels)
     positions = {level: position for position, level in enumerate(levels)}
     if unlisted := [label for label in labels if label not in positions]:
         raise InvregError(
@@ -186,15 +174,19 @@ def _levels(column: pd.Series, what: str, contrast: Any = None, given: Any = Non
     return Levels(recode[codes], levels, contrast, fixed=given is not None or kind == "boolean")
 
 
-def _in_order(labels: list[Any]) -> list[Any]:
+def _sorted_labels(labels: list[Any]) -> list[Any]:
     try:
         return sorted(labels)
     except TypeError:
         return sorted(labels, key=SortAnythingKey)
 
 
-def pin_reference(contrast: Any, levels: list[Any], used: list[Any], name: str) -> Any:
-    """Return the contrast with its base given as a level that the rows used have."""
+def _resolve_reference(contrast: Any, levels: list[Any], used: list[Any], name: str) -> Any:
+    """Return the contrast with its `reference` or `omit` given as one of the levels `used`.
+
+    patsy reads an integer that is not a level as a position among the levels that it is shown.
+    Dropping rows could then change the reference unnoticed, so the level is fixed here.
+    """
     attribute = "reference" if hasattr(contrast, "reference") else "omit"
     base = getattr(contrast, attribute, None)
     if base is None:
@@ -202,12 +194,12 @@ def pin_reference(contrast: Any, levels: list[Any], used: list[Any], name: str) 
     if base not in levels:
         undecoded = {label_text(level): level for level in levels if isinstance(level, bytes)}
         if isinstance(base, Integral):
-            base = _at_position(int(base), levels, used, name)
+            base = _level_at(int(base), levels, used, name)
         elif isinstance(base, str) and base in undecoded:
             base = undecoded[base]
         else:
             return contrast  # patsy refuses it
-        original, contrast = contrast, object.__new__(type(contrast))  # patsy forbids `copy`
+        original, contrast = contrast, object.__new__(type(contrast))  # patsy forbids `copy.copy`
         vars(contrast).update(vars(original) | {attribute: base})
     if base not in used:
         raise InvregError(
@@ -217,7 +209,8 @@ def pin_reference(contrast: Any, levels: list[Any], used: list[Any], name: str) 
     return contrast
 
 
-def _at_position(position: int, levels: list[Any], used: list[Any], name: str) -> Any:
+def _level_at(position: int, levels: list[Any], used: list[Any], name: str) -> Any:
+    """Read an integer reference as a position, unless it was probably meant as a level."""
     numbers = [float(level) for level in levels if isinstance(level, Real)]
     could_be_a_level = str(position) in map(label_text, levels) or (
         bool(numbers) and min(numbers) < position < max(numbers)
@@ -227,7 +220,7 @@ def _at_position(position: int, levels: list[Any], used: list[Any], name: str) -
             f"The reference {position} of {name!r} is not a level. Choose one of "
             f"{listing(used, 12)}."
         )
-    # The first and the last level still mean something when others are gone.
+    # Positions 0 and -1 mean the first and the last level used, whichever levels were dropped.
     base = used[position] if position in (0, -1) else levels[position]
     if numbers or base != levels[position]:
         warn(
