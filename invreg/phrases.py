@@ -1,4 +1,4 @@
-"""Pieces of the sentences in messages and notes."""
+"""Helpers that put lists, counts and labels into the sentences of messages and notes."""
 
 import difflib
 from collections.abc import Iterable, Sequence
@@ -21,7 +21,7 @@ def suggest(name: str, known: Iterable[str]) -> str:
 
 
 def listing(values: Iterable[object], most: int = 8) -> str:
-    """Quote the first few values."""
+    """Quote the first `most` values, and count the rest."""
     values = list(values)
     shown = ", ".join(repr(value) for value in values[:most])
     return shown if len(values) <= most else f"{shown} and {len(values) - most:,} more"
@@ -36,14 +36,15 @@ def in_prose(words: Sequence[str], most: int = 8) -> str:
     """Join the first few words as a sentence does: "a, b and c"."""
     if len(words) > most + 1:
         words = [*words[:most], f"{len(words) - most:,} others"]
-    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+    all_but_last = ", ".join(words[:-1])
+    return " and ".join(part for part in (all_but_last, *words[-1:]) if part)
 
 
 def label_text(label: object) -> str:
     """Spell a label as a person would: 1990 for 1990.0, and a date without its midnight."""
     if isinstance(label, float):
-        return repr(float(label) + 0.0).removesuffix(".0")
-    if isinstance(label, tuple):
+        return repr(float(label) + 0.0).removesuffix(".0")  # adding zero turns -0.0 into 0.0
+    if isinstance(label, tuple):  # a level of crossed variables
         return "^".join(map(label_text, label))
     if isinstance(label, datetime):
         return str(label).removesuffix(" 00:00:00")

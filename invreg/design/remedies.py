@@ -13,12 +13,14 @@ from invreg.design.names import split_level
 from invreg.design.spec import Design
 from invreg.design.syntax import split_outside_brackets
 
-_WIDE_GAP = 20  # times the usual step between periods
-_CONTROL = re.compile(r"(?i)control|ctrl|placebo|never|untreated|comparison|no\b|none")
+# A period cut off by a gap of this many median steps is taken for a never-treated code. TUNED
+WIDE_GAP_BETWEEN_PERIODS = 20
+# Labels that suggest the control group.
+_CONTROL_LABEL = re.compile(r"(?i)control|ctrl|placebo|never|untreated|comparison|no\b|none")
 
 
 def collinearity_remedy(design: Design, positions: Iterable[int]) -> str | None:
-    """Word the remedy for an event study that has a coefficient for every period.
+    """Say how to rewrite an event study whose coefficients are all unidentified.
 
     Without ``D`` as a term of its own, patsy codes ``C(t, Treatment(3)):D`` with a column for
     each period, the reference included. They add up to ``D``, which unit effects absorb.
@@ -48,9 +50,8 @@ def collinearity_remedy(design: Design, positions: Iterable[int]) -> str | None:
         if len(columns) < 2 or not unidentified.issuperset(columns):
             continue
         if term in design.event_terms:
-            if advice := _for_event_term(term, design):
-                return advice
-        elif (call := _as_event_term(term, design.names[columns[0]])) is not None:
+            return _remedy_for_event_term(term, design)
+        if (call := _as_event_term(term, design.names[columns[0]])) is not None:
             return (
                 f"{term!r} has a column for every level of its period, the reference included, "
                 f"and the other terms or effects explain their sum. Write {call} to leave the "
@@ -59,13 +60,14 @@ def collinearity_remedy(design: Design, positions: Iterable[int]) -> str | None:
     return None
 
 
-def _for_event_term(term: str, design: Design) -> str:
+def _remedy_for_event_term(term: str, design: Design) -> str:
+    """Find the likeliest reason why an ``i()`` term is collinear, and give its remedy."""
     event = design.event_terms[term]
     variable, reference = event["variable"], event["reference"]
     if not reference:
         return f"{term!r} needs a reference period; name one with `ref=`."
     call = _event_call(term)
-    crossed = [split_outside_brackets(design.names[j], ":") for j in event["columns"]]
+    factors = [split_outside_brackets(design.names[j], ":") for j in event["columns"]]
     if call is not None and (near := _near_reference(event)):
         far = [period for period in event["periods"] if not near[0] <= period <= near[1]]
         period = ast.unparse(call.args[0])
@@ -76,15 +78,16 @@ def _for_event_term(term: str, design: Design) -> str:
             "are never treated have a start date such as 0 or 9999. Put their rows in the "
             f"reference period, as in {ast.unparse(call)}."
         )
-    groups = list(dict.fromkeys(split_level(pieces[-1])[1] for pieces in crossed if pieces[1:]))
-    if call is not None and groups[1:] and "ref2" not in [k.arg for k in call.keywords]:
-        control = next((g for g in groups if _CONTROL.match(str(g))), groups[0])
+    levels = (split_level(pieces[-1])[1] for pieces in factors if len(pieces) > 1)
+    groups = list(dict.fromkeys(levels))
+    if call is not None and len(groups) > 1 and "ref2" not in [k.arg for k in call.keywords]:
+        control = next((g for g in groups if _CONTROL_LABEL.match(str(g))), groups[0])
         call.keywords.append(ast.keyword("ref2", ast.Constant(control)))
         return (
             f"{term!r} has columns for every group, and together they repeat the period effects. "
             f"Name the control group with `ref2=`, as in {ast.unparse(call)}."
         )
-    if not crossed[0][1:] and variable in [effect.name for effect in design.absorbed]:
+    if len(factors[0]) == 1 and variable in [effect.name for effect in design.absorbed]:
         return (
             f"The effects of {variable!r} are absorbed. Give i() the column that marks the treated "
             f"units as well, as in i({variable}, treated, ref={reference[0]!r})."
@@ -105,16 +108,17 @@ def _event_call(term: str) -> ast.Call | None:
 
 
 def _near_reference(event: dict[str, Any]) -> tuple[float, float] | None:
-    """Return the first and last period around the reference, if a wide gap parts off others."""
+    """Return the ends of the reference's run of periods, if a wide gap separates it from others."""
     periods, reference = {*event["periods"], *event["reference"]}, event["reference"]
     if any(isinstance(period, str) or math.isinf(period) for period in periods):
         return None
     ordered = sorted(periods)
     gaps = np.diff(ordered)
-    cuts = [0, *(np.flatnonzero(gaps > _WIDE_GAP * np.median(gaps)) + 1), len(ordered)]
+    is_wide = gaps > WIDE_GAP_BETWEEN_PERIODS * np.median(gaps)
+    cuts = [0, *(np.flatnonzero(is_wide) + 1), len(ordered)]
     runs = [ordered[start:end] for start, end in itertools.pairwise(cuts)]
     near = next(run for run in runs if reference[0] in run)
-    return (near[0], near[-1]) if runs[1:] and near[1:] else None
+    return (near[0], near[-1]) if len(runs) > 1 and len(near) > 1 else None
 
 
 def _as_event_term(term: str, first_column: str) -> str | None:
@@ -122,17 +126,19 @@ def _as_event_term(term: str, first_column: str) -> str | None:
     pieces = split_outside_brackets(term, ":")
     if len(pieces) != 2:
         return None
+    # patsy marks a level with "T." only if it leaves the reference level out.
     coded = [piece for piece in pieces if f"{piece}[" in first_column]
     coded = [piece for piece in coded if f"{piece}[T." not in first_column]
     if not coded:
         return None
     period = max(coded, key=lambda piece: "Treatment" in piece)
-    (variable, reference), (other, _) = _unwrap(period), _unwrap(pieces[pieces[0] == period])
+    variable, reference = _unwrap(period)
+    other, _ = _unwrap(pieces[1] if pieces[0] == period else pieces[0])
     return f"i({variable}, {other}, ref={reference})"
 
 
 def _unwrap(code: str) -> tuple[str, str]:
-    """Return the variable inside C(), and its reference level, as text."""
+    """Return the variable inside C() and its reference level as text, with "..." for none."""
     try:
         node = ast.parse(code, mode="eval").body
     except SyntaxError:

@@ -600,6 +600,43 @@ def family_wise_correction(count: int, adjust: str, level: float) -> str:
 
 
 @note()
+def levels_weighted_equally(factor: str, others: str) -> str:
+    return (
+        f"{factor} interacts with {others}, whose levels are averaged with equal weights. Use "
+        "`by=` to compare within each, or `average='sample'` to weight them as in the data."
+    )
+
+
+@note()
+def differences_averaged(others: str) -> str:
+    return f"The differences vary with {others}; they are averaged over the rows."
+
+
+@note()
+def same_differences_in_groups(factor: str, group: str) -> str:
+    return (
+        f"The model has no interaction of {factor} with {group}, so each level of {group} has the "
+        "same differences."
+    )
+
+
+@note()
+def main_effect_absorbed(name: str) -> str:
+    return (
+        f"The fixed effects or other terms absorb the main effect of {name}. The coefficients tell "
+        "only how its effect varies, and not how large it is."
+    )
+
+
+@note()
+def slope_without_jumps(name: str, factors: str) -> str:
+    return (
+        f"The slope in {name} leaves out the jumps of {factors}. To include them, compare two "
+        "values with `values=`."
+    )
+
+
+@note()
 def interval_for_the_mean() -> str:
     return "Each interval is for the mean at one row's values, and not for a single new outcome."
 

@@ -1,6 +1,7 @@
-"""The footnote of a table that compares models, and the letters that refer to it.
+"""Several models side by side, as economics journals print them.
 
-Several models side by side, as economics journals print them.
+`summary_col` checks its options and assembles the table from `comparison_rows`. This file also
+writes the footnote, which explains the numbers and lists the notes that raised letters point to.
 """
 
 import math
@@ -21,31 +22,29 @@ from invreg.arguments import (
     names_unknown_options,
 )
 from invreg.exceptions import InvregError
+from invreg.notes import catalogue
 from invreg.report.comparison_rows import (
     Column,
     Style,
     body_rows,
-    capitalised,
     default_stats,
-    footer_rows,
-    guarantee_of,
-    inference_of,
+    have_same_inference,
     listed_stats,
-    own_rows,
-    shared_inference,
+    one_per_model,
+    stat_rows,
+    user_rows,
 )
 from invreg.report.content import TABLE_COLUMNS
 from invreg.report.formats import Printable
 from invreg.report.formats.text import Field, write_csv
 from invreg.report.layout import (
-    IN_PIECES,
     Cell,
     Grid,
     Layout,
     Row,
-    describe_pieces,
     format_confidence,
     format_fixed,
+    pieces_cell,
     visible_pieces,
 )
 from invreg.report.models import (
@@ -55,143 +54,16 @@ from invreg.report.models import (
     named_models,
     terms_by_model,
 )
-from invreg.report.wording import Labels
+from invreg.report.wording import Labels, Parts, capitalised
 from invreg.storage import Stored
 
-_TESTS = {
+_GUARANTEES_IN_WORDS = {
     "exact-if-normal": "exact for errors that are normal given their scale",
     "2-alpha": "valid at twice the level",
     "none": "without a guarantee",
 }
-# The words that come before a variable's name in an assumption.
+# In an assumption, a variable's name stands at the start or after one of these phrases.
 _BEFORE_NAME = r"(^|across |each |share | or |values of |paths of |over )"
-
-
-class Markers:
-    """Give each kind of remark a letter, in the order in which the table is read."""
-
-    def __init__(self, style: Style):
-        self._style = style
-        self._letters: dict[str, str] = {}
-
-    def of_model(self, column: Column) -> str:
-        return self._marks([r.topic for r in column.content.remarks if not r.terms])
-
-    def of_cell(self, column: Column, row: str, digits: int) -> str:
-        name = next(name for name, own in column.rows.items() if own == row)
-        topics = [remark.topic for remark in column.content.remarks if name in remark.terms]
-        has_interval = column.beneath(self._style) == "interval"
-        # The column names its usual test, so only another one gets a letter.
-        test = column.content.inference.get(name, column.inference)
-        topics = [test] * (test != column.inference) + [topic for topic in topics if topic != test]
-        if IN_PIECES in topics:
-            topics = [topic for topic in topics if topic not in (IN_PIECES, "unbounded interval")]
-            if has_interval:
-                null = column.facts.no_effect
-                pieces = visible_pieces(column.content.sets[name], null)
-                listed = describe_pieces(pieces, digits, null, format_fixed)
-                topics.append(f"the interval spans a {IN_PIECES}: {listed}")
-        elif not has_interval:
-            topics = [topic for topic in topics if topic != "unbounded interval"]
-        return self._marks(topics)
-
-    def notes(self) -> list[Cell]:
-        parts: list[Cell | str] = []
-        for topic, letter in self._letters.items():
-            # Split the intervals off, so that they are typeset as numbers.
-            pieces = re.split(r"([\[(][^ ]+, [^ ]+[\])])", f" {capitalised(topic)}. ")
-            parts += [Cell(marks=letter)]
-            parts += [Cell(piece, "number" if i % 2 else "text") for i, piece in enumerate(pieces)]
-        return [Cell.joined(parts)] if parts else []
-
-    def _marks(self, topics: list[str]) -> str:
-        for topic in filter(None, topics):
-            repeats, place = divmod(len(self._letters), len(ascii_lowercase))
-            self._letters.setdefault(topic, ascii_lowercase[place] * (repeats + 1))
-        return ",".join(sorted({self._letters[topic] for topic in topics if topic}))
-
-
-def explanation(
-    columns: list[Column], style: Style, assumptions: bool | None, has_inference_row: bool
-) -> Cell:
-    """Say what the numbers are, and what the tests assume if that is asked for or is short."""
-    parts: list[Cell | str] = []
-    ratios = [f"{c.facts.exponentiated}s" if c.facts.exponentiated else "" for c in columns]
-    if any(ratios):
-        parts.append(capitalised(_by_column(ratios)) + ". ")
-    if any(column.rows for column in columns):
-        below = {
-            "interval": f"{format_confidence(style.alpha)} confidence intervals in brackets. ",
-            "pvalue": "P-values in parentheses. ",
-            "se": "Standard errors in parentheses. ",
-        }
-        shown = {column.beneath(style) for column in columns}
-        parts += [text for kind, text in below.items() if kind in shown]
-        if style.stars:
-            levels = (f"{'*' * count} p <= {level:g}" for count, level in enumerate(style.stars, 1))
-            parts.append(", ".join(levels) + ". ")
-    shared = shared_inference(columns)
-    tests = [", ".join(inference_of(column)) for column in columns]
-    if any(tests) and not has_inference_row:
-        parts.append(f"Inference: {_by_column(tests)}. ")
-    assumed = [column.facts.invariance for column in columns]
-    if assumptions is None:
-        unweighted = [text.removeprefix("after weighting, ") for text in assumed]
-        assumptions = shared is not None and len(set(unweighted)) == 1
-        if assumptions and len(set(assumed)) > 1:
-            assumed = [f"{text}, after any weighting" for text in unweighted]
-    if assumptions and any(assumed):
-        parts += _assumptions(columns, assumed, style)
-    return Cell.joined(parts)
-
-
-def _assumptions(columns: list[Column], assumed: list[str], style: Style) -> list[Cell | str]:
-    kinds = [
-        " or ".join(_TESTS.get(kind, kind) for kind in guarantee_of(column).split(" or "))
-        for column in columns
-    ]
-    parts: list[Cell | str] = [
-        f"Tests are {_by_column(kinds)}, and assume that " if any(kinds) else "Tests assume that "
-    ]
-    for position, (text, numbers) in enumerate(_columns_by_value(assumed).items()):
-        parts += ["; that "] * (position > 0) + _renamed(text, style)
-        parts += [f" {_which(numbers)}"] * (len(numbers) < len(columns))
-    return [*parts, "."]
-
-
-def _renamed(text: str, style: Style) -> list[Cell | str]:
-    """Put the variables' labels into an assumption."""
-    known = [name for name in (*style.labels.rename, *style.labels.variables) if name in text]
-    if not known:
-        return [text]
-    names = "|".join(map(re.escape, sorted(known, key=len, reverse=True)))
-    parts: list[Cell | str] = []
-    done = 0
-    for found in re.finditer(rf"{_BEFORE_NAME}({names})(?=[ ,;]|$)", text):
-        if found[1] or text.startswith(f"{found[2]} was "):
-            parts += [text[done : found.end(1)], style.labels.of(found[2])]
-            done = found.end()
-    return [*parts, text[done:]]
-
-
-def _columns_by_value(values: list[str]) -> dict[str, list[int]]:
-    numbers: dict[str, list[int]] = {}
-    for number, value in enumerate(values, 1):
-        if value:
-            numbers.setdefault(value, []).append(number)
-    return numbers
-
-
-def _which(numbers: list[int]) -> str:
-    return f"in column{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers))}"
-
-
-def _by_column(values: list[str]) -> str:
-    if len(set(values)) == 1:
-        return values[0]
-    return "; ".join(
-        f"{value} {_which(found)}" for value, found in _columns_by_value(values).items()
-    )
 
 
 class _Automatic(int):
@@ -234,6 +106,7 @@ class Comparison(Printable, Stored, kind="Comparison"):
         rows += [[name, "", *cells] for name, *cells in grid.header[1:] + grid.footer]
         for above, row in pairwise(((), *grid.header[:1], *grid.body)):
             if any(cell.marks for cell in row):
+                # A row of intervals has no name, and takes that of the estimates above it.
                 name = row[0] if row[0].text or not above else above[0]
                 rows.append([name, "notes", *(cell.marks for cell in row[1:])])
         rows += [["Caption", self._layout.title]] if self._layout.title else []
@@ -351,36 +224,48 @@ def summary_col(
         escape,
         digits is _UP_TO_THREE,
     )
-    spans, footer = _groups(groups, len(models), style), own_rows(rows, len(models), style)
-    listed = None if stats is None else listed_stats(stats)
+    group_heads, footer = _groups(groups, len(models), style), user_rows(rows, len(models), style)
+    stat_names = None if stats is None else listed_stats(stats)
     order, shown = terms_by_model(models, terms, style.labels.row_key)
     if terms is None:
         _fill_in_controls(models, shown, order, style.labels)
     columns = [
-        Column.of(res, own, style.alpha, "global_pvalue" in (listed or ()))
-        for res, own in zip(models, shown, strict=True)
+        Column.of(res, row_of, style.alpha, "global_pvalue" in (stat_names or ()))
+        for res, row_of in zip(models, shown, strict=True)
     ]
-    if listed is None:
-        # Whoever names the terms knows what is left out, and may have a row for it.
-        is_said = terms is not None or any(row[0].text == "Controls" for row in footer)
-        listed = default_stats(columns, may_add_controls=not is_said)
-    footer += footer_rows(listed, columns, style)
-    markers = Markers(style)
-    heads = (
-        replace(style.own(n), marks=markers.of_model(c))
-        for n, c in zip(names, columns, strict=True)
-    )
-    outcomes = [style.labels.of(column.facts.outcome) for column in columns]
-    header: tuple[Row, ...] = ((Cell(), *heads), (Cell("Outcome"), *outcomes))
-    if names == [column.facts.outcome for column in columns]:  # one row says both
-        pairs = zip(outcomes, header[0][1:], strict=True)
-        header = ((Cell("Outcome"), *(replace(cell, marks=head.marks) for cell, head in pairs)),)
-    grid = Grid(header, body_rows(order, columns, style, markers.of_cell), footer, "center", spans)
-    own_notes = [notes] if isinstance(notes, str) else list(notes or ())
-    said = explanation(columns, style, assumptions, "inference" in listed)
-    all_notes = (*[said] * bool(said.text), *markers.notes(), *map(style.own, own_notes))
-    layout = Layout(None if caption is None else style.own(caption), (), grid, all_notes, label)
+    if stat_names is None:
+        # A user who names the terms, or adds a row of controls, knows what is left out.
+        knows_controls = terms is not None or "Controls" in (rows or {})
+        stat_names = default_stats(columns, may_add_controls=not knows_controls)
+    footer += tuple(row for name in stat_names for row in stat_rows(name, columns, style))
+
+    # The header takes its letters before the body does.
+    markers = _Markers(style)
+    header = _header(names, columns, style, markers)
+    body = body_rows(order, columns, style, markers.of_cell)
+    explanation = _explanation(columns, style, assumptions, "inference" in stat_names)
+    footnotes = [cell for cell in (explanation, markers.footnote()) if cell.text]
+    footnotes += map(style.user_text, [notes] if isinstance(notes, str) else notes or ())
+    title = None if caption is None else style.user_text(caption)
+    grid = Grid(header, body, footer, "center", group_heads)
+    layout = Layout(title, (), grid, tuple(footnotes), label)
     return Comparison(layout, _frame(order, columns, names, style))
+
+
+def _header(
+    names: list[str], columns: list[Column], style: Style, markers: "_Markers"
+) -> tuple[Row, ...]:
+    """Return a row of the models' names and one of their outcomes, or one row if those agree."""
+    outcomes = [column.facts.outcome for column in columns]
+    labels = [style.labels.of(outcome) for outcome in outcomes]
+    heads = labels if names == outcomes else [style.user_text(name) for name in names]
+    marked = [
+        replace(head, marks=markers.of_model(column))
+        for head, column in zip(heads, columns, strict=True)
+    ]
+    if names == outcomes:
+        return ((Cell("Outcome"), *marked),)
+    return (Cell(), *marked), (Cell("Outcome"), *labels)
 
 
 def _frame(order: list[str], columns: list[Column], names: list[str], style: Style) -> pd.DataFrame:
@@ -390,7 +275,23 @@ def _frame(order: list[str], columns: list[Column], names: list[str], style: Sty
     return pd.DataFrame(values, index=names, columns=index).T
 
 
+def _fill_in_controls(
+    models: list[TabledModel], shown: list[dict[str, str]], order: list[str], labels: Labels
+) -> None:
+    """Add a model's untested controls to the rows that other models brought into the table."""
+    rows = {labels.row_key(term): term for term in order}
+    for res, row_of in zip(models, shown, strict=True):
+        # A wide model has no estimates, and those of selected controls have no meaning.
+        if res.is_wide or res.facts.selection:
+            continue
+        for name in res.design.names:
+            row = rows.get(labels.row_key(name))
+            if row is not None and name not in row_of and row not in row_of.values():
+                row_of[name] = row
+
+
 def _labels(rename: Any, labels: Any, models: list[TabledModel], escape: bool) -> Labels:
+    """Check `rename` and `labels`, and add the variable labels that came with the data."""
     if not isinstance(rename, Mapping | None):
         raise InvregError("`rename` must be a dict from old names to new ones.")
     kind: Literal["text", "markup"] = "text" if escape else "markup"
@@ -408,26 +309,12 @@ def _labels(rename: Any, labels: Any, models: list[TabledModel], escape: bool) -
 def _groups(groups: Any, n_models: int, style: Style) -> Row:
     if groups is None:
         return ()
-    is_list = isinstance(groups, Iterable) and not isinstance(groups, str | Mapping)
-    if not is_list or len(groups := list(groups)) != n_models:
+    if (heads := one_per_model(groups, n_models)) is None:
         raise InvregError(
             f"`groups` must be a list of {n_models} heads, one for each model. Repeat a head to "
             "span several columns, as in ['Women', 'Women', 'Men']."
         )
-    return tuple(Cell() if head is None else style.own(head) for head in groups)
-
-
-def _fill_in_controls(
-    models: list[TabledModel], shown: list[dict[str, str]], order: list[str], labels: Labels
-) -> None:
-    """Add a model's untested controls to the rows that other models brought into the table."""
-    rows = {labels.row_key(term): term for term in order}
-    for res, own in zip(models, shown, strict=True):
-        # A selection of controls leaves their own estimates without meaning.
-        for name in () if res.is_wide or res.facts.selection else res.design.names:
-            row = rows.get(labels.row_key(name))
-            if row is not None and name not in own and row not in own.values():
-                own[name] = row
+    return tuple(Cell() if head is None else style.user_text(head) for head in heads)
 
 
 def _star_levels(stars: Any) -> tuple[float, ...]:
@@ -440,3 +327,159 @@ def _star_levels(stars: Any) -> tuple[float, ...]:
     if not all(0 < level < 1 for level in levels):
         raise InvregError(f"`stars` must be True, False or a list of p-values; got {stars!r}.")
     return tuple(levels)
+
+
+# The footnote
+
+
+class _Markers:
+    """Give each entry of the footnote a letter, in the order in which the table is read."""
+
+    def __init__(self, style: Style):
+        self._style = style
+        self._letters: dict[Cell, str] = {}
+
+    def of_model(self, column: Column) -> str:
+        """Return the letters of the notes on a model as a whole."""
+        topics = [note.topic for note in column.content.remarks if not note.terms]
+        return self._marks([_entry(topic) for topic in topics if topic])
+
+    def of_cell(self, column: Column, row: str, digits: int) -> str:
+        """Return the letters of the notes on the coefficient that a model has in a row."""
+        name = next(name for name, its_row in column.rows.items() if its_row == row)
+        notes = [note for note in column.content.remarks if name in note.terms]
+        test = column.content.inference.get(name, column.usual_test)
+        has_interval = column.beneath(self._style) == "interval"
+        is_in_pieces = any(note.cause == catalogue.set_in_pieces.cause for note in notes)
+
+        omitted = {catalogue.set_in_pieces.cause}  # it gets an entry that lists the pieces
+        if is_in_pieces or not has_interval:
+            omitted.add(catalogue.unbounded_interval.cause)
+        if test:  # the test's name already says what this note would
+            omitted.add(catalogue.block_t_test.cause)
+        # The column names its usual test, so only another one gets a letter.
+        topics = [] if test == column.usual_test else [test]
+        topics += [note.topic for note in notes if note.cause not in omitted]
+        entries = [_entry(topic) for topic in topics if topic]
+        if is_in_pieces and has_interval:
+            entries.append(_pieces_entry(column, name, digits))
+        return self._marks(entries)
+
+    def footnote(self) -> Cell:
+        """Return all the entries so far, each after its letter."""
+        parts: Parts = []
+        for entry, letter in self._letters.items():
+            parts += [Cell(marks=letter), entry]
+        return Cell.joined(parts)
+
+    def _marks(self, entries: list[Cell]) -> str:
+        for entry in entries:
+            repeats, place = divmod(len(self._letters), len(ascii_lowercase))
+            self._letters.setdefault(entry, ascii_lowercase[place] * (repeats + 1))
+        return ",".join(sorted({self._letters[entry] for entry in entries}))
+
+
+def _entry(topic: str) -> Cell:
+    return Cell(f" {capitalised(topic)}. ")
+
+
+def _pieces_entry(column: Column, name: str, digits: int) -> Cell:
+    """List the pieces of a coefficient's confidence set, with their ends typeset as numbers."""
+    null = column.facts.no_effect
+    pieces = visible_pieces(column.content.sets[name], null)
+    listed = pieces_cell(pieces, digits, null, format_fixed)
+    return Cell.joined([" The interval spans a confidence set in pieces: ", listed, ". "])
+
+
+def _explanation(
+    columns: list[Column], style: Style, with_assumptions: bool | None, has_inference_row: bool
+) -> Cell:
+    """Say what the numbers are, and what the tests assume if that is asked for or is short."""
+    parts: Parts = []
+    ratios = [f"{c.facts.exponentiated}s" if c.facts.exponentiated else "" for c in columns]
+    if any(ratios):
+        parts.append(capitalised(_by_column(ratios)) + ". ")
+    if any(column.rows for column in columns):
+        below = {
+            "interval": f"{format_confidence(style.alpha)} confidence intervals in brackets. ",
+            "pvalue": "P-values in parentheses. ",
+            "se": "Standard errors in parentheses. ",
+        }
+        shown = {column.beneath(style) for column in columns}
+        parts += [text for kind, text in below.items() if kind in shown]
+        if style.stars:
+            levels = (f"{'*' * count} p <= {level:g}" for count, level in enumerate(style.stars, 1))
+            parts.append(", ".join(levels) + ". ")
+    tests = [", ".join(column.inference_names) for column in columns]
+    if any(tests) and not has_inference_row:
+        parts.append(f"Inference: {_by_column(tests)}. ")
+    assumptions = [column.facts.invariance for column in columns]
+    if with_assumptions is None:
+        # Assumptions that differ only in the weighting are stated once.
+        unweighted = [text.removeprefix("after weighting, ") for text in assumptions]
+        with_assumptions = have_same_inference(columns) and len(set(unweighted)) == 1
+        if with_assumptions and len(set(assumptions)) > 1:
+            assumptions = [f"{text}, after any weighting" for text in unweighted]
+    if with_assumptions and any(assumptions):
+        parts += _assumption_sentence(columns, assumptions, style.labels)
+    return Cell.joined(parts)
+
+
+def _assumption_sentence(columns: list[Column], assumptions: list[str], labels: Labels) -> Parts:
+    """State the guarantees, and each distinct assumption with the columns that make it."""
+    guarantees = [
+        " or ".join(_GUARANTEES_IN_WORDS.get(code, code) for code in column.guarantees)
+        for column in columns
+    ]
+    parts: Parts = ["Tests assume that "]
+    if any(guarantees):
+        parts = [f"Tests are {_by_column(guarantees)}, and assume that "]
+    for position, (text, numbers) in enumerate(_columns_by_value(assumptions).items()):
+        if position > 0:
+            parts.append("; that ")
+        parts += _with_labels(text, labels)
+        if len(numbers) < len(columns):
+            parts.append(f" {_in_columns(numbers)}")
+    return [*parts, "."]
+
+
+def _with_labels(assumption: str, labels: Labels) -> Parts:
+    """Put the user's labels in the place of the variables' names in an assumption.
+
+    A name is replaced only where a variable can stand. So a variable called "zero" leaves
+    "symmetric about zero" alone, and one called "errors" leaves "errors are independent" alone.
+    """
+    names = [name for name in (*labels.rename, *labels.variables) if name in assumption]
+    if not names:
+        return [assumption]
+    any_name = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
+    parts: Parts = []
+    start = 0
+    for match in re.finditer(rf"{_BEFORE_NAME}({any_name})(?=[ ,;]|$)", assumption):
+        phrase, name = match.groups()
+        # Only a treatment opens an assumption, as in "d was assigned at random".
+        if phrase or assumption.startswith(f"{name} was "):
+            parts += [assumption[start : match.end(1)], labels.of(name)]
+            start = match.end()
+    return [*parts, assumption[start:]]
+
+
+def _by_column(values: list[str]) -> str:
+    """Give the value that all columns have, or else each value with its columns."""
+    if len(set(values)) == 1:
+        return values[0]
+    groups = _columns_by_value(values).items()
+    return "; ".join(f"{value} {_in_columns(numbers)}" for value, numbers in groups)
+
+
+def _columns_by_value(values: list[str]) -> dict[str, list[int]]:
+    """Return the numbers, from 1, of the columns that have each value that is not empty."""
+    numbers: dict[str, list[int]] = {}
+    for number, value in enumerate(values, 1):
+        if value:
+            numbers.setdefault(value, []).append(number)
+    return numbers
+
+
+def _in_columns(numbers: list[int]) -> str:
+    return f"in {'columns' if len(numbers) > 1 else 'column'} {', '.join(map(str, numbers))}"

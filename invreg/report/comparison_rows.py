@@ -1,7 +1,4 @@
-"""The estimates of a table that compares models.
-
-The rows under the estimates of a table that compares models.
-"""
+"""The rows of the table that `summary_col` makes: the estimates, and the statistics under them."""
 
 import math
 import re
@@ -30,11 +27,10 @@ from invreg.report.layout import (
     shared_decimals,
 )
 from invreg.report.models import StatsmodelsColumn, TabledModel
-from invreg.report.wording import Labels, describe_draws
+from invreg.report.wording import Labels, capitalised, describe_draws
 
-_SMALLEST_SHOWN = 0.001  # of the p-values that come from a formula, and not from draws
-
-FIRST_STAGE = "First-stage F (classical)"
+_SMALLEST_PVALUE = 0.001  # statsmodels' smaller p-values are shown as "<0.001"
+_FIRST_STAGE = "First-stage F (classical)"
 # Each standard row, and whether a table of these models has it by default.
 _STATS: dict[str, Callable[[list[ModelFacts]], bool]] = {
     "estimator": lambda facts: any(each.estimator != "OLS" for each in facts),
@@ -58,7 +54,7 @@ _STATS: dict[str, Callable[[list[ModelFacts]], bool]] = {
 
 @dataclass(frozen=True)
 class Style:
-    """The user's choices."""
+    """The options of `summary_col` that decide how a cell is written."""
 
     below: str | None
     alpha: float
@@ -68,7 +64,7 @@ class Style:
     escape: bool
     has_automatic_digits: bool
 
-    def own(self, text: str) -> Cell:
+    def user_text(self, text: str) -> Cell:
         """Wrap text that the user wrote for this table."""
         return Cell(str(text), "text" if self.escape else "markup")
 
@@ -81,12 +77,12 @@ class Style:
 
 @dataclass(frozen=True)
 class Column:
-    """One model's numbers."""
+    """One model's part of the table."""
 
     content: SummaryContent
     rows: dict[str, str]  # the table's row for each coefficient shown
     n_slopes: int  # the number of coefficients shown, the intercept aside
-    hides_slopes: bool
+    has_controls: bool  # whether the model has regressors that the table does not show
     standard_errors: pd.Series | None  # by row; only statsmodels' fits have any
     factors: frozenset[str] = frozenset()  # the variables that enter as dummies
 
@@ -94,22 +90,23 @@ class Column:
     def of(
         cls, res: TabledModel, rows: dict[str, str], alpha: float, with_global: bool
     ) -> "Column":
-        slopes = [name for j, name in enumerate(res.design.names) if j != res.design.intercept]
+        """Test the coefficients in `rows`, and all the slopes together if that is asked for."""
+        design = res.design
+        content = res._content(list(rows), alpha, with_global and res.facts.has_global_test)
+        slopes = [name for j, name in enumerate(design.names) if j != design.intercept]
         n_shown = sum(name in rows for name in slopes)
-        with_global = with_global and res.facts.headline == ModelFacts.headline
-        content = res._content(list(rows), alpha, with_global)
+        has_controls = content.facts.has_controls
+        if has_controls is None:
+            has_controls = n_shown < len(slopes)
         errors = None
         if isinstance(res, StatsmodelsColumn):
             errors = res.standard_errors[list(rows)].rename(index=rows)
-        design = res.design
         factors = frozenset(
             re.sub(r"^C\((\w+)[,)].*", r"\1", term)
             for term, columns in design.terms.items()
             if ":" not in term and columns and design.names[columns[0]].startswith(f"{term}[")
         )
-        hides = content.facts.has_controls
-        hides = n_shown < len(slopes) if hides is None else hides
-        return cls(content, rows, n_shown, hides, errors, factors)
+        return cls(content, rows, n_shown, has_controls, errors, factors)
 
     def has_effects_of(self, name: str) -> bool:
         """Tell whether the model absorbs a variable's levels, or has a dummy for each."""
@@ -124,10 +121,20 @@ class Column:
         return self.content.coefficients.rename(index=self.rows)
 
     @cached_property
-    def inference(self) -> str:
+    def usual_test(self) -> str:
         """The test of most of the coefficients shown. With ``method="auto"``, they may differ."""
         counts = Counter(self.content.inference.values())
         return counts.most_common(1)[0][0] if counts else ""
+
+    @property
+    def inference_names(self) -> tuple[str, ...]:
+        """The model's own test, if it has one, and the source of its p-values."""
+        return tuple(dict.fromkeys(filter(None, [self.facts.test, self.usual_test])))
+
+    @property
+    def guarantees(self) -> list[str]:
+        """The distinct guarantees of the coefficients shown."""
+        return list(dict.fromkeys(self.content.guarantees.values()))
 
     def beneath(self, style: Style) -> str | None:
         """Return what stands under the estimates. Without standard errors, that is an interval."""
@@ -140,14 +147,14 @@ Marks = Callable[[Column, str, int], str]  # a cell's footnote letters, given it
 def body_rows(
     order: list[str], columns: list[Column], style: Style, marks: Marks
 ) -> tuple[Row, ...]:
+    """Return a row of estimates for each term, and under it their intervals or p-values."""
     rows = []
     for term in order:
-        found = [column.table.loc[term] for column in columns if term in column.table.index]
-        known = [style.decimals(c, high - low) for c, _, low, high in found if math.isfinite(c)]
-        digits = max(known, default=style.digits)
-        estimates, beneath = zip(
-            *(_cells(c, term, digits, style, marks) for c in columns), strict=True
-        )
+        numbers = [column.table.loc[term] for column in columns if term in column.table.index]
+        needed = [style.decimals(c, high - low) for c, _, low, high in numbers if math.isfinite(c)]
+        digits = max(needed, default=style.digits)
+        cells = [_cells(column, term, digits, style, marks) for column in columns]
+        estimates, beneath = zip(*cells, strict=True)
         rows.append((style.labels.of(term), *estimates))
         if any(cell.text for cell in beneath):
             rows.append((Cell(), *beneath))
@@ -172,12 +179,13 @@ def _cells(column: Column, term: str, digits: int, style: Style, marks: Marks) -
     if column.standard_errors is not None:
         if below == "se":
             text = format_fixed(column.standard_errors[term], digits)
-        elif pvalue < min([_SMALLEST_SHOWN, *style.stars]):
-            text = f"<{_SMALLEST_SHOWN}"
+        elif pvalue < min([_SMALLEST_PVALUE, *style.stars]):
+            text = f"<{_SMALLEST_PVALUE}"
     return estimate, Cell(f"({text})", "number", marks=letters)
 
 
 def listed_stats(stats: Any) -> list[str]:
+    """Check the names of the standard rows that the user asked for."""
     listed = list(stats) if isinstance(stats, Iterable) and not isinstance(stats, str) else [stats]
     for name in listed:
         check_choice("stats", name, _STATS)
@@ -187,129 +195,120 @@ def listed_stats(stats: Any) -> list[str]:
 def default_stats(columns: list[Column], may_add_controls: bool) -> list[str]:
     """Return the rows that the models call for. A test that all share goes in the footnote."""
     facts = [column.facts for column in columns]
-    hides_controls = may_add_controls and any(column.hides_slopes for column in columns)
+    has_controls = may_add_controls and any(column.has_controls for column in columns)
     needless = {
-        "inference": shared_inference(columns) is not None,
-        "controls": not (hides_controls or any(each.selection for each in facts)),
+        "inference": have_same_inference(columns),
+        "controls": not (has_controls or any(each.selection for each in facts)),
     }
     return [name for name, wanted in _STATS.items() if wanted(facts) and not needless.get(name)]
 
 
-def inference_of(column: Column) -> list[str]:
-    """Return the model's own test, if it has one, and the source of its p-values."""
-    return list(dict.fromkeys(filter(None, [column.facts.test, column.inference])))
+def have_same_inference(columns: list[Column]) -> bool:
+    return len({column.inference_names for column in columns}) == 1
 
 
-def shared_inference(columns: list[Column]) -> str | None:
-    found = {", ".join(inference_of(column)) for column in columns}
-    return found.pop() if len(found) == 1 else None
-
-
-def capitalised(text: str) -> str:
-    return text[:1].upper() + text[1:]
-
-
-def own_rows(rows: Any, n_models: int, style: Style) -> tuple[Row, ...]:
-    if not isinstance(rows, Mapping | None):
-        raise InvregError("`rows` must be a dict, such as {'Controls': ['No', 'Yes']}.")
-    found = []
-    for name, values in (rows or {}).items():
-        is_list = isinstance(values, Iterable) and not isinstance(values, str | Mapping)
-        if not is_list or len(values := list(values)) != n_models:
-            raise InvregError(
-                f"`rows` must give {name!r} a list of {n_models}, one for each model."
-            )
-        found.append((style.own(name), *(_own_cell(value, style) for value in values)))
-    return tuple(found)
-
-
-def _own_cell(value: Any, style: Style) -> Cell:
-    if isinstance(value, bool | np.bool_):
-        return Cell("Yes" if value else "No")
-    if isinstance(value, Integral):  # it may be a year, so it gets no comma
-        return Cell(str(value), "number", value=int(value))
-    if isinstance(value, Real):
-        return _number(float(value), style.decimals(float(value)))
-    return Cell() if value is None else style.own(value)
-
-
-def _number(value: float, digits: int = 3) -> Cell:
-    return Cell() if math.isnan(value) else number_cell(value, digits)
-
-
-def footer_rows(stats: list[str], columns: list[Column], style: Style) -> tuple[Row, ...]:
-    return tuple(row for name in stats for row in _rows(name, columns, style))
-
-
-def _rows(stat: str, columns: list[Column], style: Style) -> Iterator[Row]:
+def stat_rows(stat: str, columns: list[Column], style: Style) -> Iterator[Row]:
+    """Yield the rows of one of the standard statistics. Some have several, or none."""
     facts = [column.facts for column in columns]
-
-    def row(name: str, cell: Callable[[ModelFacts], Cell]) -> Row:
-        return (Cell(name), *map(cell, facts))
-
-    def names(found: list[tuple[str, int]]) -> Cell:
-        return Cell.joined(
-            [part for name, _ in found for part in (", ", style.labels.of(name))][1:]
-        )
-
-    def counts(each: ModelFacts) -> Cell:
-        if len(each.clusters) == 1:
-            return count_cell(each.clusters[0][1])
-        return Cell(" and ".join(f"{count:,}" for _, count in each.clusters))
-
-    if stat == "fixed_effects":
+    single_rows: dict[str, tuple[str, Callable[[ModelFacts], Cell]]] = {
+        "estimator": ("Estimator", lambda f: Cell(f.estimator)),
+        "weights": ("Weights", lambda f: style.labels.of(f.weights or "")),
+        "method": ("Method", lambda f: Cell(f.method)),
+        "draws": ("Draws", lambda f: Cell(describe_draws(f))),
+        "nobs": ("N", lambda f: count_cell(f.nobs)),
+        "rsquared_adj": ("Adjusted R-squared", lambda f: _number_or_blank(f.rsquared_adj)),
+        "rsquared_within": ("Within R-squared", lambda f: _number_or_blank(f.rsquared_within)),
+        "outcome_mean": ("Mean of outcome", lambda f: _value_cell(f.outcome_mean, style)),
+    }
+    if stat in single_rows:
+        name, cell_of = single_rows[stat]
+        yield (Cell(name), *map(cell_of, facts))
+    elif stat == "fixed_effects":
         for effect in dict.fromkeys(name for each in facts for name, _ in each.absorbed):
-            marks = (Cell("Yes" if each.has_effects_of(effect) else "No") for each in columns)
-            yield (Cell.joined(["Fixed effects: ", style.labels.of_effect(effect)]), *marks)
+            answers = (Cell("Yes" if column.has_effects_of(effect) else "No") for column in columns)
+            yield (Cell.joined(["Fixed effects: ", style.labels.of_effect(effect)]), *answers)
     elif stat == "inference":
-        lines = zip_longest(*map(inference_of, columns), fillvalue="")
-        for number, line in enumerate(lines):
-            texts = ("Inference", *map(capitalised, line)) if number == 0 else ("", *line)
-            yield tuple(Cell(text and f"({text})" if number else text) for text in texts)
+        lines = list(zip_longest(*(column.inference_names for column in columns), fillvalue=""))
+        if lines:
+            yield (Cell("Inference"), *(Cell(capitalised(text)) for text in lines[0]))
+        for line in lines[1:]:
+            yield (Cell(), *(Cell(f"({text})" if text else "") for text in line))
     elif stat == "controls":
         name = "Other controls" if any(column.n_slopes > 1 for column in columns) else "Controls"
         yield (Cell(name), *(Cell(_controls(column)) for column in columns))
     elif stat == "first_stage":
-        stages = [{style.labels.of(name): value for name, value in f.first_stage} for f in facts]
-        if any(len(stage) > 1 for stage in stages):
-            for label in dict.fromkeys(label for stage in stages for label in stage):
-                values = (stage.get(label, math.nan) for stage in stages)
-                yield (Cell.joined([f"{FIRST_STAGE}: ", label]), *(_number(v, 1) for v in values))
-        elif any(stages):
-            values = (next(iter(stage.values()), math.nan) for stage in stages)
-            yield (Cell(FIRST_STAGE), *(_number(value, 1) for value in values))
+        yield from _first_stage_rows(facts, style.labels)
     elif stat == "clusters":
-        yield row("Clustered by", lambda f: names(f.clusters))
-        yield row("Clusters", counts)
+        names = ([style.labels.of(name) for name, _ in each.clusters] for each in facts)
+        yield (Cell("Clustered by"), *(Cell.joined(labels, ", ") for labels in names))
+        yield (Cell("Clusters"), *map(_cluster_counts, facts))
     elif stat == "guarantee":
-        yield (Cell("Guarantee"), *(Cell(guarantee_of(column)) for column in columns))
+        yield (Cell("Guarantee"), *(Cell(" or ".join(column.guarantees)) for column in columns))
     elif stat == "rsquared":
         for name in dict.fromkeys(f.rsquared_name for f in facts if not math.isnan(f.rsquared)):
             values = (each.rsquared if each.rsquared_name == name else math.nan for each in facts)
-            yield (Cell(name), *map(_number, values))
+            yield (Cell(name), *map(_number_or_blank, values))
     elif stat == "global_pvalue":
         tests = [column.content.global_test for column in columns]
         name = "p-value, all slopes zero"
         yield (Cell(name), *(style.pvalue(test.pvalue) if test else Cell() for test in tests))
-    else:
-        simple: dict[str, tuple[str, Callable[[ModelFacts], Cell]]] = {
-            "estimator": ("Estimator", lambda f: Cell(f.estimator)),
-            "weights": ("Weights", lambda f: style.labels.of(f.weights or "")),
-            "method": ("Method", lambda f: Cell(f.method)),
-            "draws": ("Draws", lambda f: Cell(describe_draws(f))),
-            "nobs": ("N", lambda f: count_cell(f.nobs)),
-            "rsquared_adj": ("Adjusted R-squared", lambda f: _number(f.rsquared_adj)),
-            "rsquared_within": ("Within R-squared", lambda f: _number(f.rsquared_within)),
-            "outcome_mean": ("Mean of outcome", lambda f: _own_cell(f.outcome_mean, style)),
-        }
-        yield row(*simple[stat])
+
+
+def _first_stage_rows(facts: list[ModelFacts], labels: Labels) -> Iterator[Row]:
+    """Yield one row, or one for each endogenous regressor if some model has several."""
+    stages = [{labels.of(name): value for name, value in each.first_stage} for each in facts]
+    if any(len(stage) > 1 for stage in stages):
+        for label in dict.fromkeys(label for stage in stages for label in stage):
+            cells = (_number_or_blank(stage.get(label, math.nan), 1) for stage in stages)
+            yield (Cell.joined([f"{_FIRST_STAGE}: ", label]), *cells)
+    elif any(stages):
+        values = (next(iter(stage.values()), math.nan) for stage in stages)
+        yield (Cell(_FIRST_STAGE), *(_number_or_blank(value, 1) for value in values))
+
+
+def _cluster_counts(facts: ModelFacts) -> Cell:
+    if len(facts.clusters) == 1:
+        return count_cell(facts.clusters[0][1])
+    return Cell(" and ".join(f"{count:,}" for _, count in facts.clusters))
 
 
 def _controls(column: Column) -> str:
     if column.facts.selection:
         return "{:,} of {:,} chosen".format(*column.facts.selection)
-    return "Yes" if column.hides_slopes else "No"
+    return "Yes" if column.has_controls else "No"
 
 
-def guarantee_of(column: Column) -> str:
-    return " or ".join(dict.fromkeys(column.content.guarantees.values()))
+def user_rows(rows: Any, n_models: int, style: Style) -> tuple[Row, ...]:
+    """Check the user's own `rows`, and turn them into cells."""
+    if not isinstance(rows, Mapping | None):
+        raise InvregError("`rows` must be a dict, such as {'Controls': ['No', 'Yes']}.")
+    written = []
+    for name, given in (rows or {}).items():
+        if (values := one_per_model(given, n_models)) is None:
+            raise InvregError(
+                f"`rows` must give {name!r} a list of {n_models}, one for each model."
+            )
+        written.append((style.user_text(name), *(_value_cell(value, style) for value in values)))
+    return tuple(written)
+
+
+def one_per_model(given: Any, n_models: int) -> list[Any] | None:
+    """Return an argument as a list, or None if it does not hold one value for each model."""
+    if not isinstance(given, Iterable) or isinstance(given, str | Mapping):
+        return None
+    values = list(given)
+    return values if len(values) == n_models else None
+
+
+def _value_cell(value: Any, style: Style) -> Cell:
+    if isinstance(value, bool | np.bool_):
+        return Cell("Yes" if value else "No")
+    if isinstance(value, Integral):  # it may be a year, so it gets no comma
+        return Cell(str(value), "number", value=int(value))
+    if isinstance(value, Real):
+        return _number_or_blank(float(value), style.decimals(float(value)))
+    return Cell() if value is None else style.user_text(value)
+
+
+def _number_or_blank(value: float, digits: int = 3) -> Cell:
+    return Cell() if math.isnan(value) else number_cell(value, digits)

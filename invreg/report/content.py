@@ -1,4 +1,4 @@
-"""The numbers and text that a fit hands to the tables."""
+"""The numbers and text that a fit hands to the tables and plots."""
 
 import math
 from dataclasses import dataclass, field
@@ -14,7 +14,7 @@ TABLE_COLUMNS = ["coef", "pvalue", "ci_lower", "ci_upper"]
 
 
 class FinishedTest(Protocol):
-    """What tables and plots read of a `HypothesisResult`."""
+    """The attributes of a `HypothesisResult` that tables and plots read."""
 
     @property
     def statistic(self) -> float: ...
@@ -65,19 +65,19 @@ class ModelFacts(Stored, kind="ModelFacts"):
     outcome_mean: float = math.nan
     title: str = "Invariance-Based Regression Results"
     estimator: str = "OLS"
-    assumption: str = "Invariance"  # what a summary calls `invariance`
-    # What a summary calls the null and the p-value of the test above its table.
+    assumption: str = "Invariance"  # a summary's label for `invariance`
+    # A summary's labels for the null and the p-value of the test above its table.
     headline: tuple[str, str] = ("Global null", "Global p-value")
     rsquared_name: str = "R-squared"
     details: tuple[tuple[str, str], ...] = ()  # more lines for a summary, each with its label
-    exponentiated: str | None = None  # what the numbers are, if they are ratios
+    exponentiated: str | None = None  # the kind of ratio shown, such as "odds ratio", if any
     test: str = ""  # the model's own test, as a table names it, such as "Anderson-Rubin"
     # For a methods section. Cite as "(Lin 2013)", and list the work in `references.py`.
     estimation: str = "least squares"  # completes "We estimated the model by ..."
     testing: str = ""  # whole sentences on what is tested; those on the resampling follow
     first_stage: tuple[tuple[str, float], ...] = ()  # each endogenous regressor's classical F
     selection: tuple[int, int] | None = None  # the numbers of controls chosen, and of candidates
-    has_controls: bool | None = None  # if the coefficients that a table leaves out do not tell
+    has_controls: bool | None = None  # None if a table can tell from the coefficients it omits
 
     @property
     def no_effect(self) -> float:
@@ -86,7 +86,18 @@ class ModelFacts(Stored, kind="ModelFacts"):
 
     @property
     def clusters(self) -> list[tuple[str, int]]:
-        return [found for found in (self.cluster, self.second_cluster) if found]
+        """The name and the number of clusters of each dimension."""
+        return [cluster for cluster in (self.cluster, self.second_cluster) if cluster]
+
+    @property
+    def has_global_test(self) -> bool:
+        """Whether the test above a summary's table is of all the slopes, and not a model's own."""
+        return self.headline == ModelFacts.headline
+
+    @property
+    def has_pseudo_rsquared(self) -> bool:
+        """Whether `rsquared` is a pseudo R-squared."""
+        return self.rsquared_name != ModelFacts.rsquared_name
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +110,7 @@ class SummaryContent(Stored, kind="SummaryContent"):
     coefficients: pd.DataFrame
     guarantees: dict[str, str]  # for each term that has a p-value
     alpha: float
-    notes: tuple[str, ...]  # whole sentences
-    remarks: tuple[Note, ...] = ()  # their topics become a table's footnotes
+    notes: tuple[str, ...]  # the sentences under a summary
+    remarks: tuple[Note, ...] = ()  # the notes as data, for the footnote of `summary_col`
     sets: dict[str, list[tuple[float, float]]] = field(default_factory=dict)  # confidence sets
-    inference: dict[str, str] = field(default_factory=dict)  # by term, such as "sign flips"
+    inference: dict[str, str] = field(default_factory=dict)  # the name of each term's test

@@ -1,8 +1,7 @@
-"""The rates that `calibration` measured.
+"""Plots that check a fit or one of its tests.
 
-Check by eye the invariance that a fit assumes.
-
-Plots of one test: its draws, and its p-value at each null value.
+They show the rejection rates from `calibration`, whether the residuals have the assumed invariance,
+a test's draws, and its p-value at each null value.
 """
 
 from typing import Any
@@ -16,19 +15,17 @@ from invreg.exceptions import InvregError
 from invreg.report.content import FinishedTest
 from invreg.report.layout import format_confidence, format_pvalue
 from invreg.report.models import FittedModel, checked_model
-from invreg.report.plots import ACCENT, COLOURS, GUIDE, MAIN, axes, plain
+from invreg.report.plots import ACCENT, COLOURS, GUIDE, MAIN, MARKERS, axes, plain
 
-_TESTS = {
+_TEST_LABELS = {
     "size": "This fit",
     "classical": "Classical t",
     "robust": "Robust t (jackknife)",
     "cr2": "CR2 (Bell and McCaffrey)",
     "hansen": "Adjusted jackknife (Hansen)",
 }
-
-_MOST_POINTS = 5000
-
-_UNDER_LEGEND = 0.88  # the share of the height left for the data
+_MOST_POINTS = 5000  # a larger scatter plot is thinned out, or drawn as an image
+_UNDER_LEGEND = 0.88  # the fraction of the height that is left for the data
 
 
 def plot_calibration(rates: pd.DataFrame, term: str | None = None, *, ax: Any = None) -> Any:
@@ -64,18 +61,16 @@ def plot_calibration(rates: pd.DataFrame, term: str | None = None, *, ax: Any = 
             raise InvregError(f"`rates` has no term {term!r}; it has {terms}.")
         rates, terms = rates.loc[[term]], [term]
     ax, rows = axes(ax, height=min(1.4 + 0.45 * len(rates), 40)), np.arange(len(rates))
-    tests = {
-        name: label for name, label in _TESTS.items() if name in rates and rates[name].notna().any()
-    }
-    for i, (column, label) in enumerate(tests.items()):
+    tests = [name for name in _TEST_LABELS if name in rates and rates[name].notna().any()]
+    for i, column in enumerate(tests):
         ax.errorbar(
             100 * rates[column],
             rows + 0.75 * ((i + 0.5) / len(tests) - 0.5),
             xerr=200 * rates[f"{column}_error"],
-            fmt="osD^v"[i],
+            fmt=MARKERS[i],
             color=COLOURS[i],
             markersize=4.5,
-            label=label,
+            label=_TEST_LABELS[column],
         )
     if alpha:
         ax.axvline(100 * alpha, **GUIDE)
@@ -129,14 +124,14 @@ def plot_residuals(res: FittedModel, kind: str = "auto", *, ax: Any = None) -> A
     residuals = res.resid.to_numpy() * (1 if design.weights is None else np.sqrt(design.weights))
     ax = axes(ax)
     if kind == "symmetry":
-        _symmetry(ax, residuals)
+        _draw_symmetry(ax, residuals)
     elif kind == "spread":
-        _band(ax, res.fittedvalues.to_numpy(), residuals, trend=True)
+        _draw_spread(ax, res.fittedvalues.to_numpy(), residuals, with_percentiles=True)
         ax.set_xlabel("Fitted value")
         ax.set_title("Exchangeable errors form an even band", fontsize="medium")
     else:
         assert design.cluster is not None
-        _band(ax, design.cluster.codes + 1.0, residuals, trend=False)
+        _draw_spread(ax, design.cluster.codes + 1.0, residuals, with_percentiles=False)
         ax.set_xlabel(f"{plain(design.cluster.name)}, in order of appearance")
         ax.xaxis.get_major_locator().set_params(integer=True)
         ax.set_title(
@@ -145,7 +140,8 @@ def plot_residuals(res: FittedModel, kind: str = "auto", *, ax: Any = None) -> A
     return ax
 
 
-def _symmetry(ax: Any, residuals: Floats) -> None:
+def _draw_symmetry(ax: Any, residuals: Floats) -> None:
+    """Draw each upper quantile against the matching lower one."""
     ordered, half = np.sort(residuals), len(residuals) // 2
     # With many rows, thin out the middle and keep every point of the tails.
     kept = np.unique(np.geomspace(1, half, _MOST_POINTS).astype(int)) - 1
@@ -155,12 +151,13 @@ def _symmetry(ax: Any, residuals: Floats) -> None:
     ax.set_title("Symmetric errors follow the diagonal", fontsize="medium")
 
 
-def _band(ax: Any, x: Floats, residuals: Floats, trend: bool) -> None:
+def _draw_spread(ax: Any, x: Floats, residuals: Floats, with_percentiles: bool) -> None:
+    """Draw the residuals against `x`, and perhaps their percentiles in bins of it."""
     many = len(x) > _MOST_POINTS
     ax.scatter(x, residuals, s=3 if many else 16, color=MAIN, alpha=0.6, lw=0, rasterized=many)
     ax.axhline(0, **GUIDE)
     ax.set_ylabel("Residual")
-    if trend and len(x) >= 30:
+    if with_percentiles and len(x) >= 30:
         bins = np.array_split(np.argsort(x), min(len(x) // 15, 10))
         quantiles = [np.quantile(residuals[rows], [0.1, 0.9]) for rows in bins]
         lines = ax.plot([np.median(x[rows]) for rows in bins], quantiles, color=ACCENT)
@@ -247,7 +244,7 @@ def plot_pvalue_curve(
     estimate = float(res.summary_frame(term, alpha)["coef"].iloc[0])
     if values is None:
         ends, margin = np.ravel(pieces), 0.3
-        if not np.isfinite(ends).all():  # take the scale from a narrower set
+        if not np.isfinite(ends).all():  # an unbounded set takes its scale from the 50% set
             ends, margin = np.append(ends, res.confidence_set(term, 0.5)), 1.0
         ends = np.append(ends[np.isfinite(ends)], estimate)
         margin *= np.ptp(ends) or abs(estimate) or 1.0
@@ -260,7 +257,7 @@ def plot_pvalue_curve(
     label = f"{format_confidence(alpha)} confidence set"
     for low, high in np.clip(np.reshape(pieces, (-1, 2)), values[0], values[-1]):
         ax.axvspan(low, high, ymax=_UNDER_LEGEND, color=MAIN, alpha=0.15, linewidth=0, label=label)
-        label = ""
+        label = ""  # the legend names the set once
     ax.axvline(
         estimate, ymax=_UNDER_LEGEND, color=ACCENT, linewidth=1, label=f"Estimate, {estimate:.4g}"
     )

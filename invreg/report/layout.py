@@ -1,8 +1,7 @@
-"""A table as cells and blocks, before it is written in any format.
+"""A table as cells and blocks, before it is written in any format, and the text of its numbers.
 
-Format numbers briefly, without rounding one to zero or across a significance level.
-
-The pieces of a confidence set, as far as a table should show them.
+Numbers are kept short, but are never rounded to zero, and no p-value is rounded across a
+significance level. A confidence set in pieces is shown without its negligible gaps.
 """
 
 import math
@@ -14,14 +13,15 @@ from typing import Literal
 from invreg.storage import Stored
 
 Writer = Callable[[float, int], str]  # writes a number, given its decimals
-MISSING = "n/a"
-CUSTOMARY_LEVELS = (0.001, 0.01, 0.05, 0.1)
-_MOST_FIGURES = 12
-_MOST_DECIMALS = 7  # beyond which small numbers get a power of ten
+Pieces = list[tuple[float, float]]  # the disjoint intervals of a confidence set, in order
 
-Pieces = list[tuple[float, float]]
-IN_PIECES = "confidence set in pieces"
-_NEGLIGIBLE_GAP = 0.02  # as a share of the span of the finite ends
+_MISSING = "n/a"
+_CUSTOMARY_LEVELS = (0.001, 0.01, 0.05, 0.1)
+_MOST_FIGURES = 12
+_MOST_DECIMALS = 7  # beyond this, small numbers get a power of ten
+_MOST_PIECES_LISTED = 3
+# A gap in a confidence set is not reported if it is below this fraction of the set's span. TUNED
+NEGLIGIBLE_GAP_IN_SET = 0.02
 
 
 @dataclass(frozen=True)
@@ -38,27 +38,32 @@ class Cell(Stored, kind="Cell"):
     value: float | None = None  # the unrounded number, for exports
     marks: str = ""  # the letters of the footnotes that it points to
     parts: tuple["Cell", ...] = ()  # the pieces of `text`, if they are of different kinds
-    padding: tuple[str, str] = ("", "")  # unseen characters on either side, which align a number
+    padding: tuple[str, str] = ("", "")  # invisible characters on each side, to align a number
 
     @classmethod
-    def joined(cls, parts: Iterable["Cell | str"]) -> "Cell":
-        given = (Cell(part) if isinstance(part, str) else part for part in parts)
-        cells = tuple(piece for cell in given for piece in cell.parts or (cell,))
+    def joined(cls, parts: Iterable["Cell | str"], separator: str = "") -> "Cell":
+        """Join cells and plain text into one cell, whose parts keep their kinds."""
+        cells: list[Cell] = []
+        for part in parts:
+            if separator and cells:
+                cells.append(Cell(separator))
+            cell = Cell(part) if isinstance(part, str) else part
+            cells += cell.parts or [cell]
         text = "".join(cell.text + (f"({cell.marks})" if cell.marks else "") for cell in cells)
-        return cls(text, parts=cells)
+        return cls(text, parts=tuple(cells))
 
     def written(self, write: Callable[["Cell"], str]) -> str:
-        """Write the parts, keeping the spaces between them, which writers strip."""
-        return "".join(
-            " " * part.text.startswith(" ") + write(part) + " " * part.text[1:].endswith(" ")
-            for part in self.parts
-        )
+        """Write each part, and restore the spaces around it, which writers strip."""
+        text = ""
+        for part in self.parts:
+            before = " " if part.text.startswith(" ") else ""
+            after = " " if part.text[1:].endswith(" ") else ""
+            text += before + write(part) + after
+        return text
 
 
 Row = tuple[Cell, ...]
-
-
-Fact = tuple[str, Cell]
+Fact = tuple[str, Cell]  # a label and its value
 
 
 @dataclass(frozen=True)
@@ -70,7 +75,7 @@ class Facts(Stored, kind="Facts"):
     right: tuple[Fact, ...] = ()
 
     def fitted(self, room: int) -> "Facts":
-        """Give a whole line to each fact of more than `room` characters."""
+        """Give a whole line to each fact that has over `room` characters, or is not ASCII."""
 
         def fits(fact: Fact) -> bool:
             return len(fact[0]) + len(fact[1].text) <= room and fact[1].text.isascii()
@@ -111,13 +116,16 @@ class Layout(Stored, kind="Layout"):
     facts: tuple[Facts, ...]
     grid: Grid | None
     notes: tuple[Cell, ...]
-    label: str | None = None
+    label: str | None = None  # for cross-references in LaTeX and HTML
+
+
+# Numbers as text
 
 
 def format_number(value: float, digits: int, figures: int = 1) -> str:
     """Round to `digits` decimals, unless that leaves fewer than `figures` significant ones."""
     if math.isnan(value):
-        return MISSING
+        return _MISSING
     if math.isinf(value):
         return "inf" if value > 0 else "-inf"
     if value == 0:
@@ -147,20 +155,18 @@ def shared_decimals(estimate: float, width: float, digits: int, is_automatic: bo
     """Return the decimals for an estimate and the ends of its interval, which is `width` wide.
 
     Automatic decimals show two figures of an estimate that is not negligible beside the width.
-    Those that the user chose are exceeded only if the estimate and its interval would vanish.
+    The user's own `digits` are exceeded only if the estimate and its interval would round to zero.
     """
     width = width if 0 < width < math.inf else 0.0
-    size = max(
-        abs(estimate) if math.isfinite(estimate) else 0.0, width / (10 if is_automatic else 2)
-    )
+    size = abs(estimate) if math.isfinite(estimate) else 0.0
+    size = max(size, width / (10 if is_automatic else 2))
     if not size:
         return digits
-    two_figures = 1 - math.floor(math.log10(size))
+    for_two_figures = 1 - math.floor(math.log10(size))
     if not is_automatic:
-        return digits if round(size, digits) else two_figures
-    to_part_the_ends = -math.floor(math.log10(width)) if width > 1e-6 * size else 0
-    usual = decimals_for(size, width, digits)
-    return max(usual, two_figures, to_part_the_ends)
+        return digits if round(size, digits) else for_two_figures
+    for_distinct_ends = -math.floor(math.log10(width)) if width > 1e-6 * size else 0
+    return max(decimals_for(size, width, digits), for_two_figures, for_distinct_ends)
 
 
 def format_fixed(value: float, decimals: int) -> str:
@@ -173,23 +179,23 @@ def format_fixed(value: float, decimals: int) -> str:
 
 
 def format_pvalue(pvalue: float, digits: int = 4, levels: Iterable[float] = ()) -> str:
-    """Round a p-value, adding digits until it is not zero and on its own side of each level.
+    """Round a p-value, with enough digits to keep it above zero and on its side of each level.
 
     It never writes "< 0.001": the least p-value that the draws allow is an exact number.
     """
     if math.isnan(pvalue):
-        return MISSING
+        return _MISSING
     pvalue = float(f"{pvalue:.12g}")  # a sum such as 0.0001 + 0.0499 is 0.05
     if pvalue < 1e-6:
         return f"{pvalue:.1e}"
-    thresholds = (*CUSTOMARY_LEVELS, *levels)
-    small = pvalue < 10.0**-digits
-    fewest = 1 - math.floor(math.log10(pvalue)) if small else digits
+    thresholds = (*_CUSTOMARY_LEVELS, *levels)
+    is_small = pvalue < 10.0**-digits
+    fewest = 1 - math.floor(math.log10(pvalue)) if is_small else digits
     for decimals in range(fewest, fewest + 19):
         text = f"{pvalue:.{decimals}f}"
         if all(_side(float(text), level) == _side(pvalue, level) for level in thresholds):
             break
-    return text.rstrip("0") if small else text
+    return text.rstrip("0") if is_small else text
 
 
 def _side(value: float, level: float) -> int:
@@ -201,8 +207,11 @@ def format_confidence(alpha: float) -> str:
     return f"{100 * (1 - alpha):.12g}%"
 
 
-def number_cell(value: float, digits: int, figures: int = 1, stars: int = 0) -> Cell:
-    return Cell(format_number(value, digits, figures), "number", stars, float(value))
+# Numbers as cells
+
+
+def number_cell(value: float, digits: int, figures: int = 1) -> Cell:
+    return Cell(format_number(value, digits, figures), "number", value=float(value))
 
 
 def pvalue_cell(pvalue: float, digits: int, levels: Iterable[float] = ()) -> Cell:
@@ -215,7 +224,7 @@ def count_cell(count: float) -> Cell:
 
 def interval_cell(lower: float, upper: float, digits: int, write: Writer = format_number) -> Cell:
     if math.isnan(lower) or math.isnan(upper):
-        return Cell(f"[{MISSING}]", "number")
+        return Cell(f"[{_MISSING}]", "number")
     opening = "(" if math.isinf(lower) else "["
     closing = ")" if math.isinf(upper) else "]"
     ends = f"{write(lower, digits)}, {write(upper, digits)}"
@@ -228,17 +237,20 @@ def visible_pieces(pieces: Pieces, null: float = 0.0) -> Pieces:
     joined = pieces[:1]
     for low, high in pieces[1:]:
         start, last = joined[-1]
-        if low - last < _NEGLIGIBLE_GAP * (ends[-1] - ends[0]) and not last <= null <= low:
+        is_negligible = low - last < NEGLIGIBLE_GAP_IN_SET * (ends[-1] - ends[0])
+        if is_negligible and not last <= null <= low:
             joined[-1] = (start, high)
         else:
             joined.append((low, high))
     return joined
 
 
-def describe_pieces(
+def pieces_cell(
     pieces: Pieces, digits: int, null: float = 0.0, write: Writer = format_number
-) -> str:
-    if len(pieces) <= 3:
-        return " and ".join(interval_cell(low, high, digits, write).text for low, high in pieces)
+) -> Cell:
+    """List the intervals of a confidence set, or count them if there are many."""
+    if len(pieces) <= _MOST_PIECES_LISTED:
+        intervals = (interval_cell(low, high, digits, write) for low, high in pieces)
+        return Cell.joined(intervals, " and ")
     has_null = any(low <= null <= high for low, high in pieces)
-    return f"{len(pieces)} intervals, {'one' if has_null else 'none'} of which holds {null:g}"
+    return Cell(f"{len(pieces)} intervals, {'one' if has_null else 'none'} of which holds {null:g}")

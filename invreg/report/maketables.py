@@ -5,10 +5,10 @@ from typing import Any
 
 import pandas as pd
 
-from invreg.report.comparison_rows import Column, capitalised, inference_of
-from invreg.report.content import ModelFacts
+from invreg.report.comparison_rows import Column
 from invreg.report.layout import format_fixed
 from invreg.report.models import FittedModel
+from invreg.report.wording import capitalised
 
 _CONTROLS = "Controls not shown"  # maketables prints a key that it does not know as it is
 
@@ -29,12 +29,10 @@ class MakeTablesPlugin(FittedModel):
             return self._inference_in_words()
         stages = [format_fixed(value, 1) for _, value in facts.first_stage]
         counts = [f"{count:,}" for _, count in facts.clusters]
-        found = {
+        stats = {
             "N": facts.nobs,
             "n_clusters": " and ".join(counts) or None,
-            "r2"
-            if facts.rsquared_name == ModelFacts.rsquared_name
-            else "pseudo_r2": facts.rsquared,
+            "pseudo_r2" if facts.has_pseudo_rsquared else "r2": facts.rsquared,
             "adj_r2": facts.rsquared_adj,
             "r2_within": facts.rsquared_within,
             "df_model": facts.df_model,
@@ -42,11 +40,11 @@ class MakeTablesPlugin(FittedModel):
             "fstat_1st": ", ".join(stages) or None,
             _CONTROLS: "Yes" if self._has_untested_controls else None,
         }
-        return found.get(key)
+        return stats.get(key)
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
-        # Other packages' columns answer to "se_type" and "fstat_1st" too.
+        # Other packages use the keys "se_type" and "fstat_1st" too, so those rows are shared.
         wanted = [_CONTROLS, "N", "r2", "pseudo_r2", "fstat_1st", "se_type"]
         return [key for key in wanted if self.__maketables_stat__(key) is not None]
 
@@ -80,11 +78,10 @@ class MakeTablesPlugin(FittedModel):
     def _inference_in_words(self) -> str:
         rows = {} if self.is_wide else {name: name for name in self._tabled}
         column = Column.of(self, rows, 0.05, with_global=False)
-        words = ", ".join(
-            dict.fromkeys([*inference_of(column), *column.content.inference.values()])
-        )
-        clusters = " and ".join(name for name, _ in column.facts.clusters)
-        ratios = column.facts.exponentiated
-        return (
-            capitalised(words) + f" by {clusters}" * bool(clusters) + f"; {ratios}s" * bool(ratios)
-        )
+        tests = dict.fromkeys([*column.inference_names, *column.content.inference.values()])
+        text = capitalised(", ".join(tests))
+        if clusters := " and ".join(name for name, _ in column.facts.clusters):
+            text += f" by {clusters}"
+        if column.facts.exponentiated:
+            text += f"; {column.facts.exponentiated}s"
+        return text

@@ -1,17 +1,12 @@
-"""The colours, axes and text that the plots share.
-
-A plot of estimates with their intervals.
-
-An event study's coefficients over time.
-"""
+"""Plots of estimates and their intervals, and the colours, axes and text that all plots share."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from itertools import cycle
+from itertools import compress, cycle
 from typing import Any
 
 import numpy as np
 
-from invreg._typing import Bools
+from invreg._typing import Bools, Floats
 from invreg.arguments import check_flag
 from invreg.design import Design, span_of
 from invreg.exceptions import InvregError
@@ -23,27 +18,11 @@ from invreg.report.wording import one_line, shorten
 # Okabe and Ito's colours, which most colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 MAIN, ACCENT = COLOURS[:2]
-GUIDE = {"color": "0.45", "linewidth": 0.9, "linestyle": "--", "zorder": 1}
+MARKERS = "osD^v"
+GUIDE = {"color": "0.45", "linewidth": 0.9, "linestyle": "--", "zorder": 1}  # a reference line
 
-_FAR = 10  # steps between periods
-
-
-def axes(ax: Any, height: float = 3.8) -> Any:
-    """Return the user's axes, or new ones."""
-    if ax is not None:
-        return ax
-    try:
-        import matplotlib.pyplot as plt
-    except ImportError as error:
-        raise InvregError("Plots need matplotlib: run `pip install matplotlib`.") from error
-    ax = plt.subplots(figsize=(6.2, height), layout="constrained")[1]
-    ax.spines[["top", "right"]].set_visible(False)
-    return ax
-
-
-def plain(text: str, limit: int = 60) -> str:
-    """Shorten a name, and keep matplotlib from reading it as maths."""
-    return shorten(one_line(text), limit).replace("$", r"\$")
+# A period within this many steps of the estimated ones is never taken for a never-treated code.
+_NEAR_STEPS = 10
 
 
 def plot_coefficients(
@@ -99,30 +78,27 @@ def plot_coefficients(
             "There is no coefficient to plot; with more regressors than rows, none is identified."
         )
     tables = [
-        res.summary_frame([name for name in own if own[name] in order], alpha)
-        .rename(index=own)
+        res.summary_frame([name for name, row in row_of.items() if row in order], alpha)
+        .rename(index=row_of)
         .reindex(order)
-        for res, own in zip(models, shown, strict=True)
+        for res, row_of in zip(models, shown, strict=True)
     ]
     nulls = sorted({res.facts.no_effect for res in models})
-    numbers = np.append([table.drop(columns="pvalue") for table in tables], nulls)
-    numbers = numbers[np.isfinite(numbers)]
-    margin = 0.08 * (np.ptp(numbers) or 1.0)
-    left, right = numbers.min() - margin, numbers.max() + margin
+    left, right = _limits(np.append([table.drop(columns="pvalue") for table in tables], nulls))
 
     ax = axes(ax, height=min(1.3 + len(order) * (0.25 + 0.16 * len(models)), 40))
     offsets = (np.arange(len(models)) - (len(models) - 1) / 2) * min(0.2, 0.7 / len(models))
     handles = []
-    for table, offset, colour, marker in zip(tables, offsets, cycle(COLOURS), cycle("osD^v")):
+    for table, offset, colour, marker in zip(tables, offsets, cycle(COLOURS), cycle(MARKERS)):
         rows = np.arange(len(order)) + offset
         coef, low, high = (table[name].to_numpy() for name in ("coef", "ci_lower", "ci_upper"))
         ax.hlines(rows, np.maximum(low, left), np.minimum(high, right), color=colour)
         for ends, edge, arrow in ((low, left, "<"), (high, right, ">")):
-            open_rows = rows[np.isinf(ends)]
-            ax.plot(np.full(len(open_rows), edge), open_rows, arrow, color=colour)
-        bare = np.isnan(low)
-        handles += ax.plot(coef[~bare], rows[~bare], marker, color=colour)
-        ax.plot(coef[bare], rows[bare], marker, color=colour, markerfacecolor="none")
+            unbounded = rows[np.isinf(ends)]
+            ax.plot(np.full(len(unbounded), edge), unbounded, arrow, color=colour)
+        no_interval = np.isnan(low)
+        handles += ax.plot(coef[~no_interval], rows[~no_interval], marker, color=colour)
+        ax.plot(coef[no_interval], rows[no_interval], marker, color=colour, markerfacecolor="none")
     for null in nulls:
         ax.axvline(null, **GUIDE)
     ax.set_yticks(range(len(order)), [(rename or {}).get(term, plain(term, 36)) for term in order])
@@ -131,7 +107,7 @@ def plot_coefficients(
     ax.set_xlabel(f"{' or '.join(measures).capitalize()} and {format_confidence(alpha)} interval")
     if len(models) > 1:
         place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": min(len(models), 3)}
-        # Older matplotlib drops a label that starts with an underscore.
+        # Older matplotlib drops a label that starts with an underscore, so set the text afterwards.
         legend = ax.legend(handles, ["name"] * len(names), frameon=False, **place)
         for text, name in zip(legend.get_texts(), names, strict=True):
             text.set_text(plain(name, 30))
@@ -180,34 +156,26 @@ def plot_event_study(
     'year'
     """
     design = checked_model(res).design
-    event = _chosen(design, term)
-    estimated = res.summary_frame([design.names[j] for j in event["columns"]], alpha)[
-        "coef"
-    ].notna()
-    shown, reference = _without_codes(
-        [*event["periods"]], [*event["reference"]], estimated.to_numpy()
-    )
-    names = [design.names[event["columns"][j]] for j in shown]
-    labels = [*(event["periods"][j] for j in shown), *reference]
-    is_text = any(isinstance(label, str) or np.isinf(label) for label in labels)
-    # A fit stored by release 0.2 has no order, but its periods show whether it was alphabetical.
-    is_alphabetical = list(event["periods"]) == sorted(event["periods"], key=str)
-    order = event.get("order") or (sorted(labels, key=str) if is_alphabetical else labels)
-    ordered = _in_order(list(dict.fromkeys(order)))
-    at = np.array([ordered.index(label) for label in labels] if is_text else labels, dtype=float)
-    table, null, level = (
-        res.summary_frame(names, alpha),
-        res.facts.no_effect,
-        format_confidence(alpha),
-    )
+    event = _event_term(design, term)
+    names = [design.names[j] for j in event["columns"]]
+    is_estimated = res.summary_frame(names, alpha)["coef"].notna().to_numpy()
+    shown, reference = _without_codes([*event["periods"]], [*event["reference"]], is_estimated)
+    names = [names[j] for j in shown]
+    periods = [*(event["periods"][j] for j in shown), *reference]
+    is_text = any(isinstance(period, str) or np.isinf(period) for period in periods)
+    ticks = _tick_order(event, periods)
+    at = np.array([ticks.index(period) for period in periods] if is_text else periods, dtype=float)
+    x, x_reference = at[: len(names)], at[len(names) :]
+
+    table = res.summary_frame(names, alpha)
+    null, level = res.facts.no_effect, format_confidence(alpha)
     bands = [(table[["ci_lower", "ci_upper"]].to_numpy(), f"{level} pointwise", 2.2, 1.0)]
     if check_flag("simultaneous", simultaneous):
         ends = res.conf_int(alpha, names, simultaneous=True).to_numpy()
         bands.insert(0, (ends, f"{level} simultaneous", 7.0, 0.22))
-    numbers = np.concatenate([[null], table["coef"], *(ends.ravel() for ends, *_ in bands)])
-    numbers = numbers[np.isfinite(numbers)]
-    margin = 0.08 * (np.ptp(numbers) or 1.0)
-    bottom, top, x = numbers.min() - margin, numbers.max() + margin, at[: len(names)]
+    all_ends = (ends.ravel() for ends, *_ in bands)
+    bottom, top = _limits(np.concatenate([[null], table["coef"], *all_ends]))
+
     ax = axes(ax)
     for ends, label, width, opacity in bands:
         style = {"color": MAIN, "alpha": opacity}
@@ -215,13 +183,13 @@ def plot_event_study(
         for end, edge, arrow in ((ends[:, 0], bottom, "v"), (ends[:, 1], top, "^")):
             ax.plot(x[np.isinf(end)], np.full(np.isinf(end).sum(), edge), arrow, **style)
     ax.plot(x, table["coef"], "o", color=MAIN, markersize=6)
-    if len(left_out := at[len(names) :]):
+    if reference:
         hollow = {"color": MAIN, "markerfacecolor": "white", "label": "Reference"}
-        ax.plot(left_out, np.full(len(left_out), null), "o", **hollow)
+        ax.plot(x_reference, np.full(len(reference), null), "o", **hollow)
     ax.axhline(null, **GUIDE)
     if is_text:
-        ticks = [plain(str(label), 20) for label in ordered]
-        ax.set_xticks(range(len(ticks)), ticks, rotation=45, ha="right")
+        texts = [plain(str(tick), 20) for tick in ticks]
+        ax.set_xticks(range(len(ticks)), texts, rotation=45, ha="right")
     elif np.array_equal(at, np.round(at)):
         ax.xaxis.get_major_locator().set_params(integer=True)
     measure = (res.facts.exponentiated or "effect").capitalize()
@@ -230,11 +198,28 @@ def plot_event_study(
     return ax
 
 
+def _event_term(design: Design, term: str | None) -> dict[str, Any]:
+    """Return the entry of `design.event_terms` that is named, or else the only one."""
+    events = design.event_terms
+    if not events:
+        raise InvregError(
+            "The formula has no `i()` term. Write the event study as `i(period, ref=-1)` or "
+            "`i(year, treated, ref=1990)`, or use `plot_coefficients`."
+        )
+    named = [event for name, event in events.items() if term in (None, name, event["variable"])]
+    if len(named) != 1:
+        raise InvregError(f"`term` must name one of the `i()` terms: {listing(events)}.")
+    return named[0]
+
+
 def _without_codes(
-    periods: list[Any], reference: list[Any], estimated: Bools
+    periods: list[Any], reference: list[Any], is_estimated: Bools
 ) -> tuple[list[int], list[Any]]:
-    """Return the places of the periods to draw, and the references, without far-off codes."""
-    known = [p for p, ok in zip(periods, estimated, strict=True) if ok]
+    """Return the positions of the periods to draw, and the references to draw.
+
+    A far-off period without an estimate, such as -1000, is a code for the never treated.
+    """
+    known = list(compress(periods, is_estimated))
     if not known or any(isinstance(label, str) for label in (*periods, *reference)):
         return list(range(len(periods))), reference
     low, high = min(known), max(known)
@@ -244,26 +229,42 @@ def _without_codes(
         return max(low - period, period - high)
 
     # The nearest reference is a true period, however long before the others it lies.
-    reach = max(high - low, _FAR * step, min(map(distance, reference), default=0))
-    shown = [j for j, period in enumerate(periods) if estimated[j] or distance(period) <= reach]
+    reach = max(high - low, _NEAR_STEPS * step, min(map(distance, reference), default=0))
+    shown = [j for j, period in enumerate(periods) if is_estimated[j] or distance(period) <= reach]
     return shown, [period for period in reference if distance(period) <= reach]
 
 
-def _in_order(ordered: list[Any]) -> list[Any]:
+def _tick_order(event: dict[str, Any], periods: list[Any]) -> list[Any]:
     """Keep the order of the levels, but sort those that are numbers or bins among themselves."""
-    spans = {label: span for label in ordered if (span := span_of(label))}
-    numbers = iter(sorted(spans, key=spans.__getitem__))
-    return [next(numbers) if label in spans else label for label in ordered]
+    # A fit stored by release 0.2 has no order, but its periods show whether it was alphabetical.
+    is_alphabetical = list(event["periods"]) == sorted(event["periods"], key=str)
+    order = event.get("order") or (sorted(periods, key=str) if is_alphabetical else periods)
+    levels = list(dict.fromkeys(order))
+    spans = {level: span for level in levels if (span := span_of(level))}
+    numeric = iter(sorted(spans, key=spans.__getitem__))
+    return [next(numeric) if level in spans else level for level in levels]
 
 
-def _chosen(design: Design, term: str | None) -> dict[str, Any]:
-    events = design.event_terms
-    if not events:
-        raise InvregError(
-            "The formula has no `i()` term. Write the event study as `i(period, ref=-1)` or "
-            "`i(year, treated, ref=1990)`, or use `plot_coefficients`."
-        )
-    found = [event for name, event in events.items() if term in (None, name, event["variable"])]
-    if len(found) != 1:
-        raise InvregError(f"`term` must name one of the `i()` terms: {listing(events)}.")
-    return found[0]
+def _limits(numbers: Floats) -> tuple[float, float]:
+    """Return a range a little wider than the finite numbers, at which unbounded intervals end."""
+    finite = numbers[np.isfinite(numbers)]
+    margin = 0.08 * (np.ptp(finite) or 1.0)
+    return finite.min() - margin, finite.max() + margin
+
+
+def axes(ax: Any, height: float = 3.8) -> Any:
+    """Return the user's axes, or new ones."""
+    if ax is not None:
+        return ax
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise InvregError("Plots need matplotlib: run `pip install matplotlib`.") from error
+    ax = plt.subplots(figsize=(6.2, height), layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def plain(text: str, limit: int = 60) -> str:
+    """Shorten a name, and keep matplotlib from reading it as maths."""
+    return shorten(one_line(text), limit).replace("$", r"\$")

@@ -1,8 +1,6 @@
-"""The summary of one model.
+"""The printed forms of one fit: its summary, one of its tests, and a question put to it.
 
-The printed form of one test's result.
-
-The table of some comparisons, margins, predictions or a ratio.
+The questions are comparisons of levels, margins, predictions and ratios.
 """
 
 from collections.abc import Mapping, Sequence
@@ -19,13 +17,14 @@ from invreg.report.layout import (
     Grid,
     Layout,
     Pieces,
+    Row,
     count_cell,
     decimals_for,
-    describe_pieces,
     format_confidence,
     format_number,
     format_pvalue,
     number_cell,
+    pieces_cell,
     pvalue_cell,
     visible_pieces,
 )
@@ -39,9 +38,9 @@ from invreg.report.wording import (
 from invreg.storage import Stored
 
 _DIGITS = 4
-
-_ANSWER_DIGITS = 4
-_PVALUES = {"pvalue": "p-value", "pvalue_adjusted": "adjusted"}
+_LONGEST_FACT = 240  # characters
+_LONGEST_NOTE = 600
+_PVALUE_HEADS = {"pvalue": "p-value", "pvalue_adjusted": "adjusted"}
 
 
 class Summary(Printable, Stored, kind="Summary"):
@@ -98,135 +97,6 @@ class Summary(Printable, Stored, kind="Summary"):
         return write_csv(rows)
 
 
-def _model_facts(facts: ModelFacts) -> Facts:
-    wide: list[Fact] = []
-    if facts.formula is not None:
-        wide.append(("Formula", Cell(shorten_formula(facts.formula))))
-    wide += [(label, Cell(shorten(text, 240))) for label, text in facts.details]
-    wide.append((facts.assumption, Cell(facts.invariance)))
-    if facts.clusters:
-        wide.append(("Clusters", Cell(", ".join(f"{name} ({n:,})" for name, n in facts.clusters))))
-    if facts.absorbed:
-        effects = ", ".join(f"{name} ({levels:,})" for name, levels in facts.absorbed)
-        wide.append(("Fixed effects", Cell(effects)))
-    if facts.weights is not None:
-        wide.append(("Weights", Cell(facts.weights)))
-    reasons = [f"{count:,} for {reason}" for reason, count in facts.dropped.items() if count]
-    if reasons:
-        wide.append(("Dropped", Cell("; ".join(reasons))))
-    draws = Cell(describe_draws(facts)) if facts.enumerated else count_cell(facts.n_resamples)
-    if not facts.n_resamples:
-        draws = Cell(describe_draws(facts))
-    elif facts.sampler != "independent":
-        draws = Cell(f"{facts.n_resamples:,}, {facts.sampler}")
-    return Facts(
-        wide=tuple(wide),
-        left=(
-            ("Dep. variable", Cell(shorten(facts.outcome, 120))),
-            ("Rows used", count_cell(facts.nobs)),
-            ("Rows dropped", count_cell(sum(facts.dropped.values()))),
-            ("Df model", count_cell(facts.df_model)),
-            ("Df residuals", count_cell(facts.df_resid)),
-        ),
-        right=(
-            ("Method", Cell(facts.method)),
-            ("Draws", draws),
-            ("Seed", Cell(str(facts.seed), value=int(facts.seed))),
-            ("Regressors", count_cell(facts.n_regressors)),
-            (facts.rsquared_name, number_cell(facts.rsquared, 3)),
-        ),
-    )
-
-
-def _global_facts(test: FinishedTest, facts: ModelFacts, alpha: float) -> Facts:
-    return Facts(
-        wide=(
-            (facts.headline[0], Cell(shorten(test.null_hypothesis, 240))),
-            ("Guarantee", Cell(explain_guarantee(test.guarantee))),
-        ),
-        left=(
-            ("Statistic", Cell(test.statistic_name)),
-            ("Observed", number_cell(test.statistic, _DIGITS, figures=2)),
-        ),
-        right=((facts.headline[1], pvalue_cell(test.pvalue, _DIGITS, [alpha])),),
-    )
-
-
-def _shown_guarantees(content: SummaryContent) -> list[str]:
-    guarantees = (content.guarantees.get(term) for term in content.coefficients.index)
-    return list(dict.fromkeys(filter(None, guarantees)))
-
-
-def _coefficient_grid(content: SummaryContent) -> Grid | None:
-    if content.coefficients.empty:
-        return None
-    level = format_confidence(content.alpha)
-    header = [
-        "",
-        content.facts.exponentiated or "coef",
-        "p-value",
-        f"{level} lower",
-        f"{level} upper",
-    ]
-    guarantees_differ = len(_shown_guarantees(content)) > 1
-    if guarantees_differ:
-        header.append("guarantee")
-    body = []
-    for term, coef, pvalue, lower, upper in content.coefficients[TABLE_COLUMNS].itertuples():
-        digits = decimals_for(coef, upper - lower, _DIGITS)
-        pieces = visible_pieces(content.sets.get(term, []), content.facts.no_effect)
-        start = [Cell(str(term)), number_cell(coef, digits, figures=2)]
-        start.append(pvalue_cell(pvalue, _DIGITS, [content.alpha]))
-        last = [Cell(content.guarantees.get(term, ""))] * guarantees_differ
-        for piece in pieces if len(pieces) > 1 else [(lower, upper)]:
-            body.append((*start, *(number_cell(end, digits, figures=2) for end in piece), *last))
-            start, last = [Cell(), Cell(), Cell("and")], [Cell()] * guarantees_differ
-    return Grid(header=(tuple(map(Cell, header)),), body=tuple(body))
-
-
-def _notes(content: SummaryContent) -> list[str]:
-    notes = []
-    guarantees, above = _shown_guarantees(content), content.global_test
-    if above and guarantees == [above.guarantee]:
-        notes.append(f"Guarantee for the coefficients: {above.guarantee}, as above.")
-    elif guarantees:
-        explained = "; ".join(map(explain_guarantee, guarantees))
-        notes.append(f"Guarantee for the coefficients: {explained}.")
-    if not content.coefficients.empty and content.coefficients["pvalue"].isna().any():
-        notes.append(MISSING_NOTE)
-    return notes + [shorten(note, 600) for note in content.notes]
-
-
-def describe_test(
-    test: FinishedTest,
-    draws: str,
-    estimate: float | None,
-    pieces: Pieces | None,
-    selected: Sequence[str] | None,
-    notes: Sequence[str],
-) -> Layout:
-    lines = {"Null": shorten(test.null_hypothesis, 240), "p-value": format_pvalue(test.pvalue)}
-    if estimate is not None:
-        width = pieces[-1][1] - pieces[0][0] if pieces else 0.0
-        digits = decimals_for(estimate, width, 4)
-        lines["Estimate"] = format_number(estimate, digits, 2)
-        if pieces:
-            shown = visible_pieces(pieces)
-            lines["95% interval" if len(shown) == 1 else "95% set"] = describe_pieces(shown, digits)
-    if selected is not None:
-        lines["Selected"] = shorten(", ".join(selected) or "none", 240)
-    statistic = f"{format_number(test.statistic, 4, 2)} ({test.statistic_name}, {test.method})"
-    lines |= {
-        "Statistic": statistic,
-        "Draws": draws,
-        "Guarantee": explain_guarantee(test.guarantee),
-    }
-    facts = Facts(tuple((label, Cell(text)) for label, text in lines.items()))
-    return Layout(
-        None, (facts,), None, tuple(Cell(shorten(n.replace("`", ""), 600)) for n in notes)
-    )
-
-
 class AnswerTable(Printable, Stored, kind="AnswerTable"):
     """A table of estimates and intervals, from the `summary` of a question put to a fit.
 
@@ -255,33 +125,26 @@ class AnswerTable(Printable, Stored, kind="AnswerTable"):
         no_effect: float = 0.0,
     ):
         # The columns are the estimate, any p-values, the two ends and the guarantee.
-        self._table, level = table, format_confidence(alpha)
+        self._table = table
         has_interval = table.iloc[:, -2].notna().to_numpy()
         guarantees = list(dict.fromkeys(table["guarantee"][has_interval]))
-        header = ["", measure, *(_PVALUES[name] for name in table.columns[1:-3])]
-        header += [f"{level} lower", f"{level} upper"] + ["guarantee"] * (len(guarantees) > 1)
-        body = []
-        for name, estimate, *pvalues, lower, upper, guarantee in table.itertuples():
-            digits = decimals_for(estimate, upper - lower, _ANSWER_DIGITS)
-            start = [Cell(str(name)), number_cell(estimate, digits, figures=2)]
-            start += [pvalue_cell(pvalue, _ANSWER_DIGITS, [alpha]) for pvalue in pvalues]
-            last = [Cell(guarantee)] * (len(guarantees) > 1)
+        guarantees_differ = len(guarantees) > 1
+        pvalue_heads = [_PVALUE_HEADS[name] for name in table.columns[1:-3]]
+        header = _header([measure, *pvalue_heads], alpha, guarantees_differ)
+        body: list[Row] = []
+        for name, *numbers, guarantee in table.itertuples():
             pieces = visible_pieces((sets or {}).get(name, []), no_effect)
-            for piece in pieces if pieces[1:] else [(lower, upper)]:
-                body.append(
-                    (*start, *(number_cell(end, digits, figures=2) for end in piece), *last)
-                )
-                start, last = [Cell()] * (len(start) - 1) + [Cell("and")], [Cell()] * len(last)
+            shown_guarantee = guarantee if guarantees_differ else None
+            body += _estimate_rows(str(name), numbers, pieces, alpha, shown_guarantee)
         model = shorten_formula(facts.formula) if facts.formula else facts.outcome
-        draws = f", {describe_draws(facts)} draws" * (describe_draws(facts) != "none")
-        said = [
-            f"Model: {model}. Tests: {facts.method}{draws}, seed "
-            f"{facts.seed}. They assume that {facts.invariance}.",
+        draws = f", {describe_draws(facts)} draws" if facts.n_resamples else ""
+        sentences = [
+            f"Model: {model}. Tests: {facts.method}{draws}, seed {facts.seed}. They assume that "
+            f"{facts.invariance}.",
             *(f"Guarantee: {explain_guarantee(guarantee)}." for guarantee in guarantees),
-            *(shorten(note.replace("`", ""), 600) for note in notes),
         ]
-        grid = Grid((tuple(map(Cell, header)),), tuple(body))
-        self._layout = Layout(Cell(title), (), grid, tuple(map(Cell, said)))
+        footnotes = (*map(Cell, sentences), *map(_note_cell, notes))
+        self._layout = Layout(Cell(title), (), Grid((header,), tuple(body)), footnotes)
 
     def as_csv(self) -> str:
         """Return the table as CSV, with numbers at full precision, and then its notes."""
@@ -290,3 +153,151 @@ class AnswerTable(Printable, Stored, kind="AnswerTable"):
         rows.append([])
         rows += [["Note", note] for note in self._layout.notes]
         return write_csv(rows)
+
+
+def describe_test(
+    test: FinishedTest,
+    draws: str,
+    estimate: float | None,
+    pieces: Pieces | None,
+    selected: Sequence[str] | None,
+    notes: Sequence[str],
+) -> Layout:
+    """Lay out one test, with its estimate and 95% confidence set if it has them."""
+    lines = {
+        "Null": shorten(test.null_hypothesis, _LONGEST_FACT),
+        "p-value": format_pvalue(test.pvalue),
+    }
+    if estimate is not None:
+        width = pieces[-1][1] - pieces[0][0] if pieces else 0.0
+        digits = decimals_for(estimate, width, _DIGITS)
+        lines["Estimate"] = format_number(estimate, digits, 2)
+        if pieces:
+            shown = visible_pieces(pieces)
+            label = "95% interval" if len(shown) == 1 else "95% set"
+            lines[label] = pieces_cell(shown, digits).text
+    if selected is not None:
+        lines["Selected"] = shorten(", ".join(selected) or "none", _LONGEST_FACT)
+    statistic = format_number(test.statistic, _DIGITS, 2)
+    lines["Statistic"] = f"{statistic} ({test.statistic_name}, {test.method})"
+    lines["Draws"] = draws
+    lines["Guarantee"] = explain_guarantee(test.guarantee)
+    facts = Facts(tuple((label, Cell(text)) for label, text in lines.items()))
+    return Layout(None, (facts,), None, tuple(map(_note_cell, notes)))
+
+
+def _model_facts(facts: ModelFacts) -> Facts:
+    wide: list[Fact] = []
+    if facts.formula is not None:
+        wide.append(("Formula", Cell(shorten_formula(facts.formula))))
+    wide += [(label, Cell(shorten(text, _LONGEST_FACT))) for label, text in facts.details]
+    wide.append((facts.assumption, Cell(facts.invariance)))
+    if facts.clusters:
+        wide.append(("Clusters", Cell(", ".join(f"{name} ({n:,})" for name, n in facts.clusters))))
+    if facts.absorbed:
+        effects = ", ".join(f"{name} ({levels:,})" for name, levels in facts.absorbed)
+        wide.append(("Fixed effects", Cell(effects)))
+    if facts.weights is not None:
+        wide.append(("Weights", Cell(facts.weights)))
+    reasons = [f"{count:,} for {reason}" for reason, count in facts.dropped.items() if count]
+    if reasons:
+        wide.append(("Dropped", Cell("; ".join(reasons))))
+    if facts.n_resamples and facts.sampler != "independent":
+        draws = Cell(f"{facts.n_resamples:,}, {facts.sampler}")
+    elif facts.n_resamples and not facts.enumerated:
+        draws = count_cell(facts.n_resamples)
+    else:
+        draws = Cell(describe_draws(facts))
+    return Facts(
+        wide=tuple(wide),
+        left=(
+            ("Dep. variable", Cell(shorten(facts.outcome, 120))),
+            ("Rows used", count_cell(facts.nobs)),
+            ("Rows dropped", count_cell(sum(facts.dropped.values()))),
+            ("Df model", count_cell(facts.df_model)),
+            ("Df residuals", count_cell(facts.df_resid)),
+        ),
+        right=(
+            ("Method", Cell(facts.method)),
+            ("Draws", draws),
+            ("Seed", Cell(str(facts.seed), value=int(facts.seed))),
+            ("Regressors", count_cell(facts.n_regressors)),
+            (facts.rsquared_name, number_cell(facts.rsquared, 3)),
+        ),
+    )
+
+
+def _global_facts(test: FinishedTest, facts: ModelFacts, alpha: float) -> Facts:
+    return Facts(
+        wide=(
+            (facts.headline[0], Cell(shorten(test.null_hypothesis, _LONGEST_FACT))),
+            ("Guarantee", Cell(explain_guarantee(test.guarantee))),
+        ),
+        left=(
+            ("Statistic", Cell(test.statistic_name)),
+            ("Observed", number_cell(test.statistic, _DIGITS, figures=2)),
+        ),
+        right=((facts.headline[1], pvalue_cell(test.pvalue, _DIGITS, [alpha])),),
+    )
+
+
+def _coefficient_grid(content: SummaryContent) -> Grid | None:
+    if content.coefficients.empty:
+        return None
+    facts, alpha = content.facts, content.alpha
+    guarantees_differ = len(_shown_guarantees(content)) > 1
+    header = _header([facts.exponentiated or "coef", "p-value"], alpha, guarantees_differ)
+    body: list[Row] = []
+    for term, *numbers in content.coefficients[TABLE_COLUMNS].itertuples():
+        pieces = visible_pieces(content.sets.get(term, []), facts.no_effect)
+        guarantee = content.guarantees.get(term, "") if guarantees_differ else None
+        body += _estimate_rows(str(term), numbers, pieces, alpha, guarantee)
+    return Grid((header,), tuple(body))
+
+
+def _shown_guarantees(content: SummaryContent) -> list[str]:
+    """List the distinct guarantees of the coefficients in the table."""
+    guarantees = (content.guarantees.get(term) for term in content.coefficients.index)
+    return list(dict.fromkeys(filter(None, guarantees)))
+
+
+def _header(first_heads: list[str], alpha: float, with_guarantee: bool) -> Row:
+    level = format_confidence(alpha)
+    heads = ["", *first_heads, f"{level} lower", f"{level} upper"]
+    return tuple(map(Cell, [*heads, "guarantee"] if with_guarantee else heads))
+
+
+def _estimate_rows(
+    name: str, numbers: Sequence[float], pieces: Pieces, alpha: float, guarantee: str | None
+) -> list[Row]:
+    """Return an estimate's row, and one more for each further piece of its confidence set.
+
+    `numbers` are the estimate, any p-values, and the ends of the interval that spans the set.
+    """
+    estimate, *pvalues, lower, upper = numbers
+    digits = decimals_for(estimate, upper - lower, _DIGITS)
+    left = [Cell(name), number_cell(estimate, digits, figures=2)]
+    left += [pvalue_cell(pvalue, _DIGITS, [alpha]) for pvalue in pvalues]
+    right = [] if guarantee is None else [Cell(guarantee)]
+    rows = []
+    for piece in pieces if len(pieces) > 1 else [(lower, upper)]:
+        rows.append((*left, *(number_cell(end, digits, figures=2) for end in piece), *right))
+        left, right = [Cell()] * (len(left) - 1) + [Cell("and")], [Cell()] * len(right)
+    return rows
+
+
+def _notes(content: SummaryContent) -> list[str]:
+    notes = []
+    guarantees, global_test = _shown_guarantees(content), content.global_test
+    if global_test and guarantees == [global_test.guarantee]:
+        notes.append(f"Guarantee for the coefficients: {global_test.guarantee}, as above.")
+    elif guarantees:
+        explained = "; ".join(map(explain_guarantee, guarantees))
+        notes.append(f"Guarantee for the coefficients: {explained}.")
+    if not content.coefficients.empty and content.coefficients["pvalue"].isna().any():
+        notes.append(MISSING_NOTE)
+    return notes + [shorten(note, _LONGEST_NOTE) for note in content.notes]
+
+
+def _note_cell(note: str) -> Cell:
+    return Cell(shorten(note.replace("`", ""), _LONGEST_NOTE))

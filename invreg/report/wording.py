@@ -1,15 +1,16 @@
-"""The phrases that tables and plots share.
+"""The text that tables and plots share: stock phrases, shortened names, and variables' labels.
 
-What a table calls its variables: the user's names, and formula terms in plain words.
+`Labels` gives a variable the user's name for it, and can write a formula's term in plain words.
 """
 
 import ast
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from invreg.design.syntax import split_outside_brackets, with_depth
+from invreg.design.names import split_level
+from invreg.design.syntax import split_outside_brackets
 from invreg.report.content import ModelFacts
 from invreg.report.layout import Cell
 
@@ -44,6 +45,10 @@ def describe_draws(facts: ModelFacts) -> str:
     return f"all {facts.n_resamples:,}" if facts.enumerated else f"{facts.n_resamples:,}"
 
 
+def capitalised(text: str) -> str:
+    return text[:1].upper() + text[1:]
+
+
 def one_line(text: str) -> str:
     """Turn line breaks into spaces, and drop control characters and marks of text direction."""
     text = " ".join(text.split())
@@ -57,7 +62,7 @@ def one_line(text: str) -> str:
 
 def unbroken(text: str, space: str) -> str:
     """Put the non-breaking `space` into phrases such as "** p <= 0.05"."""
-    return re.sub(r"(\*+ p)? <= ", lambda found: found[0].replace(" ", space), text)
+    return re.sub(r"(\*+ p)? <= ", lambda match: match[0].replace(" ", space), text)
 
 
 def shorten(text: str, limit: int) -> str:
@@ -80,7 +85,11 @@ def shorten_formula(formula: str, limit: int = 240) -> str:
 
 @dataclass(frozen=True)
 class Labels:
-    """The user's `rename` comes first. With `is_readable`, the `variables`' labels come next."""
+    """The names that a table shows.
+
+    The user's `rename` overrides the labels of `variables`. With `is_readable`, the code of a term
+    is put in plain words, so that ``I(age ** 2)`` becomes "age squared".
+    """
 
     rename: Mapping[str, Cell] = field(default_factory=dict)
     variables: Mapping[str, str] = field(default_factory=dict)
@@ -89,56 +98,59 @@ class Labels:
     def of(self, name: str) -> Cell:
         """Return the label of a coefficient, an outcome, a fixed effect or any other variable."""
         factors = self._factors(name)
-        joint = _TIMES if self.is_readable else ":"
-        return factors[0] if len(factors) == 1 else Cell.joined(_between(joint, factors))
+        separator = _TIMES if self.is_readable else ":"
+        return factors[0] if len(factors) == 1 else Cell.joined(factors, separator)
 
     def of_effect(self, name: str) -> Cell:
         """Return the label of a fixed effect, which may cross variables, as in ``region^year``."""
-        if not self.is_readable or self._known(name):
+        if not self.is_readable or self._given(name):
             return self.of(name)
-        return Cell.joined(_between(_TIMES, map(self.of, name.split("^"))))
+        return Cell.joined(map(self.of, name.split("^")), _TIMES)
 
     def row_key(self, name: str) -> tuple[str, ...]:
-        """Return what is the same for coefficients that share a row, such as a:b and b:a."""
+        """Return a key that is equal for coefficients that share a row, such as a:b and b:a."""
         return tuple(sorted(factor.text for factor in self._factors(name)))
 
-    def _known(self, name: str) -> Cell | None:
+    def _given(self, name: str) -> Cell | None:
+        """Return the label that the user or the data gave to a name, if any."""
         if name in self.rename:
             return self.rename[name]
         return Cell(self.variables[name]) if name in self.variables else None
 
     def _factors(self, name: str) -> list[Cell]:
-        if known := self._known(name):
-            return [known]
+        """Return the label of each factor of an interaction."""
+        if label := self._given(name):
+            return [label]
         factors = split_outside_brackets(name, ":")
         if ":".join(factors) != name:  # a column's own name, such as "Q1: income"
             return [Cell(name)]
-        return [self._known(factor) or self._factor(factor) for factor in factors]
+        return [self._given(factor) or self._factor(factor) for factor in factors]
 
     def _factor(self, code: str) -> Cell:
+        """Put one factor, such as ``C(city)[T.1]``, in plain words if that is asked for."""
         if not self.is_readable:
             return Cell(code)
         if code in ("Intercept", "const"):
             return Cell("Constant")
-        variable, level = _split_level(code)
+        variable, level = split_level(code)
+        level = level or ""
         try:
             node = ast.parse(variable, mode="eval").body
         except (SyntaxError, ValueError):
             return Cell(code)
-        is_dummy = _called(node) == "C" or isinstance(node, ast.Name) or level.startswith("T.")
-        if _called(node) == "C" and isinstance(node, ast.Call):
-            # Other contrasts than a level against the reference keep patsy's names.
+        function = _called(node)
+        is_dummy = function in ("C", "Q") or isinstance(node, ast.Name) or level.startswith("T.")
+        if function == "C" and isinstance(node, ast.Call):
+            # Only treatment coding gives dummies for levels. Other codings keep patsy's names.
             codings = [*node.args[1:], *(k.value for k in node.keywords if k.arg == "contrast")]
             if not node.args or not all("Treatment" in ast.unparse(c) for c in codings):
                 return Cell(code)
             node = node.args[0]
-        elif not is_dummy and _called(node) == "Q":
-            is_dummy = True
         # A column's name, such as "size (cm)" or "2-year", may happen to parse as Python.
         if not level and not re.match(r"[\w.]+\(", variable):
             return Cell(code)
         words = self._words(node)
-        if not level or is_dummy and level in ("T.True", "True"):
+        if not level or (is_dummy and level in ("T.True", "True")):
             return Cell.joined(words)
         if not is_dummy:
             return Cell.joined([*words, f"[{level}]"])
@@ -147,13 +159,14 @@ class Labels:
         return Cell.joined([*(["(", *words, ")"] if is_compound else words), f" = {level}"])
 
     def _words(self, node: ast.expr) -> Parts:
+        """Write an expression as mathematics, with its variables' labels."""
         node = _unwrapped(node)
         if isinstance(node, ast.Name):
-            return [self._known(node.id) or node.id]
+            return [self._given(node.id) or node.id]
         if isinstance(node, ast.Call) and (function := _called(node)) and node.args:
             first = node.args[0]
             if function == "Q" and isinstance(first, ast.Constant):
-                return [self._known(str(first.value)) or str(first.value)]
+                return [self._given(str(first.value)) or str(first.value)]
             if function == "log1p":
                 return ["log(1 + ", *self._words(first), ")"]
             if function == "square":
@@ -174,24 +187,9 @@ class Labels:
         return [ast.unparse(node)]
 
     def _operand(self, node: ast.expr) -> Parts:
+        """Write an operand, in parentheses if it has operators of its own."""
         is_single = isinstance(_unwrapped(node), ast.Name | ast.Constant | ast.Call | ast.Attribute)
         return self._words(node) if is_single else ["(", *self._words(node), ")"]
-
-
-def _between(joint: str, cells: Iterable[Cell]) -> Parts:
-    parts: Parts = []
-    for cell in cells:
-        parts += [joint, cell]
-    return parts[1:]
-
-
-def _split_level(code: str) -> tuple[str, str]:
-    """Split ``C(city)[T.1]`` into the variable's code and the text in the brackets."""
-    if code.endswith("]"):
-        for at, token, depth in with_depth(code):
-            if token == "[" and depth == 0:
-                return code[:at], code[at + 1 : -1]
-    return code, ""
 
 
 def _called(node: ast.expr) -> str | None:

@@ -1,7 +1,4 @@
-"""One writer for each output format.
-
-The exports that every table offers.
-"""
+"""The exports that every table offers. Each module here writes a `Layout` in one format."""
 
 import os
 from pathlib import Path

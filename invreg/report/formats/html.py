@@ -10,16 +10,16 @@ from invreg.report.wording import one_line, unbroken
 
 _HEAVY_RULE = "2px solid"
 _LIGHT_RULE = "1px solid"
-_TABLE = "border-collapse:collapse;table-layout:auto;width:100%;margin:0"
-_WIDTHS = {".": 0.5, "(": 0.6, ")": 0.6}  # in digits, in most fonts
+_TABLE_STYLE = "border-collapse:collapse;table-layout:auto;width:100%;margin:0"
+_CHARACTER_WIDTHS = {".": 0.5, "(": 0.6, ")": 0.6}  # relative to a digit, in most fonts
 _LONG_NAME = 28  # characters; longer row names may wrap
-_NAME = "text-align:left;font-weight:normal;overflow-wrap:break-word"
+_NAME_STYLE = "text-align:left;font-weight:normal;overflow-wrap:break-word"
 
 
 def write_html(layout: Layout) -> str:
     width = "46em" if layout.facts else "24em"
-    # These two classes stop MathJax from reading "$a$" in a name as maths.
     has_markup = any(cell.kind == "markup" for cell in _user_cells(layout))
+    # The last two classes stop MathJax from reading "$a$" in a name as maths.
     classes = "invreg" if has_markup else "invreg tex2jax_ignore mathjax_ignore"
     anchor = f' id="{html.escape(layout.label)}"' if layout.label else ""
     lines = [
@@ -39,12 +39,14 @@ def write_html(layout: Layout) -> str:
 
 
 def _user_cells(layout: Layout) -> list[Cell]:
+    """List the cells, and parts of cells, in which the user's own markup may stand."""
     rows = (layout.grid.groups, *layout.grid.rows) if layout.grid else ()
     cells = [layout.title or Cell(), *layout.notes, *(cell for row in rows for cell in row)]
     return [part for cell in cells for part in cell.parts or (cell,)]
 
 
 def _content(cell: Cell) -> str:
+    """Write a cell with its stars and footnote letters."""
     if cell.parts:
         return cell.written(_content) + _content(Cell(marks=cell.marks))
     marks = f"<sup>{cell.marks}</sup>" if cell.marks else ""
@@ -53,17 +55,18 @@ def _content(cell: Cell) -> str:
     text = html.escape(unbroken(one_line(cell.text), "\xa0")).replace("\xa0&lt;=", "\xa0&le;")
     stars = "*" * cell.stars
     if cell.kind == "number":
-        # After an exponent, stars would read as part of it.
+        # Stars go before a power of ten, as after it they would read as part of the exponent.
         text, n_powers = re.subn(r"e\+?(-?)0*(\d+)", rf"{stars}&times;10<sup>\1\2</sup>", text)
-        stars *= not n_powers
         text = text.replace("-", "&minus;").replace("inf", "&infin;")
-    if cell.kind != "number":
+        if raised := marks if n_powers else stars + marks:
+            # These take no width, so that the number itself is what gets centred.
+            text += f'<span style="display:inline-block;width:0">{raised}</span>'
+    else:
         text += marks
-    elif stars or marks:
-        # These take no width, so that the number itself is what gets centred.
-        text += f'<span style="display:inline-block;width:0">{stars}{marks}</span>'
     if any(cell.padding):
-        left, right = (sum(_WIDTHS.get(sign, 1) for sign in side) for side in cell.padding)
+        left, right = (
+            sum(_CHARACTER_WIDTHS.get(sign, 1) for sign in side) for side in cell.padding
+        )
         text = f'<span style="padding:0 {right:g}ch 0 {left:g}ch">{text}</span>'
     # Character references read the same under any page encoding.
     return text.encode("ascii", "xmlcharrefreplace").decode()
@@ -81,7 +84,7 @@ def _paragraph(cell: Cell, style: str) -> str:
 
 def _table(rows: list[str], ruled: bool) -> list[str]:
     rule = f";border-top:{_LIGHT_RULE}" if ruled else ""
-    return [f'<table style="{_TABLE}{rule}">', *rows, "</table>"]
+    return [f'<table style="{_TABLE_STYLE}{rule}">', *rows, "</table>"]
 
 
 def _tag(name: str, content: str, style: str, attributes: str = "") -> str:
@@ -91,7 +94,7 @@ def _tag(name: str, content: str, style: str, attributes: str = "") -> str:
 
 def _fact_rows(facts: Facts) -> list[str]:
     def label(text: str) -> str:
-        style = f"{_NAME};white-space:nowrap;width:8em"
+        style = f"{_NAME_STYLE};white-space:nowrap;width:8em"
         return _tag("th", f"{html.escape(text)}:", style, ' scope="row"')
 
     def pair(fact: Fact | None) -> str:
@@ -115,7 +118,9 @@ def _grid_rows(grid: Grid) -> list[str]:
         style = f"text-align:{grid.align};font-weight:normal;white-space:nowrap"
         if grid.align == "center":
             style += ";padding-left:1.2em;padding-right:1.2em"  # room for the stars
-        name_style = _NAME if len(name.text) > _LONG_NAME else f"{_NAME};white-space:nowrap"
+        name_style = (
+            _NAME_STYLE if len(name.text) > _LONG_NAME else f"{_NAME_STYLE};white-space:nowrap"
+        )
         first = _tag("th", _content(name), name_style, ' scope="row"') if name.text else "<td></td>"
         others = "".join(_tag(tag, _content(cell), style, scope) for cell in cells)
         return f"<tr>{first}{others}</tr>"

@@ -1,10 +1,10 @@
 """Tables for pdflatex. They need the booktabs package and nothing else.
 
-Fit a grid on a page without further packages, by smaller type or else by splitting it.
-
-Escape any text as ASCII LaTeX, which pdflatex sets without packages in OT1 or T1.
+Without further packages, a grid is fitted on the page by smaller type, or else by splitting it.
+Any text is escaped to ASCII, which pdflatex can set in either the OT1 or the T1 font encoding.
 """
 
+import math
 import re
 import unicodedata
 from dataclasses import replace
@@ -15,11 +15,10 @@ from invreg.report.formats.text import aligned
 from invreg.report.layout import Cell, Fact, Facts, Grid, Layout, Row
 from invreg.report.wording import one_line, unbroken
 
-_SUMMARY_ROWS = 25
+_SUMMARY_ROWS = 25  # in each block of a summary
 _PAGE_ROWS = 38
-
-WIDEST_NAME = 28  # characters; longer row names wrap
-WIDEST_CELL = 18  # the same for the text in other columns
+_WIDEST_NAME = 28  # characters; longer row names wrap
+_WIDEST_CELL = 18  # the same for the text in other columns
 # The widest table, in ems, that each size fits in a text block of about six inches.
 _SIZES = ((38, ""), (43, r"\small"), (50, r"\footnotesize"), (60, r"\scriptsize"))
 
@@ -72,6 +71,7 @@ _REPLACEMENTS = {
     "⁄": "/",
     "‐": "-",
 }
+# LaTeX's command for each of Unicode's combining accents.
 _ACCENTS = dict(
     zip(
         "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0323\u0326\u0327\u0331",
@@ -80,7 +80,7 @@ _ACCENTS = dict(
     )
 )
 _LIGATURES = ("--", "''", ",,")
-_LONGEST_UNBROKEN = 20
+_LONGEST_UNBROKEN = 20  # characters; a longer word may break across lines
 
 
 def write_latex_summary(layout: Layout) -> str:
@@ -90,9 +90,9 @@ def write_latex_summary(layout: Layout) -> str:
         for position, facts in enumerate(layout.facts)
     ]
     if layout.grid:
-        for grid in split_rows(layout.grid, _SUMMARY_ROWS):
+        for grid in _split_rows(layout.grid, _SUMMARY_ROWS):
             rows = _grid_rows(grid, name_width=r"0.36\linewidth")
-            blocks.append(_full_width(_columns(grid), [r"\midrule", *rows]))
+            blocks.append(_full_width(_column_spec(grid), [r"\midrule", *rows]))
     blocks[-1].insert(-1, r"\bottomrule")
     lines = [r"\begin{flushleft}", r"\small"]
     if layout.title:
@@ -104,21 +104,21 @@ def write_latex_summary(layout: Layout) -> str:
 
 
 def write_latex_table(layout: Layout) -> str:
-    """Write a grid at its natural width. What overfills a page continues in further tables."""
+    """Write a grid at its natural width. If it overfills a page, it continues in more tables."""
     assert layout.grid is not None
     note_lines = sum(1 + len(note.text) // 70 for note in layout.notes)
     room = max(_PAGE_ROWS - len(layout.grid.footer) - note_lines, 10)
-    parts = [part for panel in split_columns(layout.grid) for part in split_rows(panel, room)]
-    floats = layout.title is not None or layout.label is not None
+    parts = [part for panel in _split_columns(layout.grid) for part in _split_rows(panel, room)]
+    is_float = layout.title is not None or layout.label is not None
     lines = []
     for position, grid in enumerate(parts):
         is_last = position == len(parts) - 1
-        if floats:
+        if is_float:
             lines += [r"\begin{table}[htbp]", r"\centering", *_caption(layout, position > 0)]
         else:
             lines.append(r"\begin{center}")
-        lines += _measured(grid, layout if is_last else replace(layout, notes=()))
-        lines.append(r"\end{table}" if floats else r"\end{center}")
+        lines += _tabular_with_notes(grid, layout if is_last else replace(layout, notes=()))
+        lines.append(r"\end{table}" if is_float else r"\end{center}")
     return "\n".join([*lines, ""])
 
 
@@ -129,13 +129,13 @@ def _caption(layout: Layout, continued: bool) -> list[str]:
     return [rf"\caption{{{_content(layout.title or Cell())}}}", *label, r"\medskip"]
 
 
-def _measured(grid: Grid, layout: Layout) -> list[str]:
+def _tabular_with_notes(grid: Grid, layout: Layout) -> list[str]:
     """Set the tabular in a box, so that the notes can wrap at its width."""
     return [
-        *font_size(grid),
-        rf"\sbox0{{\begin{{tabular}}{{{_columns(grid)}}}",
+        *_font_size(grid),
+        rf"\sbox0{{\begin{{tabular}}{{{_column_spec(grid)}}}",
         r"\toprule",
-        *_grid_rows(grid, name_width=f"{WIDEST_NAME // 2}em"),
+        *_grid_rows(grid, name_width=f"{_WIDEST_NAME // 2}em"),
         r"\bottomrule",
         r"\end{tabular}}%",
         r"\makebox[\linewidth]{\begin{minipage}{\ifdim\wd0<22em 22em\else\wd0\fi}",
@@ -146,18 +146,20 @@ def _measured(grid: Grid, layout: Layout) -> list[str]:
 
 
 def _content(cell: Cell) -> str:
+    """Write a cell with its stars and footnote letters."""
     if cell.parts:
         return cell.written(_content) + _content(Cell(marks=cell.marks))
     stars = "*" * cell.stars
     if cell.kind == "markup":
         text = "{}" + cell.text if cell.text.lstrip().startswith(("[", "*", "(")) else cell.text
     elif cell.kind == "text":
-        text = escape_latex(cell.text)
+        text = _escape(cell.text)
     else:
-        # After an exponent, stars would read as part of it.
+        # Stars go before a power of ten, as after it they would read as part of the exponent.
         raised = "^{" + stars + "}" if stars else ""
         text, n_powers = re.subn(r"e\+?(-?)0*(\d+)", raised + r"{\\times}10^{\1\2}", cell.text)
-        stars *= not n_powers
+        if n_powers:
+            stars = ""
         text = re.sub(r",(?=\d)", "{,}", text).replace(", ", r",\ ").replace("<", "{<}")
         text = "$" + text.replace("inf", r"\infty").replace("n/a", r"\mbox{n/a}") + "$"
     if not (stars or cell.marks):
@@ -186,7 +188,7 @@ def _full_width(columns: str, rows: list[str]) -> list[str]:
 def _fact_rows(facts: Facts) -> list[str]:
     def fact(item: Fact | None, label_width: float, value_width: float) -> str:
         label, cell = item or ("", Cell())
-        name = escape_latex(f"{label}:") if label else ""
+        name = _escape(f"{label}:") if label else ""
         value = _wrapped(cell, rf"{value_width}\linewidth")
         return rf"\makebox[{label_width}\linewidth][l]{{{name}}}{value}"
 
@@ -199,17 +201,17 @@ def _fact_rows(facts: Facts) -> list[str]:
     return [rf"\multicolumn{{4}}{{@{{}}l@{{}}}}{{{row}}} \\" for row in rows]
 
 
-def _columns(grid: Grid) -> str:
+def _column_spec(grid: Grid) -> str:
     return "l" + grid.align[0] * (len(grid.header[0]) - 1)
 
 
 def _entry(cell: Cell, n_columns: int = 1) -> str:
     """Write a cell to the right of the names. Long text wraps, and numbers get their padding."""
-    if cell.kind == "text" and len(cell.text) > WIDEST_CELL * n_columns:
-        width = f"{WIDEST_CELL * n_columns // 2}em"
+    if cell.kind == "text" and len(cell.text) > _WIDEST_CELL * n_columns:
+        width = f"{_WIDEST_CELL * n_columns // 2}em"
         return rf"\parbox[t]{{{width}}}{{\centering\strut {_content(cell)}\strut}}"
     left, right = (
-        rf"\phantom{{${side.replace('<', '{<}')}$}}" * bool(side) for side in cell.padding
+        rf"\phantom{{${side.replace('<', '{<}')}$}}" if side else "" for side in cell.padding
     )
     return left + _content(cell) + right
 
@@ -225,7 +227,7 @@ def _group_rows(grid: Grid) -> list[str]:
 def _grid_rows(grid: Grid, name_width: str) -> list[str]:
     def line(row: Row) -> str:
         name, *cells = row
-        is_long = name.kind == "text" and len(name.text) > WIDEST_NAME
+        is_long = name.kind == "text" and len(name.text) > _WIDEST_NAME
         first = _wrapped(name, name_width) if is_long else _content(name)
         return " & ".join([first, *map(_entry, cells)]) + r" \\"
 
@@ -234,7 +236,7 @@ def _grid_rows(grid: Grid, name_width: str) -> list[str]:
     if grid.body:
         lines.append(r"\midrule")
     for row, following in zip_longest(grid.body, grid.body[1:]):
-        # A nameless row belongs to the row above: leave a little room after the pair.
+        # A row without a name belongs to the row above, so a little room follows the pair.
         ends_pair = following is not None and following[0].text and not row[0].text
         lines.append(line(row) + ("[0.5ex]" if ends_pair else ""))
     if grid.footer:
@@ -242,18 +244,21 @@ def _grid_rows(grid: Grid, name_width: str) -> list[str]:
     return lines
 
 
-def font_size(grid: Grid) -> list[str]:
+# Fitting a grid on the page
+
+
+def _font_size(grid: Grid) -> list[str]:
     """Return the commands that shrink a wide grid."""
     width = sum(_column_widths(grid))
     size = next((name for limit, name in _SIZES if width <= limit), _SIZES[-1][1])
     return [size + r"\setlength{\tabcolsep}{4pt}"] if size else []
 
 
-def split_columns(grid: Grid) -> list[Grid]:
+def _split_columns(grid: Grid) -> list[Grid]:
     """Split a grid too wide for the smallest type into even panels, each with the row names."""
     names, *widths = _column_widths(grid)
     for n_panels in range(1, len(widths) + 1):
-        step = -(-len(widths) // n_panels)
+        step = math.ceil(len(widths) / n_panels)
         starts = range(0, len(widths), step)
         if all(names + sum(widths[start : start + step]) <= _SIZES[-1][0] for start in starts):
             break
@@ -273,7 +278,7 @@ def split_columns(grid: Grid) -> list[Grid]:
     ]
 
 
-def split_rows(grid: Grid, most_lines: int) -> list[Grid]:
+def _split_rows(grid: Grid, most_lines: int) -> list[Grid]:
     """Split a long grid, repeating the header and keeping a nameless row with the one above."""
     parts: list[list[Row]] = [[]]
     lines = 0
@@ -282,7 +287,7 @@ def split_rows(grid: Grid, most_lines: int) -> list[Grid]:
             parts.append([])
             lines = 0
         parts[-1].append(row)
-        lines += 1 + len(row[0].text) // WIDEST_NAME
+        lines += 1 + len(row[0].text) // _WIDEST_NAME
     grids = [replace(grid, body=tuple(part), footer=()) for part in parts]
     return [*grids[:-1], replace(grids[-1], footer=grid.footer)]
 
@@ -296,14 +301,17 @@ def _column_widths(grid: Grid) -> list[float]:
         return raised + (len(cell.text) // 2 if cell.kind == "markup" else len(cell.text))
 
     def wrapped(cell: Cell) -> int:
-        return min(length(cell), WIDEST_CELL) if cell.kind == "text" else length(cell)
+        return min(length(cell), _WIDEST_CELL) if cell.kind == "text" else length(cell)
 
     names, *others = zip(*grid.rows, strict=True)
-    lengths = [min(max(map(length, names)), WIDEST_NAME), *(max(map(wrapped, c)) for c in others)]
+    lengths = [min(max(map(length, names)), _WIDEST_NAME), *(max(map(wrapped, c)) for c in others)]
     return [0.46 * characters + 1.2 for characters in lengths]
 
 
-def escape_latex(text: str) -> str:
+# Escaping text
+
+
+def _escape(text: str) -> str:
     """Escape text for a table cell, a caption or a note."""
     words = unbroken(one_line(text), "\xa0").replace("\xa0<=", "\xa0≤").split(" ")
     escaped = " ".join("~".join(map(_escape_word, word.split("\xa0"))) for word in words)
@@ -313,19 +321,21 @@ def escape_latex(text: str) -> str:
 
 
 def _escape_word(word: str) -> str:
+    """Escape a word, prevent its ligatures, and let it break across lines if it is long."""
     # A letter stays with the accents that follow it.
     letters = re.findall(".[\u0300-\u036f]*", word)
     pieces = []
-    run = 0
+    since_break = 0
     for letter, following in zip(letters, [*letters[1:], ""], strict=False):
         pieces.append(_escape_letter(letter))
         if letter + following in _LIGATURES:
             pieces.append("{}")
-        run += 1 if letter.isascii() else 3
-        is_joint = letter in "_:+,/)]" and len(word) > _LONGEST_UNBROKEN
-        if following and (is_joint or run >= _LONGEST_UNBROKEN and not word.isdigit()):
+        since_break += 1 if letter.isascii() else 3
+        is_separator = letter in "_:+,/)]" and len(word) > _LONGEST_UNBROKEN
+        is_overlong = since_break >= _LONGEST_UNBROKEN and not word.isdigit()
+        if following and (is_separator or is_overlong):
             pieces.append(r"\allowbreak{}")
-            run = 0
+            since_break = 0
     return "".join(pieces)
 
 

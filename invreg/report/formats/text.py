@@ -1,8 +1,7 @@
-"""Tables for a terminal.
+"""Tables as plain text, for a terminal, and as CSV.
 
-Line a column's numbers up on the decimal point, by padding them to one width.
-
-Tables as CSV, with numbers at full precision and text that no spreadsheet runs as a formula.
+`aligned` lines a column's numbers up on the decimal point, and serves the other formats too. A CSV
+has its numbers at full precision, and no text that a spreadsheet would run as a formula.
 """
 
 import csv
@@ -18,19 +17,18 @@ from itertools import zip_longest
 from invreg.report.layout import Cell, Fact, Facts, Grid, Layout, Row
 from invreg.report.wording import one_line, unbroken
 
-_PAGE = 78
+_SUMMARY_WIDTH = 78  # characters
 _NARROWEST_NOTE = 60
-_GAP = 3
+_GAP = 3  # between columns
+_AROUND_POINT = re.compile(r"([(<-]*\d+)((?:\.\d+)?\)?)")  # a number, split before its point
 
-_DECIMAL = re.compile(r"([(<-]*\d+)((?:\.\d+)?\)?)")
-
-Field = Cell | str | float
+Field = Cell | str | float  # one field of a CSV
 
 
 def write_text(layout: Layout) -> str:
-    least = _PAGE if layout.facts else 0
+    min_width = _SUMMARY_WIDTH if layout.facts else 0
     grid = layout.grid and aligned(layout.grid)
-    widths = _column_widths(grid, least) if grid else [least]
+    widths = _column_widths(grid, min_width) if grid else [min_width]
     width = sum(widths)
     lines = []
     if layout.title:
@@ -87,11 +85,12 @@ def _fact_lines(facts: Facts, width: int) -> list[str]:
         first, *rest = _wrap(cell.text, width - indent)
         lines += [f"{label}:".ljust(indent) + first, *(" " * indent + line for line in rest)]
     for left, right in zip_longest(facts.left, facts.right):
-        lines.append(_spread(left, half) + " " * _GAP + _spread(right, width - half - _GAP))
+        lines.append(_justified(left, half) + " " * _GAP + _justified(right, width - half - _GAP))
     return lines
 
 
-def _spread(fact: Fact | None, width: int) -> str:
+def _justified(fact: Fact | None, width: int) -> str:
+    """Write a fact with its label on the left and its value on the right."""
     if fact is None:
         return " " * width
     label, cell = fact
@@ -99,13 +98,15 @@ def _spread(fact: Fact | None, width: int) -> str:
 
 
 def _cell_text(cell: Cell) -> str:
-    # Spaces balance the stars, so that the number itself is what gets centred.
     after = "*" * cell.stars + (f" ({cell.marks})" if cell.marks else "")
-    text = " " * len(after) * (cell.kind == "number") + one_line(cell.text) + after
+    # Spaces balance the stars, so that the number itself is what gets centred.
+    before = " " * len(after) if cell.kind == "number" else ""
+    text = before + one_line(cell.text) + after
     return " " * len(cell.padding[0]) + text + " " * len(cell.padding[1])
 
 
-def _column_widths(grid: Grid, least: int) -> list[int]:
+def _column_widths(grid: Grid, min_width: int) -> list[int]:
+    """Widen the columns to fit their cells and group heads, and then to fill `min_width`."""
     names, *others = (
         max(display_width(_cell_text(cell)) for cell in column)
         for column in zip(*grid.rows, strict=True)
@@ -115,9 +116,9 @@ def _column_widths(grid: Grid, least: int) -> list[int]:
         spanned = slice(first - 1, first - 1 + count)
         lacking = max(display_width(_cell_text(head)) + _GAP - sum(others[spanned]), 0)
         others[spanned] = [width + math.ceil(lacking / count) for width in others[spanned]]
-    share = max(least - names - sum(others), 0) // (len(others) + 1)
-    others = [width + share for width in others]
-    return [max(names, least - sum(others)), *others]
+    extra = max(min_width - names - sum(others), 0) // (len(others) + 1)
+    others = [width + extra for width in others]
+    return [max(names, min_width - sum(others)), *others]
 
 
 def _grid_lines(grid: Grid, widths: list[int]) -> list[str]:
@@ -141,7 +142,6 @@ def _grid_lines(grid: Grid, widths: list[int]) -> list[str]:
 
 def aligned(grid: Grid) -> Grid:
     """Give each number the `padding` that puts its point under those of its column."""
-    # Whole numbers under the estimates are counts or years, and stay centred.
     n_body, rows = len(grid.body), grid.body + grid.footer
     columns = [_padded(column, n_body) for column in zip(*rows, strict=True)]
     padded: tuple[Row, ...] = tuple(zip(*columns, strict=True))
@@ -149,15 +149,14 @@ def aligned(grid: Grid) -> Grid:
 
 
 def _padded(column: Row, n_body: int) -> Row:
-    halves = {
-        i: found.groups()
-        for i, cell in enumerate(column)
-        if cell.kind == "number"
-        and (i < n_body or "." in cell.text)
-        and (found := _DECIMAL.fullmatch(cell.text))
-    }
-    lefts, rights = ([half[side] for half in halves.values()] for side in (0, 1))
-    widest_left, widest_right = _widest(lefts, "-<(0"), _widest(rights, ".0)")
+    halves = {}
+    for i, cell in enumerate(column):
+        # Whole numbers under the estimates are counts or years, and stay centred.
+        is_aligned = cell.kind == "number" and (i < n_body or "." in cell.text)
+        if is_aligned and (match := _AROUND_POINT.fullmatch(cell.text)):
+            halves[i] = match.groups()
+    widest_left = _widest([left for left, _ in halves.values()], "-<(0")
+    widest_right = _widest([right for _, right in halves.values()], ".0)")
     cells = list(column)
     for i, (left, right) in halves.items():
         padding = _lacking(left, widest_left), _lacking(right, widest_right)
@@ -166,15 +165,17 @@ def _padded(column: Row, n_body: int) -> Row:
 
 
 def _count(text: str, sign: str) -> int:
-    """Count a character. All digits are as wide as a zero."""
+    """Count a character in a text. "0" counts any digit, as they all have one width."""
     return sum(map(str.isdigit, text)) if sign == "0" else text.count(sign)
 
 
 def _widest(texts: list[str], signs: str) -> dict[str, int]:
+    """Return the most times that each character occurs in any of the texts."""
     return {sign: max((_count(text, sign) for text in texts), default=0) for sign in signs}
 
 
 def _lacking(text: str, widest: dict[str, int]) -> str:
+    """Return the characters that would make a text as wide as the widest."""
     return "".join(sign * (most - _count(text, sign)) for sign, most in widest.items())
 
 
