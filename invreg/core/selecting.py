@@ -1,13 +1,9 @@
-"""The largest single-column statistic.
+"""Statistics that select a few of the tested columns, for alternatives in which few of them matter.
 
-The start of the lasso path, for many targets at once.
-
-scikit-learn solves one target a call, which is too slow for thousands of draws. This is least
-angle regression with the lasso's dropping rule (Efron, Hastie, Johnstone and Tibshirani, 2004).
-
-Select a few columns from each vector, then project that vector on them.
-
-The paper's recipe: choose columns once, on the data, and keep them in every draw.
+`Maximum` takes the best single column. `Screening` and `Lasso` select several columns from each
+vector, and project that vector on them. They select afresh in every draw, so each is a fixed
+function of v, as step 3 of `signflip` requires. `Frozen` is the paper's recipe, which selects once,
+on the data, and keeps those columns in every draw. That favours the data, and has no guarantee.
 """
 
 import warnings
@@ -21,6 +17,7 @@ import numpy as np
 
 from invreg._typing import Floats, Ints
 from invreg.core.linalg.algebra import thin_svd, unit_columns
+from invreg.core.linalg.projections import inverse_root
 from invreg.core.options import StatisticOptions
 from invreg.core.signflip import (
     NullProblem,
@@ -34,11 +31,14 @@ from invreg.core.tolerances import (
     CANCELLED,
     END_OF_PATH,
     SELECTION_TIE,
-    SPANNED_SQUARE,
     ZERO_CORRELATION,
 )
 
-FOLDS = 10
+FOLDS = 10  # of a cross-validated lasso
+# The default number of selected columns is the root of the degrees of freedom over this. TUNED
+SELECTION_ROOT_DF_DIVISOR = 3
+# A frozen lasso tries this many penalties, down to this fraction of the largest. TUNED
+FROZEN_LASSO_PENALTIES, FROZEN_LASSO_MIN_PENALTY = 25, 0.02
 
 
 class Maximum(Statistic):
@@ -63,94 +63,20 @@ class Maximum(Statistic):
 
     def _by_column(self, block: VectorBlock) -> Floats:
         top = np.square(block.vectors @ self._columns)
-        studentized = self.studentizer.studentized
-        return safe_ratio(
-            top, self.studentizer.variances(block, self._kernel) if studentized else None
-        )
-
-
-def strongest(sizes: Floats) -> Ints:
-    """Return each row's largest entry; among ties the first, so that rounding plays no part."""
-    return np.argmax(sizes >= sizes.max(axis=1, keepdims=True) - SELECTION_TIE, axis=1)
-
-
-def lasso_path_supports(targets: Floats, columns: Floats, size: int) -> Ints:
-    """Follow each target's path until `size` columns are active, or the path ends.
-
-    `columns` holds one unit-length column a row, and a last row of zeros for empty slots (-1).
-    """
-    supports = np.full((len(targets), size), -1, dtype=np.intp)
-    correlations = targets @ columns.T
-    first = strongest(np.abs(correlations))
-    level = np.abs(correlations[np.arange(len(targets)), first])
-    supports[:, 0] = np.where(level > SELECTION_TIE, first, -1)
-
-    running = np.flatnonzero((level > SELECTION_TIE) & (size > 1))
-    correlations, level = correlations[running], level[running]
-    coefficients = np.zeros((len(running), size))
-    for _ in range(20 * size):  # a guard against cycling on tied data
-        if not len(running):
-            break
-        each, active = np.arange(len(running)), supports[running]
-        rates, slopes = _direction(columns, active, correlations)
-        entering, to_enter = _next_entry(correlations, slopes, level, active)
-        with np.errstate(all="ignore"):
-            to_zero = np.where(coefficients * rates < 0, -coefficients / rates, np.inf)
-        leaving = to_zero.argmin(axis=1)
-        drops = to_zero[each, leaving] < to_enter
-        step = np.minimum(np.where(drops, to_zero[each, leaving], to_enter), level)
-
-        coefficients += step[:, None] * rates
-        slopes *= step[:, None]
-        correlations -= slopes
-        level = level - step
-        ended = level <= END_OF_PATH
-        slot = np.where(drops, leaving, np.argmax(active < 0, axis=1))
-        active[each, slot] = np.where(ended, active[each, slot], np.where(drops, -1, entering))
-        coefficients[each, slot] = 0.0
-        supports[running] = active
-        going = ~ended & (active < 0).any(axis=1)
-        if not going.all():
-            running, level = running[going], level[going]
-            correlations, coefficients = correlations[going], coefficients[going]
-    return supports
-
-
-def _direction(columns: Floats, active: Ints, correlations: Floats) -> tuple[Floats, Floats]:
-    """Return how coefficients rise and correlations fall as the penalty falls by one."""
-    chosen = columns[active]
-    grams = chosen @ chosen.transpose(0, 2, 1)
-    slots = np.arange(active.shape[1])
-    grams[:, slots, slots] = 1.0 + CANCELLED
-    signs = np.sign(np.take_along_axis(correlations, active, axis=1))
-    rates = np.linalg.solve(grams, signs[:, :, None])
-    return rates[:, :, 0], (rates.transpose(0, 2, 1) @ chosen)[:, 0] @ columns.T
-
-
-def _next_entry(
-    correlations: Floats, slopes: Floats, level: Floats, active: Ints
-) -> tuple[Ints, Floats]:
-    """Return the column whose correlation next reaches the active ones', and the step to it."""
-    # As the penalty falls to zero a correlation heads for `final`, so it enters with that sign,
-    # at the penalty |final| / (1 - sign * slope).
-    final = correlations - level[:, None] * slopes
-    closing = 1 - np.sign(final) * slopes
-    penalties = np.abs(final, out=final)
-    penalties[penalties < SELECTION_TIE] = 0.0  # columns that the active ones span
-    penalties /= np.maximum(closing, SELECTION_TIE, out=closing)
-    np.put_along_axis(penalties, active, -1.0, axis=1)
-    entering = strongest(penalties)
-    return entering, np.maximum(level - penalties[np.arange(len(level)), entering], 0.0)
+        if not self.studentizer.studentized:
+            return safe_ratio(top, None)
+        return safe_ratio(top, self.studentizer.variances(block, self._kernel))
 
 
 class Selection(Statistic):
-    """The projection statistic on `n_select` columns, chosen again in every draw."""
+    """The projection statistic on `n_select` columns, which are chosen again in every draw."""
 
     def __init__(self, problem: NullProblem, studentizer: Studentizer, options: StatisticOptions):
         super().__init__(problem, studentizer, options)
         columns = problem.tested @ unit_columns(problem.coordinates)
-        self.n_select = min(options.n_select or ceil(sqrt(problem.df) / 3), problem.rank)
-        # One row a column. The last row is zero, and stands for an empty slot (-1).
+        default = ceil(sqrt(problem.df) / SELECTION_ROOT_DF_DIVISOR)
+        self.n_select = min(options.n_select or default, problem.rank)
+        # Each column is stored as a row. A last row of zeros stands for an empty slot (-1).
         self._columns = np.vstack([columns.T, np.zeros(len(columns))])
         self._kernel = np.ascontiguousarray(studentizer.column_kernels(self._columns.T).T)
         self.width = max(len(self._columns), len(columns) * self.n_select)
@@ -178,7 +104,7 @@ class Selection(Statistic):
 
 
 class Screening(Selection):
-    """Sure independence screening: the columns most correlated with the vector."""
+    """Sure independence screening, which selects the columns most correlated with the vector."""
 
     name = "sis"
 
@@ -187,7 +113,7 @@ class Screening(Selection):
         chosen = np.empty((len(vectors), self.n_select), dtype=np.intp)
         each = np.arange(len(vectors))
         for slot in range(self.n_select):
-            best = strongest(sizes)
+            best = _first_argmax(sizes)
             chosen[:, slot] = np.where(sizes[each, best] > ZERO_CORRELATION, best, -1)
             sizes[each, best] = -1.0
         return chosen
@@ -203,22 +129,6 @@ class Lasso(Selection):
         return lasso_path_supports(vectors, self._columns, self.n_select)
 
 
-def _whitener(grams: Floats) -> Floats:
-    """Return W such that the rows of ``W @ columns`` are orthonormal, or zero if dependent."""
-    count, size, _ = grams.shape
-    whitener = np.zeros((count, size, size))
-    for j in range(size):
-        earlier = whitener[:, :j]
-        overlaps = np.einsum("bik,bk->bi", earlier, grams[:, j])
-        left = grams[:, j, j] - np.einsum("bi,bi->b", overlaps, overlaps)
-        row = -np.einsum("bi,bik->bk", overlaps, earlier)
-        row[:, j] = 1.0
-        whitener[:, j] = (
-            row * ((left > SPANNED_SQUARE) / np.sqrt(np.maximum(left, SPANNED_SQUARE)))[:, None]
-        )
-    return whitener
-
-
 class Frozen(Quadratic):
     """The projection on columns that were chosen by looking at the outcome."""
 
@@ -230,12 +140,12 @@ class Frozen(Quadratic):
         self.name = f"{rule} (frozen)"
         columns: Floats = problem.tested @ unit_columns(problem.coordinates)
         if rule == "lasso":
-            self._chosen = _lasso_support(problem.e, columns, problem.draws.seed)
+            self._chosen = _cross_validated_support(problem.e, columns, problem.draws.seed)
         else:
             chooser = Screening if rule == "sis" else Maximum
             self._chosen = chooser(problem, studentizer, options).selected()
         columns = columns[:, self._chosen]
-        if not len(self._chosen):
+        if not len(self._chosen):  # fall back on the constant
             ones = np.full(len(columns), len(columns) ** -0.5)
             columns = problem.nuisance.residualize(ones)[:, None]
         basis = thin_svd(columns)[0]
@@ -246,19 +156,114 @@ class Frozen(Quadratic):
         return self._chosen
 
 
-def _lasso_support(e: Floats, columns: Floats, seed: int) -> Ints:
+def _first_argmax(sizes: Floats) -> Ints:
+    """Return the place of each row's largest entry. The first wins a tie, whatever the rounding."""
+    return np.argmax(sizes >= sizes.max(axis=1, keepdims=True) - SELECTION_TIE, axis=1)
+
+
+def _whitener(grams: Floats) -> Floats:
+    """Return W for each Gram matrix, such that ``W @ columns`` has orthonormal or zero rows."""
+    count, size, _ = grams.shape
+    whitener = np.zeros((count, size, size))
+    for j in range(size):
+        earlier = whitener[:, :j]
+        overlaps = np.einsum("bik,bk->bi", earlier, grams[:, j])
+        remainder = grams[:, j, j] - np.einsum("bi,bi->b", overlaps, overlaps)
+        row = -np.einsum("bi,bik->bk", overlaps, earlier)
+        row[:, j] = 1.0
+        whitener[:, j] = row * inverse_root(remainder)[:, None]
+    return whitener
+
+
+def lasso_path_supports(targets: Floats, columns: Floats, size: int) -> Ints:
+    """Follow each target's lasso path until `size` columns are active, and return those columns.
+
+    This is least angle regression with the lasso's dropping rule (Efron, Hastie, Johnstone and
+    Tibshirani, 2004), for many targets at once. scikit-learn solves one target in each call, which
+    is too slow for thousands of draws. `columns` holds each unit-length column as a row, and a last
+    row of zeros for the slots (-1) that stay empty if the path ends early.
+    """
+    supports = np.full((len(targets), size), -1, dtype=np.intp)
+    correlations = targets @ columns.T
+    first = _first_argmax(np.abs(correlations))
+    penalty = np.abs(correlations[np.arange(len(targets)), first])
+    supports[:, 0] = np.where(penalty > SELECTION_TIE, first, -1)
+
+    running = np.flatnonzero((penalty > SELECTION_TIE) & (size > 1))
+    correlations, penalty = correlations[running], penalty[running]
+    coefficients = np.zeros((len(running), size))
+    for _ in range(20 * size):  # the limit stops any cycling on tied data
+        if not len(running):
+            break
+        each, active = np.arange(len(running)), supports[running]
+        rates, slopes = _direction(columns, active, correlations)
+        entering, to_enter = _next_entry(correlations, slopes, penalty, active)
+        with np.errstate(all="ignore"):
+            to_zero = np.where(coefficients * rates < 0, -coefficients / rates, np.inf)
+        leaving = to_zero.argmin(axis=1)
+        drops = to_zero[each, leaving] < to_enter
+        step = np.minimum(np.where(drops, to_zero[each, leaving], to_enter), penalty)
+
+        coefficients += step[:, None] * rates
+        slopes *= step[:, None]
+        correlations -= slopes
+        penalty = penalty - step
+        ended = penalty <= END_OF_PATH
+        slot = np.where(drops, leaving, np.argmax(active < 0, axis=1))
+        active[each, slot] = np.where(ended, active[each, slot], np.where(drops, -1, entering))
+        coefficients[each, slot] = 0.0
+        supports[running] = active
+        continues = ~ended & (active < 0).any(axis=1)
+        if not continues.all():
+            running, penalty = running[continues], penalty[continues]
+            correlations, coefficients = correlations[continues], coefficients[continues]
+    return supports
+
+
+def _direction(columns: Floats, active: Ints, correlations: Floats) -> tuple[Floats, Floats]:
+    """Return how coefficients rise and correlations fall as the penalty falls by one."""
+    chosen = columns[active]
+    grams = chosen @ chosen.transpose(0, 2, 1)
+    slots = np.arange(active.shape[1])
+    grams[:, slots, slots] = 1.0 + CANCELLED
+    signs = np.sign(np.take_along_axis(correlations, active, axis=1))
+    rates = np.linalg.solve(grams, signs[:, :, None])
+    return rates[:, :, 0], (rates.transpose(0, 2, 1) @ chosen)[:, 0] @ columns.T
+
+
+def _next_entry(
+    correlations: Floats, slopes: Floats, penalty: Floats, active: Ints
+) -> tuple[Ints, Floats]:
+    """Return the column whose correlation next reaches the active ones', and the step to it."""
+    # As the penalty falls to zero a correlation tends to `final`, so it enters with that sign,
+    # at the penalty |final| / (1 - sign * slope).
+    final = correlations - penalty[:, None] * slopes
+    closing = 1 - np.sign(final) * slopes
+    entries = np.abs(final, out=final)
+    entries[entries < SELECTION_TIE] = 0.0  # columns that the active ones span
+    entries /= np.maximum(closing, SELECTION_TIE, out=closing)
+    np.put_along_axis(entries, active, -1.0, axis=1)
+    entering = _first_argmax(entries)
+    return entering, np.maximum(penalty - entries[np.arange(len(penalty)), entering], 0.0)
+
+
+def _cross_validated_support(e: Floats, columns: Floats, seed: int) -> Ints:
     n = len(e)
     if n < 2 or not e.any():
         return np.zeros(0, dtype=np.intp)
     order = np.random.default_rng(seed).permutation(n)
-    penalties = (np.abs(e @ columns).max() or 1.0) * np.geomspace(1, 0.02, 25)
+    fractions = np.geomspace(1, FROZEN_LASSO_MIN_PENALTY, FROZEN_LASSO_PENALTIES)
+    penalties = (np.abs(e @ columns).max() or 1.0) * fractions
     path = {"alphas": penalties, "fit_intercept": False, "precompute": False}
     coefficients = cross_validated_lasso(e * n**0.5, columns * n**0.5, order, **path)
     return np.flatnonzero(np.abs(coefficients) > ZERO_CORRELATION)
 
 
 def cross_validated_lasso(target: Floats, X: Floats, order: np.ndarray, **path: Any) -> Floats:
-    """Return the coefficients at the least ten-fold error. `path` goes to ``LassoCV``."""
+    """Return the lasso's coefficients at the least cross-validated error.
+
+    The folds are consecutive rows in the given `order`, and `path` goes to ``LassoCV``.
+    """
     from sklearn import config_context
     from sklearn.linear_model import LassoCV
 
@@ -269,7 +274,7 @@ def cross_validated_lasso(target: Floats, X: Floats, order: np.ndarray, **path: 
 
 @contextmanager
 def quiet_solver() -> Iterator[None]:
-    """Hide the solver's complaint on nearly collinear columns, where any of them serves."""
+    """Hide the solver's warning on nearly collinear columns, where any of them serves as well."""
     from sklearn.exceptions import ConvergenceWarning
 
     with warnings.catch_warnings():

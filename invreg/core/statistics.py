@@ -1,10 +1,9 @@
-"""Projection and ridge: statistics of the form ``|L'v|^2``.
+"""The choice of a statistic for step 3 of `signflip`, and the statistics that select no columns.
 
-A statistic that the user supplies.
-
-Several statistics on the same draws, combined through their ranks.
-
-The test statistics, and the choice among them.
+`signflip` has the projection, which is the default for a few tested columns. `Ridge` is the default
+for many, where a projection would fit every draw about equally well. `Adaptive` combines several
+statistics through their ranks among the same draws, and `UserFunction` wraps the user's own. Those
+that select columns are in `selecting`.
 """
 
 from dataclasses import replace
@@ -39,49 +38,32 @@ from invreg.core.tolerances import (
 )
 from invreg.exceptions import InvregError
 
+# The default statistic is the projection up to this fraction of the degrees of freedom. TUNED
+PROJECTION_MAX_DF_FRACTION = 0.25
+# The adaptive statistic's small penalty is this fraction of the least squared singular value. TUNED
+ADAPTIVE_SMALL_PENALTY = 0.5
+
 
 class Ridge(Quadratic):
-    """The squared length of the fitted values of a ridge regression of v."""
+    """The squared length of the fitted values from a ridge regression of v, as in equation (7)."""
 
     name = "ridge"
 
     def __init__(self, problem: NullProblem, studentizer: Studentizer, options: StatisticOptions):
-        axes, squares = spectrum(problem, options.standardize)
+        axes, squares = _spectrum(problem, options.standardize)
         penalty = squares.mean() if options.ridge == "auto" else float(options.ridge)
         shrinkage = squares / (squares + penalty)
         unit = float(shrinkage[0])
         super().__init__(problem, studentizer, options, axes * (shrinkage / unit))
         self.unit = unit
         if problem.rank == problem.df:
-            # With almost no shrinkage every draw has nearly the same length.
+            # With almost no shrinkage all draws give nearly one value, so ties must be closer.
             spread = 1 - (shrinkage[-1] / unit) ** 2
             self.tolerance = TIE * max(LEAST_TIE_FACTOR, float(spread))
 
 
-def spectrum(problem: NullProblem, standardize: bool) -> tuple[Floats, Floats]:
-    """Return U and d squared, for the tested columns as given or at unit mean square."""
-    coordinates = problem.coordinates
-    if standardize:
-        coordinates = unit_columns(coordinates) * np.sqrt(problem.n_rows)
-    rotation, singular = left_svd(coordinates)
-    # The first axis keeps the column's sign, for one-sided tests.
-    if rotation.shape == (1, 1):
-        rotation = np.ones((1, 1))
-    return problem.tested @ rotation, np.maximum(singular, singular[0] / HUGE_RATIO) ** 2
-
-
-def merge_ties(e: Floats) -> Floats:
-    """Make equal again the magnitudes that differ only by rounding, which ranks would notice."""
-    order = np.argsort(np.abs(e))
-    sizes = np.append(0.0, np.abs(e)[order])
-    is_new = np.append(True, np.diff(sizes) > ROUNDING * sizes[-1])
-    merged = np.empty(len(e))
-    merged[order] = sizes[is_new][np.cumsum(is_new) - 1][1:]
-    return np.sign(e) * merged
-
-
 class UserFunction(Statistic):
-    """``f(v, X)``, called once for each draw, with v in the outcome's units."""
+    """The user's ``f(v, X)``, which is called once for each draw, with v in the outcome's units."""
 
     is_slow = True
     is_sum_of_squares = has_large_sample_theory = False
@@ -91,7 +73,7 @@ class UserFunction(Statistic):
         assert callable(options.statistic)
         self._function = options.statistic
         self.name = getattr(options.statistic, "__name__", type(options.statistic).__name__)
-        self.e, self._length = merge_ties(problem.e), problem.length
+        self.e, self._length = _merge_ties(problem.e), problem.length
         self._columns = problem.columns
 
     def evaluate(self, block: VectorBlock) -> Floats:
@@ -111,7 +93,10 @@ class UserFunction(Statistic):
 
 
 class Adaptive(Statistic):
-    """Minus the log of a weighted harmonic mean of the parts' p-values."""
+    """Minus the log of a weighted harmonic mean of the p-values of several statistics.
+
+    Its parts are ridge with a small and with the default penalty, the `Maximum`, and signed ranks.
+    """
 
     name = "adaptive"
     slack = USER_SLACK  # it may be zero but for rounding, on any scale
@@ -119,33 +104,30 @@ class Adaptive(Statistic):
 
     def __init__(self, problem: NullProblem, studentizer: Studentizer, options: StatisticOptions):
         super().__init__(problem, studentizer, options)
-        self.e = merge_ties(problem.e)
-        axes, squares = spectrum(problem, standardize=False)
-        small = axes * (squares / (squares + squares[-1] / 2))
-        axes, squares = spectrum(problem, options.standardize)
+        self.e = _merge_ties(problem.e)
+        axes, squares = _spectrum(problem, standardize=False)
+        small = axes * (squares / (squares + squares[-1] * ADAPTIVE_SMALL_PENALTY))
+        axes, squares = _spectrum(problem, options.standardize)
         middle = axes * (squares / (squares + squares.mean()))
+        setup = problem, studentizer, options
         self._parts: list[tuple[float, Statistic]] = [
-            (
-                heuristics.ADAPTIVE_SMALL_RIDGE_WEIGHT,
-                Quadratic(problem, studentizer, options, small),
-            ),
-            (heuristics.ADAPTIVE_MAXIMUM_WEIGHT, Maximum(problem, studentizer, options)),
+            (heuristics.ADAPTIVE_SMALL_RIDGE_WEIGHT, Quadratic(*setup, small)),
+            (heuristics.ADAPTIVE_MAXIMUM_WEIGHT, Maximum(*setup)),
         ]
         # Ranks of residuals stand in for ranks of errors only when the test is exact, and are the
         # same in every draw only if the group keeps magnitudes.
         if problem.exact and problem.draws.keeps_magnitudes:
-            self._parts.append(
-                (heuristics.ADAPTIVE_RANKS_WEIGHT, _SignedRanks(problem, studentizer, options))
-            )
+            self._parts.append((heuristics.ADAPTIVE_RANKS_WEIGHT, _SignedRanks(*setup)))
         rest = 1 - sum(weight for weight, _ in self._parts)
-        self._parts.append((rest, Quadratic(problem, studentizer, options, middle)))
+        self._parts.append((rest, Quadratic(*setup, middle)))
         self.loadings = self._parts[0][1].loadings
         self.width = max(part.width for _, part in self._parts)
 
     def leverages(self) -> Floats | None:
-        """The parts share their draws, so a unit is guarded if any part needs that."""
-        shares = [found for _, part in self._parts if (found := part.leverages()) is not None]
-        return np.max(shares, axis=0) if shares else None
+        """The parts use the same draws, so a unit is guarded if any part needs that."""
+        by_part = [part.leverages() for _, part in self._parts]
+        known = [leverages for leverages in by_part if leverages is not None]
+        return np.max(known, axis=0) if known else None
 
     def evaluate(self, block: VectorBlock) -> Floats:
         return np.column_stack([part.evaluate(block) for _, part in self._parts])
@@ -153,20 +135,22 @@ class Adaptive(Statistic):
     def combine(self, observed: Floats, null: Floats, draws: Draws) -> tuple[float, Floats]:
         total = np.zeros(1 + len(null))
         for j, (weight, _) in enumerate(self._parts):
-            pool = np.append(observed[:, j], null[:, j])[draws.enumerated :]
-            pool.sort()
+            # A whole group already holds the data, as its identity.
+            reference = np.append(observed[:, j], null[:, j])[1 if draws.enumerated else 0 :]
+            reference.sort()
             pieces = [observed[:, j], *np.split(null[:, j], range(WINDOW, len(null), WINDOW))]
             done = 0
             for values in pieces:
-                at_least = len(pool) - np.searchsorted(pool, lowered(values))
-                total[done : done + len(values)] += weight * len(pool) / np.maximum(at_least, 1)
+                n_at_least = len(reference) - np.searchsorted(reference, lowered(values))
+                weighted_inverse = weight * len(reference) / np.maximum(n_at_least, 1)
+                total[done : done + len(values)] += weighted_inverse
                 done += len(values)
         combined = np.log(total, out=total)
         return float(combined[0]), combined[1:]
 
 
 class _SignedRanks(Statistic):
-    """Ridge on signed ranks with rows of unit length, which no outlier in y or X can sway."""
+    """Ridge of signed ranks on rows of unit length, which is robust to outliers in y and in X."""
 
     def __init__(self, problem: NullProblem, studentizer: Studentizer, options: StatisticOptions):
         super().__init__(problem, studentizer, options)
@@ -176,10 +160,9 @@ class _SignedRanks(Statistic):
         columns = problem.nuisance.residualize(rows).T
         axes, singular = left_svd(columns)
         squares = singular[: problem.rank] ** 2
-        self._loadings = axes[:, : problem.rank] * (
-            squares / (squares + squares.mean() + ZERO_SQUARE_FROM_GRAM)
-        )
-        self._sizes = np.sort(np.abs(merge_ties(problem.e)))
+        shrinkage = squares / (squares + squares.mean() + ZERO_SQUARE_FROM_GRAM)
+        self._loadings = axes[:, : problem.rank] * shrinkage
+        self._sizes = np.sort(np.abs(_merge_ties(problem.e)))
 
     def evaluate(self, block: VectorBlock) -> Floats:
         sizes = np.abs(block.vectors)
@@ -194,7 +177,7 @@ STATISTICS: dict[str, type[Statistic]] = {
 
 
 def statistic_class(options: StatisticOptions, rank: int, df: int) -> type[Statistic]:
-    """Resolve the options, for `rank` tested directions among `df` that Z leaves."""
+    """Return the statistic that the options ask for, with `rank` tested directions among `df`."""
     if not options.reselect:
         if options.statistic not in ("auto", "lasso", "sis", "max"):
             raise InvregError(
@@ -204,17 +187,18 @@ def statistic_class(options: StatisticOptions, rank: int, df: int) -> type[Stati
     if callable(options.statistic):
         return UserFunction
     if options.statistic == "auto":
-        return Projection if options.ridge == "auto" and rank <= max(1, df / 4) else Ridge
+        max_rank = max(1, df * PROJECTION_MAX_DF_FRACTION)
+        return Projection if options.ridge == "auto" and rank <= max_rank else Ridge
     return STATISTICS[options.statistic]
 
 
 def resolve_statistic(
     options: StatisticOptions, split: NullSplit, df: int
 ) -> tuple[type[Statistic], NullSplit]:
-    """Choose the statistic for a split, and free the default from how factors were coded.
+    """Choose a split's statistic, so that the default does not depend on how factors are coded.
 
     Ridge depends on the columns, not just on their span, and so on each reference level. The
-    default gives it an orthonormal basis of each categorical term instead, on which it does not.
+    default gives it an orthonormal basis of each categorical term instead, which removes that.
     """
     kind = statistic_class(options, split.rank, df)
     if kind is not Ridge or (options.statistic, options.ridge) != ("auto", "auto"):
@@ -225,6 +209,31 @@ def resolve_statistic(
     if len(split.codings) == 1 and len(coded) == split.columns.shape[1]:
         return Projection, split
     bases = [thin_svd(unit_columns(split.columns[:, coding]))[0] for coding in split.codings]
-    # The root of df gives them about unit mean square, should ridge not standardise.
+    # The root of df gives the bases about unit mean square, in case ridge does not standardise.
     columns = np.hstack([np.delete(split.columns, coded, axis=1), np.sqrt(df) * np.hstack(bases)])
     return kind, replace(split, columns=columns, codings=())
+
+
+def _spectrum(problem: NullProblem, standardize: bool) -> tuple[Floats, Floats]:
+    """Return the left singular vectors of MX and its squared singular values.
+
+    With `standardize`, the columns of MX are first scaled to a mean square of one.
+    """
+    coordinates = problem.coordinates
+    if standardize:
+        coordinates = unit_columns(coordinates) * np.sqrt(problem.n_rows)
+    rotation, singular = left_svd(coordinates)
+    # A single column keeps its sign, which one-sided tests need.
+    if rotation.shape == (1, 1):
+        rotation = np.ones((1, 1))
+    return problem.tested @ rotation, np.maximum(singular, singular[0] / HUGE_RATIO) ** 2
+
+
+def _merge_ties(e: Floats) -> Floats:
+    """Equalise the magnitudes that differ only by rounding, so that they share a rank."""
+    order = np.argsort(np.abs(e))
+    sizes = np.append(0.0, np.abs(e)[order])
+    is_new = np.append(True, np.diff(sizes) > ROUNDING * sizes[-1])
+    merged = np.empty(len(e))
+    merged[order] = sizes[is_new][np.cumsum(is_new) - 1][1:]
+    return np.sign(e) * merged

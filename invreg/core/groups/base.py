@@ -1,6 +1,8 @@
-"""What every group offers to the tests.
+"""`Draws`, which is all that a test knows of a group, and the draws from a user's own `Group`.
 
-A group that the user supplies.
+A draw is one element g of step 4 in `signflip`. A small group is enumerated, and a large one is
+sampled. Draws are made on demand, a range at a time, so they need not fit in memory, and neither
+the ranges nor the number of threads can change a result.
 """
 
 import copy
@@ -18,26 +20,25 @@ from invreg.core.tolerances import ORTHOGONAL, ROUNDING
 from invreg.exceptions import InvregError
 
 BLOCK_CELLS = 1 << 17  # floats in a block of draws: about the size of a core's cache
-# With more draws than the first, they are worked through in windows of the second.
+# If there are more than MOST_HELD draws, they are processed in windows of WINDOW draws.
 MOST_HELD, WINDOW = 10_000_000, 1 << 20
 HUGE = 1 << 90  # sizes are capped here; no run would ever draw the identity of such a group
+N_PROBES = 64  # the random elements on which a property of the whole group is checked
 
 
 class Draws(ABC):
-    """A numbered list of group elements. Element i depends on the seed and on i alone.
+    """A numbered list of group elements, in which element i depends on the seed and on i alone.
 
-    A subclass says what it can do through these attributes. Nothing else asks for its class.
+    A subclass declares what it can do through these attributes, so tests need not know its class.
     """
 
     is_group = True  # if not, no test is exact
     has_negation = False  # whether minus the identity is in the group
     flips_units = False  # whether any unit can change sign on its own
-    exchanges_rows = False  # whether one row can stand in for another
+    exchanges_rows = False  # whether the rows are exchangeable
     moves_rows = False  # whether a row's value can end up in another row
-    fixes_means = False  # whether it has `fixed_part`
-    has_signed_sums = (
-        False  # whether it only multiplies each unit by a number, with `signs` and `sums`
-    )
+    fixes_means = False  # whether it leaves means unchanged, and so has `fixed_part`
+    has_signed_sums = False  # whether it only multiplies units by numbers, and so has `signs`
     has_shifted_sums = False  # whether it has `shifted_sums`
     keeps_magnitudes = True  # whether the absolute values stay the same, in some order
     has_large_sample_theory = True  # whether a test that is not exact is asymptotically valid
@@ -45,7 +46,7 @@ class Draws(ABC):
     sampler = "independent"
     sums_cost_little = False  # whether `sums` costs the units plus the draws, not their product
 
-    _live: Bools | None = None  # the units that have a residual, unless all do
+    _live: Bools | None = None  # the units whose residuals are not all zero; None for every unit
     _window: tuple[int, int] | None = None  # the range of draws that this object stands for
 
     def __init__(self, n_rows: int, clusters: Units | None, seed: int, n_resamples: int):
@@ -56,6 +57,7 @@ class Draws(ABC):
 
     @property
     def enumerated(self) -> bool:
+        """Whether the draws are the whole group, with each element once."""
         return self.size is not None and self.size <= self.n_resamples + 1
 
     @property
@@ -67,11 +69,11 @@ class Draws(ABC):
     @property
     def n_identities(self) -> int:
         """How many elements tie with the data in every two-sided test."""
-        return 1 + self.has_negation
+        return 2 if self.has_negation else 1
 
     @abstractmethod
     def _size(self, n_units: int) -> int | None:
-        """The number of elements if `n_units` change sign, up to HUGE; None if it is unknown."""
+        """Return the group's size, up to HUGE, if `n_units` can change sign; None if unknown."""
 
     @abstractmethod
     def transform(self, vectors: Floats, start: int, stop: int) -> Floats:
@@ -93,27 +95,28 @@ class Draws(ABC):
         raise NotImplementedError
 
     def sums(self, terms: Floats) -> Iterator[tuple[int, int, Floats]]:
-        """Yield ranges of draws, with the signed sum of each row of (rows, units) `terms`."""
-        raise NotImplementedError
+        """Yield ranges of draws, with the signed sum of each row of (sums, units) `terms`."""
+        for start, stop in self.blocks(max(terms.shape)):
+            yield start, stop, terms @ self.signs(start, stop).T
 
     def pools(self) -> Units:
-        """Return sets of rows that share their sign in every draw. `sums` also takes these."""
+        """Return sets of rows that have the same sign in every draw, which `sums` also takes."""
         return self.units
 
     def shifted_sums(self, moved: Floats, fixed: Floats) -> Floats:
-        """Return the (moved, fixed, draws) inner products of rows, the first kind transformed."""
+        """Return each ``(g moved_i)' fixed_j``, as a (moved, fixed, draws) array."""
         raise NotImplementedError
 
     def transformer(self, start: int, stop: int) -> Callable[[Floats], Floats]:
-        """Return `transform` for a range of draws, which are then drawn once only."""
+        """Return `transform` for a range of draws, which are made once for all of its calls."""
         return lambda vectors: self.transform(vectors, start, stop)
 
     def window(self, start: int, stop: int) -> "Draws":
         """Return a range of the draws, numbered from zero, to bound the memory of a long run."""
-        return self._changed(_window=(start, min(stop, self.count)))
+        return self._copy_with(_window=(start, min(stop, self.count)))
 
     def in_windows(self, compute: Callable[["Draws"], Floats]) -> Floats:
-        """Return one value for each draw, without holding more than that for all of them."""
+        """Compute one value for each draw, a window at a time if the draws are very many."""
         if self.count <= MOST_HELD:
             return compute(self)
         values = np.empty(self.count)
@@ -121,37 +124,37 @@ class Draws(ABC):
             values[start : start + WINDOW] = compute(self.window(start, start + WINDOW))
         return values
 
-    def _numbers(self, start: int, stop: int) -> tuple[int, int]:
-        """Return a range's place among all the draws."""
+    def _absolute_range(self, start: int, stop: int) -> tuple[int, int]:
+        """Convert a range within this window to a range among all the draws."""
         offset = self._window[0] if self._window else 0
         return offset + start, offset + stop
 
     def on_units(self, units: Units) -> "Draws":
-        """Return the same signed sums, for the same units on other rows."""
-        return self._changed(n_rows=units.n_rows, clusters=units, units=units)
+        """Return draws that give the same units the same signs, where the units have other rows."""
+        return self._copy_with(n_rows=units.n_rows, clusters=units, units=units)
 
     def first(self, n_resamples: int) -> "Draws":
-        """Return no more than about this many of the draws."""
-        return self if n_resamples >= self.count else self._changed(n_resamples=n_resamples)
+        """Return at most about `n_resamples` draws from the same group and seed."""
+        return self if n_resamples >= self.count else self._copy_with(n_resamples=n_resamples)
 
     def afresh(self, seed: int) -> "Draws":
-        """Return as many draws from the same group, by another seed."""
-        return self._changed(seed=seed)
+        """Return as many draws from the same group, made from another seed."""
+        return self._copy_with(seed=seed)
 
     def on_live_units(self, live: Bools) -> "Draws":
-        """Return the same draws, knowing that only the `live` units have any residual."""
-        return self._changed(_live=live)
+        """Return the same draws, given that the residuals are zero outside the `live` units."""
+        return self._copy_with(_live=live)
 
     @property
     def live_size(self) -> int | None:
-        """The number of elements that differ on the units with a residual."""
+        """The number of elements that differ from one another on the live units."""
         return self.size if self._live is None else self._size(int(self._live.sum()))
 
     @property
     def _live_units(self) -> Bools:
         return np.ones(self.units.count, dtype=bool) if self._live is None else self._live
 
-    def _changed(self, **attributes: Any) -> "Draws":
+    def _copy_with(self, **attributes: Any) -> "Draws":
         changed = copy.copy(self)
         vars(changed).pop("identities", None)
         for name, value in attributes.items():
@@ -160,7 +163,10 @@ class Draws(ABC):
 
     def blocks(self, width: int, at_most: int = HUGE) -> Iterator[tuple[int, int]]:
         """Cut the draws into ranges, given how many floats each draw needs."""
-        step = min(self._block_length(width), at_most)
+        return self.ranges(min(self._block_length(width), at_most))
+
+    def ranges(self, step: int) -> Iterator[tuple[int, int]]:
+        """Cut the draws into ranges of `step` draws."""
         for start in range(0, self.count, step):
             yield start, min(start + step, self.count)
 
@@ -184,6 +190,7 @@ class Draws(ABC):
         return positions, signs[positions].astype(float)
 
     def _identity_signs(self) -> Ints:
+        """Return 1 or -1 for each draw that is plus or minus the identity, and 0 for the others."""
         probe = np.random.default_rng(0).uniform(1, 2, self.n_rows)
         signs, live = np.zeros(self.count, dtype=np.intp), self._live_units[self.units.codes]
         for start, stop in self.blocks(self.n_rows):
@@ -198,10 +205,10 @@ class Draws(ABC):
         The elements that preserve a subspace form a subgroup. If it is not the whole group it
         is at most half of it, so 64 random elements miss that with chance 2**-64.
         """
-        return self._changed(seed=0, n_resamples=64, _window=None)
+        return self._copy_with(seed=0, n_resamples=N_PROBES, _window=None)
 
     def _stream(self, *branch: int) -> np.random.SeedSequence:
-        """Keep the draws unrelated to data that the user simulated from the same seed."""
+        """Return a random stream that is unrelated to data simulated from the same seed."""
         return np.random.SeedSequence(self.seed, spawn_key=(0x696E76, *branch))
 
 
@@ -272,7 +279,7 @@ class CustomDraws(Draws):
         listing = getattr(group, "elements", None)
         self._elements = list(islice(listing(n_rows), n_resamples + 2)) if listing else []
         super().__init__(n_rows, clusters, seed, n_resamples)
-        self._probe()
+        self._inspect_elements()
         self.has_negation = self.enumerated and bool((self.identities[1] < 0).any())
         if self.enumerated and not (self.identities[1] > 0).any():
             raise InvregError(
@@ -291,7 +298,7 @@ class CustomDraws(Draws):
         return str(getattr(self._group, "description", default))
 
     def transform(self, vectors: Floats, start: int, stop: int) -> Floats:
-        start, stop = self._numbers(start, stop)
+        start, stop = self._absolute_range(start, stop)
         moved = np.empty((len(vectors), stop - start, self.n_rows))
         for i in range(start, stop):
             if self.enumerated:
@@ -308,12 +315,12 @@ class CustomDraws(Draws):
                 moved[j, i - start] = image
         return moved
 
-    def _probe(self) -> None:
+    def _inspect_elements(self) -> None:
         """Check that the elements are orthogonal maps, and learn what they do to rows."""
         first, second = np.random.default_rng(0).standard_normal((2, self.n_rows))
         vectors = np.array([first, second, first + second])
         probes = self.probes()
-        for i in range(min(probes.count, 64)):
+        for i in range(min(probes.count, N_PROBES)):
             images = probes.transform(vectors, i, i + 1)[:, 0]
             if not np.allclose(images @ images.T, vectors @ vectors.T, ORTHOGONAL, ORTHOGONAL):
                 raise InvregError(

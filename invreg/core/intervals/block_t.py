@@ -15,11 +15,9 @@ from itertools import pairwise
 import numpy as np
 
 from invreg._typing import Floats
-from invreg.core.intervals.curves import quadratic_roots
+from invreg.core.intervals.curves import Pieces, quadratic_roots, union
 from invreg.core.tolerances import HUGE_RATIO, ROUNDING
 from invreg.storage import Stored
-
-Pieces = list[tuple[float, float]]
 
 
 def tail_bound(t: Floats | float, q: int) -> Floats:
@@ -51,7 +49,7 @@ def t_statistics(scores: Floats) -> Floats:
     """Return the t statistics of scores along the last axis; infinite if they are all equal."""
     mean, spread = scores.mean(axis=-1), scores.std(axis=-1, ddof=1)
     spread = np.where(spread > ROUNDING * np.abs(mean), spread, 0.0)
-    return _t(mean, spread, scores.shape[-1])
+    return _t_ratio(mean, spread, scores.shape[-1])
 
 
 def pvalues_of(t: Floats, q: int, alternative: str = "two-sided") -> Floats:
@@ -68,10 +66,9 @@ def pvalues_of(t: Floats, q: int, alternative: str = "two-sided") -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class BlockTFunction(Stored, kind="BlockTFunction"):
-    """At the null value b, the scores are ``scores - (b - estimate) * slopes``.
+    """An `Invertible` t-test, whose scores at a null b are ``scores - (b - estimate) * slopes``.
 
-    The slopes are the weights; with instruments, they are the blocks' first stages. The members
-    are those of `Invertible`.
+    The slopes are the weights. With instruments, they are the blocks' first stages.
     """
 
     estimate: float
@@ -88,11 +85,11 @@ class BlockTFunction(Stored, kind="BlockTFunction"):
         mean = float(np.average(estimates, weights=weights))
         gaps = estimates - mean
         is_tied = np.abs(gaps).max() <= max(noise, ROUNDING * abs(mean))
-        return cls(mean, weights * gaps * (not is_tied), weights, noise)
+        return cls(mean, weights * gaps * (0.0 if is_tied else 1.0), weights, noise)
 
     @property
     def count(self) -> int:
-        return 0  # of draws
+        return 0  # it makes no draws
 
     def tied(self) -> float:
         return 0.0
@@ -119,17 +116,20 @@ class BlockTFunction(Stored, kind="BlockTFunction"):
         # |t| equals its critical value at the roots of a quadratic, as in Fieller's interval.
         form = np.outer(means, means) - critical**2 / (q * (q - 1)) * deviations @ deviations.T
         with np.errstate(all="ignore"):
-            roots = quadratic_roots(form[0, :1], 2 * form[0, 1:], form[1, 1:]).ravel()
-            roots = roots if critical else -means[:1] / means[1]
+            if critical:
+                roots = quadratic_roots(form[0, :1], 2 * form[0, 1:], form[1, 1:]).ravel()
+            else:  # only the sign of t matters
+                roots = -means[:1] / means[1]
         cuts = np.unique([0.0, *roots[np.isfinite(roots)]])
         beyond = 1 + 2 * np.abs(cuts).max()
         probes = np.array([-beyond, *(cuts[:-1] + cuts[1:]) / 2, beyond, 0.0])
         *inside, at_estimate = pvalues_of(self._t_at(probes), q, alternative) > alpha
-        stretches = list(pairwise([-np.inf, *cuts, np.inf]))
-        steps = [stretch for stretch, kept in zip(stretches, inside, strict=True) if kept]
-        steps += [(0.0, 0.0)] if at_estimate else []
+        segments = list(pairwise([-np.inf, *cuts, np.inf]))
+        steps = [segment for segment, kept in zip(segments, inside, strict=True) if kept]
+        if at_estimate:
+            steps.append((0.0, 0.0))
         ends = self.estimate - self._unit * np.array(steps).reshape(-1, 2)
-        return _joined([(float(high), float(low)) for low, high in ends])
+        return union([(float(high), float(low)) for low, high in ends])
 
     @property
     def _unit(self) -> float:
@@ -145,7 +145,7 @@ class BlockTFunction(Stored, kind="BlockTFunction"):
     def _t_at(self, steps: Floats) -> Floats:
         means, deviations = self._lines
         spread = (deviations[0] + steps[:, None] * deviations[1]).std(axis=1, ddof=1)
-        return _t(means[0] + steps * means[1], spread, len(self.scores))
+        return _t_ratio(means[0] + steps * means[1], spread, len(self.scores))
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,34 +166,27 @@ class BonferroniFunction(Stored, kind="BonferroniFunction"):
         return 0.0
 
     def statistics(self, value: float, alternative: str = "two-sided") -> tuple[Floats, Floats]:
-        found = (test.statistics(value, alternative) for test in self.tests)
-        return max(found, key=lambda pair: float(pair[0][0]))
+        by_test = (test.statistics(value, alternative) for test in self.tests)
+        return max(by_test, key=lambda pair: float(pair[0][0]))
 
     def pvalues(self, values: Floats, alternative: str = "two-sided") -> Floats:
         return bonferroni([test.pvalues(values, alternative) for test in self.tests])
 
     def confidence_set(self, alpha: float, alternative: str = "two-sided") -> Pieces:
         level = alpha / len(self.tests)
-        return reduce(_common, (test.confidence_set(level, alternative) for test in self.tests))
+        sets = [test.confidence_set(level, alternative) for test in self.tests]
+        return reduce(_intersection, sets)
 
 
 def bonferroni(pvalues: list[Floats]) -> Floats:
     return np.minimum(len(pvalues) * np.min(pvalues, axis=0), 1.0)
 
 
-def _t(mean: Floats, spread: Floats, q: int) -> Floats:
+def _t_ratio(mean: Floats, spread: Floats, q: int) -> Floats:
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.where(mean == 0, 0.0, np.sqrt(q) * mean / spread)
 
 
-def _joined(pieces: Pieces) -> Pieces:
-    joined: Pieces = []
-    for low, high in sorted(pieces):
-        touches = joined and low <= joined[-1][1]
-        joined.append((joined.pop()[0] if touches else low, high))
-    return joined
-
-
-def _common(first: Pieces, second: Pieces) -> Pieces:
+def _intersection(first: Pieces, second: Pieces) -> Pieces:
     overlaps = [(max(a, c), min(b, d)) for a, b in first for c, d in second]
     return [(low, high) for low, high in overlaps if low <= high]

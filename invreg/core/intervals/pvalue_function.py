@@ -1,8 +1,11 @@
-"""The test of one number at every null value, and its inversion.
+"""The test of one number at every null value, and the confidence set that inverts it.
 
-The larger of two tests' p-values, at every null value.
+`PValueFunction` takes step 5 of `signflip` along the whole line of null values, from the `Curves`
+of the draws and of the data. `LargerPValue` does so for the larger of several tests' p-values.
+`for_step_down` and `upper_tail` give the draws that multiple tests compare.
 
-The draws of several tests, as exact as comparing them needs, which spares screened ones.
+The draws' curves may be `ScreenedCurves`, in which most variances are only bounded. Every method
+here first evaluates those that could change its answer, so screening never changes a result.
 """
 
 from collections.abc import Iterator, Sequence
@@ -18,24 +21,26 @@ from invreg.core.groups.base import BLOCK_CELLS
 from invreg.core.intervals.curves import (
     Curves,
     CurvesOnDemand,
+    Pieces,
     count_crossings,
     multiply,
     quadratic_roots,
     quartic_roots,
+    union,
 )
 from invreg.core.signflip import at_least, pvalue_of
 from invreg.core.tolerances import HORIZON, HUGE_RATIO, LEAST_SCALE_SQUARE, TIE
 from invreg.storage import Stored
 
 _USUAL_LEVEL = 0.05
-_NEARBY = np.array([-0.1, 0.0, 0.1])  # shares of a band, by which an end may move as it is settled
-
+# An interval's end may move by about these fractions of the band's width as draws are evaluated.
+_NEARBY = np.array([-0.1, 0.0, 0.1])
+_NEIGHBOURS = np.arange(-3, 3)  # a margin on ranks, which may count the data as well as the draws
 _NO_LEVELS, _NO_RANKS = np.zeros(0), np.zeros(0, dtype=np.intp)
-_NEIGHBOURS = np.arange(-3, 3)  # a rank may count the data as well as the draws
 
 
 class Invertible(Protocol):
-    """What a table needs of the test of one number. `PValueFunction` describes the members."""
+    """The test of one number at every null value. `PValueFunction` describes the members."""
 
     @property
     def estimate(self) -> float: ...
@@ -49,15 +54,15 @@ class Invertible(Protocol):
 
     def pvalues(self, values: Floats, alternative: str = ...) -> Floats: ...
 
-    def confidence_set(self, alpha: float, alternative: str = ...) -> list[tuple[float, float]]: ...
+    def confidence_set(self, alpha: float, alternative: str = ...) -> Pieces: ...
 
 
 @dataclass(frozen=True, eq=False)
 class PValueFunction(Stored, kind="PValueFunction"):
-    """Every draw's statistic for ``e = r + t u``, with r and u at right angles and of length 1.
+    """Every draw's statistic for ``e = r + t u``, where r and u are orthonormal.
 
-    u is whichever direction the residuals move in as the null value changes: the tested column,
-    or an instrumented one. The null value b is at ``t = (estimate - b) / unit``.
+    u is the direction in which the residuals move as the null value changes: the tested column, or
+    an instrumented one. The null value b is at ``t = (estimate - b) / unit``.
     """
 
     null: Curves | CurvesOnDemand
@@ -81,27 +86,27 @@ class PValueFunction(Stored, kind="PValueFunction"):
         return self.unit == 0
 
     def statistics(self, value: float, alternative: str = "two-sided") -> tuple[Floats, Floats]:
-        """Return the observed statistic and the draws' at one null value, large against it."""
+        """Return the data's and the draws' statistics at a null value. Large ones reject it."""
         if isinstance(self.null, ScreenedCurves):
-            self.null.whole()
+            self.null.evaluate(~self.null.evaluated)
         return self._statistics(value, alternative)
 
     def ordered_statistics(
         self, value: float, alternative: str, levels: Floats, ranks: Ints
     ) -> tuple[Floats, Floats]:
-        """Return `statistics`, in which a draw may be rough if that changes no comparison.
+        """Return `statistics`, with a draw left approximate if that changes no comparison.
 
-        Each draw is on the right side of each of `levels`. The draws of these `ranks`, which count
-        from zero at the largest, are exact, and every other draw is on the right side of them.
+        Each draw is on the correct side of each of `levels`. The draws of these `ranks`, which
+        count from zero at the largest, are exact, and every other is on the correct side of them.
         """
         if isinstance(null := self.null, ScreenedCurves):
             bounds = [f._statistics(value, alternative)[1] for f in self._extremes(null)]
             low, high = np.sort(bounds, axis=0)
             places = self.count - 1 - np.clip(ranks, 0, self.count - 1)
             starts, stops = (np.append(levels, np.sort(side)[places]) for side in (low, high))
-            # A draw's range meets a stretch unless it lies wholly below or above it.
+            # A draw's range overlaps a level's or a rank's, unless it is wholly below or above it.
             begun = np.searchsorted(np.sort(starts), high, side="right")
-            null.settle(begun > np.searchsorted(np.sort(stops), low))
+            null.evaluate(begun > np.searchsorted(np.sort(stops), low))
         return self._statistics(value, alternative)
 
     def _statistics(self, value: float, alternative: str) -> tuple[Floats, Floats]:
@@ -111,9 +116,9 @@ class PValueFunction(Stored, kind="PValueFunction"):
         return observed, null
 
     def tied(self) -> float:
-        """Return the share of draws that tie with the data whatever the null value."""
+        """Return the fraction of draws that tie with the data whatever the null value."""
         t = np.array([0.7310585786])  # an arbitrary point
-        self._settle_at(t, "two-sided")
+        self._evaluate_at(t, "two-sided")
         ties = (
             np.isclose(self.null[c].at(t), self.observed[c].at(t), TIE, 0) for c in self._chunks()
         )
@@ -132,33 +137,32 @@ class PValueFunction(Stored, kind="PValueFunction"):
 
     def pvalues(self, values: Floats, alternative: str = "two-sided") -> Floats:
         t = self._positions(values)[:, None]
-        self._settle_at(t[:, 0], alternative)
+        self._evaluate_at(t[:, 0], alternative)
         hits = np.zeros(len(t))
         step = max(1, BLOCK_CELLS // self.count)
         for chunk in self._chunks():
             for start in range(0, len(t), step):
-                counted = self._counts(alternative, chunk, t[start : start + step])
+                counted = self._is_extreme(alternative, chunk, t[start : start + step])
                 hits[start : start + step] += np.count_nonzero(counted, axis=1)
         return np.asarray(pvalue_of(hits, self.count, self.enumerated))
 
-    def confidence_set(
-        self, alpha: float, alternative: str = "two-sided"
-    ) -> list[tuple[float, float]]:
+    def confidence_set(self, alpha: float, alternative: str = "two-sided") -> Pieces:
         """Return the pieces of the set of null values with a p-value above `alpha`."""
         if self.perfect_fit:  # all values on one side of the estimate give the same statistics
             below, above = self.pvalues(np.array([-np.inf, np.inf]), alternative) > alpha
             return [(-np.inf if below else self.estimate, np.inf if above else self.estimate)]
-        self._settle_ends(alpha, alternative)
+        self._evaluate_ends(alpha, alternative)
         pieces = self._pieces(alpha, alternative)
         if not any(low <= 0 <= high for low, high in pieces):
             at_estimate = self.pvalues(np.array([self.estimate]), alternative)[0]
-            pieces += [(0.0, 0.0)] if at_estimate > alpha else []
+            if at_estimate > alpha:
+                pieces.append((0.0, 0.0))
         ends = self.estimate - self.unit * np.array(pieces).reshape(-1, 2)
         return sorted((float(high), float(low)) for low, high in ends)
 
-    def _pieces(self, alpha: float, alternative: str) -> list[tuple[float, float]]:
-        """Return the stretches of t with a p-value above `alpha`."""
-        roots, counts = partial(self._roots, alternative), partial(self._counts, alternative)
+    def _pieces(self, alpha: float, alternative: str) -> Pieces:
+        """Return the intervals of t with a p-value above `alpha`."""
+        roots, counts = partial(self._roots, alternative), partial(self._is_extreme, alternative)
 
         def is_inside(hits: Ints) -> Bools:
             return pvalue_of(hits, self.count, self.enumerated) > alpha
@@ -173,51 +177,53 @@ class PValueFunction(Stored, kind="PValueFunction"):
         return [replace(self, null=curves) for curves in null.extremes()]
 
     def _undecided(self, null: ScreenedCurves, t: Floats, alternative: str) -> Bools:
-        """Tell which draws may or may not count at some of the points t."""
+        """Tell for which draws the band leaves the comparison open at any of the points t."""
         first, second = self._extremes(null)
-        found, step = np.zeros(self.count, dtype=bool), max(1, BLOCK_CELLS // self.count)
+        undecided, step = np.zeros(self.count, dtype=bool), max(1, BLOCK_CELLS // self.count)
         for start in range(0, len(t), step):
             at = alternative, slice(None), t[start : start + step, None]
-            found |= (first._counts(*at) != second._counts(*at)).any(axis=0)
-        return found
+            undecided |= (first._is_extreme(*at) != second._is_extreme(*at)).any(axis=0)
+        return undecided
 
     def _near_ends(self, null: ScreenedCurves, alpha: float, alternative: str) -> Bools:
-        """Tell which draws are undecided about where the confidence set now seems to end."""
+        """Tell which draws are undecided near the ends of the approximate confidence set."""
         ends = np.ravel(self._pieces(alpha, alternative))
         points = np.outer(ends[np.isfinite(ends)], 1 + null.width * _NEARBY)
         return self._undecided(null, points.ravel(), alternative)
 
-    def _settle_at(self, t: Floats, alternative: str) -> None:
+    def _evaluate_at(self, t: Floats, alternative: str) -> None:
         """Make the counts at the points t exact."""
         if not isinstance(null := self.null, ScreenedCurves):
             return
         wanted = self._undecided(null, t, alternative)
-        if wanted.any() and not null.settled.any():  # most tables go on to ask for this interval
+        # Most tables go on to ask for the usual interval, and one pass over the draws serves both.
+        if wanted.any() and not null.evaluated.any():
             wanted |= self._near_ends(null, _USUAL_LEVEL, "two-sided")
-        null.settle(wanted)
+        null.evaluate(wanted)
 
-    def _settle_ends(self, alpha: float, alternative: str) -> None:
+    def _evaluate_ends(self, alpha: float, alternative: str) -> None:
         """Make the counts exact wherever the two extremes disagree on the confidence set."""
         if not isinstance(null := self.null, ScreenedCurves):
             return
-        if not null.settled.any() or (alpha, alternative) != (_USUAL_LEVEL, "two-sided"):
-            null.settle(self._near_ends(null, alpha, alternative))
+        if not null.evaluated.any() or (alpha, alternative) != (_USUAL_LEVEL, "two-sided"):
+            null.evaluate(self._near_ends(null, alpha, alternative))
         extremes = self._extremes(null)
-        # Sorted together, the two sets' ends pair up as the stretches that only one of them holds.
+        # Sorted together, the two sets' ends pair up as the intervals that only one of them holds.
         ends = np.sort([end for f in extremes for end in np.ravel(f._pieces(alpha, alternative))])
         doubtful = np.clip(ends, -HORIZON, HORIZON).reshape(-1, 2)
         doubtful = doubtful[doubtful[:, 0] < doubtful[:, 1]]
         if len(doubtful):
             wanted = self._undecided(null, doubtful.mean(axis=1), alternative)
-            roots = np.vstack([_equal_at(f.null[:], f.observed[:]) for f in extremes])
+            roots = np.vstack([_crossings(f.null[:], f.observed[:]) for f in extremes])
             for low, high in doubtful:
                 wanted |= ((low <= roots) & (roots <= high)).any(axis=0)
-            null.settle(wanted)
+            null.evaluate(wanted)
 
     def _chunks(self) -> Iterator[slice]:
         return (slice(start, start + BLOCK_CELLS) for start in range(0, self.count, BLOCK_CELLS))
 
     def _positions(self, values: Floats) -> Floats:
+        """Return the t of each null value."""
         gaps = self.estimate - values
         if self.perfect_fit:
             return np.sign(gaps) * (np.abs(gaps) > self.noise)
@@ -231,17 +237,16 @@ class PValueFunction(Stored, kind="PValueFunction"):
         side = 1 if alternative == "greater" else -1
         return side * observed.signed_root_at(t), side * null.signed_root_at(t)
 
-    def _counts(self, alternative: str, chunk: slice, t: Floats) -> Bools:
+    def _is_extreme(self, alternative: str, chunk: slice, t: Floats) -> Bools:
         observed, null = self._values(alternative, chunk, t)
-        # The shortcut is `at_least` for values that are not negative.
-        return (
-            null >= (1 - TIE) * observed if alternative == "two-sided" else at_least(null, observed)
-        )
+        if alternative == "two-sided":  # `at_least` reduces to this, as no value is negative
+            return null >= (1 - TIE) * observed
+        return at_least(null, observed)
 
     def _roots(self, alternative: str, chunk: slice) -> Floats:
-        """Return points that include all those where a draw can change sides."""
+        """Return points that include all those where a draw can cross the data."""
         null, observed = self.null[chunk], self.observed[chunk]
-        roots = _equal_at(null, observed)
+        roots = _crossings(null, observed)
         if alternative == "two-sided":
             return roots
         # Minus the identity changes sides at a double root, which a quartic can lose.
@@ -250,7 +255,7 @@ class PValueFunction(Stored, kind="PValueFunction"):
         return np.vstack([roots, np.broadcast_to(zero, roots.shape[1])])
 
 
-def _equal_at(null: Curves, observed: Curves) -> Floats:
+def _crossings(null: Curves, observed: Curves) -> Floats:
     """Return the t at which each draw's statistic equals the data's, less the tie tolerance."""
     if observed.bottom is None and null.has_sign:  # the quadratic is a product of two lines
         shrunk = np.sqrt(1 - TIE) * observed.top
@@ -261,22 +266,23 @@ def _equal_at(null: Curves, observed: Curves) -> Floats:
         gap = null.top - (1 - TIE) * observed.top
         return quadratic_roots(gap[0], 2 * gap[1], gap[2])
     step = float(np.sqrt(max(abs(observed.bottom[0, 0]), LEAST_SCALE_SQUARE)))  # a standard error
-    (top, bottom), (seen_top, seen_bottom) = null.polynomials(step), observed.polynomials(step)
-    left, right = multiply(seen_bottom, top), multiply((1 - TIE) * seen_top, bottom)
+    top, bottom = null.polynomials(step)
+    observed_top, observed_bottom = observed.polynomials(step)
+    left, right = multiply(observed_bottom, top), multiply((1 - TIE) * observed_top, bottom)
     roots = quartic_roots(left - right)
     if null.indefinite:  # where the two variances differ in sign
         roots = np.vstack([roots, quartic_roots(left + right)])
     return step * roots
 
 
-def hull(pieces: list[tuple[float, float]]) -> tuple[float, float]:
+def hull(pieces: Pieces) -> tuple[float, float]:
     """Return the smallest interval that holds the pieces; NaN if there are none."""
     return (pieces[0][0], pieces[-1][1]) if pieces else (np.nan, np.nan)
 
 
 @dataclass(frozen=True, eq=False)
 class LargerPValue(Stored, kind="LargerPValue"):
-    """It rejects where both tests do, so its confidence set is the union of theirs."""
+    """The largest p-value of several tests, whose confidence set is the union of theirs."""
 
     parts: tuple[Invertible, ...]
 
@@ -299,17 +305,9 @@ class LargerPValue(Stored, kind="LargerPValue"):
     def pvalues(self, values: Floats, alternative: str = "two-sided") -> Floats:
         return np.max([part.pvalues(values, alternative) for part in self.parts], axis=0)
 
-    def confidence_set(
-        self, alpha: float, alternative: str = "two-sided"
-    ) -> list[tuple[float, float]]:
-        union: list[tuple[float, float]] = []
-        pieces = (piece for part in self.parts for piece in part.confidence_set(alpha, alternative))
-        for low, high in sorted(pieces):
-            if union and low <= union[-1][1]:
-                union[-1] = union[-1][0], max(union[-1][1], high)
-            else:
-                union.append((low, high))
-        return union
+    def confidence_set(self, alpha: float, alternative: str = "two-sided") -> Pieces:
+        sets = [part.confidence_set(alpha, alternative) for part in self.parts]
+        return union(piece for pieces in sets for piece in pieces)
 
 
 def parts_of(function: Invertible) -> tuple[Invertible, ...]:
@@ -318,22 +316,22 @@ def parts_of(function: Invertible) -> tuple[Invertible, ...]:
 
 
 def for_step_down(functions: Sequence[Invertible], rule: str) -> list[tuple[Floats, Floats]]:
-    """Return each test's two-sided statistics at zero, for "maxT" or "minP"."""
+    """Return each test's two-sided statistics at zero, as exactly as "maxT" or "minP" needs."""
     tests = [function for function in functions if isinstance(function, PValueFunction)]
     if len(tests) < len(functions):
         return [function.statistics(0.0) for function in functions]
-    rough = [test.ordered_statistics(0.0, "two-sided", _NO_LEVELS, _NO_RANKS) for test in tests]
+    observed = [f.ordered_statistics(0.0, "two-sided", _NO_LEVELS, _NO_RANKS)[0] for f in tests]
     if rule == "maxT":
-        levels = np.concatenate([seen for seen, _ in rough])
+        levels = np.concatenate(observed)
         return [test.ordered_statistics(0.0, "two-sided", levels, _NO_RANKS) for test in tests]
     hits = np.array([test.pvalues(np.zeros(1)) * test.count for test in tests])
     ranks = np.unique(hits.astype(np.intp) + _NEIGHBOURS)
-    pairs = zip(tests, rough, strict=True)
-    return [test.ordered_statistics(0.0, "two-sided", seen, ranks) for test, (seen, _) in pairs]
+    pairs = zip(tests, observed, strict=True)
+    return [test.ordered_statistics(0.0, "two-sided", level, ranks) for test, level in pairs]
 
 
 def upper_tail(function: Invertible, alpha: float, alternative: str) -> Floats:
-    """Return a test's draws at its estimate, with the largest share `alpha` in their true order."""
+    """Return a test's draws at its estimate, with the largest fraction `alpha` of them exact."""
     if not isinstance(function, PValueFunction):
         return function.statistics(function.estimate, alternative)[1]
     ranks = np.arange(int(alpha * function.count) + len(_NEIGHBOURS))

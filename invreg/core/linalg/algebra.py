@@ -1,4 +1,4 @@
-"""Orthonormal bases and ranks."""
+"""Lengths, orthonormal bases and ranks, with one rule for what counts as rounding error."""
 
 import numpy as np
 
@@ -21,12 +21,12 @@ def norm(vector: Floats) -> float:
 
 
 def thin_svd(matrix: Floats) -> tuple[Floats, Floats, Floats]:
-    """Return ``U, s, V'``, without the directions that are rounding noise on unit columns."""
+    """Return ``U, s, V'`` of unit-length columns, without directions that are rounding error."""
     n, p = matrix.shape
     if n == 0 or p == 0:
         return np.zeros((n, 0)), np.zeros(0), np.zeros((0, p))
-    if n > 500 and n > 2 * p and (found := _svd_from_grams(matrix)) is not None:
-        left, values, right = found
+    if n > 500 and n > 2 * p and (from_grams := _svd_from_grams(matrix)) is not None:
+        left, values, right = from_grams
     elif p > n:
         right, values, left = (part.T for part in np.linalg.svd(matrix.T, full_matrices=False))
     else:
@@ -49,7 +49,7 @@ def left_svd(matrix: Floats) -> tuple[Floats, Floats]:
 
 
 def _svd_from_grams(matrix: Floats) -> tuple[Floats, Floats, Floats] | None:
-    """Two Gram passes beat LAPACK on a tall matrix, and are as accurate if it is well posed."""
+    """Return a tall matrix's SVD, faster than LAPACK and as accurate; None if ill-conditioned."""
     squares, axes = np.linalg.eigh(matrix.T @ matrix)
     if squares[0] <= TWO_GRAM_PASSES * squares[-1]:
         return None
@@ -60,7 +60,7 @@ def _svd_from_grams(matrix: Floats) -> tuple[Floats, Floats, Floats] | None:
 
 
 def complement(basis: Floats) -> Floats:
-    """Return an orthonormal basis of what the independent columns of `basis` leave out."""
+    """Return an orthonormal basis of the orthogonal complement of independent columns."""
     n, rank = basis.shape
     return np.linalg.qr(basis, mode="complete")[0][:, rank:] if rank else np.eye(n)
 

@@ -1,4 +1,8 @@
-"""Fixed effects that are never expanded to dense columns."""
+"""Fixed effects that are never expanded into dense columns, which would not fit in memory.
+
+The `Dummies` of one factor are orthogonal already. Those of further factors are not, and
+`CrossedEffects` applies an orthonormal basis of what they add, through sparse products.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -13,13 +17,13 @@ from invreg.core.linalg.units import Units
 from invreg.core.tolerances import SPANNED_PIVOT
 
 _CHUNK_CELLS = 500_000  # floats of the crossed basis that are formed at a time
-_MOST_KEPT_CELLS = 40_000_000
-_LARGEST_INVERSE = 1e5  # which leaves a leverage eleven digits
+_MAX_DENSE_CELLS = 40_000_000  # floats in a dense array that replaces a sparse one
+_LARGEST_INVERSE = 1e5  # entries of the inverse up to this size leave a leverage eleven digits
 
 
 @dataclass(frozen=True, eq=False)
 class Dummies:
-    """Dummies of unit length: row i has `values[i]` in column `codes[i]`."""
+    """A factor's dummies, scaled to unit length. Row i has `values[i]` in column `codes[i]`."""
 
     codes: Ints
     values: Floats
@@ -57,12 +61,12 @@ class Dummies:
 
 
 class CrossedEffects:
-    """An orthonormal basis ``Q = (D - F C) W`` of what more effects add to the largest one, F.
+    """An orthonormal basis ``Q = (D - F C) W`` of what more factors add to the largest one, F.
 
-    D holds their dummies, and ``C = F'D`` is sparse. With U the Cholesky factor of the Schur
+    Here D holds their dummies, and ``C = F'D`` is sparse. With U the Cholesky factor of the Schur
     complement ``D'D - C'C``, ``W = U^-1``. Pivoting finds the dummies that the others span, one for
-    each connected set of levels, and those are left out. Only W is dense, and it has no row for a
-    row of the data.
+    each connected set of levels, and those are left out. Only W is dense, and its size depends on
+    the number of levels, not of rows.
     """
 
     def __init__(self, largest: Dummies, others: Sequence[Dummies]):
@@ -80,13 +84,11 @@ class CrossedEffects:
         self._kept = pivots[: self.rank] - 1
         factor = np.triu(factor[: self.rank, : self.rank])
         del schur
-        self._whitener = (
-            lapack.dtrtri(factor.T, lower=1, overwrite_c=True)[0].T if self.rank else factor
-        )
-        self._dummies, self._overlaps = (
-            dummies[self._kept].T.tocsr(),
-            overlaps[self._kept].T.tocsr(),
-        )
+        if self.rank:
+            factor = lapack.dtrtri(factor.T, lower=1, overwrite_c=True)[0].T
+        self._whitener = factor  # W
+        self._dummies = dummies[self._kept].T.tocsr()  # D
+        self._overlaps = overlaps[self._kept].T.tocsr()  # C
         self._hats: dict[tuple[int, ...], tuple[Ints, Floats]] = {}
 
     def reweighted(self, roots: Floats) -> "CrossedEffects":
@@ -128,12 +130,12 @@ class CrossedEffects:
 
     @cached_property
     def leverages(self) -> Floats:
-        order, found = np.argsort(self.largest.codes), np.empty(len(self.largest.codes))
-        found[order] = self._hat_blocks(order[:, None])[:, 0, 0]
-        return found
+        order, leverages = np.argsort(self.largest.codes), np.empty(len(self.largest.codes))
+        leverages[order] = self._hat_blocks(order[:, None])[:, 0, 0]
+        return leverages
 
     def hats(self, rows: Ints) -> Floats:
-        """Return ``Q_c Q_c'`` for each row of a (units, size) table. A fit's tests share these."""
+        """Return the block ``Q_c Q_c'`` for each unit of a (units, size) table, and cache it."""
         known = self._hats.get(rows.shape)
         if known is None or not np.array_equal(known[0], rows):
             known = self._hats[rows.shape] = rows, self._hat_blocks(rows)
@@ -145,12 +147,13 @@ class CrossedEffects:
         codes = np.sort(self.largest.codes[rows], axis=1)
         is_new = np.diff(codes, axis=1, prepend=-1) > 0
         touched = (links[codes] * is_new).sum(axis=1) + size * (len(self._others) - 1)
-        # Entries of the inverse cancel, so they serve only if none is large.
+        # A unit that touches few levels needs only a small part of `inverse`. Those entries cancel,
+        # so they are used only if none is large.
         is_local = touched**2 <= size * self.rank // 2
         is_local &= is_local.any() and self.inverse.diagonal().max() < _LARGEST_INVERSE
         local, wide = np.flatnonzero(is_local), np.flatnonzero(~is_local)
-        most = int(touched[local].max(initial=1))
-        for ids in _chunks(local, most * max(most, size)):
+        most_touched = int(touched[local].max(initial=1))
+        for ids in _chunks(local, most_touched * max(most_touched, size)):
             hats[ids] = self._local_hats(rows[ids])
         for ids in _chunks(wide, size * self.rank):
             part = self.rows(rows[ids].ravel()).reshape(len(ids), size, -1)
@@ -158,26 +161,26 @@ class CrossedEffects:
         return hats
 
     def _local_hats(self, rows: Ints) -> Floats:
-        """Read the hats of units that touch few levels from those levels' part of `inverse`."""
+        """Return the `hats` of units that touch few levels, from a part of `inverse`."""
         count, size = rows.shape
-        left = self._unwhitened(rows.ravel()).tocoo()
-        unit, row = np.divmod(left.row.astype(np.intp), size)
-        pairs, pair = np.unique(unit * self.rank + left.col, return_inverse=True)
-        owners, levels = np.divmod(pairs, self.rank)
-        places = np.arange(len(pairs)) - np.searchsorted(owners, owners)
+        residuals = self._unwhitened(rows.ravel()).tocoo()
+        unit, row = np.divmod(residuals.row.astype(np.intp), size)
+        pairs, pair = np.unique(unit * self.rank + residuals.col, return_inverse=True)
+        pair_units, levels = np.divmod(pairs, self.rank)
+        places = np.arange(len(pairs)) - np.searchsorted(pair_units, pair_units)
         table = np.zeros((count, places.max(initial=0) + 1), dtype=np.intp)
-        table[owners, places] = levels
+        table[pair_units, places] = levels
         part = np.zeros((count, size, table.shape[1]))
-        part[unit, row, places[pair]] = left.data
+        part[unit, row, places[pair]] = residuals.data
         return part @ self.inverse[table[:, :, None], table[:, None, :]] @ part.transpose(0, 2, 1)
 
     def _unwhitened(self, rows: Ints) -> Any:
         """Return some rows of ``D - F C``, as a sparse array."""
-        own = self._overlaps[self.largest.codes[rows]] * self.largest.values[rows, None]
-        return (self._dummies[rows] - own).tocsr()
+        fitted = self._overlaps[self.largest.codes[rows]] * self.largest.values[rows, None]
+        return (self._dummies[rows] - fitted).tocsr()
 
     def hat_product(self, rows: Ints) -> Callable[[Floats], Floats]:
-        """Return multiplication of each row of a (units, size) table by its ``Q_c Q_c'``."""
+        """Return a function that multiplies each unit's row of a table by its ``Q_c Q_c'``."""
         from scipy.sparse import csr_array
 
         count, size = rows.shape
@@ -210,7 +213,7 @@ class CrossedEffects:
 
     @cached_property
     def inverse(self) -> Floats:
-        """``W W'``, which stands between two sets of `level_sums`."""
+        """The inverse ``W W'`` of the Schur complement, which goes between two `level_sums`."""
         from scipy.linalg import lapack
 
         # W is triangular, which saves two thirds of a full product.
@@ -221,14 +224,11 @@ class CrossedEffects:
         """Return the (units, rank) inner products of a vector with ``D - F C``, sparse if few."""
         from scipy.sparse import hstack
 
-        own = hstack([factor.unit_sums(units, vector) for factor in self._others], format="csc")
-        sums = own[:, self._kept] - self.largest.unit_sums(units, vector) @ self._overlaps
+        raw = hstack([factor.unit_sums(units, vector) for factor in self._others], format="csc")
+        sums = raw[:, self._kept] - self.largest.unit_sums(units, vector) @ self._overlaps
         is_dense = sums.nnz > heuristics.DENSE_PRODUCT_FROM_SHARE * units.count * self.rank
-        return (
-            sums.toarray()
-            if is_dense and units.count * self.rank < _MOST_KEPT_CELLS
-            else sums.tocsr()
-        )
+        fits = units.count * self.rank < _MAX_DENSE_CELLS
+        return sums.toarray() if is_dense and fits else sums.tocsr()
 
     def unit_sums(self, units: Units, vector: Floats) -> Floats:
         """Return the (units, rank) inner products of a vector with Q."""
@@ -236,7 +236,8 @@ class CrossedEffects:
 
     @cached_property
     def _level_means(self) -> Floats | None:
-        fits = self.largest.n_levels * self.rank <= _MOST_KEPT_CELLS
+        """The dense product ``C W``, if it fits in memory."""
+        fits = self.largest.n_levels * self.rank <= _MAX_DENSE_CELLS
         return self._overlaps @ self._whitener if fits else None
 
 

@@ -1,6 +1,8 @@
-"""One least-squares fit, from which every test takes its bases.
+"""One least-squares fit, and each null hypothesis as a split of that fit's span.
 
-A null hypothesis, as a split of the model's span into tested and nuisance directions.
+`LeastSquares` factors the whole design once. A hypothesis divides its span into the span of the
+controls Z and the tested directions, which are orthogonal to it. A `NullSplit` holds both in the
+coordinates of the fit's basis, so no test has to factor a matrix with a row for each observation.
 """
 
 from collections.abc import Callable, Sequence
@@ -56,18 +58,17 @@ class LeastSquares:
     ):
         self.is_linearised = is_linearised  # a GLM's working regression, where nothing is exact
         self.n_rows, self.n_columns = X.shape
-        self.X, self.absorbed, self.intercept = X, absorbed, intercept
+        self.y, self.X, self.absorbed, self.intercept = y, X, absorbed, intercept
         self.weights, self.precision, self.is_weighted = weights, precision, weights is not None
         self.root_weights = np.ones(len(y)) if weights is None else np.sqrt(weights)
         self.effects = absorbed_effects(absorbed, self.root_weights)
         self.mean = float(np.average(y, weights=weights))
 
-        # A large mean would cost digits, so it is set aside and returned to the intercept.
+        # A large mean would cost digits, so it is removed here and added back to the intercept.
         self.offset = np.zeros(self.n_columns)
         if intercept is not None:
             self.offset[intercept] = self.mean / X[0, intercept]
         outcome = (y - self.mean if intercept is not None or absorbed else y) * self.root_weights
-        self.y = y
 
         columns = X if weights is None else X * self.root_weights[:, None]
         self.scales = column_norms(columns)
@@ -87,14 +88,13 @@ class LeastSquares:
 
         self.fitted = outcome @ self.basis
         self.resid = outcome - self.basis @ self.fitted
-        leftover = self.resid @ self.basis
+        leftover = self.resid @ self.basis  # one step of iterative refinement
         self.fitted += leftover
         self.resid -= self.basis @ leftover
         self._scaled_params = (self.fitted / self._singular) @ self._right
         # A residual vector shorter than this is rounding noise.
-        self.noise = (
-            PERFECT_FIT_ROUNDINGS * EPS * (norm(y * self.root_weights) + norm(self._scaled_params))
-        )
+        size = norm(y * self.root_weights) + norm(self._scaled_params)
+        self.noise = PERFECT_FIT_ROUNDINGS * EPS * size
         if self.df_resid == 0 or norm(self.resid) <= self.noise:
             self.resid = np.zeros(self.n_rows)
         self.resid_norm = norm(self.resid)
@@ -102,8 +102,8 @@ class LeastSquares:
     def _drop_input_noise(self, precision: Floats) -> None:
         """Judge the rank at the `precision` that each column came in, such as float32's.
 
-        Rounding moved a unit column by no more than its precision, so it can account for a
-        singular value up to the same mix of precisions as the singular vector is of columns.
+        Rounding moved a unit-length column by no more than its precision. So it can account for a
+        singular value up to the sum of the precisions, weighted by the singular vector's entries.
         """
         noise = np.abs(self._right) @ precision
         kept = self._singular > noise
@@ -158,7 +158,7 @@ class LeastSquares:
 
     @property
     def rsquared(self) -> float:
-        """The share of variation explained: about the mean, if the model can fit one."""
+        """The fraction of variation explained: about the mean, if the model can fit one."""
         return self.explained(self.resid_norm)
 
     def explained(self, resid_norm: float) -> float:
@@ -168,14 +168,17 @@ class LeastSquares:
 
 @dataclass(frozen=True, eq=False)
 class NullSplit:
-    """All arrays but `columns` and `departure` are in the coordinates of `LeastSquares.basis`."""
+    """A null hypothesis, as a split of the model's span into tested directions and controls.
+
+    All arrays but `columns` and `departure` are in the coordinates of `LeastSquares.basis`.
+    """
 
     tested: Floats  # orthonormal, (model rank, k)
     nuisance: Floats  # its orthonormal complement
     columns: Floats  # the residualised tested columns, in the coordinates of `tested`
     departure: Floats  # e, less the full model's residuals, in the same coordinates
     estimate: float | None = None  # of the one coefficient or combination tested
-    # Sets of tested columns that only code a categorical term, so that just their span has meaning.
+    # The sets of tested columns that code a categorical term, of which only the span has meaning.
     codings: tuple[tuple[int, ...], ...] = ()
     hypothesis: Hypothesis = ()  # see `split_hypothesis`
 
@@ -185,7 +188,7 @@ class NullSplit:
 
 
 def split_columns(regression: LeastSquares, positions: list[int], values: Floats) -> NullSplit:
-    """Test that the coefficients at `positions` equal `values`."""
+    """Split for the null that the coefficients at `positions` equal `values`."""
     if len(positions) == 1 and regression.identified[positions[0]]:
         contrast = np.zeros(regression.n_columns)
         contrast[positions] = 1.0
@@ -198,7 +201,7 @@ def split_columns(regression: LeastSquares, positions: list[int], values: Floats
     nuisance = axes[:, singular > regression.tolerance]
     tested = complement(nuisance)
     columns = tested.T @ original
-    # Left alone, a column that the others explain would be scaled up from rounding noise.
+    # Otherwise a column that the others explain would be scaled up from rounding noise.
     columns[:, column_norms(columns) <= regression.tolerance * scales] = 0.0
     departure = regression.fitted @ tested - columns @ (values - regression.offset[positions])
     return NullSplit(tested, nuisance, columns, departure, hypothesis=tuple(sorted(positions)))
@@ -211,19 +214,20 @@ def split_nothing(regression: LeastSquares) -> NullSplit:
 
 
 def split_contrast(regression: LeastSquares, contrast: Floats, value: float) -> NullSplit:
-    """Test that one estimable combination of coefficients equals `value`."""
+    """Split for the null that one estimable combination of coefficients equals `value`."""
     direction = regression.directions(contrast[None])
     centred = float(regression.fitted @ direction[:, 0])
     offset = float(contrast @ regression.offset)
     length = 1 / norm(direction[:, 0])
     tested = direction * length
     departure = np.array([(centred + (offset - value)) * length])
-    columns, estimate, key = np.array([[length]]), centred + offset, _hypothesis(contrast[None])
+    columns, estimate = np.array([[length]]), centred + offset
+    key = _canonical_hypothesis(contrast[None])
     return NullSplit(tested, complement(tested), columns, departure, estimate, hypothesis=key)
 
 
 def split_restrictions(regression: LeastSquares, matrix: Floats, values: Floats) -> NullSplit:
-    """Test ``matrix @ beta = values``, after dropping the rows that the others imply."""
+    """Split for the null ``matrix @ beta = values``, less the rows that the others imply."""
     matrix, values = independent_rows(matrix, values)
     if not regression.are_estimable(matrix).all():
         raise InvregError(
@@ -245,20 +249,20 @@ def split_restrictions(regression: LeastSquares, matrix: Floats, values: Floats)
     tested, triangle = np.linalg.qr(directions / lengths)
     gaps = regression.fitted @ directions + (matrix @ regression.offset - values)
     departure = np.linalg.solve(triangle.T, gaps / lengths)
-    columns, key = np.eye(len(matrix)), _hypothesis(matrix)
+    columns, key = np.eye(len(matrix)), _canonical_hypothesis(matrix)
     return NullSplit(tested, complement(tested), columns, departure, hypothesis=key)
 
 
 def split_hypothesis(regression: LeastSquares, hypothesis: Hypothesis) -> NullSplit:
-    """Lay a split's `hypothesis` out again, at zero, on a regression with the same columns."""
+    """Repeat a split, with null values of zero, on another regression with the same columns."""
     listed, zeros = np.array(hypothesis), np.zeros(len(hypothesis))
     if listed.ndim == 1:
         return split_columns(regression, listed.tolist(), zeros)
     return split_restrictions(regression, listed, zeros)
 
 
-def _hypothesis(matrix: Floats) -> Hypothesis:
-    """Name independent restrictions so that their scale and order do not matter."""
+def _canonical_hypothesis(matrix: Floats) -> Hypothesis:
+    """Return a key for independent restrictions that does not depend on their scale or order."""
     involved = np.flatnonzero(matrix.any(axis=0))
     if len(involved) == len(matrix):
         return tuple(involved.tolist())

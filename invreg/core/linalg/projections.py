@@ -1,8 +1,10 @@
-"""The space that is projected out: fixed effects, and a dense basis beside them.
+"""The projection M off the controls Z, and functions of its diagonal blocks, such as H.
 
-Apply a function of M_cc within many large clusters at once, from products with M_cc alone.
-
-Functions of the blocks M_cc of a residual-maker, one block for each unit.
+`Nuisance` is the span of Z, and applies M without forming it. `BlockFunction` applies a function f
+to each unit's block M_cc, which for the inverse square root gives the leverage correction H of
+`signflip`. It takes an eigendecomposition of a small block, and a power series for many blocks of
+little leverage. For a large cluster with absorbed effects it uses the Lanczos method, which needs
+only products with M_cc.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -18,21 +20,22 @@ from invreg.core.linalg.dummies import CrossedEffects, Dummies
 from invreg.core.linalg.units import Units
 from invreg.core.tolerances import CANCELLED, ROUNDING, SPANNED_SQUARE
 
-Spectral = Callable[[Floats], Floats]
-_MOST_STEPS = 400
-_CHUNK_ROWS = 16_000
+Spectral = Callable[[Floats], Floats]  # a function of a symmetric matrix's eigenvalues
 
-_LITTLE_LEVERAGE, _SERIES_TERMS = 0.05, 12  # the next term is below rounding error
+_MAX_LANCZOS_STEPS = 400
+_CHUNK_ROWS = 16_000  # the Lanczos method takes clusters together, up to this many rows
+# For a block with no more leverage than this, the series' next term is below rounding error.
+_LITTLE_LEVERAGE, _SERIES_TERMS = 0.05, 12
 
 
 @dataclass(frozen=True, eq=False)
 class Nuisance:
-    """The span of a dense `basis`, a factor's dummies and more effects, orthonormal together."""
+    """The span of Z. Its dense `basis`, `factor` and `crossed` effects are orthonormal together."""
 
     basis: Floats
     factor: Dummies | None = None
     crossed: CrossedEffects | None = None
-    # Makes this span again from arrays that a fit's tests share, so that it need not be kept.
+    # It rebuilds this span from arrays that the fit keeps anyway, so that the basis can be freed.
     recipe: Callable[[], "Nuisance"] | None = field(default=None, kw_only=True)
 
     @property
@@ -58,7 +61,7 @@ class Nuisance:
         return residuals
 
     def extended(self, columns: Floats) -> "Nuisance":
-        """Add orthonormal columns that are at right angles to this space."""
+        """Add orthonormal columns that are orthogonal to this span."""
         basis = np.hstack([self.basis, columns]) if self.basis.shape[1] else columns
         return Nuisance(basis, self.factor, self.crossed)
 
@@ -79,7 +82,7 @@ class Nuisance:
         columns: Floats = self.basis * roots[:, None]
         if self.is_dense:
             return Nuisance(thin_svd(columns)[0])
-        if self.crossed:  # its basis is free of the whole factor, nested levels included
+        if self.crossed:  # its basis is orthogonal to the whole factor, nested levels included
             crossed = self.crossed.reweighted(roots)
             effects = Nuisance(columns[:, :0], crossed.largest, crossed)
         else:
@@ -89,17 +92,19 @@ class Nuisance:
         return effects.extended(thin_svd(columns)[0])
 
     def leverages(self) -> Floats:
-        found = np.einsum("ij,ij->i", self.basis, self.basis)
+        leverages = np.einsum("ij,ij->i", self.basis, self.basis)
         if self.factor:
-            found += self.factor.values**2
-        return found + self.crossed.leverages if self.crossed else found
+            leverages += self.factor.values**2
+        return leverages + self.crossed.leverages if self.crossed else leverages
 
     def unit_sums(self, units: Units, vector: Floats) -> Floats:
         """Return the (units, rank) inner products of a vector with the whole basis."""
         parts = [units.weighted_sums(vector, self.basis)]
-        parts += [self.factor.unit_sums(units, vector).toarray()] if self.factor else []
-        parts += [self.crossed.unit_sums(units, vector)] if self.crossed else []
-        return np.hstack(parts) if parts[1:] else parts[0]
+        if self.factor:
+            parts.append(self.factor.unit_sums(units, vector).toarray())
+        if self.crossed:
+            parts.append(self.crossed.unit_sums(units, vector))
+        return np.hstack(parts) if len(parts) > 1 else parts[0]
 
     def random_member(self, rng: np.random.Generator) -> Floats:
         vector = self.basis @ rng.standard_normal(self.basis.shape[1])
@@ -112,7 +117,7 @@ class Nuisance:
 
 
 def absorbed_effects(absorbed: Sequence[Ints], root_weights: Floats) -> Nuisance:
-    """Return the span of fixed effects."""
+    """Return the span of fixed effects. The factor with most levels is never made dense."""
     n = len(root_weights)
     if not absorbed:
         return Nuisance(np.zeros((n, 0)))
@@ -122,88 +127,17 @@ def absorbed_effects(absorbed: Sequence[Ints], root_weights: Floats) -> Nuisance
     if not others:
         return effects
     levels = sum(factor.n_levels for factor in others)
-    if n * levels > (
-        heuristics.DENSE_EFFECTS_MAX_CELLS
-        if levels <= heuristics.DENSE_EFFECTS_FEW_LEVELS
-        else heuristics.DENSE_EFFECTS_CELLS
-    ):
+    are_few = levels <= heuristics.DENSE_EFFECTS_FEW_LEVELS
+    max_cells = heuristics.DENSE_EFFECTS_MAX_CELLS if are_few else heuristics.DENSE_EFFECTS_CELLS
+    if n * levels > max_cells:
         crossed = CrossedEffects(largest, others)
         return Nuisance(effects.basis, largest, crossed if crossed.rank else None)
     dummies = np.hstack([factor.dense() for factor in others])
     return effects.extended(thin_svd(effects.residualize(dummies.T).T)[0])
 
 
-def apply_by_lanczos(
-    nuisance: Nuisance, function: Spectral, clusters: list[Ints], matrix: Floats, product: Floats
-) -> None:
-    """Set the rows of `product` in each of `clusters`, whose sizes rise, to ``f(M_cc) matrix``."""
-    for rows, is_row in _padded_tables(clusters):
-        multiply = _block_product(nuisance, rows, is_row)
-        for j, column in enumerate(matrix.T):
-            product[rows[is_row], j] = _lanczos(multiply, function, column[rows] * is_row)[is_row]
-
-
-def _padded_tables(clusters: list[Ints]) -> Iterator[tuple[Ints, np.ndarray]]:
-    """Yield (clusters, size) tables of rows, and which of their cells are not padding."""
-    stop = len(clusters)
-    while stop:
-        size = len(clusters[stop - 1])
-        start = max(0, stop - max(1, _CHUNK_ROWS // size))
-        chunk = clusters[start:stop]
-        sizes = np.array([len(rows) for rows in chunk])
-        yield np.array([np.resize(rows, size) for rows in chunk]), np.arange(size) < sizes[:, None]
-        stop = start
-
-
-def _block_product(
-    nuisance: Nuisance, rows: Ints, is_row: np.ndarray
-) -> Callable[[Floats], Floats]:
-    """Return multiplication of each row of a table by its cluster's M_cc."""
-    dense, factor = nuisance.basis[rows], nuisance.factor
-    crossed = nuisance.crossed.hat_product(rows) if nuisance.crossed else None
-    if factor:
-        pairs = factor.codes[rows] + factor.n_levels * np.arange(len(rows))[:, None]
-        codes, values = np.unique(pairs.ravel(), return_inverse=True)[1], factor.values[rows]
-
-    def multiply(vectors: Floats) -> Floats:
-        left = vectors - (dense @ (vectors[:, None, :] @ dense).transpose(0, 2, 1))[:, :, 0]
-        if factor:
-            effects = np.bincount(codes, weights=(values * vectors).ravel())
-            left -= values * effects[codes].reshape(rows.shape)
-        return (left - crossed(vectors) if crossed else left) * is_row
-
-    return multiply
-
-
-def _lanczos(multiply: Callable[[Floats], Floats], function: Spectral, vectors: Floats) -> Floats:
-    """Return ``function(A) vector`` for each row, given products with its own symmetric A."""
-    count, length = vectors.shape
-    lengths, steps = np.linalg.norm(vectors, axis=1), min(length, _MOST_STEPS)
-    krylov, small = np.empty((steps + 1, count, length)), np.zeros((count, 1, 1))
-    krylov[0] = vectors / np.where(lengths > 0, lengths, 1.0)[:, None]
-    found, live = np.zeros_like(vectors), np.arange(count)
-    for size in range(1, steps + 1):
-        spanned = krylov[:size].transpose(1, 0, 2)
-        following = multiply(krylov[size - 1])
-        small[:, -1, -1] = np.einsum("ci,ci->c", following, krylov[size - 1])
-        for _ in range(2):
-            following -= ((spanned @ following[:, :, None]).transpose(0, 2, 1) @ spanned)[:, 0]
-        remainders = np.linalg.norm(following, axis=1)[live]
-        eigenvalues, axes = np.linalg.eigh(small[live])
-        # The residual of a nearly singular solve falls last, so it is a safe sign of convergence.
-        last = (axes[:, -1] * axes[:, 0] / (np.abs(eigenvalues) + SPANNED_SQUARE)).sum(axis=1)
-        done = (remainders < CANCELLED) | (remainders * np.abs(last) < ROUNDING) | (size == steps)
-        mixtures = axes[done] @ (function(eigenvalues[done]) * axes[done, 0])[:, :, None]
-        found[live[done]] = (mixtures.transpose(0, 2, 1) @ spanned[live[done]])[:, 0]
-        live, remainders = live[~done], remainders[~done]
-        if not len(live):
-            break
-        krylov[size], small = 0.0, np.pad(small, ((0, 0), (0, 1), (0, 1)))
-        krylov[size, live], small[live, -1, -2] = following[live] / remainders[:, None], remainders
-    return found * lengths[:, None]
-
-
 def inverse_root(eigenvalues: Floats) -> Floats:
+    """Return the inverse square roots, with zero for a zero eigenvalue, as in a pseudo-inverse."""
     kept = eigenvalues > SPANNED_SQUARE
     return kept / np.sqrt(np.maximum(eigenvalues, SPANNED_SQUARE))
 
@@ -213,7 +147,7 @@ def is_null(eigenvalues: Floats) -> Floats:
 
 
 class BlockFunction:
-    """The block-diagonal matrix with blocks ``function(M_cc)``; H, for `inverse_root`."""
+    """The block-diagonal matrix with blocks ``function(M_cc)``. With `inverse_root`, it is H."""
 
     def __init__(self, nuisance: Nuisance, units: Units, function: Spectral):
         self._nuisance, self._function = nuisance, function
@@ -227,15 +161,11 @@ class BlockFunction:
         if self._diagonal is not None:
             return self._diagonal[:, None] * matrix
         product = self._at_one * matrix
-        largest = (
-            heuristics.EIGEN_SMALL_BLOCK
-            if matrix.shape[1] <= heuristics.LEVERAGE_FEW_COLUMNS
-            else heuristics.EIGEN_MAX_BLOCK
-        )
+        is_narrow = matrix.shape[1] <= heuristics.LEVERAGE_FEW_COLUMNS
+        max_size = heuristics.EIGEN_SMALL_BLOCK if is_narrow else heuristics.EIGEN_MAX_BLOCK
         large: list[Ints] = []
         for rows in self._tables:
-            size = rows.shape[1]
-            if size > largest and not self._nuisance.is_dense:
+            if rows.shape[1] > max_size and not self._nuisance.is_dense:
                 large += list(rows)
                 continue
             if self._suits_series(rows, matrix):
@@ -244,7 +174,7 @@ class BlockFunction:
                 self._low_rank[rows.shape] = self._decompose(rows)
             axes, gains = self._low_rank[rows.shape]
             product[rows] += axes @ (gains[:, :, None] * (axes.transpose(0, 2, 1) @ matrix[rows]))
-        apply_by_lanczos(self._nuisance, self._function, large, matrix, product)
+        _apply_by_lanczos(self._nuisance, self._function, large, matrix, product)
         return product
 
     def _suits_series(self, rows: Ints, matrix: Floats) -> bool:
@@ -271,10 +201,8 @@ class BlockFunction:
         if self._nuisance.is_dense and basis.shape[2] < basis.shape[1]:
             leverages, rotation = np.linalg.eigh(basis.transpose(0, 2, 1) @ basis)
             # These axes have squared lengths equal to the leverages.
-            gains = (self._function(1 - leverages) - self._at_one) / np.maximum(
-                leverages, CANCELLED
-            )
-            return basis @ rotation, gains
+            gains = self._function(1 - leverages) - self._at_one
+            return basis @ rotation, gains / np.maximum(leverages, CANCELLED)
         hat = basis @ basis.transpose(0, 2, 1)
         if factor:
             codes, values = factor.codes[rows], factor.values[rows]
@@ -284,3 +212,75 @@ class BlockFunction:
             hat += self._nuisance.crossed.hats(rows)
         leverages, axes = np.linalg.eigh(hat)
         return axes, self._function(1 - leverages) - self._at_one
+
+
+def _apply_by_lanczos(
+    nuisance: Nuisance, function: Spectral, clusters: list[Ints], matrix: Floats, product: Floats
+) -> None:
+    """Set `product` to ``f(M_cc) matrix`` within each of `clusters`, which are sorted by size."""
+    for rows, is_row in _padded_tables(clusters):
+        multiply = _block_product(nuisance, rows, is_row)
+        for j, column in enumerate(matrix.T):
+            product[rows[is_row], j] = _lanczos(multiply, function, column[rows] * is_row)[is_row]
+
+
+def _padded_tables(clusters: list[Ints]) -> Iterator[tuple[Ints, np.ndarray]]:
+    """Yield (clusters, size) tables of rows, and which of their cells are not padding."""
+    stop = len(clusters)
+    while stop:
+        size = len(clusters[stop - 1])
+        start = max(0, stop - max(1, _CHUNK_ROWS // size))
+        chunk = clusters[start:stop]
+        sizes = np.array([len(rows) for rows in chunk])
+        yield np.array([np.resize(rows, size) for rows in chunk]), np.arange(size) < sizes[:, None]
+        stop = start
+
+
+def _block_product(
+    nuisance: Nuisance, rows: Ints, is_row: np.ndarray
+) -> Callable[[Floats], Floats]:
+    """Return a function that multiplies each cluster's row of a table by its M_cc."""
+    dense, factor = nuisance.basis[rows], nuisance.factor
+    crossed = nuisance.crossed.hat_product(rows) if nuisance.crossed else None
+    if factor:
+        pairs = factor.codes[rows] + factor.n_levels * np.arange(len(rows))[:, None]
+        codes, values = np.unique(pairs.ravel(), return_inverse=True)[1], factor.values[rows]
+
+    def multiply(vectors: Floats) -> Floats:
+        residuals = vectors - (dense @ (vectors[:, None, :] @ dense).transpose(0, 2, 1))[:, :, 0]
+        if factor:
+            effects = np.bincount(codes, weights=(values * vectors).ravel())
+            residuals -= values * effects[codes].reshape(rows.shape)
+        return (residuals - crossed(vectors) if crossed else residuals) * is_row
+
+    return multiply
+
+
+def _lanczos(multiply: Callable[[Floats], Floats], function: Spectral, vectors: Floats) -> Floats:
+    """Return ``function(A) vector`` for each row. Each has its own symmetric A in `multiply`."""
+    count, length = vectors.shape
+    lengths, steps = np.linalg.norm(vectors, axis=1), min(length, _MAX_LANCZOS_STEPS)
+    krylov, tridiagonal = np.empty((steps + 1, count, length)), np.zeros((count, 1, 1))
+    krylov[0] = vectors / np.where(lengths > 0, lengths, 1.0)[:, None]
+    images, active = np.zeros_like(vectors), np.arange(count)
+    for size in range(1, steps + 1):
+        spanned = krylov[:size].transpose(1, 0, 2)
+        following = multiply(krylov[size - 1])
+        tridiagonal[:, -1, -1] = np.einsum("ci,ci->c", following, krylov[size - 1])
+        for _ in range(2):  # the second pass removes the first one's rounding error
+            following -= ((spanned @ following[:, :, None]).transpose(0, 2, 1) @ spanned)[:, 0]
+        remainders = np.linalg.norm(following, axis=1)[active]
+        eigenvalues, axes = np.linalg.eigh(tridiagonal[active])
+        # The residual of a nearly singular solve falls last, so it is a safe sign of convergence.
+        last = (axes[:, -1] * axes[:, 0] / (np.abs(eigenvalues) + SPANNED_SQUARE)).sum(axis=1)
+        done = (remainders < CANCELLED) | (remainders * np.abs(last) < ROUNDING) | (size == steps)
+        mixtures = axes[done] @ (function(eigenvalues[done]) * axes[done, 0])[:, :, None]
+        images[active[done]] = (mixtures.transpose(0, 2, 1) @ spanned[active[done]])[:, 0]
+        active, remainders = active[~done], remainders[~done]
+        if not len(active):
+            break
+        krylov[size] = 0.0
+        krylov[size, active] = following[active] / remainders[:, None]
+        tridiagonal = np.pad(tridiagonal, ((0, 0), (0, 1), (0, 1)))
+        tridiagonal[active, -1, -2] = remainders
+    return images * lengths[:, None]

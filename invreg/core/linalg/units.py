@@ -1,6 +1,7 @@
-"""The rows or clusters that a group acts on, or over which a variance is summed.
+"""Partitions of the rows into *units*, each of which is a cluster or else a single row.
 
-The units over which a variance is summed, which need not be those that are flipped.
+The group flips one set of `Units`, and H has a block for each of them. The variance D is summed
+over `VarianceUnits`, which are the same units unless the clusters are two-way.
 """
 
 from dataclasses import dataclass
@@ -13,12 +14,13 @@ from invreg._typing import Bools, Floats, Ints
 
 
 class Units:
-    """A partition of the rows: by `codes` from 0 up, or else each row on its own."""
+    """A partition of the rows by `codes`, which count from 0. Without codes, each row is a unit."""
 
     def __init__(self, n_rows: int, codes: Ints | None = None, count: int | None = None):
         self.n_rows = n_rows
         self.count = count or (n_rows if codes is None else int(codes.max()) + 1)
         self.codes = np.arange(n_rows) if codes is None else codes
+        # The units are the rows if each row is its own unit, in the same order.
         self.are_rows = self.count == n_rows and (
             codes is None or np.array_equal(codes, np.arange(n_rows))
         )
@@ -65,10 +67,10 @@ class Units:
         return csc_array(entries, shape=(self.count, self.n_rows))
 
     def containing(self, finer: "Units") -> Ints | None:
-        """Return the unit that holds each of the `finer` ones; None if any lies in several."""
-        found = np.empty(finer.count, dtype=np.intp)
-        found[finer.codes] = self.codes
-        return found if np.array_equal(found[finer.codes], self.codes) else None
+        """Return the unit that holds each of the `finer` ones; None if they are not nested."""
+        parents = np.empty(finer.count, dtype=np.intp)
+        parents[finer.codes] = self.codes
+        return parents if np.array_equal(parents[finer.codes], self.codes) else None
 
     def sum(self, values: Floats | Bools) -> Floats:
         """Add up a vector within each unit."""
@@ -92,7 +94,7 @@ class VarianceUnits:
 
     @classmethod
     def two_way(cls, first: Ints, second: Ints) -> "VarianceUnits":
-        """Add both kinds of cluster, less their intersections, each times G / (G - 1)."""
+        """Add both kinds of cluster and subtract their intersections, each times G / (G - 1)."""
         pairs = first.astype(np.int64) * (int(second.max()) + 1) + second
         cells = np.unique(pairs, return_inverse=True)[1]
         units = [Units(len(first), codes) for codes in (first, second, cells)]
@@ -101,7 +103,7 @@ class VarianceUnits:
 
     @property
     def is_one_way(self) -> bool:
-        """If not, a variance can come out negative, and its absolute value is used."""
+        """Whether there is one partition. With more, a variance can come out negative."""
         return len(self.partitions) == 1
 
     @property
@@ -127,11 +129,11 @@ class VarianceUnits:
 
 @dataclass(frozen=True, eq=False)
 class BlockFacts:
-    """The blocks that a test flips."""
+    """A description of the blocks that a test uses, for its notes and summaries."""
 
     codes: Ints  # each row's block
-    shares: Floats  # each block's share of what least squares knows about the tested columns
-    n_tied: int  # the units that the seed placed
+    shares: Floats  # each block's fraction of the information on the tested columns
+    n_tied: int  # how many identical units were assigned to blocks at random
     is_weighted: bool = False  # whether a t-test gives the blocks unequal weights
 
     @property

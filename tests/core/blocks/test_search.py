@@ -5,7 +5,14 @@ import itertools
 import numpy as np
 import pytest
 
-from invreg.core.blocks.swaps import Bundles, Rows, design_order, linked, pieces, worth
+from invreg.core.blocks.search import design_order
+from invreg.core.blocks.swaps import (
+    RowSets,
+    SingleRows,
+    connected_families,
+    split_families,
+    utility,
+)
 from invreg.core.blocks.within import Layout, predicted_power, within_blocks
 from invreg.core.linalg.least_squares import LeastSquares, split_columns
 
@@ -39,13 +46,13 @@ def test_within_blocks_is_a_regression_in_each_block():
 def test_swaps_and_moves_are_valued_as_refits_value_them(size, k):
     columns = np.linalg.qr(np.random.default_rng(1).standard_normal((24 * size, 3 + k)))[0]
     codes, blocks = np.arange(24 * size) // size, np.arange(24) % 4
-    items = Rows(columns, 3) if size == 1 else Bundles(columns, 3, codes)
+    items = SingleRows(columns, 3) if size == 1 else RowSets(columns, 3, codes)
     members = np.column_stack([np.arange(24).reshape(6, 4).T, np.full(4, 24)])
 
     def value(blocks):
         parts = [columns[blocks[codes] == j] for j in range(4)]
         shares = [np.square(residuals(part[:, :3], part[:, 3:])).sum() for part in parts]
-        return worth(np.array(shares), 4).sum()
+        return utility(np.array(shares), 4).sum()
 
     gains = items.gains(items.totals(blocks, 4), members, 4, np.zeros((2, 7, 7)))
 
@@ -98,6 +105,8 @@ def test_tied_units_come_in_every_order_equally_often():
 
 
 def test_families_are_cut_only_when_they_outweigh_a_block():
-    families = linked(np.array([0, 0, 1, 2, 2, 3, 4, 5]), np.array([0, 1, 1, 1, 2, 2, 3, 3]))
+    families = connected_families(
+        np.array([0, 0, 1, 2, 2, 3, 4, 5]), np.array([0, 1, 1, 1, 2, 2, 3, 3])
+    )
     assert families.tolist() == [0, 0, 0, 0, 1, 1]
-    assert pieces(families, np.full(6, 1 / 6), 3).tolist() == [0, 1, 1, 0, 2, 2]
+    assert split_families(families, np.full(6, 1 / 6), 3).tolist() == [0, 1, 1, 0, 2, 2]

@@ -10,8 +10,6 @@ import invreg
 from invreg.core import heuristics
 from invreg.core.fast import lines
 from invreg.core.fast.lines import ScreenedCurves
-from invreg.core.groups.signs import ChosenFlips, SignFlips
-from invreg.core.intervals import curves as roots
 
 ROWS, DRAWS = 4000, 299
 
@@ -69,7 +67,7 @@ def screened(monkeypatch):
 
 
 def answers(res):
-    """Return p-values and ends, each from as few settled draws as the earlier ones leave."""
+    """Return p-values and ends, each from as few evaluated draws as the earlier ones leave."""
     ends, sides = [res.conf_int(), res.conf_int(0.01)], ["two-sided"]
     if not isinstance(res, invreg.IVResults):
         ends += [res.conf_int(0.3, alternative="greater"), res.conf_int(0.9, alternative="less")]
@@ -90,11 +88,11 @@ def test_counts_and_ends_are_those_of_the_whole_computation(name, data, screened
     if name in ("absorbed", "crossed"):  # the band then comes from probes
         monkeypatch.setattr(heuristics, "SCREEN_DRAWS_PER_CONTROL", np.inf)
     counts, ends = answers(fit(name, data))
-    assert screened and all(curves.settled.mean() < 0.8 for curves in screened)
+    assert screened and all(curves.evaluated.mean() < 0.8 for curves in screened)
     for curves in screened:  # the band holds in every draw, all along the line
         band, bottom = curves._band, curves.whole().bottom
         for side in (1, -1):
-            aa, ab, bb = band.reach[:, None] + side * (bottom - band.centre[:, None])
+            aa, ab, bb = band.radius[:, None] + side * (bottom - band.centre[:, None])
             assert (aa > 0).all() and (aa * bb > ab * ab).all()
     monkeypatch.setattr(heuristics, "SCREEN_FROM_DRAWS", np.inf)
     screened.clear()
@@ -108,19 +106,21 @@ def test_counts_and_ends_are_those_of_the_whole_computation(name, data, screened
     assert ends[far] == pytest.approx(expected[1][far], rel=1e-6)
 
 
-def test_ends_do_not_rely_on_the_first_guess(data, monkeypatch):
+def test_ends_do_not_rely_on_the_first_guess(data, screened, monkeypatch):
     expected = fit("small clusters", data).conf_int()
     nothing = np.zeros(DRAWS, dtype=bool)
     monkeypatch.setattr(
         "invreg.core.intervals.pvalue_function.PValueFunction._near_ends", lambda *_: nothing
     )
     assert fit("small clusters", data).conf_int().to_numpy() == pytest.approx(expected, rel=1e-10)
+    assert screened
 
 
-def test_a_screened_test_is_stored_whole(data):
+def test_a_screened_test_is_stored_whole(data, screened):
     res = fit("plain", data)
     test = res.test("x = 0")
     assert pickle.loads(pickle.dumps(test)).conf_int() == pytest.approx(res.conf_int().loc["x"])
+    assert screened
 
 
 def test_what_reads_the_draws(data, screened, monkeypatch):
@@ -133,27 +133,8 @@ def test_what_reads_the_draws(data, screened, monkeypatch):
         return np.concatenate(counts), np.concatenate(ends)
 
     counts, ends = read()
-    assert all(curves.settled.mean() < 0.9 for curves in screened)
+    assert all(curves.evaluated.mean() < 0.9 for curves in screened)
     monkeypatch.setattr(heuristics, "SCREEN_FROM_DRAWS", np.inf)
     expected = read()
     assert screened and np.array_equal(counts, expected[0])
     assert ends == pytest.approx(expected[1], rel=1e-10)
-
-
-@pytest.mark.parametrize("n_units", [2001, 2111, 33_000])
-def test_sums_from_tables_are_those_of_the_signs(n_units):
-    draws = SignFlips(n_units, None, 3, 5001 if n_units < 3000 else 2000)
-    terms = np.random.default_rng(0).standard_normal((2, n_units))
-    sums = np.hstack([part for _, _, part in draws.sums(terms)])
-    numbers = np.array([0, 1, 700, draws.count - 1])
-    signs = np.vstack([draws.signs(i, i + 1) for i in numbers.tolist()])
-    assert sums[:, numbers] == pytest.approx(terms @ signs.T, rel=1e-10)
-    assert np.array_equal(ChosenFlips(draws, numbers).signs(0, 4), signs)
-
-
-def test_roots_of_very_different_sizes():
-    known = np.array([-3e4, -1.9, 2.1, 5e3])
-    coefficients = np.poly(known)[::-1, None]
-    found, accurate = roots._by_sizes(coefficients)
-    assert accurate.all() and np.sort(found[:, 0]) == pytest.approx(known, rel=1e-13)
-    assert not roots._by_sizes(np.poly([1, 2, 3, 4.0])[::-1, None])[1].any()

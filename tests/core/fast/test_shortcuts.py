@@ -4,21 +4,27 @@ import numpy as np
 import pytest
 
 import invreg
-from invreg import resources as progress
+from invreg import resources
 from invreg.core import heuristics, runner
-from invreg.core.fast import ratio as quadratic_ratio
+from invreg.core.fast import ratio
 from invreg.core.groups import base
 from invreg.core.intervals import curves
-from invreg.core.linalg import projections as absorb
-from invreg.core.linalg import projections as leverage
+from invreg.core.linalg.projections import BlockFunction, absorbed_effects, inverse_root
 from invreg.core.linalg.units import Units
-from invreg.core.methods import exact as exact_global
+from invreg.core.methods import exact
 from tests.samples import METHODS, panel, sample
 
 
 def table(formula, data, **options):
     res = invreg.ols_test(formula, data, **({"n_resamples": 299, "rng": 0} | options))
     return np.append(res.summary_frame(["x1", "x2"]), res.partial_test(["x1", "x2"]).pvalue)
+
+
+def force_route(route, monkeypatch):
+    """Send every test down one route, and return a list that grows whenever one takes it."""
+    taken = []
+    monkeypatch.setattr(ratio, "route_for", lambda *_: taken.append(route) or route)
+    return taken
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -51,8 +57,9 @@ def test_every_route_to_a_two_way_variance(options, monkeypatch):
     monkeypatch.setattr(heuristics, "DENSE_EFFECTS_MAX_CELLS", 0)
     found = []
     for route in ("vectors", "two-way", "sparse"):
-        monkeypatch.setattr(quadratic_ratio, "route_for", lambda *_, route=route: route)
+        taken = force_route(route, monkeypatch)
         found.append(table("y ~ x1 + x2", data, cluster=["unit", "shift"], **options))
+        assert taken
     assert found[1] == pytest.approx(found[0], rel=1e-8)
     assert found[2] == pytest.approx(found[0], rel=1e-8)
 
@@ -65,11 +72,12 @@ def test_a_variance_squared_out_beside_sparse_effects(cluster, monkeypatch):
     monkeypatch.setattr(heuristics, "DENSE_EFFECTS_MAX_CELLS", 0)
     found = []
     for route in ("vectors", "sparse-expanded"):
-        monkeypatch.setattr(quadratic_ratio, "route_for", lambda *_, route=route: route)
+        taken = force_route(route, monkeypatch)
         res = invreg.ols_test(
             "y ~ x1 + x2 | unit + firm", data, cluster=cluster, n_resamples=299, rng=0
         )
         found.append(res.summary_frame().to_numpy())
+        assert taken
     assert found[1] == pytest.approx(found[0], rel=1e-8)
 
 
@@ -77,17 +85,17 @@ def test_leverages_of_crossed_effects_and_of_large_clusters(monkeypatch):
     rng = np.random.default_rng(0)
     workers, firms = np.arange(900) // 3, rng.permutation(900) % 150
     roots, columns = rng.uniform(0.5, 2, 900), rng.standard_normal((900, 2))
-    dense = absorb.absorbed_effects([workers, firms], roots)
+    dense = absorbed_effects([workers, firms], roots)
     monkeypatch.setattr(heuristics, "DENSE_EFFECTS_CELLS", 0)
-    crossed = absorb.absorbed_effects([workers, firms], roots)
+    crossed = absorbed_effects([workers, firms], roots)
     assert crossed.crossed and crossed.leverages() == pytest.approx(dense.leverages(), abs=1e-11)
     maker = dense.residualize(np.eye(900))
     for codes in (workers, np.searchsorted([55, 130, 135, 400], np.arange(900)), firms % 9):
         expected = np.empty_like(columns)
         for rows in map(np.flatnonzero, codes == np.unique(codes)[:, None]):
             values, axes = np.linalg.eigh(maker[np.ix_(rows, rows)])
-            expected[rows] = axes * leverage.inverse_root(values) @ axes.T @ columns[rows]
-        correct = leverage.BlockFunction(crossed, Units(900, codes), leverage.inverse_root)
+            expected[rows] = axes * inverse_root(values) @ axes.T @ columns[rows]
+        correct = BlockFunction(crossed, Units(900, codes), inverse_root)
         assert correct(columns) == pytest.approx(expected, abs=1e-7)
 
 
@@ -114,7 +122,7 @@ def test_draws_taken_in_windows(options, monkeypatch):
     whole = answers()
     windows, window = [], base.Draws.window
     monkeypatch.setattr(base.Draws, "window", lambda *a: windows.append(a[1]) or window(*a))
-    for module in (base, runner, curves, exact_global):
+    for module in (base, runner, curves, exact):
         monkeypatch.setattr(module, "MOST_HELD", 5000)
         monkeypatch.setattr(module, "WINDOW", 4096)
     monkeypatch.setattr("invreg.core.intervals.pvalue_function.BLOCK_CELLS", 4096)
@@ -123,11 +131,11 @@ def test_draws_taken_in_windows(options, monkeypatch):
 
 
 def test_the_progress_bar_counts_the_draws_and_names_the_faster_option(monkeypatch, capsys):
-    make = progress.progress_bar
-    monkeypatch.setattr(progress, "_is_watched", lambda: True)
+    make = resources.progress_bar
+    monkeypatch.setattr(resources, "_is_watched", lambda: True)
     bars = []
     monkeypatch.setattr(
-        progress, "progress_bar", lambda *given: bars.append(make(*given[:2], True)) or bars[-1]
+        resources, "progress_bar", lambda *given: bars.append(make(*given[:2], True)) or bars[-1]
     )
     assert invreg.ols_test("y ~ x1", sample(1200), n_resamples=500).pvalues.notna().all()
     assert bars[0].n == bars[0].total == 1000 and "sampler='subgroup'" in bars[0].postfix

@@ -6,6 +6,7 @@ from scipy.stats import chisquare
 
 import invreg
 from invreg.core.groups import base, make_draws
+from invreg.core.groups.signs import ChosenFlips, SignFlips
 from tests.samples import INVARIANCES, METHODS, sample
 
 CLUSTERS = np.array([0, 1, 0, 1, 0])
@@ -130,3 +131,14 @@ def test_a_faulty_group_is_refused(member, replacement, message):
     setattr(group, member, replacement)
     with pytest.raises(invreg.InvregError, match=message):
         invreg.ols_test("y ~ x1", sample(), invariance=group)
+
+
+@pytest.mark.parametrize("n_units", [2001, 2111, 33_000])
+def test_sums_from_tables_are_those_of_the_signs(n_units):
+    draws = SignFlips(n_units, None, 3, 5001 if n_units < 3000 else 2000)
+    terms = np.random.default_rng(0).standard_normal((2, n_units))
+    sums = np.hstack([part for _, _, part in draws.sums(terms)])
+    numbers = np.array([0, 1, 700, draws.count - 1])
+    signs = np.vstack([draws.signs(i, i + 1) for i in numbers.tolist()])
+    assert sums[:, numbers] == pytest.approx(terms @ signs.T, rel=1e-10)
+    assert np.array_equal(ChosenFlips(draws, numbers).signs(0, 4), signs)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import invreg
-from invreg.core.intervals.curves import quartic_roots
+from invreg.core.intervals.curves import _by_sizes, quartic_roots
 from tests.samples import INVARIANCES, METHODS, sample
 
 pytestmark = pytest.mark.filterwarnings("ignore::invreg.InvregWarning")
@@ -66,3 +66,11 @@ def test_quartic_roots_equal_numpys(lead):
         roots = np.roots(polynomial[::-1])
         roots = np.sort(roots[(roots.imag == 0) & (np.abs(roots) < 100)].real)
         np.testing.assert_allclose(np.sort(ours[np.abs(ours) < 100]), roots, rtol=1e-6, atol=1e-8)
+
+
+def test_roots_of_very_different_sizes():
+    known = np.array([-3e4, -1.9, 2.1, 5e3])
+    coefficients = np.poly(known)[::-1, None]
+    found, accurate = _by_sizes(coefficients)
+    assert accurate.all() and np.sort(found[:, 0]) == pytest.approx(known, rel=1e-13)
+    assert not _by_sizes(np.poly([1, 2, 3, 4.0])[::-1, None])[1].any()
