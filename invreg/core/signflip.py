@@ -440,15 +440,20 @@ class TestResult:
 
 
 def run_test(
-    statistic: Statistic, draws: Draws, alternative: str = "two-sided", null: Floats | None = None
+    statistic: Statistic,
+    draws: Draws,
+    alternative: str = "two-sided",
+    null: Floats | None = None,
+    observed: Floats | None = None,
 ) -> TestResult:
-    """Run the test. A caller that has a quicker way to the `null_distribution` passes it in."""
-    observed = _evaluate(statistic, statistic.studentizer.block(statistic.e[None]), alternative)
+    """Run the test. A caller that has a quicker way to the `null_distribution` passes it in.
+
+    If that way rounds differently, it passes its `observed` value too, so that ties stay ties.
+    """
+    if observed is None:
+        observed = _evaluate(statistic, statistic.studentizer.block(statistic.e[None]), alternative)
     if null is None:
         null = null_distribution(statistic, draws, alternative)
-    elif isinstance(statistic, Quadratic):  # a shortcut's rounding must not break these ties
-        positions, signs = draws.identities
-        null[positions] = observed * (1 if alternative == "two-sided" else signs)
     value, null = statistic.combine(observed, null, draws)
     slack = 0.0
     if statistic.slack and (sizes := np.abs(null[np.isfinite(null)])).size:

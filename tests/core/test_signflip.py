@@ -177,11 +177,3 @@ def test_many_outcomes_at_once_get_the_pvalues_of_signflip():
     assert found.tolist() == plain
 
 
-def test_a_shortcuts_rounding_cannot_break_the_tie_with_the_identity():
-    runner, split = fit(sample(clusters=6), cluster="g")._fit.hypothesis_for([1])
-    test = runner.prepare(split, StatisticOptions())
-    statistic, draws = test.statistic, test.problem.draws
-    rounded = signflip.null_distribution(statistic, draws) * (1 - 1e-7)
-    plain = signflip.run_test(statistic, draws)
-    assert draws.enumerated and plain.tied == 2 / 64
-    assert signflip.run_test(statistic, draws, null=rounded).pvalue == plain.pvalue

@@ -200,10 +200,11 @@ class QuadraticRatio:
         return self.pack(sums[:, :k], raw_squares + products(z, self.is_line, y))
 
 
-def fast_null_distribution(statistic: Quadratic, draws: Draws, alternative: str) -> Floats:
-    """Return what `signflip.null_distribution` does, by the cheapest route."""
+def fast_statistics(statistic: Quadratic, draws: Draws, alternative: str) -> tuple[Floats, Floats]:
+    """Return the observed statistic and `signflip.null_distribution`, by the cheapest route."""
     ratio = QuadraticRatio.of(statistic, statistic.e[None])
-    return draws.in_windows(lambda window: null_terms([ratio], window)[0].values(alternative)[0])
+    null = draws.in_windows(lambda window: null_terms([ratio], window)[0].values(alternative)[0])
+    return ratio.observed.values(alternative)[0], null
 
 
 def null_terms(ratios: list[QuadraticRatio], draws: Draws) -> list[RatioTerms]:

@@ -14,7 +14,7 @@ from invreg._typing import Floats, Ints
 from invreg.core import heuristics
 from invreg.core.blocks.search import Partitions
 from invreg.core.fast.lines import line_curves
-from invreg.core.fast.ratio import QuadraticRatio, fast_null_distribution, null_terms
+from invreg.core.fast.ratio import QuadraticRatio, fast_statistics, null_terms
 from invreg.core.groups.base import Draws
 from invreg.core.groups.signs import RotatedFlips, SignFlips
 from invreg.core.intervals.curves import Curves
@@ -127,12 +127,12 @@ class Resampling(Method):
     def test(
         self, problem: NullProblem, statistic: Statistic, alternative: str, n_jobs: int | None
     ) -> TestResult:
-        draws, null = problem.draws, None
+        draws, observed, null = problem.draws, None, None
         if isinstance(statistic, Quadratic):
-            null = fast_null_distribution(statistic, draws, alternative)
+            observed, null = fast_statistics(statistic, draws, alternative)
         elif statistic.is_slow:
             null = _null_in_parallel(statistic, draws, n_jobs)
-        result = run_test(statistic, draws, alternative, null)
+        result = run_test(statistic, draws, alternative, null, observed)
         return in_outcome_units(result, statistic, problem.length, alternative)
 
     def test_vectors(
