@@ -1,16 +1,18 @@
 """A randomization test that release 0.2 stored. It keeps its numbers, and cannot draw again."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NoReturn
 
 from invreg._typing import Alternative, Floats
-from invreg.core.guarantees import REASSIGNED, Assessment
+from invreg.core.guarantees import REASSIGNED
 from invreg.core.intervals.pvalue_function import PValueFunction
+from invreg.core.protocol import Inversion
 from invreg.estimators.base import Finding
 from invreg.estimators.fit import Fit
 from invreg.exceptions import InvregError
-from invreg.models.experiments.estimator import SHARP_TEST, RandomizationEstimator, Settings
-from invreg.models.experiments.reassignment import Reassigned
+from invreg.models.experiments import notes
+from invreg.models.experiments.estimator import RandomizationEstimator, Settings
+from invreg.models.experiments.reassignment import result_at
 from invreg.notes import Note
 from invreg.storage import Stored
 
@@ -35,42 +37,39 @@ class Reassignment(Stored, kind="Reassignment"):
 
 
 class StoredRandomization(RandomizationEstimator, kind="StoredRandomization"):
-    """It answers what it can from the stored test."""
+    """An estimator that answers from the stored test, and refuses whatever needs new draws."""
 
     @property
     def tested(self) -> list[int]:
-        return self.own
+        return self.main_effects
 
     @property
     def is_lin(self) -> bool:
         return False
 
     def procedure(self, position: int) -> str:
-        count = self._found.function.count
-        return f"{SHARP_TEST}, {self._statistic_in_words}, using {count:,} re-assignments"
+        statistic, count = notes.based_on(self._test.statistic), self._test.function.count
+        return f"{notes.SHARP_TEST}, {statistic}, using {count:,} re-assignments"
 
     def test_restrictions(self, matrix: Floats, values: Floats, alternative: str) -> Finding:
         matrix, values = self._checked(matrix, values)
         if matrix.sum() != 1:
             raise InvregError(_NOT_KEPT)
-        function = self._found.function
-        result = self._tally(function, float(values[0]), alternative)
+        function = self._test.function
+        result = result_at(function, float(values[0]), alternative, self._test.statistic, self.fit)
         return Finding(result, REASSIGNED, function.estimate, function)
 
-    def readings(self, matrix: Floats) -> list[Reassigned]:
+    def _invert_testable(self, position: int) -> Inversion:
+        return REASSIGNED, self._test.function
+
+    def _set_up(self, matrix: Floats, values: Floats, alternative: str) -> NoReturn:
         raise InvregError(_NOT_KEPT)
 
-    def inverted(self, matrix: Floats) -> tuple[tuple[PValueFunction, ...], list[Note]]:
-        return (self._found.function,), []
-
-    def _assess(self, matrix: Floats) -> Assessment:
-        return REASSIGNED
-
     def _state(self) -> dict[str, Any]:
-        return {"design": self.design, "options": self.fit.options, "found": self._found}
+        return {"design": self.design, "options": self.fit.options, "found": self._test}
 
     def _restore(self, state: dict[str, Any]) -> None:
-        found: Reassignment = state["found"]
-        self._found, self.fit = found, Fit(state["design"], state["options"], ())
-        self.own, self.description = [found.position], found.description
-        self.settings = Settings(found.statistic, found.value, found.alternative, found.remarks)
+        test: Reassignment = state["found"]
+        self._test, self.fit = test, Fit(state["design"], state["options"], ())
+        self.main_effects, self.description = [test.position], test.description
+        self.settings = Settings(test.statistic, test.value, test.alternative, test.remarks)

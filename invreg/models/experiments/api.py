@@ -1,14 +1,7 @@
-"""The results of re-assigning a treatment.
+"""`randomization_test`, which re-assigns a treatment as the experiment did, and its results."""
 
-Test a treatment by re-assigning it as the experiment did.
-
-From an experiment to its estimator: check it, adjust it, and choose the statistic.
-"""
-
-from dataclasses import replace
 from typing import Any, Literal, get_args
 
-import numpy as np
 import pandas as pd
 
 from invreg._typing import Alternative, Floats, Missing, Seed
@@ -20,22 +13,21 @@ from invreg.arguments import (
     names_unknown_options,
     seed_from,
 )
-from invreg.core import heuristics
 from invreg.core.groups.base import MOST_HELD
-from invreg.core.linalg.units import Units
 from invreg.core.options import FitOptions
 from invreg.core.signflip import ALTERNATIVES
 from invreg.design import capture_environment
 from invreg.estimators.base import Finding
-from invreg.estimators.fit import Fit
 from invreg.exceptions import InvregError
-from invreg.models.experiments.assignments import outside_largest_arm
-from invreg.models.experiments.checks import larger_units, setup_notes
-from invreg.models.experiments.controls import with_assigned_controls
-from invreg.models.experiments.estimator import METHOD, RandomizationEstimator, Settings, Statistic
-from invreg.models.experiments.inputs import Experiment, read_experiment, with_lin
+from invreg.models.experiments.estimator import (
+    RandomizationEstimator,
+    Settings,
+    Statistic,
+    fit_experiment,
+)
+from invreg.models.experiments.inputs import read_experiment
+from invreg.models.experiments.reassignment import METHOD
 from invreg.notes import issue
-from invreg.phrases import listing
 from invreg.results.base import Results, Terms
 from invreg.results.hypothesis import HypothesisResult
 
@@ -135,7 +127,7 @@ class RandomizationResults(Results, kind="RandomizationResults"):
     @property
     def notes(self) -> tuple[str, ...]:
         """What a reader of this test should know, its warnings included."""
-        return tuple(r.text for r in (*self._main.remarks, *self._estimator.settings.remarks))
+        return tuple(note.text for note in (*self._main.remarks, *self._estimator.settings.remarks))
 
     @names_unknown_options
     def conf_int(
@@ -170,7 +162,7 @@ class RandomizationResults(Results, kind="RandomizationResults"):
         return self._estimator.main_test
 
     def _headline(self) -> HypothesisResult:
-        return self._findings.worded(self._main, self.null_hypothesis, self._estimator.own)
+        return self._findings.worded(self._main, self.null_hypothesis, self._estimator.main_effects)
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
@@ -279,9 +271,7 @@ def randomization_test(
             "With several arms, `pvalue` is a joint test, which has no side. Leave `alternative` "
             "out here, and pass it to `partial_test` or `conf_int` for one arm."
         )
-    estimator = randomization_estimator(
-        *checked_experiment(experiment, options, settings), adjust == "lin"
-    )
+    estimator = fit_experiment(experiment, options, settings, adjust == "lin")
     issue([*estimator.main_test.remarks, *estimator.settings.remarks])
     return RandomizationResults(estimator)
 
@@ -294,6 +284,7 @@ def checked_options(
     rng: Seed,
     adjust: str | None,
 ) -> tuple[FitOptions, Settings]:
+    """Check the arguments that do not depend on the data."""
     check_choice("statistic", statistic, get_args(Statistic))
     check_choice("alternative", alternative, ALTERNATIVES)
     if adjust is not None:
@@ -303,62 +294,3 @@ def checked_options(
     n_resamples, seed = check_count("n_resamples", n_resamples, most=MOST_HELD), seed_from(rng)
     options = FitOptions("sign", "studentized", n_resamples, seed, None)
     return options, Settings(statistic, float(value), alternative)
-
-
-def checked_experiment(
-    experiment: Experiment, options: FitOptions, settings: Settings
-) -> tuple[Experiment, Fit, Settings]:
-    """Fit the regression, and provide for the controls that depend on the assignment."""
-    fit = identified_fit(experiment, options)
-    experiment, remarks = with_assigned_controls(experiment, fit)
-    return experiment, fit, replace(settings, remarks=(*remarks, *larger_units(experiment)))
-
-
-def randomization_estimator(
-    experiment: Experiment, fit: Fit, settings: Settings, lin: bool
-) -> RandomizationEstimator:
-    """Make Lin's adjustment if it is asked for, and choose the statistic."""
-    if lin:
-        experiment = with_lin(experiment)
-        fit = identified_fit(experiment, fit.options)
-    statistic, n_treated = settings.statistic, _n_treated(experiment)
-    if statistic == "auto":
-        has_variance = n_treated >= heuristics.ROBUST_T_FROM_TREATED and fit.regression.df_resid
-        statistic = "t" if has_variance else "coefficient"
-    if statistic == "t" and not fit.regression.df_resid:
-        raise InvregError("The model leaves no residuals for a t. Use `statistic='coefficient'`.")
-    remarks = *settings.remarks, *setup_notes(experiment, fit, statistic, n_treated)
-    settings = replace(settings, statistic=statistic, remarks=remarks)
-    return RandomizationEstimator(experiment, fit, settings)
-
-
-def identified_fit(experiment: Experiment, options: FitOptions) -> Fit:
-    fit, own, name = Fit(experiment.design, options, ()), list(experiment.own), experiment.treatment
-    if len(own) > 1 and len(own) == len(experiment.features) and not experiment.periods.any():
-        raise InvregError(
-            f"{name!r} has {len(own)} columns, one for each arm, so none is an effect. Keep the "
-            "intercept, which stands for the control."
-        )
-    if unknown := [experiment.design.names[j] for j in own if not fit.identified[j]]:
-        remedy = (
-            "it does not vary, or the controls and absorbed effects explain it. Leave those out, "
-            "and if whole groups were assigned, pass them as `cluster`"
-        )
-        if experiment.is_lin:
-            remedy = (
-                "`adjust='lin'` fits the controls within each arm, and one is too small for that"
-            )
-        raise InvregError(f"The effect of {listing(unknown)} is not identified: {remedy}.")
-    return fit
-
-
-def _n_treated(experiment: Experiment) -> float:
-    """Count the units that a robust variance rests on, whichever assignment is the actual one."""
-    design = experiment.design
-    if experiment.given is not None:
-        units = Units(len(design.y), design.cluster.codes if design.cluster else None)
-        draws = design.X[:, experiment.own[0]], *experiment.given.T
-        return float(np.median([outside_largest_arm(draw, units) for draw in draws]))
-    arms = experiment.arms[experiment.eligible[-1]] if experiment.eligible else experiment.arms
-    sizes = np.bincount(arms)
-    return float(sizes.min() if len(sizes) == len(experiment.own) + 1 else len(arms) - sizes.max())

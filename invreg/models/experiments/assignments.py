@@ -1,31 +1,108 @@
-"""The assignments that an experiment could have made.
+"""An experiment, and the assignments that it could have made.
 
-A cell is a set of rows that always share their treatment: a row, a cluster, or a cluster in one
-period. An assignment gives each cell a value.
-
-Tell from its values whether a control depends on the assignment.
-
-A baseline covariate can match an assignment by luck. So a pattern counts only if other
-assignments would seldom show it.
+A unit is what was assigned: a row or a cluster. A cell is a set of rows that always have the same
+treatment: a unit, or a unit in one period. An assignment gives each cell a value.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections import Counter
+from dataclasses import dataclass, replace
 from math import comb
 
 import numpy as np
+import pandas as pd
 
 from invreg._typing import Bools, Floats, Ints
 from invreg.core.groups.permutations import Permutations
 from invreg.core.linalg.units import Units
 from invreg.core.tolerances import TIE
+from invreg.design import Design, Grouping
+from invreg.storage import Stored
 
-_FEW_TURNS = 2  # of a cubic
-_LEAST_MOVED = 4  # fewer units away from the usual value lie side by side too easily
+# How a draw rebuilds one column, as pairs of a feature's number and its loading in each row. The
+# column adds up those features of the row's arm, times their loadings. None stands for ones.
+Recipe = tuple[tuple[int, Floats | None], ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Experiment(Stored, kind="Experiment"):
+    """A design, and how its treatment could have been assigned.
+
+    Each unit is in an arm: a value of the treatment or, in a panel, a whole path of values. An
+    arm's `features` are the numbers that it puts in the design, such as its dummies. A draw gives
+    the units other arms, and `recipes` rebuild the columns from those arms' features.
+    """
+
+    design: Design
+    treatment: str
+    description: str  # the assumption, in words
+    units: Ints  # of each row
+    periods: Ints  # of each row
+    arms: Ints  # of each unit
+    strata: Ints  # of each unit
+    features: Floats  # (arms, periods, features)
+    own: tuple[int, ...]  # the columns of the treatment's main effects: the first features
+    tested: tuple[int, ...]  # those, and the interactions that the formula builds from them
+    recipes: dict[int, Recipe]  # by column; the dummies of `moved_effects` follow the design's
+    stratum: Grouping | None = None  # of each row
+    given: Floats | None = None  # the user's (rows, draws) assignments; units and arms are of rows
+    moved_effects: tuple[int, ...] = ()  # the absorbed effects that are functions of the arm
+    # The units that may be re-assigned, where controls mark other arms. If those might be ordinary
+    # covariates, the design has two readings. Each is tested, and the larger p-value is reported.
+    eligible: tuple[Bools, ...] = ()
+    is_lin: bool = False
+    # Lin's centred (covariates, rows), if all else in the model is a mean for each stratum and arm.
+    cell_covariates: Floats | None = None
+
+    def clusters(self) -> Units:
+        """Return the clusters, or else the rows. These differ from `units` under `given` draws."""
+        design = self.design
+        return Units(len(design.y), design.cluster.codes if design.cluster else None)
+
+    def on_rows(self, rows: Bools, outcome: str, y: Floats) -> "Experiment":
+        """Keep the rows that have an outcome. The other units still take part in the draws."""
+        design, kept = self.design, self.design.kept
+        if kept is not None:
+            kept = kept.copy()
+            kept[kept] = rows
+        dropped = Counter(design.dropped) + Counter({"missing values": int((~rows).sum())})
+        regressors = str(design.formula).strip().removeprefix("~").strip()
+        design = replace(
+            design,
+            y=y[rows],
+            X=np.asfortranarray(design.X[rows]),
+            outcome=outcome,
+            index=design.index[rows],
+            formula=f"{outcome if outcome.isidentifier() else f'Q({outcome!r})'} ~ {regressors}",
+            cluster=design.cluster and grouping_on(design.cluster, rows),
+            absorbed=tuple(grouping_on(effect, rows) for effect in design.absorbed),
+            weights=None if design.weights is None else design.weights[rows],
+            dropped=dict(dropped),
+            kept=rows if kept is None else kept,
+        )
+        recipes = {
+            j: tuple((m, None if loading is None else loading[rows]) for m, loading in recipe)
+            for j, recipe in self.recipes.items()
+        }
+        return replace(
+            self,
+            design=design,
+            units=self.units[rows],
+            periods=self.periods[rows],
+            recipes=recipes,
+            stratum=self.stratum and replace(self.stratum, codes=self.stratum.codes[rows]),
+            given=None if self.given is None else self.given[rows],
+        )
+
+
+def grouping_on(grouping: Grouping, rows: Bools | slice) -> Grouping:
+    """Keep some rows, and renumber the levels that are left."""
+    codes, left = pd.factorize(grouping.codes[rows])
+    return Grouping(grouping.name, codes, len(left), tuple(grouping.labels[k] for k in left))
 
 
 class Assignments(ABC):
-    """A numbered list of assignments."""
+    """A numbered list of assignments, whose entries are computed on demand."""
 
     cells: Units
     actual: Floats  # each cell's treatment in the data
@@ -34,15 +111,18 @@ class Assignments(ABC):
 
     @abstractmethod
     def values(self, start: int, stop: int) -> Floats:
-        """Return the (draws, cells) treatments."""
+        """Return the (draws, cells) treatments of these entries."""
 
     @abstractmethod
     def sample(self, count: int, rng: np.random.Generator) -> Floats:
-        """Return other random assignments, for a simulation."""
+        """Return random assignments from another generator, for a simulation."""
 
 
 class SwappedPaths(Assignments):
-    """Units swap their whole rows of (units, periods) `paths`, within strata."""
+    """Units swap their treatments within strata. Each unit has a row of (units, periods) `paths`.
+
+    All distinct assignments are listed if there are at most ``n_resamples + 1``.
+    """
 
     def __init__(
         self, paths: Floats, strata: Ints, units: Ints, periods: Ints, seed: int, n_resamples: int
@@ -55,11 +135,12 @@ class SwappedPaths(Assignments):
         self._by_unit = paths[:, 0] if paths.shape[1] == 1 else None
         self._within = within = Units(len(paths), strata)
         self._shuffles = Permutations(len(paths), within, seed, n_resamples)
-        self._strata: list[tuple[Ints, int]] = []  # their units, and how many orders those have
+        self._strata: list[tuple[Ints, int]] = []  # each one's units, and their distinct orders
         total = 1
         for members in np.split(within.order, np.cumsum(within.sizes)[:-1]):
             orders = _count_orders(self._arms[members], n_resamples + 1)
-            self._strata += [(members, orders)] if orders > 1 else []
+            if orders > 1:
+                self._strata.append((members, orders))
             if (total := total * orders) > n_resamples + 1:
                 break
         self.enumerated = total <= n_resamples + 1
@@ -68,7 +149,7 @@ class SwappedPaths(Assignments):
     def values(self, start: int, stop: int) -> Floats:
         if self.enumerated:
             arms, numbers = np.tile(self._arms, (stop - start, 1)), np.arange(start, stop)
-            for members, orders in self._strata:
+            for members, orders in self._strata:  # each stratum takes one digit of the number
                 numbers, rank = np.divmod(numbers, orders)
                 arms[:, members] = _nth_orders(self._arms[members], rank, orders)
         elif self._by_unit is not None:
@@ -101,10 +182,17 @@ class GivenAssignments(Assignments):
         return self._matrix.T[rng.integers(self.count, size=count)]
 
 
-def outside_largest_arm(treatment: Floats, units: Units) -> int:
-    """Count the units whose mean treatment is not the most common one."""
+def arms_from(treatment: Floats, units: Units) -> Ints:
+    """Number the units' arms in the order of their mean treatments."""
     means = np.round(units.sum(treatment) / units.sizes, 9)
-    return units.count - int(np.unique(means, return_counts=True)[1].max())
+    return np.unique(means, return_inverse=True)[1]
+
+
+def is_function_of(values: Floats | Ints, groups: Ints) -> bool:
+    """Tell whether a vector, or each column of a matrix, is constant within each group."""
+    some_row = np.empty(groups.max() + 1, dtype=np.intp)
+    some_row[groups] = np.arange(len(groups))
+    return np.allclose(values[some_row[groups]], values, rtol=TIE, atol=0)
 
 
 def _count_orders(arms: Ints, most: int) -> int:
@@ -112,7 +200,7 @@ def _count_orders(arms: Ints, most: int) -> int:
     orders, placed = 1, 0
     for size in np.unique(arms, return_counts=True)[1].tolist():
         placed += size
-        if min(size, placed - size) > most.bit_length():  # there are then over 2 to that power
+        if min(size, placed - size) > most.bit_length():  # comb(n, k) is at least 2 ** k
             return most + 1
         if (orders := orders * comb(placed, size)) > most:
             break
@@ -120,93 +208,16 @@ def _count_orders(arms: Ints, most: int) -> int:
 
 
 def _nth_orders(arms: Ints, ranks: Ints, orders: int) -> Ints:
-    """Return the distinct orders of `arms` that have these places in dictionary order."""
+    """Return the distinct orders of `arms` that have these lexicographic `ranks`."""
     labels, sizes = np.unique(arms, return_counts=True)
-    each = np.arange(len(ranks))
-    left, possible = np.tile(sizes, (len(ranks), 1)), np.full(len(ranks), orders)
-    found = np.empty((len(ranks), len(arms)), dtype=np.intp)
+    draws = np.arange(len(ranks))
+    unplaced, possible = np.tile(sizes, (len(ranks), 1)), np.full(len(ranks), orders)
+    codes = np.empty((len(ranks), len(arms)), dtype=np.intp)
     for place in range(len(arms)):
-        starting = possible[:, None] * left // (len(arms) - place)  # the orders by next label
+        starting = possible[:, None] * unplaced // (len(arms) - place)  # orders, by next label
         ends = np.cumsum(starting, axis=1)
-        found[:, place] = chosen = np.count_nonzero(ends <= ranks[:, None], axis=1)
-        possible = starting[each, chosen]
-        ranks = ranks - (ends[each, chosen] - possible)
-        left[each, chosen] -= 1
-    return labels[found]
-
-
-def is_function_of(values: Floats | Ints, groups: Ints) -> bool:
-    """Tell whether (rows, columns) values are constant within each group."""
-    some_row = np.empty(groups.max() + 1, dtype=np.intp)
-    some_row[groups] = np.arange(len(groups))
-    return np.allclose(values[some_row[groups]], values, rtol=TIE, atol=0)
-
-
-def is_smooth_in(values: Floats, ranks: Ints) -> bool:
-    """Tell whether one column changes direction at most twice as the treatment rises."""
-    column = values[:, 0]
-    if values.shape[1] > 1 or np.count_nonzero(column != np.median(column)) < _LEAST_MOVED:
-        return False
-    steps = np.sign(np.diff(column[np.argsort(ranks, kind="stable")]))
-    return int(np.count_nonzero(np.diff(steps[steps != 0]))) <= _FEW_TURNS
-
-
-def is_peculiar(
-    holds: Callable[[Ints], bool], actual: Ints, drawn: Iterable[Ints], allowed: int
-) -> bool:
-    """Tell whether a pattern holds in the actual arms, and in at most `allowed` other draws."""
-    if not holds(actual):
-        return False
-    hits = misses = 0
-    for arms in drawn:
-        if not holds(arms):
-            misses += 1
-        # The same groups under other labels are no evidence, unless most units are alone in theirs.
-        elif not is_function_of(arms[:, None], actual) or arms.max() >= len(arms) // 2:
-            hits += 1
-        if hits > allowed:
-            return False
-    return misses > hits
-
-
-def matching_units(values: Floats, units: Units, side: Bools) -> Bools | None:
-    """If all rows of the units on one `side` share their values, flag every unit that does."""
-    rows = side[units.codes]
-    differs = (values != values[rows.argmax()]).any(axis=1)
-    return None if differs[rows].any() else units.sum(differs) == 0
-
-
-def chance_of_falling_within(side: Bools, matching: Bools, strata: Ints) -> float:
-    """Return the chance that a re-assignment puts the whole side among the matching units."""
-    from scipy.special import gammaln
-
-    total, chosen, inside = (np.bincount(strata, weights=w) for w in (None, side, matching))
-    ways = gammaln(inside + 1) - gammaln(inside - chosen + 1)
-    return float(np.exp((ways - gammaln(total + 1) + gammaln(total - chosen + 1)).sum()))
-
-
-def copied_column(column: Floats, others: Floats) -> int | None:
-    """Find the column of `others` that this one equals, up to its origin and scale."""
-    if np.ptp(column) == 0:
-        return None
-    column, others = column - column.mean(), others - others.mean(axis=0)
-    squares = np.square(others).sum(axis=0) * (column @ column)
-    found = np.flatnonzero((np.square(column @ others) >= (1 - TIE) * squares) & (squares > 0))
-    return int(found[0]) if found.size else None
-
-
-def count_mixed(arms: Ints, groups: Ints) -> int:
-    """Count the groups that hold more than one arm."""
-    some_arm = np.empty(groups.max() + 1, dtype=arms.dtype)
-    some_arm[groups] = arms
-    return int(np.count_nonzero(np.bincount(groups[some_arm[groups] != arms])))
-
-
-def switches_once(treated: Bools, units: Ints, periods: Ints) -> bool:
-    """Tell whether no two units disagree on which of two periods is the treated one."""
-    if periods.max() > units.max():  # the question is symmetric, and this way is cheaper
-        units, periods = periods, units
-    seen = np.zeros((2, units.max() + 1, periods.max() + 1))
-    seen[1 * treated, units, periods] = 1.0
-    precedes = seen[0].T @ seen[1] > 0
-    return not (precedes & precedes.T).any()
+        codes[:, place] = chosen = np.count_nonzero(ends <= ranks[:, None], axis=1)
+        possible = starting[draws, chosen]
+        ranks = ranks - (ends[draws, chosen] - possible)
+        unplaced[draws, chosen] -= 1
+    return labels[codes]

@@ -1,53 +1,69 @@
-"""Notice a treatment that was plainly given to larger units than the call re-assigns.
+"""Check how far a randomization test can be trusted on the design at hand.
 
-Two patterns give it away: many groups lie wholly in one arm, or units switch once and for all.
-Shares that merely differ between groups do not count, as stratified experiments have those.
-
-What the reader of a randomization test should know about its design.
-
-Tell when the robust t of an interaction rests on a few noisy units.
-
-The null's fit spreads such a unit's error over the other arm, whose residuals then seem to agree
-with it. Re-assignments break that agreement, so the actual t looks more extreme than it is.
+`larger_units_notes` and `model_notes` inspect the design whenever it is fitted. `simulated_rates`
+measures the test's size and power on request, by running the experiment again.
 """
 
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import islice
+from math import ceil
 
 import numpy as np
 import pandas as pd
 
-from invreg._typing import Floats, Ints
+from invreg._typing import Bools, Floats, Ints
 from invreg.core import heuristics
 from invreg.core.assumptions import find_lag
+from invreg.core.calibration import POWER, ConventionalTests
 from invreg.core.linalg.least_squares import LeastSquares
-from invreg.core.linalg.units import Units
+from invreg.core.signflip import at_least, pvalue_of, safe_ratio
 from invreg.core.tolerances import SPANNED_SQUARE
 from invreg.estimators.fit import Fit
-from invreg.models.experiments.assignments import count_mixed, is_function_of, switches_once
-from invreg.models.experiments.inputs import Experiment, lin_obstacle
-from invreg.notes import Note, legacy
+from invreg.models.experiments import notes
+from invreg.models.experiments.assignments import Experiment, is_function_of
+from invreg.models.experiments.columns import lin_obstacle
+from invreg.models.experiments.reassignment import ReassignmentTest
+from invreg.models.experiments.refits import Fits
+from invreg.notes import Note
 
-LARGER_UNITS = "assigned to larger units"
-_MOST_CELLS = 20  # for each row; two factors that cross more sparsely are no panel
+# Two factors with more cells than this for each unit are too sparse to be a panel. TUNED
+PANEL_MAX_CELLS_PER_UNIT = 20
+# Two factors cross, as a panel's do, if more than this share of their cells is filled. TUNED
+PANEL_MIN_FILLED_SHARE = 0.5
+# The usual number of groups that hold several arms is the mean of this many trial draws. TUNED
+GROUPING_BASELINE_TRIALS = 5
 
-_LEVEL = 0.05
+_DRAWS_IN_TAIL = 10  # the size hardly depends on the number of draws, so few are taken
+_BATCH, _BATCH_CELLS = 50, 200_000  # the most replications that share their draws, and their rows
+_POWER_REPLICATIONS = 500
+_EFFECTS = np.geomspace(0.5, 50, 41)  # in standard deviations of the estimate
+
+
+# The unit of assignment
 
 
 @dataclass(frozen=True, eq=False)
 class _Factor:
+    """An absorbed effect or a discrete control, which groups the units that are re-assigned."""
+
     name: str
-    codes: Ints  # of each re-assigned unit, in the order of the values where that is known
-    is_numeric: bool = False  # a single column, which may be a panel's time but not its unit
+    codes: Ints  # of each unit, in the order of the values where that is known
+    is_numeric: bool  # if so, it may be a panel's time but not its unit
 
     @property
     def count(self) -> int:
         return int(self.codes.max()) + 1
 
 
-def larger_units(experiment: Experiment) -> list[Note]:
-    """Warn if the assignment follows a factor of the model as hardly any draw would."""
+def larger_units_notes(experiment: Experiment) -> list[Note]:
+    """Warn if the treatment was plainly given to larger units than the call re-assigns.
+
+    The evidence is a factor of the model that the assignment follows as hardly any draw would: many
+    of its groups lie wholly in one arm, or each switches once and for all. Shares treated that
+    merely differ between groups do not count, as stratified experiments have those.
+    """
     if experiment.given is not None:
         return []
     factors, arms = list(_factors(experiment)), experiment.arms
@@ -57,213 +73,180 @@ def larger_units(experiment: Experiment) -> list[Note]:
         crossed = [other for other in factors if _is_panel(arms, group, other)]
         times = [other for other in crossed if _is_time(arms, other, group)]
         if any(not other.is_numeric for other in crossed) and not times:
-            continue  # it is the panel's time
+            continue  # this factor is the panel's time
         time = min(times, key=lambda factor: (factor.is_numeric, -factor.count), default=None)
-        if pattern := _pattern(experiment, group, time):
-            return [_remark(experiment, pattern, group, time)]
+        if pattern := _group_pattern(experiment, group, time):
+            return [_larger_units_note(experiment, pattern, group, time)]
     return []
 
 
+def _larger_units_note(
+    experiment: Experiment, pattern: notes.GroupPattern, group: _Factor, time: _Factor | None
+) -> Note:
+    strata, n_groups = experiment.strata, group.count
+    is_balanced = time is not None and len(np.unique(_cells(group, time))) == n_groups * time.count
+    return notes.assigned_to_larger_units(
+        experiment.treatment,
+        experiment.description,
+        pattern,
+        group.name,
+        time.name if time else None,
+        n_groups=n_groups,
+        n_in_one_arm=n_groups - _count_mixed(experiment.arms, group.codes),
+        has_periods=bool(experiment.periods.any()),
+        is_balanced=is_balanced,
+        strata_hold_groups=is_function_of(strata, group.codes) and int(strata.max()) + 1 < n_groups,
+    )
+
+
 def _factors(experiment: Experiment) -> Iterator[_Factor]:
-    """Yield the absorbed effects and discrete controls that group the re-assigned units."""
-    design, found = experiment.design, []
+    design, candidates = experiment.design, []  # their names, values and numbers of columns
     for effect in design.absorbed:
         numbers = pd.to_numeric(np.array(effect.labels, dtype=object), errors="coerce")
         is_ordered = len(numbers) and not np.isnan(numbers).any()
-        found.append((effect.name, numbers[effect.codes] if is_ordered else effect.codes, 0))
+        candidates.append((effect.name, numbers[effect.codes] if is_ordered else effect.codes, 0))
     for term, columns in design.terms.items():
         if columns and columns[0] not in experiment.recipes:
+            # Irrational weights give each level of a factor its own value, whatever the coding.
             values = sum(design.X[:, j] * np.log(k) for k, j in enumerate(columns, start=2))
-            found.append((re.sub(r"^[Ci]\((\w+)(,.*)?\)$", r"\1", term), values, len(columns)))
+            variable = re.sub(r"^[Ci]\((\w+)(,.*)?\)$", r"\1", term)
+            candidates.append((variable, values, len(columns)))
     some_row = np.zeros(len(experiment.arms), dtype=np.intp)
     some_row[experiment.units] = np.arange(len(experiment.units))
-    for name, values, width in found:
+    for name, values, width in candidates:
         levels, codes = np.unique(values[some_row], return_inverse=True)
         if (
             1 < len(levels) < len(codes)
             and is_function_of(values, experiment.units)
-            and not is_function_of(codes, experiment.arms)  # which is re-assigned too
+            and not is_function_of(codes, experiment.arms)  # as it would be re-assigned too
         ):
-            yield _Factor(name, codes, width > 0 and len(levels) > width + 1 or width == 1)
+            yield _Factor(name, codes, width == 1 or (width > 1 and len(levels) > width + 1))
 
 
-def _is_panel(arms: Ints, one: _Factor, other: _Factor) -> bool:
+def _cells(first: _Factor, second: _Factor) -> Ints:
+    return first.codes * second.count + second.codes
+
+
+def _is_panel(arms: Ints, group: _Factor, other: _Factor) -> bool:
     """Tell whether two factors cross, and each of their cells lies in one arm."""
-    if one is other or one.count * other.count > _MOST_CELLS * len(arms):
+    n_cells = group.count * other.count
+    if group is other or n_cells > PANEL_MAX_CELLS_PER_UNIT * len(arms):
         return False
-    cells = one.codes * other.count + other.codes
-    is_crossed = 2 * len(np.unique(cells)) > max(one.count * other.count, 2 * one.count)
+    cells = _cells(group, other)
+    is_crossed = len(np.unique(cells)) > max(PANEL_MIN_FILLED_SHARE * n_cells, group.count)
     return is_crossed and is_function_of(arms, cells)
 
 
 def _is_time(arms: Ints, time: _Factor, unit: _Factor) -> bool:
-    """Tell a panel's time from its unit: treatment spreads over it, or it has fewer levels."""
+    """Tell a panel's time from its unit: the share treated never falls, or it has fewer levels."""
 
     def rank(factor: _Factor) -> tuple[bool, int]:
         shares = np.bincount(factor.codes, arms > 0) / np.bincount(factor.codes)
         return bool((np.diff(shares) >= 0).all()), -factor.count
 
-    return (
-        time.is_numeric or time.count < heuristics.GROUPING_MIN_GROUPS or rank(time) >= rank(unit)
-    )
+    cannot_be_unit = time.is_numeric or time.count < heuristics.GROUPING_MIN_GROUPS
+    return cannot_be_unit or rank(time) >= rank(unit)
 
 
-def _pattern(experiment: Experiment, group: _Factor, time: _Factor | None) -> str | None:
+def _group_pattern(
+    experiment: Experiment, group: _Factor, time: _Factor | None
+) -> notes.GroupPattern | None:
+    """Name the way in which the assignment follows the groups, if few draws would do the same."""
     arms, strata = experiment.arms, experiment.strata
-    # Draws leave other arms' units alone. But a panel's one treated unit is no sign of other arms.
-    for eligible in experiment.eligible[:1]:
-        if not (time and is_function_of(1 * eligible, group.codes)):
+    # Draws leave other arms' units alone. But if those are whole groups of a panel, they are more
+    # likely its untreated groups than other arms.
+    if experiment.eligible:
+        eligible = 1 * experiment.eligible[0]
+        if not (time and is_function_of(eligible, group.codes)):
             strata = 2 * strata + eligible
 
-    def drawn() -> Iterator[Ints]:  # not by the user's seed, on which the warning must not depend
+    def trials() -> Iterator[Ints]:  # not by the user's seed, on which the warning must not depend
         rng, places = np.random.default_rng(0), np.argsort(strata, kind="stable")
         for _ in range(heuristics.GROUPING_TRIALS):
-            found = np.empty_like(arms)
-            found[places] = arms[np.argsort(strata + rng.random(len(arms)))]
-            yield found
+            drawn = np.empty_like(arms)
+            drawn[places] = arms[np.argsort(strata + rng.random(len(arms)))]
+            yield drawn
 
     def is_rare(holds: Callable[[Ints], bool]) -> bool:
-        hits = (1 for other in drawn() if holds(other))
-        return holds(arms) and not all(
-            next(hits, 0) for _ in range(heuristics.GROUPING_CHANCE_MATCHES + 1)
-        )
+        allowed = heuristics.GROUPING_CHANCE_MATCHES
+        return holds(arms) and len(list(islice(filter(holds, trials()), allowed + 1))) <= allowed
 
-    def mixed(assignment: Ints) -> int:
-        return count_mixed(assignment, group.codes)
-
-    if time and is_rare(lambda a: switches_once(a > 0, group.codes, time.codes)):
-        return f"switches at most once for each {group.name}"
-    actual = mixed(arms)
-    usual = np.mean([mixed(other) for _, other in zip(range(5), drawn(), strict=False)])
-    unmixed = group.count - actual
-    is_marked = (
-        unmixed >= heuristics.GROUPING_MIN_GROUPS
-        and actual < (1 - heuristics.GROUPING_UNMIXED_SHARE) * usual
-    )
-    if is_marked and is_rare(lambda other: mixed(other) <= actual):
-        return f"is constant within {unmixed:,} of the {group.count:,} values of {group.name}"
+    if time and is_rare(lambda drawn: _switches_once(drawn > 0, group.codes, time.codes)):
+        return "switches"
+    n_mixed = _count_mixed(arms, group.codes)
+    baseline = islice(trials(), GROUPING_BASELINE_TRIALS)
+    usual = np.mean([_count_mixed(drawn, group.codes) for drawn in baseline])
+    if (
+        group.count - n_mixed >= heuristics.GROUPING_MIN_GROUPS
+        and n_mixed < (1 - heuristics.GROUPING_UNMIXED_SHARE) * usual
+        and is_rare(lambda drawn: _count_mixed(drawn, group.codes) <= n_mixed)
+    ):
+        return "groups"
     if time and group.count * time.count < len(arms):
-        cells = group.codes * time.count + time.codes
-        if is_rare(lambda other: not count_mixed(other, cells)):
-            return f"is constant within each {group.name} and {time.name}"
+        cells = _cells(group, time)
+        if is_rare(lambda drawn: not _count_mixed(drawn, cells)):
+            return "cells"
     return None
 
 
-def _remark(experiment: Experiment, pattern: str, group: _Factor, time: _Factor | None) -> Note:
-    def argument(factor: _Factor) -> str:
-        return repr(factor.name) if factor.name.isidentifier() else "..."
-
-    cluster, strata = f"cluster={argument(group)}", experiment.strata
-    is_nested = is_function_of(strata, group.codes) and strata.max() + 1 < group.count
-    if time is None:
-        periods = ", and a panel's periods as `time`" * (not experiment.periods.any())
-        remedy = f"pass `{cluster}`{periods}"
-    elif len(np.unique(group.codes * time.count + time.codes)) == group.count * time.count:
-        remedy = f"pass `{cluster}, time={argument(time)}`"
-    else:
-        remedy = f"use `invreg.ols_test` with `{cluster}`, as the panel is unbalanced"
-    text = (
-        f"{experiment.treatment} {pattern}, which would hardly ever happen if "
-        f"{experiment.description}. The test then has no guarantee, and can reject far too often. "
-        f"If each {group.name} was assigned whole, {remedy}"
-        f"{', and leave `strata` out' * (not is_nested)}."
-    )
-    if time is None:
-        text += f" If the lottery ran within each, pass `strata={argument(group)}`."
-    return legacy(LARGER_UNITS, text, warning="ValidityWarning")
+def _count_mixed(arms: Ints, groups: Ints) -> int:
+    """Count the groups that hold more than one arm."""
+    some_arm = np.empty(groups.max() + 1, dtype=arms.dtype)
+    some_arm[groups] = arms
+    return int(np.count_nonzero(np.bincount(groups[some_arm[groups] != arms])))
 
 
-def setup_notes(
-    experiment: Experiment, fit: Fit, statistic: str, n_treated: float
-) -> Iterator[Note]:
-    if statistic == "t" and n_treated < heuristics.ROBUST_T_FROM_TREATED:
-        text = (
-            "With so few treated or untreated units, the t is erratic. The test stays exact, but "
-            "`statistic='coefficient'` usually has more power."
-        )
-        yield legacy("erratic t", text, warning="PowerWarning")
-    actual = experiment.design.X[:, experiment.own[:1]]
-    if experiment.given is not None and (experiment.given == actual).all(axis=0).any():
-        text = (
-            "`assignments` holds the actual assignment, which then counts twice. That is right "
-            "for random draws; if it lists every assignment, leave the actual one out."
-        )
-        yield legacy("", text)
+def _switches_once(treated: Bools, units: Ints, periods: Ints) -> bool:
+    """Tell whether no two units disagree on which of two periods is the treated one."""
+    if periods.max() > units.max():  # the question is symmetric, and this way is cheaper
+        units, periods = periods, units
+    seen = np.zeros((2, units.max() + 1, periods.max() + 1))
+    seen[1 * treated, units, periods] = 1.0
+    precedes = seen[0].T @ seen[1] > 0
+    return not (precedes & precedes.T).any()
+
+
+# The model
+
+
+def model_notes(experiment: Experiment, fit: Fit) -> Iterator[Note]:
+    """Yield the notes on the user's draws, on a lagged outcome, and on what is estimated."""
     design = experiment.design
+    actual = design.X[:, experiment.own[:1]]
+    if experiment.given is not None and (experiment.given == actual).all(axis=0).any():
+        yield notes.actual_assignment_listed()
     if experiment.periods.any() and (lag := find_lag(design.y, design.X, [experiment.units])):
-        text = (
-            f"{design.names[lag.column]} is the outcome of another period, which any effect would "
-            "change. The test of no effect stays exact, but the interval and the tests of other "
-            "values do not. For those, leave it out."
-        )
-        yield legacy("lagged outcome", text, warning="ValidityWarning")
+        yield notes.lag_in_an_experiment(design.names[lag.column])
     if experiment.is_lin:
-        text = (
-            "Lin's adjustment: the treatment is interacted with the centred controls"
-            f"{' and strata' * bool(experiment.stratum)}, so it estimates the average effect in "
-            "this sample. The controls are centred at their sample means, so for a wider "
-            "population's average the interval can be too short."
-        )
-        yield legacy("", text)
+        yield notes.lin_adjustment(experiment.stratum is not None)
     elif experiment.stratum:
-        yield from _unequal_shares(experiment, fit)
+        yield from _unequal_shares(experiment, fit, experiment.stratum.name)
 
 
-def few_draws(count: int, ties: int, enumerated: bool, drawn: int) -> list[Note]:
-    """Note on a test with `count` usable draws out of those `drawn`, of which some always tie."""
-    remarks, total = [], count + (not enumerated)
-    if (least := (ties + (not enumerated)) / total) > _LEVEL:
-        remedy = "more units, or larger strata" if enumerated else "more, or other, draws"
-        text = (
-            f"With {total:,} assignment{'s' * (total > 1)}, the actual one included, no p-value "
-            f"can fall below {least:.3g} or reach {_LEVEL:g}. That takes {remedy}."
-        )
-        remarks.append(legacy("too few draws to reject", text, warning="SmallGroupWarning"))
-    if lost := drawn - count:
-        text = f"Left out: {lost:,} assignments that the controls explain entirely."
-        remarks.append(legacy("", text))
-    return remarks
-
-
-def _unequal_shares(experiment: Experiment, fit: Fit) -> Iterator[Note]:
-    assert experiment.stratum is not None
-    name, own = experiment.stratum.name, list(experiment.own)
-    is_panel = experiment.features.shape[1] > 1
-    lin = "" if lin_obstacle(experiment) else "`adjust='lin'`"
-    runner, split = fit.hypothesis_for(
-        sorted(j for j in experiment.recipes if j < len(fit.design.names))
-    )
-    regression = runner.regression
+def _unequal_shares(experiment: Experiment, fit: Fit, name: str) -> Iterator[Note]:
+    """Say if shares treated that differ by stratum confound the estimate, or change its weights."""
+    is_panel, offer_lin = experiment.features.shape[1] > 1, not lin_obstacle(experiment)
+    rebuilt = sorted(j for j in experiment.recipes if j < len(fit.design.names))
+    runner, split = fit.hypothesis_for(rebuilt)
+    regression, roots = runner.regression, runner.regression.root_weights
     controls = regression.effects.extended(regression.basis @ split.nuisance)
-    expected, variance = _moments(experiment)
-    roots = regression.root_weights
+    expected, variance = _treatment_moments(experiment)
     between = np.square(controls.residualize(expected.T * roots)).sum(axis=1)
-    if (
-        between > heuristics.MAX_VARIATION_BETWEEN_STRATA * (between + np.square(roots) @ variance)
-    ).any():
-        remedy = f"Absorb {name}{' by period' * is_panel}{', or use ' * bool(lin)}{lin}."
-        text = (
-            f"The share treated differs by {name}, which the model leaves out. The estimate then "
-            "mixes the effect with the strata's differences, and the test, though exact, can miss "
-            f"even a large effect. {remedy}"
-        )
-        yield legacy("strata left out of the model", text, warning="ValidityWarning")
-    elif not is_panel and len(own) == len(experiment.tested):
+    total = between + np.square(roots) @ variance
+    if (between > heuristics.MAX_VARIATION_BETWEEN_STRATA * total).any():
+        yield notes.strata_left_out(name, is_panel, offer_lin)
+    elif not is_panel and len(experiment.own) == len(experiment.tested):
+        # Least squares weights a row by its treatment's variance, and the average effect does not.
         # A stratum that lies in one arm has no effect to average.
         sizes = np.square(roots)[:, None] * (variance > SPANNED_SQUARE * variance.max())
-        used, due = (w / np.maximum(w.sum(axis=0), 1e-300) for w in (sizes * variance, sizes))
-        if (np.abs(used - due).sum(axis=0) / 2 > heuristics.MAX_MISPLACED_WEIGHT).any():
-            text = (
-                f"The share treated differs by {name}, so the estimate gives more weight to strata "
-                "that are split evenly. If effects differ between strata, it is not the average "
-                "effect, and the t does not test that."
-            )
+        used, wanted = (w / np.maximum(w.sum(axis=0), 1e-300) for w in (sizes * variance, sizes))
+        if (np.abs(used - wanted).sum(axis=0) / 2 > heuristics.MAX_MISPLACED_WEIGHT).any():
             # The sharp null is unharmed, so this warns only where there is a remedy to name.
-            text += f" For the average effect, use {lin}." if lin else ""
-            yield legacy("not the average effect", text, warning="ValidityWarning" if lin else None)
+            entry = notes.average_effect_needs_lin if offer_lin else notes.strata_weighted_unequally
+            yield entry(name)
 
 
-def _moments(experiment: Experiment) -> tuple[Floats, Floats]:
+def _treatment_moments(experiment: Experiment) -> tuple[Floats, Floats]:
     """Return the (rows, columns) mean and variance of the treatment over re-assignments."""
     features = experiment.features[:, :, : len(experiment.own)]
     sizes = np.bincount(experiment.strata)[:, None, None]
@@ -274,16 +257,156 @@ def _moments(experiment: Experiment) -> tuple[Floats, Floats]:
     return mean, np.maximum(square - np.square(mean), 0.0)
 
 
-def rests_on_few_noisy_units(regression: LeastSquares, tested: Floats, units: Units) -> bool:
-    """Judge the estimate along the orthonormal (rows, directions) `tested`."""
-    by_row = np.square(tested).mean(axis=1)
-    count = 1 / np.square(units.sum(by_row)).sum()
-    if count >= min(
-        heuristics.INTERACTION_FEW_UNITS, heuristics.INTERACTION_FEW_SHARE * units.count
-    ):
-        return False
-    variances = np.square(regression.resid) / np.maximum(1 - regression.leverages(), SPANNED_SQUARE)
-    return bool(
-        count < heuristics.INTERACTION_MIN_UNITS
-        or by_row @ variances > heuristics.INTERACTION_NOISE_RATIO * variances.mean()
-    )
+# Size and power
+
+
+def simulated_rates(
+    test: ReassignmentTest, alpha: float, replications: int, seed: int
+) -> dict[str, dict[str, float]]:
+    """By pattern of effects, return this test's size and detectable effect, and two t-tests' sizes.
+
+    Every unit keeps its outcome, less the estimated effect. A replication draws a new assignment,
+    adds effects that average zero, and tests them against further draws.
+    """
+    rng = np.random.default_rng(seed)
+    untreated = test.null_outcome(test.matrix @ np.nan_to_num(test.fit.params))
+    scale = float(np.linalg.norm(untreated)) or 1.0  # the tolerances assume a length of one
+    untreated = untreated / scale
+    patterns = _effect_patterns(test, untreated)
+    effects = np.array(list(patterns.values()))
+    rejected, power = np.zeros((3, len(effects))), np.zeros((len(_EFFECTS), len(effects)))
+    n_done = n_for_power = 0
+    std_error = None
+    batch = int(np.clip(_BATCH_CELLS // len(untreated), 5, _BATCH))
+    while n_done < replications:
+        assignments = test.refits.draws.sample(min(batch, replications - n_done), rng)
+        trials = [t for drawn in assignments if (t := _replicate(test, drawn, untreated, effects))]
+        if not trials:
+            continue
+        fits, vectors, conventional = zip(*trials, strict=True)
+        lines, usual = np.array(vectors), np.array(conventional)
+        observed = np.concatenate(
+            [_polynomials(test, *pair) for pair in zip(fits, lines[:, None], strict=True)], axis=1
+        )
+        null_fits, enumerated = _null_fits(test, alpha, rng)
+        null = np.array([_polynomials(test, fit, lines) for fit in null_fits])
+        rejected[0] += (_pvalues(observed, null, 0.0, enumerated) <= alpha).sum(axis=0)
+        rejected[1:] += np.where(np.isnan(usual), np.nan, usual <= alpha).sum(axis=0)
+        n_done += len(trials)
+        if std_error is None:
+            std_error = np.sqrt(np.square(null[:, 0]).mean(axis=(0, 1)))
+        if n_for_power < _POWER_REPLICATIONS:
+            n_for_power += len(trials)
+            for i, effect in enumerate(_EFFECTS):
+                pvalues = _pvalues(observed, null, effect * std_error, enumerated)
+                power[i] += (pvalues <= alpha).sum(axis=0)
+    assert std_error is not None
+    return {
+        name: dict(zip(("size", "classical", "robust"), rejected[:, p] / n_done, strict=True))
+        | {"detectable": scale * std_error[p] * _detectable(power[:, p] / n_for_power)}
+        for p, name in enumerate(patterns)
+    }
+
+
+def _effect_patterns(test: ReassignmentTest, untreated: Floats) -> dict[str, Floats]:
+    """Return each row's weighted effect. Over the units that are re-assigned, it averages zero."""
+    patterns = {
+        "equal effects": 0 * untreated,
+        "treated noisier": 2 * untreated,
+        "treated quieter": -2 / 3 * untreated,
+    }
+    experiment = test.experiment
+    if experiment.stratum and experiment.own == experiment.tested and not experiment.periods.any():
+        strata = test.strata[experiment.units]
+        treatment = experiment.design.X[:, int(test.matrix[0].argmax())]
+        shares = (np.bincount(strata, treatment) / np.maximum(np.bincount(strata), 1))[strata]
+        weights = np.square(test.refits.roots) * (treatment != shares)
+        # Effects that follow the treatment's variance are the hard case for a weighted average.
+        variance = shares * (1 - shares)
+        effect = variance if np.ptp(variance[weights > 0]) > 1e-9 else experiment.stratum.codes % 2
+        effect = (effect - np.average(effect, weights=weights)) * np.sqrt(weights)
+        if length := np.linalg.norm(effect):
+            spread = np.linalg.norm(untreated[weights > 0])
+            patterns["effects vary by stratum"] = effect * spread / length
+    return patterns
+
+
+def _replicate(
+    test: ReassignmentTest, drawn: Floats, untreated: Floats, effects: Floats
+) -> tuple[Fits, Floats, Floats] | None:
+    """Run the experiment with one assignment, unless the controls explain it.
+
+    Return its fit; each pattern's outcome, and last what an effect of one adds to them; and the
+    p-values of the classical and the robust t-test.
+    """
+    refits, fixed, experiment = test.refits, test.fixed, test.experiment
+    fits = refits.fits(drawn[None])
+    if not fits.usable[0]:
+        return None
+    columns = refits.columns(drawn[None].astype(np.intp)[:, refits.draws.cells.codes])[0]
+    position = int(test.matrix[0].argmax())
+    main_effect = position if position in experiment.own else experiment.own[0]
+    treated = columns[test.changed.index(main_effect)]
+    outcomes = untreated + effects * treated / max(np.abs(treated).max(), 1e-300)
+    outcomes, weights = refits.nuisance.residualize(outcomes), fits.weights[0, 0]
+    if test.is_sharp:
+        direction = refits.nuisance.residualize(refits.contrasts[0] @ columns * refits.roots)
+    else:  # the other effects are estimated and subtracted
+        direction = weights / (weights @ weights)
+        outcomes = fits.residuals(outcomes)[0] + np.outer(outcomes @ weights, direction)
+    X = np.column_stack([fixed.X, columns.T])
+    model = LeastSquares(fixed.y, X, absorbed=fixed.absorbed, weights=fixed.weights)
+    tested = weights[:, None] / np.linalg.norm(weights)
+    clusters = [] if test.clusters.are_rows else [test.clusters]
+    conventional = np.full((2, len(effects)), np.nan)
+    if model.df_resid:
+        conventional = np.array(ConventionalTests(model, tested, clusters).pvalues(outcomes))
+    return fits, np.vstack([outcomes, direction]), conventional
+
+
+def _null_fits(
+    test: ReassignmentTest, alpha: float, rng: np.random.Generator
+) -> tuple[Iterator[Fits], bool]:
+    """Return the fits of the draws that test one batch, and whether those are all there are."""
+    draws, most = test.refits.draws, ceil(_DRAWS_IN_TAIL / alpha) - 1
+    are_all = draws.enumerated and draws.count <= 2 * most
+    drawn = draws.values(0, draws.count) if are_all else draws.sample(min(most, draws.count), rng)
+    blocks = test.refits.usable_fits(drawn)
+    return (fits[b : b + 1] for fits in blocks for b in range(len(fits.usable))), are_all
+
+
+def _polynomials(test: ReassignmentTest, fits: Fits, lines: Floats) -> Floats:
+    """Return one draw's estimates and variances, as polynomials in an added effect.
+
+    `lines` stacks the vectors from `_replicate`. The result is (5, replications, patterns): the
+    estimate's two coefficients, and the variance's three.
+    """
+    weights, flat = fits.weights[0, 0], lines.reshape(-1, lines.shape[2])
+    estimates = (flat @ weights).reshape(lines.shape[:2])
+    terms = [estimates[:, :-1], estimates[:, -1:], 1.0, 0.0, 0.0]
+    if test.studentized:
+        scores = test.refits.cluster_sums(fits.residuals(flat)[0] * weights)
+        scores = scores.reshape(*lines.shape[:2], -1)
+        squares = np.einsum("vpc,vpc->vp", scores, scores)
+        crossed = np.einsum("vpc,vc->vp", scores[:, :-1], scores[:, -1])
+        terms[2:] = squares[:, :-1], crossed, squares[:, -1:]
+    return np.array(np.broadcast_arrays(*terms))
+
+
+def _pvalues(observed: Floats, null: Floats, effect: Floats | float, enumerated: bool) -> Floats:
+    """Return the (replications, patterns) p-values of zero, once an `effect` is added."""
+
+    def statistic(terms: Floats) -> Floats:
+        variance = terms[2] + 2 * effect * terms[3] + effect**2 * terms[4]
+        return safe_ratio(np.square(terms[0] + effect * terms[1]), variance)
+
+    hits = at_least(statistic(null.swapaxes(0, 1)), statistic(observed)).sum(axis=0)
+    return np.asarray(pvalue_of(hits, len(null), enumerated))
+
+
+def _detectable(power: Floats) -> float:
+    """Interpolate the least of `_EFFECTS` at which the power reaches its target."""
+    if not (reached := np.flatnonzero(power >= POWER)).size:
+        return np.inf
+    ends = slice(max(reached[0] - 1, 0), reached[0] + 1)
+    return float(np.interp(POWER, power[ends], _EFFECTS[ends]))

@@ -1,13 +1,17 @@
-"""Deal with controls that a re-assignment should change, though the formula does not say so.
+"""Handle the controls that depend on the assignment, though the formula does not say so.
 
 A control that is a function of the arm, such as the treated group's dummy in a difference in
 differences, is rebuilt in each draw. One that marks another arm keeps its units out of the
 re-assignment. Any other that depends on the treatment is refused.
+
+Only a control's values can tell which it is, and a baseline covariate can match an assignment by
+chance. So a pattern counts only if other assignments would seldom show it.
 """
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import islice
 from math import comb, prod
 
 import numpy as np
@@ -16,64 +20,71 @@ from invreg._typing import Bools, Floats, Ints
 from invreg.core import heuristics
 from invreg.core.linalg.algebra import norm
 from invreg.core.linalg.units import Units
-from invreg.core.tolerances import UNMOVED_LENGTH
+from invreg.core.tolerances import TIE, UNMOVED_LENGTH
 from invreg.estimators.fit import Fit
 from invreg.exceptions import InvregError
+from invreg.models.experiments import notes
 from invreg.models.experiments.assignments import (
+    Experiment,
     SwappedPaths,
-    chance_of_falling_within,
-    copied_column,
+    arms_from,
     is_function_of,
-    is_peculiar,
-    is_smooth_in,
-    matching_units,
 )
-from invreg.models.experiments.inputs import Experiment
-from invreg.notes import Note, legacy
+from invreg.notes import Note
 from invreg.phrases import listing
+
+# A control is rebuilt if it leaves the model's span in any of this many trial draws. TUNED
+CONTROL_SPAN_TRIALS = 5
+# A smooth function of a dose changes direction at most this often, as a cubic does. TUNED
+DOSE_TRANSFORM_MAX_TURNS = 2
+# With fewer units away from its median, a control looks smooth in a dose too easily. TUNED
+DOSE_TRANSFORM_MIN_UNITS = 4
+# With this many values, a control that copies another in one arm is no coincidence. TUNED
+HAND_BUILT_INTERACTION_MIN_VALUES = 4
+# Another arm has the tested arm's size if they differ by at most one part in this many. TUNED
+OTHER_ARM_SIZE_PARTS = 5
 
 
 @dataclass(frozen=True, eq=False)
 class _Control:
+    """A term of the formula, at its `positions`, or the absorbed effect numbered `effect`."""
+
     name: str
     values: Floats  # (rows, columns); an absorbed effect has one column, of its codes
     positions: tuple[int, ...] = ()
     effect: int | None = None
 
+    def columns(self) -> Floats:
+        """Return its values, with an absorbed effect's as dummies."""
+        return self.values if self.effect is None else 1.0 * (self.values == np.unique(self.values))
+
 
 @dataclass(frozen=True, eq=False)
-class _Arm:
-    """The units that a control marks, none of which is in the tested arm."""
+class _OtherArm:
+    """A control that may mark another arm, since it marks none of the tested arm's units."""
 
     name: str
-    outside: Bools  # the units that it does not mark
-    side: Bools  # the tested arm
-    is_sure: bool
-    has_arms_size: bool
-    n_values: float  # at about how many of the control's values the tested arm might have lain
+    unmarked: Bools  # of each unit
+    tested_arm: Bools  # of each unit
+    is_certain: bool  # whether an ordinary covariate would hardly ever miss the tested arm
+    has_same_size: bool  # whether it marks about as many units as the tested arm has
+    n_values: float  # about how many values of the control the tested arm might have had
 
 
-def with_assigned_controls(experiment: Experiment, fit: Fit) -> tuple[Experiment, list[Note]]:
-    """Return the experiment with such controls provided for, and notes that say so."""
-    search = _Search(experiment, fit)
+def with_dependent_controls(experiment: Experiment, fit: Fit) -> tuple[Experiment, list[Note]]:
+    """Return the experiment with such controls handled, and the notes that say how."""
+    search, remarks = _Search(experiment, fit), []
     search.check_weights()
-    following = [control for control in search.controls if search.follows_the_arms(control)]
-    moved = [control for control in following if search.changes_the_model(control)]
-    others = [control for control in search.controls if control not in following]
-    remarks = []
-    if moved:
-        experiment = _rebuilding(experiment, moved)
-        text = (
-            f"Re-assigned with {experiment.treatment}, whose values determine theirs: "
-            f"{listing([control.name for control in moved])}. The null gives them no effect of "
-            "their own."
-        )
-        remarks.append(legacy("", text))
+    of_the_arm = [control for control in search.controls if search.is_function_of_arm(control)]
+    others = [control for control in search.controls if control not in of_the_arm]
+    if rebuilt := [control for control in of_the_arm if search.changes_the_model(control)]:
+        experiment = _with_rebuilt(experiment, rebuilt)
+        names = listing([control.name for control in rebuilt])
+        remarks.append(notes.controls_reassigned(experiment.treatment, names))
     for control in others:
         search.check_dose(control)
     if arms := search.other_arms(others):
-        eligible = np.all([arm.outside for arm in arms], axis=0)
-        sure = [arm.outside for arm in arms if arm.is_sure]
+        eligible = np.all([arm.unmarked for arm in arms], axis=0)
         names = listing([arm.name for arm in arms])
         if np.ptp(experiment.arms[eligible]) == 0:
             raise InvregError(
@@ -81,28 +92,26 @@ def with_assigned_controls(experiment: Experiment, fit: Fit) -> tuple[Experiment
                 "re-assigned while they stay. For a difference in differences, pass the units as "
                 "`cluster` and the periods as `time`; otherwise leave them out."
             )
-        readings = [eligible]
-        text = f"Units marked by {names} are taken to be in other arms, and are not re-assigned."
-        if len(sure) < len(arms):
-            readings.append(np.all([np.ones_like(eligible), *sure], axis=0))
-            text = (
-                f"{names} may mark other arms, or miss this one by chance. The p-value is the "
-                "larger of the two readings', and is exact under either. If they are arms, one "
-                "column that names every arm makes a better `treatment`."
-            )
-        experiment = replace(experiment, eligible=tuple(readings))
-        remarks.append(legacy("", text))
+        certain = [arm.unmarked for arm in arms if arm.is_certain]
+        if len(certain) == len(arms):
+            experiment = replace(experiment, eligible=(eligible,))
+            remarks.append(notes.other_arms_not_reassigned(names))
+        else:  # the second reading takes the doubtful controls for ordinary covariates
+            wider = np.all([np.ones_like(eligible), *certain], axis=0)
+            experiment = replace(experiment, eligible=(eligible, wider))
+            remarks.append(notes.possible_other_arms(names))
     return experiment, remarks
 
 
 class _Search:
+    """Compare each control with the actual assignment, and with trial assignments."""
+
     def __init__(self, experiment: Experiment, fit: Fit):
         self._experiment, self._fit, design = experiment, fit, experiment.design
-        self._name, n = experiment.treatment, len(design.y)
-        self._units = Units(n, design.cluster.codes if design.cluster else None)
+        self._name, self._units = experiment.treatment, experiment.clusters()
         self._arms, self._strata = experiment.arms, experiment.strata
         if experiment.given is not None:
-            self._arms = self._arms_of(design.X[:, experiment.own[0]])
+            self._arms = arms_from(design.X[:, experiment.own[0]], self._units)
             self._strata = np.zeros_like(self._arms)
         self.controls = [
             _Control(term, design.X[:, columns], columns)
@@ -115,115 +124,115 @@ class _Search:
         ]
 
     def check_weights(self) -> None:
+        """Refuse weights that are a function of the arm and the stratum."""
         weights, strata = self._experiment.design.weights, self._strata[self._units.codes]
-        if weights is not None and self._is_function(weights[:, None], strata):
+        if weights is not None and self._varies_by_arm(weights[:, None], strata):
             raise InvregError(
                 f"The weights depend on {self._name!r}, as inverse probabilities do, so they would "
                 "differ in each draw. Leave them out: with `strata`, `adjust='lin'` estimates the "
                 "same average effect."
             )
 
-    def follows_the_arms(self, control: _Control) -> bool:
-        return self._is_function(control.values, self._experiment.periods)
+    def is_function_of_arm(self, control: _Control) -> bool:
+        return self._varies_by_arm(control.values, self._experiment.periods)
 
     def changes_the_model(self, control: _Control) -> bool:
-        """Tell whether the other controls fail to span the control as a draw would have it."""
-        experiment, columns = self._experiment, _as_columns(control)
+        """Tell whether a draw would take the control outside the span of the actual controls."""
+        experiment, columns = self._experiment, control.columns()
         table = _by_arm(self._arms[self._units.codes], experiment.periods, columns)
         runner, split = self._fit.hypothesis_for(list(experiment.tested))
         regression = runner.regression
-        fixed = regression.effects.extended(regression.basis @ split.nuisance)
-        mix = table @ np.random.default_rng(0).standard_normal(columns.shape[1])
-        for _, arms in zip(range(5), self._drawn(), strict=False):
-            arms = np.minimum(arms, len(mix) - 1)[self._units.codes]
-            drawn = mix[arms, experiment.periods] * regression.root_weights
-            if not norm(fixed.residualize(drawn)) <= UNMOVED_LENGTH * norm(drawn):
+        controls = regression.effects.extended(regression.basis @ split.nuisance)
+        # One random combination of its columns stands for all of them.
+        combined = table @ np.random.default_rng(0).standard_normal(columns.shape[1])
+        for arms in islice(self._trial_arms(), CONTROL_SPAN_TRIALS):
+            arms = np.minimum(arms, len(combined) - 1)[self._units.codes]
+            drawn = combined[arms, experiment.periods] * regression.root_weights
+            # A value that the data do not give is NaN, and counts as a change.
+            if not norm(controls.residualize(drawn)) <= UNMOVED_LENGTH * norm(drawn):
                 return True
         return False
 
     def check_dose(self, control: _Control) -> None:
-        """Refuse a transform of a treatment whose values are too many to repeat."""
+        """Refuse a transform of a dose. Its values seldom repeat, so smoothness must reveal it."""
         if self._arms.max() < heuristics.MANY_DOSES or self._experiment.periods.any():
             return
-        first = np.unique(self._units.codes, return_index=True)[1]
-        values = control.values[first]
-        if is_function_of(control.values, self._units.codes) and self._is_peculiar(
-            lambda arms: is_smooth_in(values, arms), 0
+        by_unit = control.values[np.unique(self._units.codes, return_index=True)[1]]
+        if is_function_of(control.values, self._units.codes) and self._is_rare(
+            lambda arms: _is_smooth_in(by_unit, arms), 0
         ):
             raise InvregError(
                 f"{control.name!r} looks like a function of {self._name!r}, so it would differ in "
                 f"each draw. Build it in the formula, as in `I({self._name} ** 2)`, or drop it."
             )
 
-    def other_arms(self, controls: list[_Control]) -> list[_Arm]:
+    def other_arms(self, controls: list[_Control]) -> list[_OtherArm]:
         """Return the controls that mark other arms, or may well do so.
 
         Ignoring another arm multiplies the level by at most one over the chance of missing it.
         So a control that most assignments would miss too does little harm, and is left alone.
         """
-        found = [arm for control in controls for arm in self._avoided(control)]
-        doubtful = [arm for arm in found if not arm.is_sure]
-        doubtful = [arm for arm in doubtful if (arm.side == doubtful[0].side).all()]
-        if doubtful and not any(arm.has_arms_size for arm in doubtful):
-            outside = np.all([arm.outside for arm in doubtful], axis=0)
-            chance = chance_of_falling_within(doubtful[0].side, outside, self._strata)
-            discrete = sum(len(np.unique(control.values[:, 0])) == 2 for control in controls)
-            choices = comb(max(discrete, len(doubtful)), len(doubtful))
-            if (
-                chance * choices * prod(arm.n_values for arm in doubtful)
-                > heuristics.OTHER_ARM_LIKELY
-            ):
+        candidates = [arm for control in controls for arm in self._as_other_arm(control)]
+        doubtful = [arm for arm in candidates if not arm.is_certain]
+        doubtful = [arm for arm in doubtful if (arm.tested_arm == doubtful[0].tested_arm).all()]
+        if doubtful and not any(arm.has_same_size for arm in doubtful):
+            unmarked = np.all([arm.unmarked for arm in doubtful], axis=0)
+            chance = _chance_of_falling_within(doubtful[0].tested_arm, unmarked, self._strata)
+            # Any as many of the binary controls might have missed the arm, at any of their values.
+            n_binary = sum(len(np.unique(control.values[:, 0])) == 2 for control in controls)
+            chance *= comb(max(n_binary, len(doubtful)), len(doubtful))
+            if chance * prod(arm.n_values for arm in doubtful) > heuristics.OTHER_ARM_LIKELY:
                 doubtful = []
-        return [arm for arm in found if arm.is_sure] + doubtful
+        return [arm for arm in candidates if arm.is_certain] + doubtful
 
-    def _avoided(self, control: _Control) -> Iterator[_Arm]:
+    def _as_other_arm(self, control: _Control) -> Iterator[_OtherArm]:
         """Yield a control that is constant in the tested arm, and refuse one that depends on it."""
-        treated = self._arms != self._untreated
-        for side in (treated, ~treated):
+        is_treated = self._arms != self._untreated
+        for treated, side in ((True, is_treated), (False, ~is_treated)):
             size = np.count_nonzero(side)
-            found = size > 1 and matching_units(control.values, self._units, side)
-            if not isinstance(found, np.ndarray):
+            if size < 2 or (matching := _matching_units(control.values, self._units, side)) is None:
                 continue
-            chance = chance_of_falling_within(side, found, self._strata)
+            chance = _chance_of_falling_within(side, matching, self._strata)
             if chance > 1 - 1e-9:
                 continue
             # Any control might have matched, on either side, and at any of its values.
-            chance *= 2 * len(self.controls) / found.mean()
-            is_sure = chance <= heuristics.OTHER_ARM_SURE
+            chance *= 2 * len(self.controls) / matching.mean()
+            is_certain = chance <= heuristics.OTHER_ARM_SURE
             if self._experiment.given is not None:
-                if is_sure and self._is_peculiar(
-                    _within(found, side is treated), heuristics.CONTROL_CHANCE_MATCHES
-                ):
+                holds = _falls_within(matching, treated)
+                if is_certain and self._is_rare(holds, heuristics.CONTROL_CHANCE_MATCHES):
                     raise _not_in_assignments(control.name, self._name)
                 continue
-            self._check_product(control, side, is_sure)
-            if is_sure and side is not treated:
+            self._check_interaction(control, side, is_certain)
+            if is_certain and not treated:
                 raise InvregError(
                     f"{control.name!r} varies only among treated units, so it depends on "
                     f"{self._name!r}. If it is an interaction, build it in the formula, as in "
                     f"`{self._name} * x`. If it was measured afterwards, leave it out. If it marks "
                     f"another arm, add it to `strata`, as in `strata={control.name!r}`."
                 )
-            could_be_arm = side is treated or (self._arms.max() == 1 and 2 * size < len(side))
+            # A dummy may be coded in reverse, so that its smaller side is the tested arm.
+            could_be_arm = treated or (self._arms.max() == 1 and 2 * size < len(side))
             if self._experiment.periods.any():  # another arm's treatment would start at some time
                 could_be_arm &= not is_function_of(control.values, self._units.codes)
-            if is_sure or (could_be_arm and np.count_nonzero(found) > size):
+            if is_certain or (could_be_arm and np.count_nonzero(matching) > size):
                 width = control.values.shape[1]
-                has_size = (
-                    size >= heuristics.MIN_ARM_SIZE
-                    and abs((~found).sum() / width - size) <= size / 5
-                )
+                gap = abs((~matching).sum() / width - size)
+                is_alike = size >= heuristics.MIN_ARM_SIZE and gap <= size / OTHER_ARM_SIZE_PARTS
                 is_factor = width > 1 or len(np.unique(control.values)) > 2
-                n_values = 1 / found.mean() if is_factor else 1.0
-                yield _Arm(control.name, found, side, is_sure, bool(has_size), n_values)
+                n_values = 1 / matching.mean() if is_factor else 1.0
+                yield _OtherArm(control.name, matching, side, is_certain, bool(is_alike), n_values)
 
-    def _check_product(self, control: _Control, side: Bools, is_sure: bool) -> None:
+    def _check_interaction(self, control: _Control, side: Bools, is_certain: bool) -> None:
+        """Refuse a control that is constant on one `side`, and copies a control on the other."""
         design, rows = self._experiment.design, ~side[self._units.codes]
         column = control.values[rows, 0]
-        others = [j for c in self.controls if c is not control for j in c.positions]
-        if not control.positions or not (is_sure or len(np.unique(column)) > 3):
+        others = [j for other in self.controls if other is not control for j in other.positions]
+        if not control.positions:
             return
-        if (copied := copied_column(column, design.X[rows][:, others])) is not None:
+        if not is_certain and len(np.unique(column)) < HAND_BUILT_INTERACTION_MIN_VALUES:
+            return
+        if (copied := _copied_column(column, design.X[rows][:, others])) is not None:
             raise InvregError(
                 f"{control.name!r} is an interaction of {design.names[others[copied]]!r} with the "
                 "treatment, so it would differ in each draw. Leave it out, and build it in the "
@@ -234,72 +243,53 @@ class _Search:
     def _untreated(self) -> int:
         """The arm whose columns are zero, or else the lowest."""
         experiment = self._experiment
-        zero = ~experiment.features[:, :, : len(experiment.own)].any(axis=(1, 2))
-        return int(zero.argmax()) if experiment.given is None else 0
+        is_zero = ~experiment.features[:, :, : len(experiment.own)].any(axis=(1, 2))
+        return int(is_zero.argmax()) if experiment.given is None else 0
 
-    def _is_function(self, values: Floats, keys: Ints) -> bool:
+    def _varies_by_arm(self, values: Floats, groups: Ints) -> bool:
+        """Tell whether the arms and `groups` together determine values that `groups` do not."""
+
         def holds(arms: Ints) -> bool:
-            groups = arms[self._units.codes] * (keys.max() + 1) + keys
-            return is_function_of(values, groups)
+            return is_function_of(values, arms[self._units.codes] * (groups.max() + 1) + groups)
 
-        return not is_function_of(values, keys) and self._is_peculiar(
-            holds, heuristics.CONTROL_CHANCE_MATCHES
-        )
+        allowed = heuristics.CONTROL_CHANCE_MATCHES
+        return not is_function_of(values, groups) and self._is_rare(holds, allowed)
 
-    def _is_peculiar(self, holds: Callable[[Ints], bool], allowed: int) -> bool:
-        return is_peculiar(holds, self._arms, self._drawn(), allowed)
+    def _is_rare(self, holds: Callable[[Ints], bool], allowed: int) -> bool:
+        """Tell whether a pattern holds in the actual arms, and in at most `allowed` trials."""
+        if not holds(self._arms):
+            return False
+        hits = misses = 0
+        for arms in self._trial_arms():
+            if not holds(arms):
+                misses += 1
+            # A trial that only relabels the arms is no evidence, unless most have a single unit.
+            elif not is_function_of(arms[:, None], self._arms) or arms.max() >= len(arms) // 2:
+                hits += 1
+            if hits > allowed:
+                return False
+        return misses > hits
 
-    def _drawn(self) -> Iterator[Ints]:
+    def _trial_arms(self) -> Iterator[Ints]:
         """Yield trial assignments. They do not depend on the seed, so neither does the search."""
+        count = heuristics.CONTROL_TRIALS
         if (given := self._experiment.given) is not None:
-            yield from map(self._arms_of, given.T[: heuristics.CONTROL_TRIALS])
+            yield from (arms_from(draw, self._units) for draw in given.T[:count])
             return
         units = np.arange(len(self._arms))
-        draws = SwappedPaths(
-            1.0 * self._arms[:, None], self._strata, units, 0 * units, 0, heuristics.CONTROL_TRIALS
-        )
-        step = heuristics.CONTROL_TRIALS if draws.enumerated else 8
+        draws = SwappedPaths(1.0 * self._arms[:, None], self._strata, units, 0 * units, 0, count)
+        step = count if draws.enumerated else 8  # most searches stop after a few trials
         for start in range(0, draws.count, step):
             yield from draws.values(start, min(start + step, draws.count)).astype(np.intp)
 
-    def _arms_of(self, treatment: Floats) -> Ints:
-        means = np.round(self._units.sum(treatment) / self._units.sizes, 9)
-        return np.unique(means, return_inverse=True)[1]
 
-
-def _not_in_assignments(name: str, treatment: str) -> InvregError:
-    return InvregError(
-        f"{name!r} depends on {treatment!r}, but `assignments` does not say what it would be in "
-        "each draw. Leave it out, or absorb the units in its place. If it marks another arm, keep "
-        "that arm's units untreated in every draw."
-    )
-
-
-def _within(matching: Bools, treated: bool) -> Callable[[Ints], bool]:
-    return lambda arms: bool(matching[(arms > 0) == treated].all())
-
-
-def _as_columns(control: _Control) -> Floats:
-    if control.effect is None:
-        return control.values
-    return 1.0 * (control.values == np.unique(control.values))
-
-
-def _by_arm(arms: Ints, periods: Ints, columns: Floats) -> Floats:
-    """Tabulate columns by arm and period. A cell without rows is NaN, unless its arm tells."""
-    table = np.full((arms.max() + 1, periods.max() + 1, columns.shape[1]), np.nan)
-    if is_function_of(columns, arms):
-        table[arms] = columns[:, None, :]
-    table[arms, periods] = columns
-    return table
-
-
-def _rebuilding(experiment: Experiment, moved: list[_Control]) -> Experiment:
+def _with_rebuilt(experiment: Experiment, controls: list[_Control]) -> Experiment:
+    """Make these controls features of the arms, so that each draw rebuilds them."""
     if experiment.given is not None:
-        raise _not_in_assignments(moved[0].name, experiment.treatment)
+        raise _not_in_assignments(controls[0].name, experiment.treatment)
     features, recipes = experiment.features, dict(experiment.recipes)
-    for control in moved:
-        table = _by_arm(experiment.arms[experiment.units], experiment.periods, _as_columns(control))
+    for control in controls:
+        table = _by_arm(experiment.arms[experiment.units], experiment.periods, control.columns())
         if np.isnan(table).any():
             raise InvregError(
                 f"{control.name!r} follows {experiment.treatment!r}, but no row tells its value "
@@ -310,5 +300,63 @@ def _rebuilding(experiment: Experiment, moved: list[_Control]) -> Experiment:
         positions = control.positions or range(start, start + table.shape[2])
         recipes |= {j: ((m, None),) for m, j in enumerate(positions, start=features.shape[2])}
         features = np.concatenate([features, table], axis=2)
-    effects = tuple(control.effect for control in moved if control.effect is not None)
+    effects = tuple(control.effect for control in controls if control.effect is not None)
     return replace(experiment, features=features, recipes=recipes, moved_effects=effects)
+
+
+def _by_arm(arms: Ints, periods: Ints, columns: Floats) -> Floats:
+    """Tabulate columns by arm and period. An empty cell is NaN, unless the arm alone decides."""
+    table = np.full((arms.max() + 1, periods.max() + 1, columns.shape[1]), np.nan)
+    if is_function_of(columns, arms):
+        table[arms] = columns[:, None, :]
+    table[arms, periods] = columns
+    return table
+
+
+def _is_smooth_in(values: Floats, ranks: Ints) -> bool:
+    """Tell whether a single column seldom changes direction as the treatment rises."""
+    column = values[:, 0]
+    n_unusual = np.count_nonzero(column != np.median(column))
+    if values.shape[1] > 1 or n_unusual < DOSE_TRANSFORM_MIN_UNITS:
+        return False
+    steps = np.sign(np.diff(column[np.argsort(ranks, kind="stable")]))
+    return int(np.count_nonzero(np.diff(steps[steps != 0]))) <= DOSE_TRANSFORM_MAX_TURNS
+
+
+def _matching_units(values: Floats, units: Units, side: Bools) -> Bools | None:
+    """If the values are constant among the units on one `side`, flag all units that have them."""
+    rows = side[units.codes]
+    differs = (values != values[rows.argmax()]).any(axis=1)
+    return None if differs[rows].any() else units.sum(differs) == 0
+
+
+def _falls_within(matching: Bools, treated: bool) -> Callable[[Ints], bool]:
+    """Return the test of whether all treated units, or all untreated ones, are `matching`."""
+    return lambda arms: bool(matching[(arms > 0) == treated].all())
+
+
+def _chance_of_falling_within(side: Bools, matching: Bools, strata: Ints) -> float:
+    """Return the hypergeometric chance that a draw puts a whole side among the matching units."""
+    from scipy.special import gammaln
+
+    total, chosen, inside = (np.bincount(strata, weights=w) for w in (None, side, matching))
+    ways = gammaln(inside + 1) - gammaln(inside - chosen + 1)
+    return float(np.exp((ways - gammaln(total + 1) + gammaln(total - chosen + 1)).sum()))
+
+
+def _copied_column(column: Floats, others: Floats) -> int | None:
+    """Find the column of `others` that this one equals, up to its origin and scale."""
+    if np.ptp(column) == 0:
+        return None
+    column, others = column - column.mean(), others - others.mean(axis=0)
+    squares = np.square(others).sum(axis=0) * (column @ column)
+    copies = np.flatnonzero((np.square(column @ others) >= (1 - TIE) * squares) & (squares > 0))
+    return int(copies[0]) if copies.size else None
+
+
+def _not_in_assignments(name: str, treatment: str) -> InvregError:
+    return InvregError(
+        f"{name!r} depends on {treatment!r}, but `assignments` does not say what it would be in "
+        "each draw. Leave it out, or absorb the units in its place. If it marks another arm, keep "
+        "that arm's units untreated in every draw."
+    )

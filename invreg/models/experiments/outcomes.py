@@ -1,10 +1,6 @@
-"""Several outcomes of one experiment, tested on the same re-assignments.
+"""`randomization_test_outcomes`, which tests several outcomes of one experiment, and its results.
 
-The table of a trial's arms and outcomes.
-
-The results of testing several outcomes of one experiment.
-
-Test several outcomes of one experiment.
+All the outcomes are tested on the same re-assignments, so a step-down can compare them.
 """
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -18,21 +14,14 @@ import pandas as pd
 from invreg._typing import Floats, Missing, Seed
 from invreg.arguments import CALLER, names_unknown_options
 from invreg.core import multiple
-from invreg.core.multiple import corrected, holm_corrected
-from invreg.core.options import FitOptions
 from invreg.design import capture_environment
-from invreg.exceptions import InvregError
-from invreg.models.experiments.api import (
-    RandomizationResults,
-    checked_experiment,
-    checked_options,
-    identified_fit,
-    randomization_estimator,
-)
-from invreg.models.experiments.estimator import RandomizationEstimator, Settings, Statistic
-from invreg.models.experiments.inputs import Experiment, read_experiment_outcomes
+from invreg.models.experiments import notes
+from invreg.models.experiments.api import RandomizationResults, checked_options
+from invreg.models.experiments.assignments import Experiment
+from invreg.models.experiments.estimator import RandomizationEstimator, Statistic, fit_outcomes
+from invreg.models.experiments.inputs import read_experiment_outcomes
 from invreg.notes import Note, issue
-from invreg.phrases import in_prose, listing
+from invreg.phrases import listing
 from invreg.report.formats import Printable
 from invreg.report.formats.text import Field, write_csv
 from invreg.report.layout import (
@@ -57,103 +46,10 @@ from invreg.results.methods_text import (
 )
 from invreg.storage import Stored
 
+_BYTES_PER_DRAW = 56  # for each test
+_STEP_DOWNS = ("maxT", "minP")
 _NUMBERS = {"coef": "coef", "ci_lower": "95% lower", "ci_upper": "95% upper"}
 _PVALUES = {"pvalue": "p-value", "pvalue_minP": "min-P", "pvalue_holm": "Holm"}
-
-
-def outcome_estimators(
-    experiment: Experiment,
-    outcomes: dict[str, Floats],
-    options: FitOptions,
-    settings: Settings,
-    lin: bool,
-) -> dict[str, RandomizationEstimator]:
-    """Fit each outcome on the rows that have it. Every draw re-assigns the units of all rows."""
-    experiment, _, settings = checked_experiment(experiment, options, settings)
-    found = {}
-    for name, y in outcomes.items():
-        if np.isnan(y).all():
-            raise InvregError(f"The outcome {name!r} is missing in every row that is used.")
-        own = experiment.on_rows(~np.isnan(y), name, y)
-        try:
-            found[name] = randomization_estimator(own, identified_fit(own, options), settings, lin)
-        except InvregError as error:
-            raise InvregError(f"On the rows that have {name!r}: {error}") from None
-    return found
-
-
-def share_draws(estimators: list[RandomizationEstimator], position: int) -> bool:
-    """Tell whether the outcomes' draws line up, as they do unless the controls explained some."""
-    matrix = estimators[0].rows_for([position])
-    counts = [reading.draws.count for reading in estimators[0].readings(matrix)]
-    return all(
-        function.count >= count
-        for one in estimators
-        for function, count in zip(one.inverted(one.rows_for([position]))[0], counts, strict=True)
-    )
-
-
-def across_outcomes(
-    estimators: list[RandomizationEstimator], position: int, pvalues: Floats
-) -> tuple[Floats, Floats]:
-    """Return one coefficient's max-T and min-P (Westfall and Young 1993).
-
-    The outcomes that the arm does not change have one joint distribution over the draws, whatever
-    it does to the others. So the family-wise error is held exactly.
-    """
-    if not share_draws(estimators, position):
-        return multiple.holm_corrected(pvalues), multiple.holm_corrected(pvalues)
-    tests = [one.inverted(one.rows_for([position]))[0] for one in estimators]
-    readings = estimators[0].readings(estimators[0].rows_for([position]))
-    max_t, min_p = pvalues.copy(), pvalues.copy()
-    for reading, *functions in zip(readings, *tests, strict=True):
-        statistics = [function.statistics(0.0) for function in functions]
-        observed = np.concatenate([seen for seen, _ in statistics])
-        null, enumerated = np.array([drawn for _, drawn in statistics]), reading.draws.enumerated
-        if not reading.studentized:  # the scale counts the data as a draw, which keeps it exact
-            scales = null.sum(axis=1) + observed * (not enumerated)
-            scales[scales == 0] = 1.0
-            observed, null = observed / scales, null / scales[:, None]
-        max_t = np.maximum(max_t, multiple.step_down_max_t(observed, null, enumerated))
-        min_p = np.maximum(min_p, multiple.step_down_min_p(observed, null, enumerated))
-    return max_t, min_p
-
-
-class TrialSummary(Printable, Stored, kind="TrialSummary"):
-    """A row for each arm and outcome, as `RandomizationOutcomes.summary` returns it."""
-
-    def __init__(self, table: pd.DataFrame, treatment: str, notes: Sequence[str]):
-        self._table = table
-        header = tuple(map(Cell, ["", *_NUMBERS.values(), *_PVALUES.values(), "N"]))
-        body = []
-        for term, rows in table.groupby(level="term", sort=False):
-            # An arm's row names its level alone, since the title names the treatment.
-            _, _, level = str(term).rpartition("[T.")
-            for (outcome, _), row in rows.iterrows():
-                arm = level.removesuffix("]") if level != term else term
-                digits = decimals_for(row["coef"], row["ci_upper"] - row["ci_lower"], 4)
-                body.append(
-                    (
-                        Cell(outcome if term == treatment else f"{arm}: {outcome}"),
-                        *(number_cell(row[column], digits, figures=2) for column in _NUMBERS),
-                        *(pvalue_cell(row[column], 4) for column in _PVALUES),
-                        count_cell(row["nobs"]),
-                    )
-                )
-        said = [
-            "Min-P controls the family-wise error over one arm's outcomes, and Holm over the "
-            "whole table. The intervals are not corrected.",
-            *(f"Guarantee: {explain_guarantee(kind)}." for kind in table["guarantee"].unique()),
-            *(note.replace("`", "") for note in notes),
-        ]
-        title = Cell(f"Randomization tests of {treatment}")
-        self._layout = Layout(title, (), Grid((header,), tuple(body)), tuple(map(Cell, said)))
-
-    def as_csv(self) -> str:
-        """Return the table as CSV, with numbers at full precision."""
-        flat = self._table.reset_index()
-        rows: list[list[Field]] = [list(flat.columns), *map(list, flat.itertuples(index=False)), []]
-        return write_csv(rows + [["Note", note] for note in self._layout.notes])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -199,7 +95,7 @@ class RandomizationOutcomes(
 
     __eq__, __hash__ = object.__eq__, object.__hash__
 
-    def summary(self) -> TrialSummary:
+    def summary(self) -> "TrialSummary":
         """Tabulate the estimates, intervals and p-values.
 
         Returns
@@ -240,40 +136,6 @@ class RandomizationOutcomes(
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
-
-
-def _methods(estimators: dict[str, RandomizationEstimator], table: pd.DataFrame) -> list[str]:
-    """Return the sentences of `RandomizationOutcomes.methods_text`."""
-    fullest = max(estimators.values(), key=lambda one: len(one.design.y))
-    facts, arms, names = fullest.facts(), fullest.own, fullest.design.names
-    accounts, remarks = {}, list[Note]()
-    for outcome, one in estimators.items():
-        one.coefficients.pvalues(arms)
-        remarks += one.settings.remarks
-        for j in arms:
-            subject = f"{names[j]} on {outcome}" if arms[1:] else outcome
-            found = one.coefficients.assessments[j]
-            accounts[subject] = account_of(one.fit, found, one.assumptions, one.procedure(j))
-            remarks += one.inverted(one.rows_for([j]))[1]
-    sentences = [
-        f"We estimated each outcome's model by {facts['estimation']}"
-        f"{on_sample(fullest.fit, table['nobs'].tolist())}.",
-        facts["testing"],
-        *on_tests(accounts),
-        INTERVALS,
-        on_corrections(table, "tests"),
-    ]
-    if arms[1:]:
-        sentences.append(
-            "The step-downs correct over each arm's outcomes, and the others over all the tests."
-        )
-    by_holm = [names[j] for j in arms if not share_draws(list(estimators.values()), j)]
-    if by_holm and len(estimators) > 1:
-        sentences.append(
-            f"For {in_prose(by_holm)}, the controls explained some re-assignments, so Holm's "
-            "method stands in for both step-downs."
-        )
-    return [*sentences, on_software(fullest.fit.options, remarks)]
 
 
 @names_unknown_options
@@ -344,11 +206,28 @@ def randomization_test_outcomes(
         weights=weights,
         missing=missing,
     )
-    tests = len(values) * len(experiment.own)
-    what = f"Keeping {options.n_resamples:,} draws for each of {tests:,} tests"
-    check_memory(56 * tests * options.n_resamples, what, "Lower `n_resamples`.")
-    estimators = outcome_estimators(experiment, values, options, settings, adjust == "lin")
+    n_tests = len(values) * len(experiment.own)
+    what = f"Keeping {options.n_resamples:,} draws for each of {n_tests:,} tests"
+    check_memory(_BYTES_PER_DRAW * n_tests * options.n_resamples, what, "Lower `n_resamples`.")
+    estimators = fit_outcomes(experiment, values, options, settings, adjust == "lin")
     results = {name: RandomizationResults(estimator) for name, estimator in estimators.items()}
+    table = _table(results, experiment)
+    concerned: dict[Note, list[str]] = {}
+    for name, estimator in estimators.items():
+        for note in _notes_of(estimator):
+            concerned.setdefault(note, []).append(name)
+    issue(concerned)
+    texts = tuple(
+        notes.concerning(listing(names), note.text) if len(names) < len(results) else note.text
+        for note, names in concerned.items()
+    )
+    return RandomizationOutcomes(
+        table, treatment, experiment.description, options.seed, texts, results
+    )
+
+
+def _table(results: dict[str, RandomizationResults], experiment: Experiment) -> pd.DataFrame:
+    """Tabulate each arm's test on each outcome, with the corrections for multiple testing."""
     terms = [experiment.design.names[j] for j in experiment.own]
     frames = {
         name: res.summary_frame(terms).assign(nobs=res.nobs, guarantee=res.guarantees[terms])
@@ -356,25 +235,120 @@ def randomization_test_outcomes(
     }
     table = pd.concat(frames, names=["outcome", "term"])
     pvalues = table["pvalue"].to_numpy()
+    estimators = [res._estimator for res in results.values()]
     by_arm = zip(experiment.own, pvalues.reshape(len(results), -1).T, strict=True)
-    stepped = np.array([across_outcomes(list(estimators.values()), *arm) for arm in by_arm])
+    adjusted = [_step_downs(estimators, j, of_arm) for j, of_arm in by_arm]
     corrections = {
-        "pvalue_maxT": stepped[:, 0].T.ravel(),
-        "pvalue_minP": stepped[:, 1].T.ravel(),
-        "pvalue_holm": holm_corrected(pvalues),
-        "pvalue_bh": corrected(pvalues, "fdr_bh"),
+        f"pvalue_{rule}": np.column_stack([of_arm[rule] for of_arm in adjusted]).ravel()
+        for rule in _STEP_DOWNS
     }
+    corrections["pvalue_holm"] = multiple.holm_corrected(pvalues)
+    corrections["pvalue_bh"] = multiple.corrected(pvalues, "fdr_bh")
     for place, (name, column) in enumerate(corrections.items(), start=4):
         table.insert(place, name, column)
-    said: dict[Note, list[str]] = {}
-    for name, estimator in estimators.items():
-        on_arms = [estimator.inverted(estimator.rows_for([j]))[1] for j in experiment.own]
-        for remark in dict.fromkeys(chain(estimator.settings.remarks, *on_arms)):
-            said.setdefault(remark, []).append(name)
-    issue(said)
-    notes = tuple(
-        (f"For {listing(names)}: " if len(names) < len(results) else "") + remark.text
-        for remark, names in said.items()
-    )
-    about = treatment, experiment.description, options.seed
-    return RandomizationOutcomes(table, *about, notes, results)
+    return table
+
+
+def _step_downs(
+    estimators: list[RandomizationEstimator], position: int, pvalues: Floats
+) -> dict[str, Floats]:
+    """Correct one arm's p-values across the outcomes, by each rule (Westfall and Young 1993).
+
+    The outcomes that the arm does not change have one joint distribution over the draws, whatever
+    it does to the others. So the family-wise error is held exactly.
+    """
+    if not _have_same_draws(estimators, position):
+        return dict.fromkeys(_STEP_DOWNS, multiple.holm_corrected(pvalues))
+    adjusted = dict.fromkeys(_STEP_DOWNS, pvalues)
+    by_outcome = [estimator.test_of(position).parts for estimator in estimators]
+    for tests in zip(*by_outcome, strict=True):  # under one reading of the design
+        statistics = [test.function.statistics(0.0) for test in tests]
+        observed = np.concatenate([seen for seen, _ in statistics])
+        null, enumerated = (
+            np.array([drawn for _, drawn in statistics]),
+            tests[0].function.enumerated,
+        )
+        if not tests[0].studentized:  # the scale counts the data as a draw, which keeps it exact
+            scales = null.sum(axis=1) if enumerated else null.sum(axis=1) + observed
+            scales[scales == 0] = 1.0
+            observed, null = observed / scales, null / scales[:, None]
+        for rule in _STEP_DOWNS:
+            stepped = multiple.step_down(rule, observed, null, enumerated)
+            adjusted[rule] = np.maximum(adjusted[rule], stepped)
+    return adjusted
+
+
+def _have_same_draws(estimators: Iterable[RandomizationEstimator], position: int) -> bool:
+    """Tell whether every outcome has all the draws, as it does unless the controls explain some."""
+    tests = (test for estimator in estimators for test in estimator.test_of(position).parts)
+    return all(test.function.count == test.n_drawn for test in tests)
+
+
+def _notes_of(estimator: RandomizationEstimator) -> list[Note]:
+    """Return the distinct notes on one outcome's design, and on the draws of its arms' tests."""
+    on_draws = [estimator.test_of(j).parts[0].notes_on_draws() for j in estimator.main_effects]
+    return list(dict.fromkeys(chain(estimator.settings.remarks, *on_draws)))
+
+
+def _methods(estimators: dict[str, RandomizationEstimator], table: pd.DataFrame) -> list[str]:
+    """Return the sentences of `RandomizationOutcomes.methods_text`."""
+    fullest = max(estimators.values(), key=lambda estimator: len(estimator.design.y))
+    arms, names = fullest.main_effects, fullest.design.names
+    accounts, remarks = {}, list[Note]()
+    for outcome, estimator in estimators.items():
+        estimator.coefficients.pvalues(arms)  # an unpickled result has yet to run its tests
+        remarks += _notes_of(estimator)
+        for j in arms:
+            subject = f"{names[j]} on {outcome}" if fullest.has_several_arms else outcome
+            assessment, procedure = estimator.coefficients.assessments[j], estimator.procedure(j)
+            accounts[subject] = account_of(
+                estimator.fit, assessment, estimator.assumptions, procedure
+            )
+    by_holm = [names[j] for j in arms if not _have_same_draws(estimators.values(), j)]
+    return [
+        notes.on_outcome_models(fullest.is_lin, on_sample(fullest.fit, table["nobs"].tolist())),
+        notes.on_lin_estimand() if fullest.is_lin else "",
+        *on_tests(accounts),
+        INTERVALS,
+        on_corrections(table, "tests"),
+        notes.on_step_downs_by_arm() if fullest.has_several_arms else "",
+        notes.on_holm_for_step_downs(by_holm) if by_holm and len(estimators) > 1 else "",
+        on_software(fullest.fit.options, remarks),
+    ]
+
+
+class TrialSummary(Printable, Stored, kind="TrialSummary"):
+    """A row for each arm and outcome, as `RandomizationOutcomes.summary` returns it."""
+
+    def __init__(self, table: pd.DataFrame, treatment: str, notes: Sequence[str]):
+        self._table = table
+        header = tuple(map(Cell, ["", *_NUMBERS.values(), *_PVALUES.values(), "N"]))
+        body = []
+        for term, rows in table.groupby(level="term", sort=False):
+            # An arm's row names its level alone, since the title names the treatment.
+            _, _, level = str(term).rpartition("[T.")
+            for (outcome, _), row in rows.iterrows():
+                arm = level.removesuffix("]") if level != term else term
+                digits = decimals_for(row["coef"], row["ci_upper"] - row["ci_lower"], 4)
+                body.append(
+                    (
+                        Cell(outcome if term == treatment else f"{arm}: {outcome}"),
+                        *(number_cell(row[column], digits, figures=2) for column in _NUMBERS),
+                        *(pvalue_cell(row[column], 4) for column in _PVALUES),
+                        count_cell(row["nobs"]),
+                    )
+                )
+        footnotes = [
+            "Min-P controls the family-wise error over one arm's outcomes, and Holm over the "
+            "whole table. The intervals are not corrected.",
+            *(f"Guarantee: {explain_guarantee(kind)}." for kind in table["guarantee"].unique()),
+            *(note.replace("`", "") for note in notes),
+        ]
+        title = Cell(f"Randomization tests of {treatment}")
+        self._layout = Layout(title, (), Grid((header,), tuple(body)), tuple(map(Cell, footnotes)))
+
+    def as_csv(self) -> str:
+        """Return the table as CSV, with numbers at full precision."""
+        flat = self._table.reset_index()
+        rows: list[list[Field]] = [list(flat.columns), *map(list, flat.itertuples(index=False)), []]
+        return write_csv(rows + [["Note", note] for note in self._layout.notes])

@@ -1,5 +1,6 @@
 import itertools
 import pickle
+import warnings
 
 import causaldata
 import numpy as np
@@ -55,7 +56,8 @@ def test_equals_refitting_every_assignment(statistic, absorbed):
         ("greater", np.positive),
         ("less", np.negative),
     ]:
-        with pytest.warns() if statistic == "t" or alternative == "two-sided" else np.errstate():
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
             res = randomization_test(
                 "y ~ d + x",
                 data,
@@ -65,6 +67,9 @@ def test_equals_refitting_every_assignment(statistic, absorbed):
                 alternative=alternative,
                 **options,
             )
+        categories = {warning.category for warning in caught}
+        assert (invreg.PowerWarning in categories) == (statistic == "t")
+        assert (SmallGroupWarning in categories) == (alternative == "two-sided")
         assert res.enumerated and res.n_resamples == len(assignments) == 36
         assert res.pvalue == pytest.approx(np.mean(side(null) >= side(seen) - 1e-9))
         shown = np.abs if alternative == "two-sided" else np.positive

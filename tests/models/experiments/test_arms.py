@@ -152,7 +152,8 @@ def test_lins_adjustment(absorb):
 
     def model(arms):
         products = [(arms == arm) * v for arm in "ab" for v in centred]
-        return columns(arms, data, data.s, *products, *[data.half] * bool(absorb))
+        absorbed = [data.half] if absorb else []
+        return columns(arms, data, data.s, *products, *absorbed)
 
     fit = np.linalg.lstsq(
         model(data.arm) * data[["w"]].values ** 0.5, data.y * data.w**0.5, rcond=None
@@ -235,7 +236,7 @@ def test_what_does_not_apply_says_why():
     for ask, message in [
         (lambda: res.partial_test("x"), "Only the treatment"),
         (lambda: res.calibration("x"), "Only the treatment"),
-        (lambda: res.partial_test("arm", statistic="ridge"), "statistic"),
+        (lambda: res.partial_test("arm", statistic="ridge"), "statistic .* is fixed"),
         (
             lambda: randomization_test(
                 "y ~ d + b", data.assign(b=data.arm == "b"), "d", adjust="lin"

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 from invreg import InvregError, ValidityWarning, randomization_test
+from invreg.models.experiments.reassignment import ReassignmentTest
 
 PANEL = {"cluster": "s", "time": "t"}
 
@@ -89,6 +90,38 @@ def test_a_dummy_that_may_be_an_arm_gives_the_larger_pvalue(sizes):
             null = [abs(coefficient(data.y, d, data.b)) for d in draws if (d != data.b).any()]
             pvalues.append(np.mean(np.array(null) >= seen - 1e-12))
         assert res.pvalue == pytest.approx(max(pvalues))
+
+
+@pytest.mark.parametrize(
+    ("formula", "statistic", "guarantee"),
+    [
+        ("y ~ a + b", "coefficient", "exact"),
+        ("y ~ a * x + b", "coefficient", "none"),
+        ("y ~ a * x + b", "t", "asymptotic"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::invreg.InvregWarning")
+def test_two_readings_have_the_assessment_of_each(formula, statistic, guarantee):
+    res = randomization_test(formula, trial([8, 4, 4]), "a", statistic=statistic)
+    test = res._estimator.test_of(res._estimator.main_effects[0])
+    first, second = test.parts
+    assert first.assessment.guarantee == guarantee
+    assert test.run()[1] == test.invert()[0] == first.assessment == second.assessment
+    assert "larger p-value" not in res.methods_text()  # as a step that invreg adds to the method
+
+
+def test_each_reading_of_a_contrast_is_drawn_once(monkeypatch):
+    readings, draw = [], ReassignmentTest._draw_function
+
+    def counting(test):
+        readings.append(test.reading)
+        return draw(test)
+
+    monkeypatch.setattr(ReassignmentTest, "_draw_function", counting)
+    res = randomization_test("y ~ a + b", trial([8, 3, 3]), "a")
+    for ask in (res.summary, res.methods_text, lambda: res.partial_test("a", 1, "less")):
+        ask()
+    assert readings == [0, 1]
 
 
 def test_ordinary_covariates_raise_no_alarm():

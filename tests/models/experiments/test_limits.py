@@ -39,6 +39,32 @@ def test_a_policy_of_whole_units_is_not_taken_for_a_lottery_among_rows(formula, 
     assert mended.guarantee == "exact"
 
 
+def test_a_result_stored_by_0_3_with_that_warning_still_has_no_guarantee():
+    with pytest.warns(ValidityWarning):
+        res = randomization_test("y ~ d | u + t", panel(POLICIES["at once"]), "d", **DRAWS)
+
+    def loaded(topic):
+        """Load the result with its one note as 0.3.0 stored it: in words, without a code."""
+        stored = res.__getstate__()
+        (note,) = stored["state"]["estimator"]["state"]["settings"]["state"]["remarks"]
+        note["state"] = {
+            "topic": topic,
+            "text": "Words.",
+            "terms": (),
+            "warning": "ValidityWarning",
+        }
+        result = object.__new__(type(res))
+        result.__setstate__(stored)
+        return result
+
+    old = loaded("assigned to larger units")
+    assert old._estimator.settings.remarks[0].code == "stored" and old.notes == ("Words.",)
+    for result in (old, pickle.loads(pickle.dumps(old))):
+        assert result.guarantee == result.guarantees["d"] == "none"
+        assert result.partial_test("d", 1).guarantee == "none"
+    assert loaded("lagged outcome").guarantee == "exact"
+
+
 def test_the_remedy_suits_the_panel():
     data = panel(POLICIES["at once"])
     with pytest.warns(ValidityWarning, match="12 of the 24 values of u.*periods as `time`"):
@@ -69,7 +95,7 @@ def trial(skewed):
     return {"d": d, "x": x, "y": x + (-1) ** place * (1 + 2 * d * abs(x))}
 
 
-def test_an_interaction_that_few_noisy_rows_carry_warns():
+def test_an_interaction_that_rests_on_few_noisy_rows_warns():
     res = randomization_test("y ~ d * x", trial(skewed=True), "d", **DRAWS)
     assert res.guarantee == "exact"
     with pytest.warns(ValidityWarning, match="Few rows or clusters carry.*method='exact'"):

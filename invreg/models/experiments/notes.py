@@ -1,0 +1,289 @@
+"""The sentences of a randomization test's notes, and of its methods section."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+from invreg.core.intervals.pvalue_function import PValueFunction
+from invreg.core.signflip import TestResult
+from invreg.exceptions import PowerWarning, SmallGroupWarning, ValidityWarning
+from invreg.models.experiments.assignments import Experiment
+from invreg.notes import note, note_on
+from invreg.phrases import counted, in_prose
+
+# How a treatment follows some groups: each switches at most once, many lie in one arm, or each lies
+# in one arm in each period.
+GroupPattern = Literal["switches", "groups", "cells"]
+
+# Notes on the design
+
+
+@note("assigned to larger units", ValidityWarning)
+def assigned_to_larger_units(
+    treatment: str,
+    assumption: str,
+    pattern: GroupPattern,
+    group: str,
+    time: str | None,
+    *,
+    n_groups: int,
+    n_in_one_arm: int,
+    has_periods: bool,
+    is_balanced: bool,
+    strata_hold_groups: bool,
+) -> str:
+    evidence = {
+        "switches": f"switches at most once for each {group}",
+        "groups": f"is constant within {n_in_one_arm:,} of the {n_groups:,} values of {group}",
+        "cells": f"is constant within each {group} and {time}",
+    }[pattern]
+    cluster = f"cluster={_as_argument(group)}"
+    if time is None:
+        remedy = f"pass `{cluster}`"
+        if not has_periods:
+            remedy += ", and a panel's periods as `time`"
+    elif is_balanced:
+        remedy = f"pass `{cluster}, time={_as_argument(time)}`"
+    else:
+        remedy = f"use `invreg.ols_test` with `{cluster}`, as the panel is unbalanced"
+    if not strata_hold_groups:
+        remedy += ", and leave `strata` out"
+    text = (
+        f"{treatment} {evidence}, which would hardly ever happen if {assumption}. The test then "
+        f"has no guarantee, and can reject far too often. If each {group} was assigned whole, "
+        f"{remedy}."
+    )
+    if time is None:
+        text += f" If the lottery ran within each, pass `strata={_as_argument(group)}`."
+    return text
+
+
+def _as_argument(name: str) -> str:
+    return repr(name) if name.isidentifier() else "..."
+
+
+@note()
+def controls_reassigned(treatment: str, names: str) -> str:
+    return (
+        f"Re-assigned with {treatment}, whose values determine theirs: {names}. The null gives "
+        "them no effect of their own."
+    )
+
+
+@note()
+def other_arms_not_reassigned(names: str) -> str:
+    return f"Units marked by {names} are taken to be in other arms, and are not re-assigned."
+
+
+@note()
+def possible_other_arms(names: str) -> str:
+    return (
+        f"{names} may mark other arms, or miss this one by chance. The p-value is the larger of "
+        "the two readings', and is exact under either. If they are arms, one column that names "
+        "every arm makes a better `treatment`."
+    )
+
+
+@note("erratic t", PowerWarning)
+def erratic_t() -> str:
+    return (
+        "With so few treated or untreated units, the t is erratic. The test stays exact, but "
+        "`statistic='coefficient'` usually has more power."
+    )
+
+
+@note()
+def actual_assignment_listed() -> str:
+    return (
+        "`assignments` holds the actual assignment, which then counts twice. That is right for "
+        "random draws; if it lists every assignment, leave the actual one out."
+    )
+
+
+@note("lagged outcome", ValidityWarning)
+def lag_in_an_experiment(name: str) -> str:
+    return (
+        f"{name} is the outcome of another period, which any effect would change. The test of no "
+        "effect stays exact, but the interval and the tests of other values do not. For those, "
+        "leave it out."
+    )
+
+
+@note()
+def lin_adjustment(has_strata: bool) -> str:
+    return (
+        "Lin's adjustment: the treatment is interacted with the centred controls"
+        f"{' and strata' if has_strata else ''}, so it estimates the average effect in this "
+        "sample. The controls are centred at their sample means, so for a wider population's "
+        "average the interval can be too short."
+    )
+
+
+@note("strata left out of the model", ValidityWarning)
+def strata_left_out(name: str, is_panel: bool, offer_lin: bool) -> str:
+    remedy = f"Absorb {name} by period" if is_panel else f"Absorb {name}"
+    if offer_lin:
+        remedy += ", or use `adjust='lin'`"
+    return (
+        f"The share treated differs by {name}, which the model leaves out. The estimate then "
+        "mixes the effect with the strata's differences, and the test, though exact, can miss "
+        f"even a large effect. {remedy}."
+    )
+
+
+@note("not the average effect")
+def strata_weighted_unequally(name: str) -> str:
+    return (
+        f"The share treated differs by {name}, so the estimate gives more weight to strata that "
+        "are split evenly. If effects differ between strata, it is not the average effect, and "
+        "the t does not test that."
+    )
+
+
+@note("not the average effect", ValidityWarning, cause=strata_weighted_unequally.cause)
+def average_effect_needs_lin(name: str) -> str:
+    return f"{strata_weighted_unequally(name).text} For the average effect, use `adjust='lin'`."
+
+
+@note()
+def interval_of_a_constant_effect() -> str:
+    return "The interval holds the effects that are not rejected, if all units share one."
+
+
+@note()
+def only_treatment_assigned() -> str:
+    return "Only the treatment was assigned at random."
+
+
+# Notes on a test. They have a subject only where they concern some of a table's tests.
+
+
+def concerning(subject: str, text: str) -> str:
+    return f"For {subject}: {text}" if subject else text
+
+
+@note_on("too few draws to reject", SmallGroupWarning, cause="too_few_draws")
+def too_few_assignments(
+    subject: str, count: int, smallest: float, alpha: float, enumerated: bool
+) -> str:
+    remedy = "more units, or larger strata" if enumerated else "more, or other, draws"
+    return concerning(
+        subject,
+        f"With {counted(count, 'assignment')}, the actual one included, no p-value can fall below "
+        f"{smallest:.3g} or reach {alpha:g}. That takes {remedy}.",
+    )
+
+
+@note_on()
+def assignments_left_out(subject: str, count: int) -> str:
+    text = f"Left out: {count:,} assignments that the controls explain entirely."
+    return concerning(subject, text)
+
+
+@note_on("no guarantee", ValidityWarning, cause="no_guarantee")
+def weak_null_needs_t(subject: str) -> str:
+    return concerning(
+        subject,
+        "The null leaves other effects of the treatment open. Only the robust t tests such a null, "
+        "and that takes `statistic='t'` and large arms.",
+    )
+
+
+@note_on("may reject too often", ValidityWarning, cause="may_overreject")
+def few_noisy_units(subject: str, offer_exact: bool) -> str:
+    text = (
+        "Few rows or clusters carry this estimate, as when the treatment is interacted with a "
+        "skewed covariate, and they may be noisier than the rest. The test can then reject a true "
+        "null two or three times as often as it should."
+    )
+    if offer_exact:
+        text += (
+            " If the errors are symmetric, `invreg.ols_test` with `method='exact'` holds its level."
+        )
+    return concerning(subject, text)
+
+
+# Sentences for `methods_text`
+
+SHARP_TEST = (
+    "randomization tests (Fisher 1935) of the sharp null that all units have one given effect"
+)
+
+
+def estimation(is_lin: bool) -> str:
+    adjustment = ", with the covariate adjustment of Lin (2013)" if is_lin else ""
+    return f"least squares{adjustment}"
+
+
+def on_lin_estimand() -> str:
+    return (
+        "Covariates were centred at their sample means, so estimates and tests concern the average "
+        "effect in this sample, not in a wider population. Where effects vary, a test of that "
+        "average is at best valid in large samples."
+    )
+
+
+def based_on(statistic: str) -> str:
+    return f"based on the {'robust t statistic' if statistic == 't' else 'coefficient'}"
+
+
+def procedure(
+    experiment: Experiment, statistic: str, is_sharp: bool, functions: Sequence[PValueFunction]
+) -> str:
+    """Complete "P-values come from ...", given a coefficient's test under each reading."""
+    test, reassigned = SHARP_TEST, experiment.treatment
+    if not is_sharp:
+        test = (
+            "randomization tests of the residuals under a null that leaves the treatment's other "
+            "effects open (Wu and Ding 2021)"
+        )
+    elif len(experiment.own) > 1:
+        test = (
+            "randomization tests (Fisher 1935) of the sharp null of one given difference between "
+            "the arms compared"
+        )
+        reassigned = "only the units in those arms"
+    source = "random" if experiment.given is None else "supplied"
+    draws = [
+        f"{_reassignments(function.count, function.enumerated, source)} of {reassigned}"
+        for function in functions
+    ]
+    if len(draws) > 1:
+        return (
+            f"{test}, {based_on(statistic)}, as the larger of two p-values: one from {draws[0]}, "
+            "which left out the units that a control may place in another arm, and one from "
+            f"{draws[1]}, which left out only those that surely are in one"
+        )
+    others = ", which left out the units in other arms" if experiment.eligible else ""
+    return f"{test}, {based_on(statistic)}, using {draws[0]}{others}"
+
+
+def _reassignments(count: int, enumerated: bool, source: str = "random") -> str:
+    return f"all {count:,} re-assignments" if enumerated else f"{count:,} {source} re-assignments"
+
+
+def on_joint_test(value: float, result: TestResult) -> str:
+    return (
+        f"The joint test that each of the treatment's coefficients is {value:g} used the "
+        f"{result.statistic_name} statistic, and "
+        f"{_reassignments(len(result.null), result.enumerated)}."
+    )
+
+
+def on_main_test(value: float, alternative: str) -> str:
+    sides = {"greater": ", against a larger one", "less": ", against a smaller one"}
+    return f"The main test is of an effect of {value:g}{sides.get(alternative, '')}."
+
+
+def on_outcome_models(is_lin: bool, sample: str) -> str:
+    return f"We estimated each outcome's model by {estimation(is_lin)}{sample}."
+
+
+def on_step_downs_by_arm() -> str:
+    return "The step-downs correct over each arm's outcomes, and the others over all the tests."
+
+
+def on_holm_for_step_downs(terms: Sequence[str]) -> str:
+    return (
+        f"For {in_prose(terms)}, the controls explained some re-assignments, so Holm's method "
+        "stands in for both step-downs."
+    )
