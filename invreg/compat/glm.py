@@ -1,6 +1,10 @@
-"""The GLM fit of release 0.2, which stored results keep, so that their numbers stay the same.
+"""The GLM of release 0.2. A fit that it stored keeps these rules, and so keeps its numbers.
 
-It takes fixed effects as dummies, and accepts means outside the family's range.
+That release fitted with statsmodels, took fixed effects as dummies, and accepted means outside the
+family's range. It refused a null model with any separated row. It did not bound the p-value of a
+skewed score or assess each test's bias, and its search for an interval took no shortcuts.
+
+`invreg.compat.pickles` gives `StoredScoreFit` to each GLM whose stored options have revision 0.
 """
 
 import warnings
@@ -12,12 +16,96 @@ import numpy as np
 from invreg._typing import Floats
 from invreg.core.linalg.algebra import column_norms, thin_svd
 from invreg.core.tolerances import GLM_DEVIANCE, GLM_STEP
+from invreg.exceptions import ValidityWarning
+from invreg.models.glm.fit import NullModel, NullModels, ScoreFit
+from invreg.models.glm.intervals import Interpolator, SearchedFunction
 from invreg.models.glm.likelihood import GLMFit
+from invreg.notes import Note, note
 
 _MOST_ITERATIONS = 200
 
+# A binary model was called biased if it had more coefficients than the first number, and fewer rows
+# for each than the second.
+_FEW_COEFFICIENTS, _ROWS_PER_COEFFICIENT = 10, 10
 
-def fit_as_released(
+
+@note("too many coefficients", ValidityWarning)
+def too_many_coefficients(n_coefficients: int, n_rows: int) -> str:
+    return (
+        f"With {n_coefficients:,} coefficients and fixed effects for {n_rows:,} binary outcomes, "
+        "the estimates are biased away from zero, and intervals can miss a large effect. "
+        "Use fewer, or a linear model."
+    )
+
+
+class StoredScoreFit(ScoreFit):
+    """The full model, with one note on its size in place of a check of each test's bias."""
+
+    def basis(self, columns: Floats) -> Floats:
+        dummies = [e.codes[:, None] == np.arange(e.n_levels) for e in self.design.absorbed]
+        return np.hstack([columns, *dummies])
+
+    def fitted_on(
+        self, basis: Floats, shift: Floats | float = 0.0, near: Floats | None = None
+    ) -> GLMFit | None:
+        y, prior = self.likelihood.y, self.likelihood.prior
+        return _fit_by_statsmodels(self.family, y, basis, self.offset + shift, prior)
+
+    def notes_on_estimates(self) -> list[Note]:
+        problems, n_rows = super().notes_on_estimates(), len(self.design.y)
+        rank = n_rows - self.regression.df_resid
+        is_binary = type(self.family).__name__ == "Binomial" and self.design.weights is None
+        has_too_many = rank > _FEW_COEFFICIENTS and rank * _ROWS_PER_COEFFICIENT > n_rows
+        if is_binary and has_too_many and not self.is_wide:
+            problems.append(too_many_coefficients(rank, n_rows))
+        return problems
+
+    @property
+    def bounds_skewed_scores(self) -> bool:
+        return False
+
+    @property
+    def _nulls_type(self) -> type[NullModels]:
+        return _StoredNullModels
+
+
+class _StoredNullModel(NullModel):
+    @property
+    def is_biased(self) -> bool:
+        return False
+
+
+class _StoredSearch(SearchedFunction):
+    """It runs the test at every step, and leaves a step-down's statistics as they are."""
+
+    def _lowered_to_floor(self, observed: float, null: Floats, floor: float) -> float:
+        return observed
+
+    def _interpolator(self, alternative: str) -> Interpolator:
+        return Interpolator(alternative, noise=np.inf)  # which leaves every draw in doubt
+
+    def _safe_distance(self, distance: float, slack: float, critical: float) -> float:
+        return 0.0
+
+    def _testable_short_of(self, step: float, *_: Any) -> float:
+        return step
+
+
+class _StoredNullModels(NullModels):
+    _model_type = _StoredNullModel
+    _search_type = _StoredSearch
+
+    def _at_estimate(self) -> None:
+        """The full model never stands in for a null one, and has no say in a guarantee."""
+        return None
+
+    def _linearised(self, null: GLMFit | None) -> NullModel:
+        if null is not None and null.unconverged.any():
+            raise self._separation_error(null.unconverged)
+        return super()._linearised(null)
+
+
+def _fit_by_statsmodels(
     family: Any, y: Floats, X: Floats, offset: Floats, prior: Floats
 ) -> GLMFit | None:
     """Return the best fit found, or None if all attempts broke down. `X` may lack full rank."""
@@ -25,18 +113,19 @@ def fit_as_released(
     basis = thin_svd(X / np.where(lengths > 0, lengths, 1.0))[0] * np.sqrt(len(y))
     best = None
     with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")  # `unsettled` judges convergence
+        warnings.simplefilter("ignore")  # `unconverged` judges convergence
         for linear in _attempts(family, y, basis, offset, prior):
-            found = _linearised(family, y, basis, linear, prior)
-            if found and not found.unsettled.any():
-                return found
-            best = best or found
+            fit = _linearised(family, y, basis, linear, prior)
+            if fit and not fit.unconverged.any():
+                return fit
+            best = best or fit
     return best
 
 
 def _attempts(
     family: Any, y: Floats, basis: Floats, offset: Floats, prior: Floats
 ) -> Iterator[Floats]:
+    """Yield the linear predictor of a plain fit, and then that of a more careful one."""
     from statsmodels.genmod.generalized_linear_model import GLM
     from statsmodels.tools.sm_exceptions import PerfectSeparationError
 

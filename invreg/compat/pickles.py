@@ -5,15 +5,18 @@ Format 1, of release 0.1.0, is each object's ``__dict__``, under the module path
 Format 3 is the present one. An upgrade tells an old state by its keys, and leaves others alone.
 """
 
-from functools import partial
+from collections import UserDict
+from functools import cached_property, partial
 from typing import Any
 
 from invreg.compat.experiments import StoredRandomization
+from invreg.compat.glm import StoredScoreFit
 from invreg.core.options import FitOptions
 from invreg.design import Design, Grouping
 from invreg.estimators.base import Estimator, LinearEstimator
 from invreg.models.glm.estimator import GLMEstimator
 from invreg.models.iv.estimator import IVEstimator
+from invreg.models.selection.lassos import Picks, runs_forward
 from invreg.notes import CATALOGUE
 from invreg.storage import Stored, upgrade
 
@@ -62,9 +65,41 @@ def _ols_results(state: State) -> State:
     return _with_estimator(LinearEstimator, state)
 
 
+@upgrade("GLMEstimator")
+def _glm_estimator(state: State) -> State:
+    """A GLM keeps the rules of release 0.2 if its options do, however often it is stored again."""
+    return state | {"fit_type": StoredScoreFit} if state["options"].revision < 1 else state
+
+
 upgrade("GLMResults")(partial(_with_estimator, GLMEstimator))
 upgrade("IVResults")(partial(_with_estimator, IVEstimator))
 upgrade("RandomizationResults")(partial(_with_estimator, StoredRandomization))
+
+
+@upgrade("SelectionEstimator")
+def _selection_estimator(state: State) -> State:
+    """Release 0.3 ran forward selection wherever it applied, and did not store what that added."""
+    if state.get("added") is not None:
+        return state
+    forward = runs_forward(state["model"].design, state["penalty"], forward=True)
+    added = _AddedForward(state) if forward else dict.fromkeys(state["picks"], ())
+    return state | {"forward": forward, "added": added}
+
+
+class _AddedForward(UserDict[str, Picks]):
+    """Each target's picks that its lasso did not choose. The lassos run again on first use."""
+
+    def __init__(self, state: State):
+        self._stored = state
+
+    @cached_property
+    def data(self) -> dict[str, Picks]:  # type: ignore[override]
+        state, added = self._stored, {}
+        lassos = state["model"].lassos(state["penalty"], False, state["options"].seed)
+        for name, target in state["model"].targets.items():
+            by_lasso = lassos.choose(target, name).by_lasso
+            added[name] = tuple(j for j in state["picks"][name] if j not in by_lasso)
+        return added
 
 
 @upgrade("HypothesisResult")

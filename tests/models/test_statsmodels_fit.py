@@ -37,7 +37,6 @@ def test_clusters_added_after_the_fit():
     [
         (lambda d: smf.rlm(FORMULA, d).fit(), "RLM"),
         (lambda d: sm.OLS(d[["y", "x2"]], d.x1).fit(), "2 outcomes"),
-        (lambda d: smf.rlm(FORMULA, d).fit(), "RLM"),
         (lambda d: smf.gls(FORMULA, d).fit(), "GLS"),
         (lambda d: smf.ols(FORMULA, d), "not been fitted"),
         (lambda d: smf.ols(FORMULA, d).fit_regularized(alpha=0.1), "regularised"),

@@ -1,7 +1,4 @@
-"""The results of a generalised linear model.
-
-Generalised linear models.
-"""
+"""Fit a generalised linear model with `glm_test`, and ask questions of its `GLMResults`."""
 
 import copy
 from dataclasses import replace
@@ -61,8 +58,11 @@ class GLMResults(Results, kind="GLMResults"):
         """
         if (link := self._estimator.link_name) not in _RATIOS:
             raise InvregError(f"Only a logit or a log link gives ratios; this one is {link}.")
+        # `__init__` would warn of the fit again. Both scales share their tests, and the record of
+        # which of those have warned.
         ratios = object.__new__(type(self))
-        vars(ratios).update(vars(self), _shows_ratios=True)
+        ratios._estimator, ratios._findings = self._estimator, self._findings
+        ratios._shows_ratios = True
         return ratios
 
     @property
@@ -73,7 +73,7 @@ class GLMResults(Results, kind="GLMResults"):
     @property
     def params(self) -> pd.Series:
         """The estimates: NaN if not identified, and infinite under separation."""
-        return self._shown(super().params)
+        return self._on_shown_scale(super().params)
 
     @property
     def fittedvalues(self) -> pd.Series:
@@ -120,15 +120,17 @@ class GLMResults(Results, kind="GLMResults"):
             values = np.log(values)
         return super().pvalue_curve(term, values, alternative=alternative)
 
-    def _shown(self, values: Any) -> Any:
+    def _on_shown_scale(self, values: Any) -> Any:
+        """Turn coefficients into ratios, if these results show ratios."""
         with np.errstate(over="ignore"):
             return np.exp(values) if self._shows_ratios else values
 
     def _sets(
         self, positions: list[int], alpha: float, alternative: str = "two-sided"
     ) -> list[Pieces]:
+        shown = self._on_shown_scale
         return [
-            [(float(self._shown(low)), float(self._shown(high))) for low, high in pieces]
+            [(float(shown(low)), float(shown(high))) for low, high in pieces]
             for pieces in super()._sets(positions, alpha, alternative)
         ]
 
@@ -229,7 +231,7 @@ def glm_test(
         flip=flip,
     )
     family = read_family(family)
-    design, shift = glm_design(
+    design, whole_offset = glm_design(
         formula,
         data,
         family,
@@ -241,7 +243,7 @@ def glm_test(
         missing=missing,
         env=capture_environment(CALLER),
     )
-    return fitted_glm(design, options, family, shift)
+    return fitted_glm(design, options, family, whole_offset)
 
 
 def fitted_glm(design: Design, options: FitOptions, family: Any, offset: Floats) -> GLMResults:

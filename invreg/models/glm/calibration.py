@@ -1,6 +1,7 @@
-"""Simulate a GLM's outcome around given means, with its family's variance or with more.
+"""Measure the size and power of a GLM's test, by fitting outcomes drawn from its null model.
 
-Measure the size and power of a GLM's test, by fitting outcomes drawn from its null model.
+`GLMCalibration` runs the simulations. Its `OutcomeModel` draws each outcome around given means,
+with the family's variance or with more.
 """
 
 import math
@@ -17,23 +18,103 @@ from invreg.core.linalg.units import Units
 from invreg.core.options import PROJECTION
 from invreg.estimators.calibration import Simulation, clusters_of
 from invreg.exceptions import InvregError, NotConverged
-from invreg.models.glm.fit import NullModels, ScoreFit
+from invreg.models.glm.fit import ScoreFit
 from invreg.models.glm.inputs import checked_model
 from invreg.models.glm.likelihood import GLMFit, Likelihood, mean_range
-
-_COUNTS = ("Poisson", "NegativeBinomial")
-_LEAST_EXCESS = 0.5  # the squared coefficient of variation of a shock to a positive mean
-_LATENT_SHARE = 0.5  # of a binomial outcome's latent variance that the shocks carry
 
 _DRAWS_IN_TAIL = 10  # a test's size hardly depends on its number of draws, so few are taken
 _POWER_REPLICATIONS = 100  # for each effect tried, since every replication is a new fit
 _KNOWN_DISPERSION = ("Binomial", "Poisson", "NegativeBinomial")
 
+_COUNTS = ("Poisson", "NegativeBinomial")
+_LEAST_EXCESS = 0.5  # the least squared coefficient of variation of a shock to a positive mean
+_LATENT_FRACTION = 0.5  # the part of a binomial outcome's latent variance that is due to shocks
+
+
+class GLMCalibration:
+    """The simulations of one coefficient. A sample that has no test counts as no rejection."""
+
+    def __init__(self, fit: ScoreFit, position: int, alpha: float):
+        self._fit, self._position, self._alpha = fit, position, alpha
+        self._nulls = fit.nulls_of_columns([position])
+        self._at_zero = self._nulls.at(np.zeros(1))
+        fitted = fit.full or self._at_zero.null
+        self._outcomes = OutcomeModel(fit.likelihood, fitted, fit.regression.df_resid)
+
+    def simulations(self, replications: int, seed: int) -> dict[str, Simulation]:
+        leverages = np.square(self._at_zero.regression.basis @ self._at_zero.split.tested[:, 0])
+        patterns = self._outcomes.patterns(leverages, clusters_of(self._fit))
+        return {
+            name: partial(self._run, pattern, replications, [seed, number])
+            for number, (name, pattern) in enumerate(patterns.items())
+        }
+
+    def _run(
+        self, pattern: ErrorPattern | None, replications: int, seed: list[int]
+    ) -> dict[str, float]:
+        """Return the sizes of this test and of Wald's tests, and the detectable effect."""
+
+        def rejection_rates(truth: GLMFit, count: int, with_wald: bool) -> Floats:
+            rng = np.random.default_rng(seed)
+            outcomes = (self._outcomes.draw(truth, pattern, rng) for _ in range(count))
+            pvalues = [self._pvalues(y, int(rng.integers(1 << 32)), with_wald) for y in outcomes]
+            return np.mean(np.array(pvalues) <= self._alpha, axis=0)
+
+        def power(effect: float) -> float:
+            try:
+                truth = self._nulls.at(np.array([effect])).null
+            except NotConverged:
+                return 0.0
+            return float(rejection_rates(truth, min(replications, _POWER_REPLICATIONS), False)[0])
+
+        model = self._at_zero
+        rates = rejection_rates(model.null, replications, True).tolist()
+        sizes = dict(zip(("size", "classical", "robust"), rates, strict=True))
+        if not model.runner().prepare(model.split, PROJECTION).assessment.testable:
+            return sizes | {"size": np.nan}
+        return sizes | {"detectable": effect_with_power(power, model.standard_error)}
+
+    def _pvalues(self, y: Floats, seed: int, with_wald: bool) -> list[float]:
+        """Return the p-values of this test, of Wald's, and of Wald's with a jackknife variance."""
+        fit = self._fit
+        count = min(fit.options.n_resamples, math.ceil(_DRAWS_IN_TAIL / self._alpha) - 1)
+        options = replace(fit.options, seed=seed, n_resamples=count)
+        try:
+            design = replace(fit.design, y=y)
+            design, offset = checked_model(design, options, fit.family, fit.offset)
+            # A subclass has rules of its own, which the simulated fits must follow too.
+            refit = type(fit)(design, options, fit.family, offset, limits=())
+        except InvregError:
+            return [1.0] * 3
+        try:
+            model = refit.nulls_of_columns([self._position]).at(np.zeros(1))
+            pvalue = model.evaluate("two-sided").pvalue
+        except NotConverged:
+            pvalue = 1.0
+        return [pvalue, *(wald_pvalues(refit, self._position) if with_wald else (1.0, 1.0))]
+
+
+def wald_pvalues(fit: ScoreFit, position: int) -> tuple[float, float]:
+    """Return the classical and the jackknife Wald p-value; 1 without a finite estimate."""
+    from scipy.special import ndtr
+
+    if fit.full is None or not np.isfinite(estimate := fit.params[position]):
+        return 1.0, 1.0
+    regression = fit.working_regression(fit.full)
+    if (split := split_columns(regression, [position], np.zeros(1))).rank != 1:
+        return 1.0, 1.0
+    tested, z = regression.basis @ split.tested, estimate * split.columns[0, 0]
+    conventional = ConventionalTests(regression, tested, clusters_of(fit))
+    classical, robust = conventional.pvalues((regression.resid + z * tested[:, 0])[None])
+    is_known = type(fit.family).__name__ in _KNOWN_DISPERSION
+    return float(2 * ndtr(-abs(z)) if is_known else classical[0]), float(robust[0])
+
 
 class OutcomeModel:
-    """Draws outcomes of the observed kind: 0/1, shares, counts, positive or real numbers.
+    """It draws outcomes of the observed kind: 0/1, proportions, counts, positive or real numbers.
 
-    A pattern is a law of normal shocks to the means, which leave each row's expectation as it is.
+    A pattern is a law of normal shocks to the means. The shocks add variance or dependence, and
+    leave each row's expectation as it is.
     """
 
     def __init__(self, likelihood: Likelihood, fitted: GLMFit, df_resid: int):
@@ -47,20 +128,22 @@ class OutcomeModel:
         pearson = float(fitted.weights @ np.square(fitted.working)) / df_resid
         self.dispersion = 1.0 if self._is_count else pearson
         mean = likelihood.within_range(fitted.mean, fitted.margin)
-        beyond = np.square(y - mean) - self._variance(mean)
-        self._excess = max(float(beyond.sum() / (mean @ mean)), _LEAST_EXCESS)
+        excess_variance = np.square(y - mean) - self._variance(mean)
+        self._excess = max(float(excess_variance.sum() / (mean @ mean)), _LEAST_EXCESS)
 
-    def patterns(self, shares: Floats, clusters: Sequence[Units]) -> dict[str, ErrorPattern | None]:
-        """Return the patterns by name, given each row's share of the information on a test."""
-        ones = np.ones(len(shares))
-        found: dict[str, ErrorPattern | None] = {"the family's variance": None}
-        if not self._is_binary:  # whose mean fixes its variance
-            found["overdispersed"] = ErrorPattern(ones, ())
-            found["growing with share"] = ErrorPattern(np.sqrt(shares / shares.max()), ())
+    def patterns(
+        self, leverages: Floats, clusters: Sequence[Units]
+    ) -> dict[str, ErrorPattern | None]:
+        """Return the patterns by name, given each row's partial leverage on the test."""
+        ones = np.ones(len(leverages))
+        patterns: dict[str, ErrorPattern | None] = {"the family's variance": None}
+        if not self._is_binary:  # the mean of a 0/1 outcome fixes its variance
+            patterns["overdispersed"] = ErrorPattern(ones, ())
+            patterns["growing with share"] = ErrorPattern(np.sqrt(leverages / leverages.max()), ())
         if clusters:
-            found["shocks to clusters"] = ErrorPattern(ones, clusters)
-            found["serial correlation"] = ErrorPattern(ones, clusters, True)
-        return found
+            patterns["shocks to clusters"] = ErrorPattern(ones, clusters)
+            patterns["serial correlation"] = ErrorPattern(ones, clusters, True)
+        return patterns
 
     def draw(self, fit: GLMFit, pattern: ErrorPattern | None, rng: np.random.Generator) -> Floats:
         """Return one outcome whose expectation is the fit's means."""
@@ -72,10 +155,10 @@ class OutcomeModel:
             return rng.normal(mean, np.sqrt(variance))
         if self._high == 1 and self._is_count:
             return rng.binomial(np.round(self._trials).astype(int), mean) / self._trials
-        if self._high == 1:
+        if self._high == 1:  # a proportion that is not a count of successes
             size = np.maximum(mean * (1 - mean) / variance - 1, 0.1)
             return rng.beta(size * mean, size * (1 - mean))
-        if self._is_count:
+        if self._is_count:  # a negative binomial is a Poisson whose rate has a gamma law
             alpha = getattr(self._likelihood.family, "alpha", 0.0)
             return 1.0 * rng.poisson(rng.gamma(1 / alpha, alpha * mean) if alpha else mean)
         if (self._likelihood.y == 0).any():  # a Poisson number of exponential amounts
@@ -87,90 +170,14 @@ class OutcomeModel:
         return variance if self._is_count else self.dispersion * variance / self._likelihood.prior
 
     def _shocked(self, mean: Floats, shocks: Floats, spreads: Floats) -> Floats:
+        """Add normal shocks to the means, to their probits or to their logs, as the range suits."""
         from scipy.special import ndtr, ndtri
 
         if self._low == -np.inf:
             return mean + 2 * np.sqrt(self._variance(mean)) * shocks
         if self._high == 1:
-            latent = ndtri(mean) + np.sqrt(_LATENT_SHARE) * shocks
-            moved = ndtr(latent / np.sqrt(1 - _LATENT_SHARE * spreads**2))
+            latent = ndtri(mean) + np.sqrt(_LATENT_FRACTION) * shocks
+            moved = ndtr(latent / np.sqrt(1 - _LATENT_FRACTION * spreads**2))
             return self._likelihood.within_range(moved, 1e-12)
         scale = np.sqrt(np.log1p(self._excess))
         return mean * np.exp(scale * shocks - np.square(scale * spreads) / 2)
-
-
-class GLMCalibration:
-    """The simulations of one coefficient. A sample that has no test counts as no rejection."""
-
-    def __init__(self, fit: ScoreFit, position: int, alpha: float):
-        self._fit, self._position, self._alpha = fit, position, alpha
-        self._models = NullModels.of_columns(fit, [position])
-        self._model = self._models.at(np.zeros(1))
-        fitted = fit.full or self._model.null
-        self._outcomes = OutcomeModel(fit.likelihood, fitted, fit.regression.df_resid)
-
-    def simulations(self, replications: int, seed: int) -> dict[str, Simulation]:
-        shares = np.square(self._model.regression.basis @ self._model.split.tested[:, 0])
-        patterns = self._outcomes.patterns(shares, clusters_of(self._fit))
-        return {
-            name: partial(self._run, pattern, replications, [seed, number])
-            for number, (name, pattern) in enumerate(patterns.items())
-        }
-
-    def _run(
-        self, pattern: ErrorPattern | None, replications: int, seed: list[int]
-    ) -> dict[str, float]:
-        def rejections(means: GLMFit, count: int, with_wald: bool) -> Floats:
-            rng = np.random.default_rng(seed)
-            outcomes = (self._outcomes.draw(means, pattern, rng) for _ in range(count))
-            found = [self._pvalues(y, int(rng.integers(1 << 32)), with_wald) for y in outcomes]
-            return np.mean(np.array(found) <= self._alpha, axis=0)
-
-        def power(effect: float) -> float:
-            try:
-                means = self._models.at(np.array([effect])).null
-            except NotConverged:
-                return 0.0
-            return float(rejections(means, min(replications, _POWER_REPLICATIONS), False)[0])
-
-        rates = rejections(self._model.null, replications, True).tolist()
-        found = dict(zip(("size", "classical", "robust"), rates, strict=True))
-        runner, split = self._model.judged()
-        if not runner.prepare(split, PROJECTION).assessment.testable:
-            return found | {"size": np.nan}
-        return found | {"detectable": effect_with_power(power, self._model.standard_error)}
-
-    def _pvalues(self, y: Floats, seed: int, with_wald: bool) -> list[float]:
-        """Return the p-values of this test, of Wald's, and of Wald's with a jackknife variance."""
-        fit = self._fit
-        count = min(fit.options.n_resamples, math.ceil(_DRAWS_IN_TAIL / self._alpha) - 1)
-        options = replace(fit.options, seed=seed, n_resamples=count)
-        try:
-            design, offset = checked_model(
-                replace(fit.design, y=y), options, fit.family, fit.offset
-            )
-            fit = ScoreFit(design, options, fit.family, offset, limits=())
-        except InvregError:
-            return [1.0] * 3
-        try:
-            model = NullModels.of_columns(fit, [self._position]).at(np.zeros(1))
-            own = model.trial("two-sided").pvalue
-        except NotConverged:
-            own = 1.0
-        return [own, *(wald_pvalues(fit, self._position) if with_wald else (1.0, 1.0))]
-
-
-def wald_pvalues(fit: ScoreFit, position: int) -> tuple[float, float]:
-    """Return the classical and the jackknife Wald p-value; 1 without a finite estimate."""
-    from scipy.special import ndtr
-
-    if fit.full is None or not np.isfinite(estimate := fit.params[position]):
-        return 1.0, 1.0
-    regression = fit.working_regression(fit.full)
-    if (split := split_columns(regression, [position], np.zeros(1))).rank != 1:
-        return 1.0, 1.0
-    tested, z = regression.basis @ split.tested, estimate * split.columns[0, 0]
-    usual = ConventionalTests(regression, tested, clusters_of(fit))
-    classical, robust = usual.pvalues((regression.resid + z * tested[:, 0])[None])
-    is_known = type(fit.family).__name__ in _KNOWN_DISPERSION
-    return float(2 * ndtr(-abs(z)) if is_known else classical[0]), float(robust[0])

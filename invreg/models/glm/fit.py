@@ -1,9 +1,11 @@
-"""Fit a generalised linear model, and join it to the inference layer.
+"""Fit a generalised linear model and its null models, and set up their score tests.
 
-A hypothesis is tested on the null model's working regression. Its outcome is the working
-residuals and its weights the working weights, so that its restricted residuals are Pearson's.
+A hypothesis is tested as in least squares, on the working regression of its null model. That
+regression has the working residuals as its outcome and the working weights as its weights. So its
+restricted residuals are Pearson's, and flipping their signs flips those of the scores.
 
-Fit the null models of a GLM's hypothesis, judge their score tests, and invert them.
+`ScoreFit` is the full model. For each hypothesis it gives the `NullModels`, which fit one
+`NullModel` for each null value that a test or the search for an interval asks about.
 """
 
 from collections.abc import Callable, Iterator
@@ -14,7 +16,6 @@ from typing import Any
 import numpy as np
 
 from invreg._typing import Bools, Floats
-from invreg.compat.glm import fit_as_released
 from invreg.core import heuristics
 from invreg.core.assumptions import Skewness
 from invreg.core.guarantees import Assessment, GuaranteeLimit
@@ -25,17 +26,18 @@ from invreg.core.linalg.least_squares import (
     split_columns,
     split_restrictions,
 )
-from invreg.core.linalg.units import Units
 from invreg.core.options import PROJECTION, FitOptions
 from invreg.core.protocol import Inversion
 from invreg.core.runner import Runner
 from invreg.core.signflip import Projection
 from invreg.core.tolerances import GLM_NOISE, GLM_SEPARATED_WEIGHT, GLM_STEP
 from invreg.design import Design
+from invreg.estimators.calibration import clusters_of
 from invreg.estimators.fit import Fit
 from invreg.exceptions import NotConverged
+from invreg.models.glm import notes
 from invreg.models.glm.inputs import plain_family
-from invreg.models.glm.intervals import SearchedFunction, Trial
+from invreg.models.glm.intervals import Evaluation, SearchedFunction
 from invreg.models.glm.likelihood import (
     GLMFit,
     Likelihood,
@@ -44,35 +46,17 @@ from invreg.models.glm.likelihood import (
     is_least_squares,
     keeps_range,
 )
-from invreg.notes import legacy
+from invreg.notes import Note, catalogue
 from invreg.phrases import which_rows
 
+# The search for an interval goes at most this many standard errors from the estimate.
+_FARTHEST_STANDARD_ERRORS = 1000
 _FARTHEST_LOG = 25  # past this log of a ratio, a fitted mean is zero to working precision
-_FARTHEST_SPREADS = 1000
-_BIASED = (
-    "The model has too few rows for each coefficient and fixed effect, which biases {} "
-    "(Neyman and Scott 1948). Use fewer of them, or a linear or Poisson model."
-)
-_BIASED_TEST = GuaranteeLimit(
-    "none", (legacy("", _BIASED.format("the test, so that it can reject far too often")),)
-)
-_BIASED_INTERVAL = _BIASED.format("the estimate, so that the interval can miss far too often")
-_SKEWED_TEXT = (
-    "The errors are skewed and the regressor is lopsided, so sign flips can reject too often. "
-    "This model is least squares: use `invreg.ols_test` with `invariance='either'`."
-)
-_SKEWED = GuaranteeLimit("asymptotic", (legacy("", _SKEWED_TEXT),))
-_UNPOOLED_TEXT = (
-    "The few rows or clusters that carry it have skewed counts, and seem more overdispersed than "
-    "the rest. A small sample of such counts tends to lack the large ones, so the test can find "
-    "too low a rate for them two or three times as often as it should, and the interval can miss "
-    "a higher one."
-)
-_UNPOOLED = GuaranteeLimit("asymptotic", (legacy("", _UNPOOLED_TEXT),))
+_POWER_LINKS = ("Identity", "InversePower", "Sqrt", "Power")  # to which that does not apply
 
 
 class ScoreFit(Fit):
-    """A GLM. Its own `regression` is least squares, which tells what is identified."""
+    """The full model. Its inherited `regression` is least squares, and tells what is identified."""
 
     absorbs_long_factor = False
 
@@ -89,100 +73,50 @@ class ScoreFit(Fit):
         self.family, self.offset = family, offset
         prior = np.ones(len(design.y)) if design.weights is None else design.weights
         self.likelihood = Likelihood(family, design.y, prior, [e.codes for e in design.absorbed])
-        self.is_corrected = options.revision >= 1
 
     def state(self) -> dict[str, Any]:
         return super().state() | {"family": plain_family(self.family), "offset": self.offset}
 
-    @property
-    def offers_exact(self) -> bool:
-        return False
-
-    def runs_with(self, positions: list[int], **changes: Any) -> bool:
-        """A GLM has no other method or invariance to offer as a remedy."""
-        return not changes.keys() & {"method", "invariance"}
+    # The estimates
 
     def basis(self, columns: Floats) -> Floats:
         """Return what `fitted_on` takes for a model of these columns and the absorbed effects."""
-        if self.is_corrected:
-            return self.likelihood.basis(columns)
-        dummies = [e.codes[:, None] == np.arange(e.n_levels) for e in self.design.absorbed]
-        return np.hstack([columns, *dummies])
+        return self.likelihood.basis(columns)
 
     def fitted_on(
         self, basis: Floats, shift: Floats | float = 0.0, near: Floats | None = None
     ) -> GLMFit | None:
-        """Fit a `basis`, with `shift` added to the offset, from a linear predictor `near` it."""
-        model, offset = self.likelihood, self.offset + shift
-        if self.is_corrected:
-            return model.fit(basis, offset, near)
-        return fit_as_released(self.family, model.y, basis, offset, model.prior)
+        """Fit a `basis`, with `shift` added to the offset. See `Likelihood.fit` for `near`."""
+        return self.likelihood.fit(basis, self.offset + shift, near)
 
     @cached_property
     def full(self) -> GLMFit | None:
+        """The fit of all the columns; None if it breaks down or has no degrees of freedom."""
         return self.fitted_on(self.basis(self.design.X)) if self.regression.df_resid else None
+
+    @property
+    def params(self) -> Floats:
+        return np.where(self.diverging, np.copysign(np.inf, self._last_params), self._last_params)
 
     @cached_property
     def diverging(self) -> Bools:
         """The coefficients that only separated rows identify. They have no finite estimate."""
-        if self.full is None or not self.full.unsettled.any():
+        if self.full is None or not self.full.unconverged.any():
             return np.zeros(len(self.design.names), dtype=bool)
-        if (settled := ~self.full.unsettled).sum() < 2:
+        converged = ~self.full.unconverged
+        if converged.sum() < 2:
             return self.identified
-        return self.identified & ~self._on_rows(self.design.y, settled).identified
+        return self.identified & ~self._regression_on_rows(self.design.y, converged).identified
 
     @cached_property
-    def last_params(self) -> Floats:
+    def _last_params(self) -> Floats:
         """The coefficients at which the iterations stopped."""
         if self.full is None:
             return np.full(len(self.design.names), np.nan)
-        return self._on_rows(self.full.linear - self.offset, slice(None)).params
+        return self._regression_on_rows(self.full.linear - self.offset, slice(None)).params
 
-    @property
-    def params(self) -> Floats:
-        return np.where(self.diverging, np.copysign(np.inf, self.last_params), self.last_params)
-
-    @cached_property
-    def explained_deviance(self) -> float:
-        """The share of a constant mean's deviance that the regressors and effects explain."""
-        y, prior = self.design.y, self.likelihood.prior
-        constant = np.ones((len(y), int(self.regression.spans_constant)))
-        bare = Likelihood(self.family, y, prior).fit(constant, self.offset)
-        if not (self.full and bare):
-            return np.nan
-        left, whole = (self.family.deviance(y, f.mean, prior) for f in (self.full, bare))
-        return float(1 - left / whole) if whole else np.nan
-
-    def working_regression(self, model: GLMFit) -> LeastSquares:
-        """Regress a fitted model's working residuals on all the columns."""
-        if model is self.full:  # every coefficient's interval starts from this one
-            return self._at_full
-        return self._least_squares((model.working, model.weights))
-
-    @cached_property
-    def _at_full(self) -> LeastSquares:
-        assert self.full is not None
-        return self._least_squares((self.full.working, self.full.weights))
-
-    def hypothesis_for(
-        self, positions: list[int], values: Floats | None = None
-    ) -> tuple[Runner, NullSplit]:
-        zeros = np.zeros(len(positions))
-        if not (split := split_columns(self.regression, positions, zeros)).rank:
-            return self.runner, split  # which callers refuse
-        models = NullModels.of_columns(self, positions)
-        runner, split = models.at(zeros if values is None else values).judged()
-        return runner, replace(split, codings=self._codings(positions))
-
-    def restricted(self, matrix: Floats, values: Floats) -> tuple[Runner, NullSplit]:
-        split_restrictions(self.regression, matrix, values)  # which checks them
-        return NullModels.of_restrictions(self, matrix).at(values).judged()
-
-    def invert(self, positions: list[int]) -> Iterator[tuple[int, Inversion]]:
-        for j in positions:
-            yield j, NullModels.of_columns(self, [j]).inverted()
-
-    def _on_rows(self, y: Floats, rows: Bools | slice) -> LeastSquares:
+    def _regression_on_rows(self, y: Floats, rows: Bools | slice) -> LeastSquares:
+        """Regress `y` on the columns and absorbed effects, on some rows and without weights."""
         design = self.design
         absorbed = [np.unique(e.codes[rows], return_inverse=True)[1] for e in design.absorbed]
         return LeastSquares(
@@ -193,39 +127,176 @@ class ScoreFit(Fit):
             precision=design.precision,
         )
 
-
-@dataclass(frozen=True, eq=False)
-class NullModel:
-    """One fitted null model, as a working regression that is split by the hypothesis."""
-
-    fit: "ScoreFit"
-    null: GLMFit
-    separated: Bools  # the rows that it predicts perfectly
-    regression: LeastSquares
-    split: NullSplit
-    is_diverging: bool  # whether a tested coefficient has an infinite estimate
-    at_estimate: Callable[[], "NullModel | None"]  # the full model, split in the same way
-
     @cached_property
-    def scores(self) -> NullScores:
-        design = self.fit.design
-        clusters = [
-            Units(len(design.y), g.codes) for g in (design.cluster, design.second_cluster) if g
-        ]
-        model = self.fit.likelihood
-        return NullScores(model, self.null, self.separated, self.regression, self.split, clusters)
+    def explained_deviance(self) -> float:
+        """The fraction of a constant mean's deviance that the regressors and effects explain."""
+        y, prior = self.design.y, self.likelihood.prior
+        constant = np.ones((len(y), int(self.regression.spans_constant)))
+        baseline = Likelihood(self.family, y, prior).fit(constant, self.offset)
+        if not (self.full and baseline):
+            return np.nan
+        residual, total = (self.family.deviance(y, f.mean, prior) for f in (self.full, baseline))
+        return float(1 - residual / total) if total else np.nan
+
+    def notes_on_estimates(self) -> list[Note]:
+        """Return what a reader should know of how the full model's fit went."""
+        if self.full is None:
+            return [] if self.is_wide else [notes.full_model_not_converged()]
+        problems = []
+        if n_separated := int(self.full.unconverged.sum()):
+            infinite = np.flatnonzero(self.diverging).tolist()
+            separation = notes.separation(n_separated, self.names(infinite) if infinite else None)
+            problems.append(separation.about(terms=[self.design.names[j] for j in infinite]))
+        if self.full.margin:
+            problems.append(notes.means_on_the_boundary())
+        return problems
+
+    # The tests
 
     @property
-    def is_biased(self) -> bool:
-        return (
-            self.fit.is_corrected
-            and self.split.rank > 0
-            and self.scores.bias() > heuristics.GLM_HARMFUL_BIAS
+    def offers_exact(self) -> bool:
+        return False
+
+    @property
+    def bounds_skewed_scores(self) -> bool:
+        """Whether the classical score test bounds a skewed score's p-value from below."""
+        return not is_least_squares(self.family)
+
+    def runs_with(self, positions: list[int], **changes: Any) -> bool:
+        """A GLM has no other method or invariance to offer as a remedy."""
+        return not changes.keys() & {"method", "invariance"}
+
+    def hypothesis_for(
+        self, positions: list[int], values: Floats | None = None
+    ) -> tuple[Runner, NullSplit]:
+        zeros = np.zeros(len(positions))
+        if not (split := split_columns(self.regression, positions, zeros)).rank:
+            return self.runner, split  # callers refuse a hypothesis of rank zero
+        model = self.nulls_of_columns(positions).at(zeros if values is None else values)
+        return model.runner(), replace(model.split, codings=self._codings(positions))
+
+    def restricted(self, matrix: Floats, values: Floats) -> tuple[Runner, NullSplit]:
+        split_restrictions(self.regression, matrix, values)  # raises if they cannot be tested
+        model = self.nulls_of_restrictions(matrix).at(values)
+        return model.runner(), model.split
+
+    def invert(self, positions: list[int]) -> Iterator[tuple[int, Inversion]]:
+        for j in positions:
+            yield j, self.nulls_of_columns([j]).invert()
+
+    def nulls_of_columns(self, positions: list[int]) -> "NullModels":
+        """Return the models in which the coefficients at `positions` are fixed."""
+        X, zeros = self.design.X, np.zeros(len(positions))
+        matrix = 1.0 * (np.array(positions)[:, None] == np.arange(X.shape[1]))
+        free, fixed = np.delete(X, positions, axis=1), X[:, positions]
+        return self._nulls_type(
+            self, matrix, free, fixed, lambda working: split_columns(working, positions, zeros)
+        )
+
+    def nulls_of_restrictions(self, matrix: Floats) -> "NullModels":
+        """Return the models in which ``matrix @ beta`` is fixed."""
+        scales, zeros = self.regression.scales, np.zeros(len(matrix))
+        X, scaled = self.design.X / scales, matrix / scales
+        lengths = np.maximum(np.linalg.norm(scaled, axis=1), np.finfo(float).tiny)
+        left, singular, right = thin_svd(scaled / lengths[:, None])
+        # The coefficients are free in the null space of the restrictions, and the pseudo-inverse
+        # gives the rest of them from the null values.
+        free, fixed = X @ complement(right.T), X @ (right.T @ (left / singular).T / lengths)
+        return self._nulls_type(
+            self, matrix, free, fixed, lambda working: split_restrictions(working, matrix, zeros)
         )
 
     @property
-    def has_dispersed_carriers(self) -> bool:
-        """Whether the floor, which pools the dispersion, falls short for a Poisson model."""
+    def _nulls_type(self) -> type["NullModels"]:
+        return NullModels
+
+    def working_regression(self, model: GLMFit) -> LeastSquares:
+        """Regress a fitted model's working residuals on all the columns."""
+        if model is self.full:  # every coefficient's interval starts from this one, so it is kept
+            return self._full_working_regression
+        return self._least_squares((model.working, model.weights))
+
+    @cached_property
+    def _full_working_regression(self) -> LeastSquares:
+        assert self.full is not None
+        return self._least_squares((self.full.working, self.full.weights))
+
+
+@dataclass(frozen=True, eq=False)
+class NullModel:
+    """One fitted null model, and the score test of its hypothesis."""
+
+    fit: ScoreFit
+    null: GLMFit
+    separated: Bools  # the rows that it predicts perfectly
+    regression: LeastSquares  # its working regression, on all the columns
+    split: NullSplit  # the hypothesis, laid out on that regression
+    is_diverging: bool  # whether a tested coefficient has an infinite estimate
+    at_estimate: Callable[[], "NullModel | None"]  # the full model, split in the same way
+
+    def runner(self) -> Runner:
+        """Return a runner whose tests respect the `floor`, and know what limits their guarantee."""
+        self.regression.pvalue_floor = lambda _, alternative: self.floor(alternative)
+        limits = []
+        if self.is_biased:
+            limits.append(GuaranteeLimit("none", (notes.biased_score_test(),)))
+        if self._has_unpooled_dispersion:
+            reason = notes.overdispersed_high_leverage_units()
+            limits.append(GuaranteeLimit("asymptotic", (reason,)))
+        if self._is_skewed_least_squares:
+            limits.append(GuaranteeLimit("asymptotic", (notes.skewed_gaussian_errors(),)))
+        return self.fit.runner_on(self.regression, limits)
+
+    def evaluate(self, alternative: str) -> Evaluation:
+        """Test one direction without assessing the guarantee, as searches and simulations do."""
+        if self.split.rank != 1:
+            raise NotConverged("The null model leaves the coefficient no information.")
+        results = []
+        for procedure in self.fit.runner_on(self.regression).parts:
+            method = procedure.method
+            problem = method.lay_out(procedure.rows.compressed(), self.split)
+            statistic = Projection(problem, method.studentizer(problem), PROJECTION)
+            results.append(method.test(problem, statistic, alternative, None))
+        return Evaluation(tuple(results), self.floor(alternative))
+
+    def floor(self, alternative: str) -> float:
+        """Return the least p-value to report. It comes from the classical score test."""
+        from scipy.special import ndtr
+
+        floor = self.scores.classical_pvalue(alternative) if self.fit.bounds_skewed_scores else 0.0
+        if self.is_diverging and self.split.rank == 1:
+            # Separated rows' scores have one sign at every null value, even at a true one under
+            # which no event is expected. The family's own variance tells those values apart.
+            z = float(self.split.departure[0])
+            tails = {"two-sided": 2 * ndtr(-abs(z)), "greater": ndtr(-z), "less": ndtr(z)}
+            floor = max(floor, float(tails[alternative]))
+        return floor
+
+    @cached_property
+    def scores(self) -> NullScores:
+        fit = self.fit
+        return NullScores(
+            fit.likelihood, self.null, self.separated, self.regression, self.split, clusters_of(fit)
+        )
+
+    @property
+    def standard_error(self) -> float:
+        """A rough standard error for one tested direction, which sets the steps of a search."""
+        regression = self.regression
+        scale = regression.resid_norm / np.sqrt(regression.df_resid) or 1.0
+        return float(scale / self.split.columns[0, 0])
+
+    @property
+    def is_biased(self) -> bool:
+        """Whether fitting the nuisance terms biases the score enough to void the guarantee."""
+        return self.split.rank > 0 and self.scores.bias() > heuristics.GLM_HARMFUL_BIAS
+
+    @property
+    def _has_unpooled_dispersion(self) -> bool:
+        """Whether a Poisson model's high-leverage units are more dispersed than the rest.
+
+        The floor pools the dispersion over all units, so it is then too low for a skewed score.
+        """
         if type(self.fit.family).__name__ != "Poisson" or self.split.rank != 1:
             return False
         if (full := self.at_estimate()) is None:
@@ -236,177 +307,119 @@ class NullModel:
         )
 
     @property
-    def standard_error(self) -> float:
-        """A rough one, for one tested direction."""
-        working = self.regression
-        scale = working.resid_norm / np.sqrt(working.df_resid) or 1.0
-        return float(scale / self.split.columns[0, 0])
-
-    def floor(self, alternative: str) -> float:
-        """Return the least p-value that the classical score test allows."""
-        from scipy.special import ndtr
-
-        found = 0.0
-        if self.fit.is_corrected and not is_least_squares(self.fit.family):
-            found = self.scores.classical_pvalue(alternative)
-        if self.is_diverging and self.split.rank == 1:
-            # Separated rows' scores share one sign at every null value, even at a true one under
-            # which no event is expected. The family's own variance tells those apart.
-            z = float(self.split.departure[0])
-            tails = {"two-sided": 2 * ndtr(-abs(z)), "greater": ndtr(-z), "less": ndtr(z)}
-            found = max(found, float(tails[alternative]))
-        return found
-
-    def judged(self) -> tuple[Runner, NullSplit]:
-        """Return a runner whose tests keep to the floor, and know what limits their guarantee."""
-        self.regression.pvalue_floor = lambda _, alternative: self.floor(alternative)
-        limits = [_BIASED_TEST] * self.is_biased
-        limits += [_UNPOOLED] * self.has_dispersed_carriers
-        if is_least_squares(self.fit.family):
-            resid, tested = self.regression.resid[None], self.regression.basis @ self.split.tested
-            skewness = Skewness.of(self.fit.design.y[None], resid, self.fit.draws.units)
-            limits += [_SKEWED] * bool(
-                skewness.of_estimate(tested)[0] >= heuristics.HARMFUL_SKEWNESS
-            )
-        return self.fit.runner_on(self.regression, limits), self.split
-
-    def trial(self, alternative: str) -> Trial:
-        """Count the draws for one tested direction. A search needs no guarantee at each step."""
-        if self.split.rank != 1:
-            raise NotConverged("The null model leaves the coefficient no information.")
-        results = []
-        for runner in self.fit.runner_on(self.regression).parts:
-            method = runner.method
-            problem = method.lay_out(runner.rows.compressed(), self.split)
-            statistic = Projection(problem, method.studentizer(problem), PROJECTION)
-            results.append(method.test(problem, statistic, alternative, None))
-        return Trial(tuple(results), self.floor(alternative))
+    def _is_skewed_least_squares(self) -> bool:
+        """Whether the estimate is skewed in a linear model, which has no floor to allow for it."""
+        if not is_least_squares(self.fit.family):
+            return False
+        resid, tested = self.regression.resid[None], self.regression.basis @ self.split.tested
+        skewness = Skewness.of(self.fit.design.y[None], resid, self.fit.draws.units)
+        return bool(skewness.of_estimate(tested)[0] >= heuristics.HARMFUL_SKEWNESS)
 
 
 class NullModels:
-    """The models in which ``matrix @ beta`` has a given value.
+    """The models in which ``matrix @ beta`` is fixed, one for each of its values.
 
-    In each, the coefficients of the `free` columns are fitted, and ``moving @ values`` joins the
+    In each, the coefficients of the `free` columns are fitted, and ``fixed @ values`` joins the
     offset. `split` lays the hypothesis out on a working regression.
     """
 
+    _model_type = NullModel
+    _search_type = SearchedFunction
+
     def __init__(
         self,
-        fit: "ScoreFit",
+        fit: ScoreFit,
         matrix: Floats,
         free: Floats,
-        moving: Floats,
+        fixed: Floats,
         split: Callable[[LeastSquares], NullSplit],
     ):
-        self._fit, self._moving, self._split, self._free = fit, moving, split, free
+        self._fit, self._free, self._fixed, self._split = fit, free, fixed, split
         involved = matrix.any(axis=0)
         self._is_diverging = bool(fit.diverging[involved].any())
         with np.errstate(invalid="ignore"):
             estimates = matrix[:, involved] @ fit.params[involved]
         self.estimate = float(estimates[0]) if len(matrix) == 1 else None
 
-    @classmethod
-    def of_columns(cls, fit: "ScoreFit", positions: list[int]) -> "NullModels":
-        X, zeros = fit.design.X, np.zeros(len(positions))
-        matrix = 1.0 * (np.array(positions)[:, None] == np.arange(X.shape[1]))
-        free, moving = np.delete(X, positions, axis=1), X[:, positions]
-        return cls(fit, matrix, free, moving, lambda on: split_columns(on, positions, zeros))
-
-    @classmethod
-    def of_restrictions(cls, fit: "ScoreFit", matrix: Floats) -> "NullModels":
-        scales, zeros = fit.regression.scales, np.zeros(len(matrix))
-        X, scaled = fit.design.X / scales, matrix / scales
-        lengths = np.maximum(np.linalg.norm(scaled, axis=1), np.finfo(float).tiny)
-        left, singular, right = thin_svd(scaled / lengths[:, None])
-        free, moving = X @ complement(right.T), X @ (right.T @ (left / singular).T / lengths)
-        return cls(fit, matrix, free, moving, lambda on: split_restrictions(on, matrix, zeros))
-
     def at(self, values: Floats) -> NullModel:
         """Fit one null model, or raise `NotConverged` and say why."""
         fit, full = self._fit, self._fit.full
-        near = full.linear if full and not full.unsettled.any() else None
-        return self._linearised(fit.fitted_on(self._basis, self._moving @ values, near))
+        near = full.linear if full and not full.unconverged.any() else None
+        return self._linearised(fit.fitted_on(self._basis, self._fixed @ values, near))
 
-    def inverted(self, origin: float = 0.0) -> Inversion:
+    def invert(self, origin: float = 0.0) -> Inversion:
         """Return the test of one coefficient or combination, at every distance from `origin`."""
         assert self.estimate is not None
-        fit, at_zero, obstacle = self._fit, None, None
+        failure = None
         try:
             model = self.at(np.array([origin]))
         except NotConverged as error:
-            # Zero may be out of the link's range, and other values still have a test.
-            if (found := self._at_estimate()) is None:
-                return replace(Assessment.untestable(legacy("", str(error))), refused=True), None
-            model, obstacle = found, f"It has an interval, but no p-value for zero. {error}"
-        runner, split = model.judged()
-        result, assessment = runner.prepare(split, PROJECTION).run()
+            # The origin may be out of the link's range, while other values still have a test.
+            if (full := self._at_estimate()) is None:
+                return Assessment.untestable(catalogue.fit_failed(str(error)), refused=True), None
+            model, failure = full, notes.no_pvalue_for_zero(str(error))
+        result, assessment = model.runner().prepare(model.split, PROJECTION).run()
         if not assessment.testable:
             return assessment, None
-        if obstacle is None:
-            at_zero = Trial(result.parts or (result,), model.floor("two-sided"))
-        # The guard's measure of power assumes that the model stays linear however far one goes.
-        assessment = replace(self.with_interval(assessment, obstacle), limiting_pvalue=0.0)
-        noise = GLM_NOISE[is_canonical(fit.family)] if fit.is_corrected else None
-        spread, reach = self._steps(model)
-        sizes = len(result.null), len(runner.parts)
-        centre = self.estimate - origin
+        results, at_origin = result.parts or (result,), None
+        if failure:
+            assessment = replace(assessment, reasons=(failure, *assessment.reasons))
+        else:
+            at_origin = Evaluation(results, model.floor("two-sided"))
+        # The limiting p-value assumes that the model stays linear however far the null value goes.
+        assessment = replace(self.assess_interval(assessment), limiting_pvalue=0.0)
+        centre, standard_error = self.estimate - origin, model.standard_error
 
-        def trial(value: float, alternative: str) -> Trial:
-            known = self._at_estimate() if value == centre else None
-            return (known or self.at(np.array([origin + value]))).trial(alternative)
+        def evaluate(distance: float, alternative: str) -> Evaluation:
+            fitted = self._at_estimate() if distance == centre else None
+            return (fitted or self.at(np.array([origin + distance]))).evaluate(alternative)
 
-        return assessment, SearchedFunction(trial, centre, spread, reach, noise, at_zero, *sizes)
+        return assessment, self._search_type(
+            evaluate,
+            centre,
+            standard_error,
+            reach=self._reach(standard_error),
+            noise=GLM_NOISE[is_canonical(self._fit.family)],
+            at_zero=at_origin,
+            count=len(result.null),
+            n_parts=len(results),
+        )
 
-    def with_interval(self, assessment: Assessment, remark: str | None = None) -> Assessment:
-        """Extend a test's assessment to its interval, which lies where the bias may be larger."""
-        reasons, guarantee = assessment.reasons, assessment.guarantee
-        reasons = (legacy("", remark), *reasons) if remark else reasons
-        if guarantee != "none" and (model := self._at_estimate()) and model.is_biased:
-            reasons, guarantee = (legacy("", _BIASED_INTERVAL), *reasons), "none"
-        return replace(assessment, guarantee=guarantee, reasons=reasons)
+    def assess_interval(self, assessment: Assessment) -> Assessment:
+        """Extend a test's assessment to its interval, as the bias may be larger at the estimate."""
+        if assessment.guarantee != "none" and (full := self._at_estimate()) and full.is_biased:
+            reasons = (notes.biased_score_interval(), *assessment.reasons)
+            return replace(assessment, guarantee="none", reasons=reasons)
+        return assessment
 
     @cached_property
     def _basis(self) -> Floats:
         return self._fit.basis(self._free)
 
     def _at_estimate(self) -> NullModel | None:
-        """Return the null model that the estimate gives, which is the full model."""
-        if not (self._fit.is_corrected and np.isfinite(self.estimate or 0.0)):
+        """Return the null model at the estimate, which is the full model; None if it has no fit."""
+        if self.estimate is not None and not np.isfinite(self.estimate):
             return None
         try:
             return self._linearised(self._fit.full)
         except NotConverged:
             return None
 
-    def _steps(self, model: NullModel) -> tuple[float, float]:
-        """Return about one standard error, and how far from the estimate to search."""
-        spread = model.standard_error
-        reach = _FARTHEST_SPREADS * spread
-        if type(self._fit.family.link).__name__ not in (
-            "Identity",
-            "InversePower",
-            "Sqrt",
-            "Power",
-        ):
-            typical = self._moving.std() or np.abs(self._moving).max()
-            reach = max(min(reach, _FARTHEST_LOG / 2 / typical), 8 * spread)
-        return float(spread), float(reach)
+    def _reach(self, standard_error: float) -> float:
+        """Return how far from the estimate to search for the ends of an interval."""
+        reach = _FARTHEST_STANDARD_ERRORS * standard_error
+        if type(self._fit.family.link).__name__ not in _POWER_LINKS:
+            column_scale = self._fixed.std() or np.abs(self._fixed).max()
+            reach = max(min(reach, _FARTHEST_LOG / 2 / column_scale), 8 * standard_error)
+        return float(reach)
 
     def _linearised(self, null: GLMFit | None) -> NullModel:
+        """Lay the hypothesis out on a fit's working regression, or raise `NotConverged`."""
         fit = self._fit
-        separated = fit.likelihood.separated(null) if null else None
-        if null is None or (separated is None and fit.is_corrected):
-            cause = (
-                "Check that the link suits the outcome, and that the null value is within reason."
-            )
-            if not keeps_range(fit.family):
-                cause = (
-                    "No fit was found whose means are all within the family's range. Under this "
-                    "link the null value may be impossible; a log or logit link allows any value."
-                )
-            raise NotConverged(f"The null model did not converge, so there is no test. {cause}")
-        if separated is None or separated.all() or (separated.any() and not fit.is_corrected):
-            raise self._separation(null.unsettled)
+        if null is None or (separated := fit.likelihood.separated(null)) is None:
+            raise self._convergence_error()
+        if separated.all():
+            raise self._separation_error(null.unconverged)
         if separated.any():  # such rows have no score and no information, but keep their places
             least = GLM_SEPARATED_WEIGHT * null.weights[~separated].mean()
             weights = np.where(separated, least, null.weights)
@@ -414,12 +427,21 @@ class NullModels:
         regression = fit.working_regression(null)
         split = replace(self._split(regression), estimate=self.estimate)
         if np.square(regression.basis[separated] @ split.tested).sum() > GLM_STEP:
-            raise self._separation(separated)
-        return NullModel(
+            raise self._separation_error(separated)  # the test would rest on the separated rows
+        return self._model_type(
             fit, null, separated, regression, split, self._is_diverging, self._at_estimate
         )
 
-    def _separation(self, rows: Bools) -> NotConverged:
+    def _convergence_error(self) -> NotConverged:
+        hint = "Check that the link suits the outcome, and that the null value is within reason."
+        if not keeps_range(self._fit.family):
+            hint = (
+                "No fit was found whose means are all within the family's range. Under this "
+                "link the null value may be impossible; a log or logit link allows any value."
+            )
+        return NotConverged(f"The null model did not converge, so there is no test. {hint}")
+
+    def _separation_error(self, rows: Bools) -> NotConverged:
         return NotConverged(
             "The null model did not converge, so there is no test: the untested columns seem "
             f"to predict {which_rows(rows, self._fit.design.index)} perfectly, as a "

@@ -1,6 +1,7 @@
-"""Build a GLM's Design, from a formula that may hold offsets, or successes and failures.
+"""Read and check a GLM's inputs: its formula, its offsets and its family.
 
-Read statsmodels' families, and the offsets and weights of its generalised linear models.
+Beyond what a linear model's formula has, it may hold offsets, and an outcome of successes and
+failures. The family is one of statsmodels', which a stored fit keeps as names and numbers.
 """
 
 import copy
@@ -32,7 +33,7 @@ from invreg.phrases import which_rows
 _BY_NAME = {"binomial": "Binomial", "poisson": "Poisson"}
 _PARAMETERS = ("alpha", "var_power", "eql", "power")  # of a family or of a link
 
-# The least and the greatest outcome of a family, and whether the least itself can occur.
+# A family's least and greatest outcome, whether the least itself can occur, and the rule in words.
 _RANGES = {
     "Binomial": (
         0,
@@ -60,7 +61,7 @@ def glm_design(
     `row_arguments` are the `cluster`, `absorb`, `weights` and `missing` of `design_with_extras`.
     """
     table, parts = read_table(data), split_plain_formula(formula)
-    plain = formula
+    plain_formula = formula
     counts: list[str] = []
     offsets: list[str] = []
     if len(sides := split_outside_brackets(parts.regression, "~")) == 2:
@@ -68,42 +69,46 @@ def glm_design(
         right, offsets = take_offsets(sides[1], env)
         if counts or offsets:
             regression = f"{'' if counts else sides[0]} ~ {right}"
-            plain = replace(parts, regression=regression).without_instruments
+            plain_formula = replace(parts, regression=regression).without_instruments
+    # The counts and offsets are evaluated apart from the formula, and join it as extra columns.
     in_formula = dict(zip(("successes", "failures"), counts, strict=False))
     in_formula |= {f"offset({text})": text for text in offsets}
     numbers = {key: evaluated(text, table, env) for key, text in in_formula.items()}
-    read = [read_operand(text, table) for text in in_formula.values()]
+    operands = [read_operand(text, table) for text in in_formula.values()]
     built = design_with_extras(
-        plain,
+        plain_formula,
         data,
         numbers={"offset": offset, "exposure": exposure} | numbers,
-        reserved=[name for operand in read for name in columns_in(operand, table, env)],
+        reserved=[name for operand in operands for name in columns_in(operand, table, env)],
         has_outcome=not counts,
         env=env,
         **row_arguments,
     )
     design, numbers = replace(built.design, formula=formula), built.numbers
-    shift: Floats = np.zeros(len(design.y))
+    total: Floats = np.zeros(len(design.y))
     for key in numbers:
         if key.startswith("offset"):
-            shift += numbers[key]
+            total += numbers[key]
     if (at_risk := numbers.get("exposure")) is not None:
-        shift = shift + log_exposure(at_risk, family, design.index)
+        total = total + log_exposure(at_risk, family, design.index)
     if not counts:
-        return design, shift
-    design = _of_shares(design, numbers["successes"], numbers["failures"], counts)
+        return design, total
+    design = _as_proportion(design, numbers["successes"], numbers["failures"], counts)
     is_empty = numbers["successes"] + numbers["failures"] == 0
-    return without_rows(design, is_empty, "having no trials"), shift[~is_empty]
+    return without_rows(design, is_empty, "having no trials"), total[~is_empty]
 
 
 def _successes_and_failures(left: str, family: Any, env: EvalEnvironment | None) -> list[str]:
     """Read R's ``cbind(s, f)`` or statsmodels' ``s + f``; nothing for a single outcome."""
     from statsmodels.genmod.families import Binomial
 
-    bound = None if is_users_function("cbind", env) else call_arguments("cbind", left)
-    counts = split_outside_brackets(*((left, "+") if bound is None else (bound, ",")))
-    if bound is None and (len(counts) == 1 or not isinstance(family, Binomial)):
-        return []
+    arguments = None if is_users_function("cbind", env) else call_arguments("cbind", left)
+    if arguments is not None:
+        counts = split_outside_brackets(arguments, ",")
+    else:
+        counts = split_outside_brackets(left, "+")
+        if len(counts) == 1 or not isinstance(family, Binomial):
+            return []
     if len(counts) != 2 or not all(counts) or not isinstance(family, Binomial):
         raise InvregError(
             f"The outcome {left!r} must be one column; or, for the binomial family, two that "
@@ -112,8 +117,8 @@ def _successes_and_failures(left: str, family: Any, env: EvalEnvironment | None)
     return counts
 
 
-def _of_shares(design: Design, successes: Floats, failures: Floats, names: list[str]) -> Design:
-    """Make the share of successes the outcome, and weigh it by the trials."""
+def _as_proportion(design: Design, successes: Floats, failures: Floats, names: list[str]) -> Design:
+    """Make the proportion of successes the outcome, and weight it by the trials."""
     for counts, name in zip((successes, failures), names, strict=True):
         if (counts < 0).any():
             raise InvregError(
@@ -130,6 +135,31 @@ def _of_shares(design: Design, successes: Floats, failures: Floats, names: list[
         weights=trials if design.weights is None else trials * design.weights,
         weights_name="trials" + (f" times {design.weights_name}" if design.weights_name else ""),
     )
+
+
+def checked_model(
+    design: Design, options: FitOptions, family: Any, offset: Floats
+) -> tuple[Design, Floats]:
+    """Refuse what a GLM cannot take. Return the design and offset on the informative rows."""
+    if options.invariance != "sign":
+        raise InvregError("A GLM's residuals are not exchangeable; use `invariance='sign'`.")
+    if METHODS[options.method].finite_sample or METHODS[options.method].needs_flips:
+        raise InvregError(
+            f"`method={options.method!r}` has no guarantee for a GLM, whose errors are not "
+            "symmetric. Use 'studentized'; or, for an experiment, `invreg.randomization_test`."
+        )
+    if not design.names:
+        raise InvregError("The formula leaves no regressor to estimate; add one right of `~`.")
+    name, y = type(family).__name__, design.y
+    low, high, includes_low, rule = _RANGES.get(name, (-np.inf, np.inf, True, ""))
+    if (outside := (y < low) | (y > high) | ((y == low) & (not includes_low))).any():
+        raise InvregError(
+            f"The outcome {design.outcome!r} does not suit the {name} family in "
+            f"{which_rows(outside, design.index)}. It must {rule}."
+        )
+    rows = uninformative_rows(family, y, [effect.codes for effect in design.absorbed])
+    alike = "with only zeros or only ones" if name == "Binomial" else "without events"
+    return without_rows(design, rows, f"groups {alike}"), offset[~rows]
 
 
 def read_family(family: Any) -> Any:
@@ -160,8 +190,8 @@ def plain_family(family: Any) -> Any:
     for key, part, module in ("family", family, families), ("link", family.link, families.links):
         if getattr(module, name := type(part).__name__, None) is not type(part):
             return family
-        known = vars(part)
-        plain[key] = {"name": name} | {k: float(known[k]) for k in _PARAMETERS if k in known}
+        parameters = {k: float(vars(part)[k]) for k in _PARAMETERS if k in vars(part)}
+        plain[key] = {"name": name} | parameters
     if hasattr(family.link, "dbn"):  # a distribution, whose cdf is the inverse link
         distribution = family.link.dbn
         name = getattr(distribution, "name", "")
@@ -172,13 +202,13 @@ def plain_family(family: Any) -> Any:
 
 
 def stored_family(stored: Any) -> Any:
-    """Undo `plain_family`. Release 0.2 stored the family itself."""
+    """Undo `plain_family`. A family that was stored as an object is returned as it is."""
     from scipy import stats
     from statsmodels.genmod import families
 
     if not isinstance(stored, dict):
         return stored
-    own, of_link = dict(stored["family"]), dict(stored["link"])
+    of_family, of_link = dict(stored["family"]), dict(stored["link"])
     name = of_link.pop("name")
     # statsmodels is dropping the links' names in lower case, such as inverse_power.
     kinds = {key.lower(): kind for key, kind in vars(families.links).items() if key[0].isupper()}
@@ -186,60 +216,6 @@ def stored_family(stored: Any) -> Any:
     if "dbn" in of_link:
         of_link["dbn"] = getattr(stats, of_link["dbn"])
     vars(link).update(of_link)
-    if "eql" in own:
-        own["eql"] = bool(own["eql"])
-    return getattr(families, own.pop("name"))(link, **own, check_link=False)
-
-
-def glm_family(model: Any) -> Any:
-    """Return the family of a GLM, Logit, Probit or Poisson model; None for any other."""
-    from statsmodels.discrete.discrete_model import Logit, Poisson, Probit
-    from statsmodels.genmod import families
-    from statsmodels.genmod.generalized_linear_model import GLM
-
-    if type(model) is GLM:
-        return read_family(model.family)
-    if type(model) in (Logit, Probit):
-        return families.Binomial(getattr(families.links, type(model).__name__)())
-    return families.Poisson() if type(model) is Poisson else None
-
-
-def glm_offset(model: Any) -> Floats:
-    """Add the offset and the exposure, which statsmodels keeps as its log."""
-    parts = [getattr(model, name, None) for name in ("offset", "exposure")]
-    return sum((np.asarray(p, float) for p in parts if p is not None), np.zeros(len(model.endog)))
-
-
-def glm_weights(model: Any) -> Floats | None:
-    if np.any(getattr(model, "freq_weights", 1) != 1):
-        raise InvregError(
-            "The fit has `freq_weights`, which stand for repeated rows that would each be flipped. "
-            "Repeat the rows; or, to flip each row whole, fit them as `var_weights`."
-        )
-    weights = np.asarray(getattr(model, "var_weights", 1.0) * getattr(model, "n_trials", 1.0))
-    return None if np.all(weights == 1) else np.broadcast_to(weights, len(model.endog))
-
-
-def checked_model(
-    design: Design, options: FitOptions, family: Any, offset: Floats
-) -> tuple[Design, Floats]:
-    """Refuse what a GLM cannot take. Return the design and offset on the rows that inform it."""
-    if options.invariance != "sign":
-        raise InvregError("A GLM's residuals are not exchangeable; use `invariance='sign'`.")
-    if METHODS[options.method].finite_sample or METHODS[options.method].needs_flips:
-        raise InvregError(
-            f"`method={options.method!r}` has no guarantee for a GLM, whose errors are not "
-            "symmetric. Use 'studentized'; or, for an experiment, `invreg.randomization_test`."
-        )
-    if not design.names:
-        raise InvregError("The formula leaves no regressor to estimate; add one right of `~`.")
-    name, y = type(family).__name__, design.y
-    low, high, includes_low, rule = _RANGES.get(name, (-np.inf, np.inf, True, ""))
-    if (outside := (y < low) | (y > high) | ((y == low) & (not includes_low))).any():
-        raise InvregError(
-            f"The outcome {design.outcome!r} does not suit the {name} family in "
-            f"{which_rows(outside, design.index)}. It must {rule}."
-        )
-    rows = uninformative_rows(family, y, [effect.codes for effect in design.absorbed])
-    alike = "with only zeros or only ones" if name == "Binomial" else "without events"
-    return without_rows(design, rows, f"groups {alike}"), offset[~rows]
+    if "eql" in of_family:
+        of_family["eql"] = bool(of_family["eql"])
+    return getattr(families, of_family.pop("name"))(link, **of_family, check_link=False)

@@ -1,10 +1,11 @@
-"""Count a test's draws at a null value from its runs at values nearby.
+"""Invert a test that must be run afresh at each null value, by a bracketed search.
 
-Each draw's statistic is smooth in the null value, though the p-value moves in steps. So once a
-search has run the test near an interval's end, a polynomial tells which side of the data each draw
-is on, and the search can finish without fitting the model again.
+A GLM's test refits the null model at every value, so its interval has no closed form.
+`SearchedFunction` steps away from the estimate until the test rejects, and then finds the end.
 
-Invert a test that must be run afresh at each null value, by a bracketed search.
+The `Interpolator` saves most of those fits. Each draw's statistic is smooth in the null value,
+though the p-value moves in steps. So once the test has run near an interval's end, a polynomial
+tells which draws exceed the data's statistic, and the search can finish without another fit.
 """
 
 import copy
@@ -18,23 +19,24 @@ from invreg.core.signflip import TestResult, at_least, pvalue_of
 from invreg.core.tolerances import HORIZON, SEARCHED_END
 from invreg.exceptions import NotConverged
 
-_LEAST_NODES, _MOST_NODES = 3, 4
-_SAFETY = 3  # times the estimated error
-_CLOSE = 0.25  # the draws this near the data, in standard errors, set the estimated error
-_MOST_DRAWS = 2_000_000
+_FIRST_STEP = 1.7  # in standard errors
+_GROWTH = 1.6  # each step goes this many times as far from the start as the last
+# Steps are skipped until the z statistic, if linear, reaches this fraction of its critical value.
+_SKIPPED_FRACTION = 0.7
+_LEAST_Z = 0.15  # a z statistic nearer to zero is too coarse to tell its slope
+_MOST_HALVINGS = 8  # of a step that ended at a value which has no test
 
-_GROWTH = 1.6
-# Steps are passed over until the z statistic, if linear, has this share of its critical value. One
-# that is near zero is too coarse to tell its slope.
-_SAFE_SHARE, _LEAST_Z = 0.7, 0.15
-_RETREATS = 8  # halvings of a step that ended where there is no test
+_LEAST_NODES, _MOST_NODES = 3, 4  # of an interpolating polynomial
+_SAFETY = 3  # a draw must differ from the data by this multiple of the estimated error
+_CLOSE = 0.25  # the draws this near the data, in standard errors, set the least estimated error
+_MOST_DRAWS = 2_000_000  # a test with more is not interpolated, to save memory
 
 
 @dataclass(frozen=True, eq=False)
-class Trial:
-    """A test at one null value. Its p-value is the largest of the tallies' and the floor."""
+class Evaluation:
+    """The test of one null value. Its p-value is the largest of the results' and the floor."""
 
-    results: tuple[TestResult, ...]
+    results: tuple[TestResult, ...]  # one for each set of draws, as with two-way clusters
     floor: float = 0.0
 
     @property
@@ -42,85 +44,30 @@ class Trial:
         return float(np.max([self.floor, *(result.pvalue for result in self.results)]))
 
 
-class NearbyTrials:
-    """The trials of one search. `noise` is how far a statistic may stray from a smooth curve."""
-
-    def __init__(self, alternative: str, noise: float):
-        self._alternative, self._noise = alternative, noise
-        self._nodes: dict[float, tuple[Trial, list[Floats]]] = {}
-
-    def add(self, value: float, trial: Trial) -> None:
-        if not all(0 < len(result.null) <= _MOST_DRAWS for result in trial.results):
-            return
-        with np.errstate(invalid="ignore"):
-            gaps = [self._gaps(result) for result in trial.results]
-        self._nodes[value] = trial, gaps
-        self._nodes = {x: self._nodes[x] for x in self._nearest(value)[: 2 * _MOST_NODES]}
-
-    def pvalue(self, value: float) -> float | None:
-        """Return the p-value, or None if some draw is too near the data to call."""
-        nodes = self._nearest(value)[:_MOST_NODES]
-        below, above = [x for x in nodes if x < value], [x for x in nodes if x > value]
-        if len(nodes) < _LEAST_NODES or not (below and above):
-            return None
-        weights = _lagrange(nodes, value)
-        correction = weights - np.append(_lagrange(nodes[:-1], value), 0.0)
-        pvalues = []
-        for i, result in enumerate(self._nodes[nodes[0]][0].results):
-            if any(len(self._nodes[x][1][i]) != len(result.null) for x in nodes):
-                return None
-            known = np.array([self._nodes[x][1][i] for x in nodes])
-            if not np.isfinite(known).all():
-                return None
-            gaps, errors = weights @ known, np.abs(correction @ known)
-            moves = known.any(axis=0)  # the identity ties with the data at every value
-            errors = np.maximum(errors, errors[np.abs(gaps) < _CLOSE].max(initial=0.0))
-            doubt = _SAFETY * errors + self._noise * np.abs(weights).sum()
-            if (moves & (np.abs(gaps) <= doubt)).any():
-                return None
-            pvalues.append(pvalue_of(np.count_nonzero(gaps >= 0), len(gaps), result.enumerated))
-        floor = max(self._nodes[x][0].floor for x in (below[0], above[0]))
-        return float(max(pvalues)) if max(pvalues) >= floor else None
-
-    def _nearest(self, value: float) -> list[float]:
-        return sorted(self._nodes, key=lambda x: abs(x - value))
-
-    def _gaps(self, result: TestResult) -> Floats:
-        """Return how much more extreme than the data each draw is, in standard errors."""
-        if self._alternative == "two-sided":
-            null, observed = np.sqrt(result.null), np.sqrt(result.statistic)
-        else:
-            side = -1 if self._alternative == "less" else 1
-            null, observed = side * result.null, side * result.statistic
-        return (null - observed) / np.sqrt(null @ null / len(null))
-
-
-def _lagrange(nodes: list[float], value: float) -> Floats:
-    """Return the weights that give a polynomial at `value` from its values at the nodes."""
-    return np.array([np.prod([(value - z) / (x - z) for z in nodes if z != x]) for x in nodes])
-
-
 class SearchedFunction:
-    """`test` runs the test at a null value and an alternative, or raises `NotConverged`.
+    """The p-value as a function of the null value, with confidence sets that a search finds.
 
-    The search starts at `estimate`, in steps of about `spread`, and ends `reach` away from it. An
-    infinite estimate is never rejected, so its side of the set has no end. `noise` is the error
-    that the model's iterations leave in a statistic; None searches as release 0.2 did. `at_zero`
-    is the two-sided test of zero, or None if there is none.
+    `evaluate` runs the test at a null value and an alternative, or raises `NotConverged`. The
+    search starts at `estimate`, in steps of about a `standard_error`, and ends `reach` away from
+    it. An infinite estimate is never rejected, so its side of the set has no end. `noise` is the
+    error that the model's iterations leave in a statistic. `at_zero` is the two-sided test of zero,
+    or None if there is none. The test has `n_parts` sets of draws, of about `count` each.
     """
 
     def __init__(
         self,
-        test: Callable[[float, str], Trial],
+        evaluate: Callable[[float, str], Evaluation],
         estimate: float,
-        spread: float,
+        standard_error: float,
+        *,
         reach: float,
-        noise: float | None,
-        at_zero: Trial | None,
+        noise: float,
+        at_zero: Evaluation | None,
         count: int,
-        n_parts: int = 1,
+        n_parts: int,
     ):
-        self._test, self._spread, self._reach, self._noise = test, spread, reach, noise
+        self._evaluate, self._standard_error = evaluate, standard_error
+        self._reach, self._noise = reach, noise
         self._open_side = int(np.sign(estimate)) if np.isinf(estimate) else 0
         self.estimate, self.count = estimate if np.isfinite(estimate) else 0.0, count
         self._tied = max(result.tied for result in at_zero.results) if at_zero else np.nan
@@ -140,15 +87,10 @@ class SearchedFunction:
 
     def statistics(self, value: float, alternative: str = "two-sided") -> tuple[Floats, Floats]:
         """Return the data's statistic and the draws'. Large values speak against the null."""
-        trial, side = self._test(value, alternative), -1 if alternative == "less" else 1
-        result = trial.results[self._part]
+        evaluation = self._evaluate(value, alternative)
+        result, side = evaluation.results[self._part], -1 if alternative == "less" else 1
         observed, null = side * result.statistic, side * result.null
-        # A step-down sees only the statistics, so the data's is lowered to match its p-value.
-        hits = int(np.ceil(trial.floor * (len(null) + 1)))
-        is_floored = self._noise is not None and trial.floor > 0
-        if is_floored and hits > np.count_nonzero(at_least(null, observed)):
-            observed = np.sort(null)[-min(hits, len(null))]
-        return np.array([observed]), null
+        return np.array([self._lowered_to_floor(observed, null, evaluation.floor)]), null
 
     def pvalues(self, values: Floats, alternative: str = "two-sided") -> Floats:
         """Return each null value's p-value; NaN where its null model has no fit."""
@@ -159,43 +101,59 @@ class SearchedFunction:
     ) -> list[tuple[float, float]]:
         """Return the piece around the estimate, and the one around zero if that is another."""
         pieces: list[tuple[float, float]] = []
-        nearest, step = self.estimate, self._open_side * self._spread
-        while (
-            step
-            and abs(step) < HORIZON * self._spread
-            and self._pvalue(nearest, alternative) <= alpha
-        ):
-            nearest, step = step, step * _GROWTH
-        for start in (nearest, 0.0):
+        centre = self._centre(alpha, alternative)
+        for start in (centre, 0.0):
             if any(low <= start <= high for low, high in pieces):
                 continue
-            sides = [NearbyTrials(alternative, self._noise or np.inf) for _ in range(2)]
-            pvalue = self._pvalue(start, alternative, *sides)
-            if pvalue > alpha or (np.isnan(pvalue) and start == nearest):
-                low = self._end(start, -1, alpha, alternative, sides[0])
-                pieces.append((low, self._end(start, 1, alpha, alternative, sides[1])))
+            below, above = self._interpolator(alternative), self._interpolator(alternative)
+            pvalue = self._pvalue(start, alternative, below, above)
+            if pvalue > alpha or (np.isnan(pvalue) and start == centre):
+                low = self._end(start, -1, alpha, alternative, below)
+                pieces.append((low, self._end(start, 1, alpha, alternative, above)))
         pieces.sort()
         if len(pieces) == 2 and pieces[1][0] <= pieces[0][1]:
             return [(pieces[0][0], max(pieces[0][1], pieces[1][1]))]
         return pieces
 
-    def _pvalue(self, value: float, alternative: str, *searches: NearbyTrials) -> float:
+    def _lowered_to_floor(self, observed: float, null: Floats, floor: float) -> float:
+        """Lower the data's statistic until its rank among the draws gives the p-value's floor.
+
+        A step-down sees only the statistics, so it would otherwise ignore the floor.
+        """
+        hits = int(np.ceil(floor * (len(null) + 1)))
+        if hits > np.count_nonzero(at_least(null, observed)):
+            return np.sort(null)[-min(hits, len(null))]
+        return observed
+
+    def _interpolator(self, alternative: str) -> "Interpolator":
+        return Interpolator(alternative, self._noise)
+
+    def _pvalue(self, value: float, alternative: str, *interpolators: "Interpolator") -> float:
+        """Recall a p-value, interpolate it, or else run the test and tell the `interpolators`."""
         if (value, alternative) in self._known:
             return self._known[value, alternative]
-        if searches and (counted := searches[0].pvalue(value)) is not None:
-            return counted
+        if interpolators and (pvalue := interpolators[0].pvalue(value)) is not None:
+            return pvalue
         try:
-            trial = self._test(value, alternative)
+            evaluation = self._evaluate(value, alternative)
         except NotConverged:
             return self._known.setdefault((value, alternative), np.nan)
-        for nearby in searches:
-            nearby.add(value, trial)
-        return self._known.setdefault((value, alternative), trial.pvalue)
+        for interpolator in interpolators:
+            interpolator.add(value, evaluation)
+        return self._known.setdefault((value, alternative), evaluation.pvalue)
+
+    def _centre(self, alpha: float, alternative: str) -> float:
+        """Return the estimate or, if it is infinite, a value on its side that is not rejected."""
+        centre, step = self.estimate, self._open_side * self._standard_error
+        horizon = HORIZON * self._standard_error
+        while 0 < abs(step) < horizon and self._pvalue(centre, alternative) <= alpha:
+            centre, step = step, step * _GROWTH
+        return centre
 
     def _end(
-        self, start: float, side: int, alpha: float, alternative: str, nearby: NearbyTrials
+        self, start: float, side: int, alpha: float, alternative: str, interpolator: "Interpolator"
     ) -> float:
-        """Return the last value not rejected, going one way from one that is not."""
+        """Go to one `side` from a value that is not rejected, and return the last such value."""
         from scipy.optimize import brentq
         from scipy.special import ndtri
 
@@ -203,51 +161,132 @@ class SearchedFunction:
             return side * np.inf
         accepted = [start]
 
-        def excess(value: float) -> float:
-            """A nearly linear function that is positive where the test does not reject."""
-            pvalue = self._pvalue(value, alternative, nearby)
+        def slack(value: float) -> float:
+            """Return the critical value less the z statistic, which is nearly linear in `value`."""
+            pvalue = self._pvalue(value, alternative, interpolator)
             # A value that cannot be tested is not rejected.
             gap = float(ndtri((1.0 if np.isnan(pvalue) else pvalue) / 2) - ndtri(alpha / 2))
-            accepted.extend([value] * (gap > 0))
-            return gap if gap > 0 else min(gap, -0.1 / self.count)
+            if gap > 0:
+                accepted.append(value)
+                return gap
+            return min(gap, -0.1 / self.count)  # a p-value of exactly alpha rejects, and is no root
 
-        distances = [1.7 * self._spread]
-        while distances[-1] < self._reach:
-            distances.append(min(distances[-1] * _GROWTH, self._reach))
-        # Zero is tried on the way, so that the set agrees with the table's p-value.
-        trials = [start + side * distance for distance in distances]
-        trials = sorted(trials + [0.0] * bool(side * start < 0), key=lambda x: side * x)
-        passed: list[float] = []
+        steps = self._steps(start, side)
+        skipped: list[float] = []
         safe = 0.0  # a distance within which no value comes close to being rejected
-        for trial in trials:
-            if abs(trial - start) < safe and trial not in (0.0, trials[-1]):
-                passed.append(trial)
+        for value in steps:
+            if abs(value - start) < safe and value not in (0.0, steps[-1]):
+                skipped.append(value)
                 continue
-            if self._noise is not None:
-                trial = self._testable_short_of(trial, accepted[-1], alpha, alternative, nearby)
-            if (gap := excess(trial)) < 0:
-                while passed and excess(passed[-1]) < 0:
-                    trial = passed.pop()
-                brentq(excess, accepted[-1], trial, xtol=SEARCHED_END * self._spread, maxiter=500)
-                return side * max(side * value for value in accepted)
-            passed.clear()
-            # With clusters, `spread` can be far less than a standard error.
-            if self._noise is not None and alternative == "two-sided" and start == self.estimate:
-                critical = -ndtri(alpha / 2)
-                z = max(critical - gap, _LEAST_Z)
-                safe = abs(trial - start) * _SAFE_SHARE * critical / z
+            value = self._testable_short_of(value, accepted[-1], alpha, alternative, interpolator)
+            if (gap := slack(value)) < 0:
+                while skipped and slack(skipped[-1]) < 0:
+                    value = skipped.pop()
+                # The root itself may be rejected, so the end is the farthest accepted value.
+                tolerance = SEARCHED_END * self._standard_error
+                brentq(slack, accepted[-1], value, xtol=tolerance, maxiter=500)
+                return max(accepted) if side > 0 else min(accepted)
+            skipped.clear()
+            if alternative == "two-sided" and start == self.estimate:
+                safe = self._safe_distance(abs(value - start), gap, -ndtri(alpha / 2))
         return side * np.inf
 
+    def _steps(self, start: float, side: int) -> list[float]:
+        """Return the values to try on one side of `start`, nearest first."""
+        distances = [_FIRST_STEP * self._standard_error]
+        while distances[-1] < self._reach:
+            distances.append(min(distances[-1] * _GROWTH, self._reach))
+        steps = [start + side * distance for distance in distances]
+        if side * start < 0:  # zero is tried on the way, so that the set agrees with its p-value
+            steps.append(0.0)
+        return sorted(steps, key=lambda value: side * value)
+
+    def _safe_distance(self, distance: float, slack: float, critical: float) -> float:
+        """Return how far steps can be skipped, given the z statistic's `slack` at one `distance`.
+
+        This pays with clusters, where the true standard error can be far above the rough one.
+        """
+        z = max(critical - slack, _LEAST_Z)
+        return distance * _SKIPPED_FRACTION * critical / z
+
     def _testable_short_of(
-        self, trial: float, last: float, alpha: float, alternative: str, nearby: NearbyTrials
+        self, step: float, last: float, alpha: float, alternative: str, interpolator: "Interpolator"
     ) -> float:
-        """If a step has left the values that can be tested, find a rejected one that it passed."""
-        if not np.isnan(self._pvalue(trial, alternative, nearby)):
-            return trial
-        far = trial
-        for _ in range(0 if np.isnan(self._pvalue(last, alternative)) else _RETREATS):
-            middle = (last + far) / 2
-            if (pvalue := self._pvalue(middle, alternative, nearby)) <= alpha:
+        """If a `step` has no test, bisect back towards the `last` one to find a rejected value.
+
+        Return the step itself if it has a test, or if no such value is found.
+        """
+        has_test = not np.isnan(self._pvalue(step, alternative, interpolator))
+        if has_test or np.isnan(self._pvalue(last, alternative)):
+            return step
+        near, far = last, step
+        for _ in range(_MOST_HALVINGS):
+            middle = (near + far) / 2
+            if (pvalue := self._pvalue(middle, alternative, interpolator)) <= alpha:
                 return middle
-            last, far = (last, middle) if np.isnan(pvalue) else (middle, far)
-        return trial
+            near, far = (near, middle) if np.isnan(pvalue) else (middle, far)
+        return step
+
+
+class Interpolator:
+    """It finds the p-value at a null value from the tests that have run at values nearby.
+
+    Those values are its nodes. `noise` is how far a statistic may stray from a smooth curve.
+    """
+
+    def __init__(self, alternative: str, noise: float):
+        self._alternative, self._noise = alternative, noise
+        self._nodes: dict[float, tuple[Evaluation, list[Floats]]] = {}
+
+    def add(self, value: float, evaluation: Evaluation) -> None:
+        """Take a new node, and forget those far from it."""
+        if not all(0 < len(result.null) <= _MOST_DRAWS for result in evaluation.results):
+            return
+        with np.errstate(invalid="ignore"):
+            gaps = [self._gaps(result) for result in evaluation.results]
+        self._nodes[value] = evaluation, gaps
+        self._nodes = {x: self._nodes[x] for x in self._nearest(value)[: 2 * _MOST_NODES]}
+
+    def pvalue(self, value: float) -> float | None:
+        """Return the p-value that the test would give, or None if the nodes leave it in doubt."""
+        nodes = self._nearest(value)[:_MOST_NODES]
+        below, above = [x for x in nodes if x < value], [x for x in nodes if x > value]
+        if len(nodes) < _LEAST_NODES or not (below and above):
+            return None
+        weights = _lagrange_weights(nodes, value)
+        # What the farthest node adds to the polynomial serves as an estimate of its error.
+        last_term = weights - np.append(_lagrange_weights(nodes[:-1], value), 0.0)
+        pvalues = []
+        for i, result in enumerate(self._nodes[nodes[0]][0].results):
+            if any(len(self._nodes[x][1][i]) != len(result.null) for x in nodes):
+                return None
+            at_nodes = np.array([self._nodes[x][1][i] for x in nodes])
+            if not np.isfinite(at_nodes).all():
+                return None
+            gaps, errors = weights @ at_nodes, np.abs(last_term @ at_nodes)
+            moves = at_nodes.any(axis=0)  # the identity ties with the data at every value
+            errors = np.maximum(errors, errors[np.abs(gaps) < _CLOSE].max(initial=0.0))
+            doubt = _SAFETY * errors + self._noise * np.abs(weights).sum()
+            if (moves & (np.abs(gaps) <= doubt)).any():
+                return None
+            pvalues.append(pvalue_of(np.count_nonzero(gaps >= 0), len(gaps), result.enumerated))
+        # The floor is not interpolated, so the test must run wherever it may bind.
+        floor = max(self._nodes[x][0].floor for x in (below[0], above[0]))
+        return float(max(pvalues)) if max(pvalues) >= floor else None
+
+    def _nearest(self, value: float) -> list[float]:
+        return sorted(self._nodes, key=lambda x: abs(x - value))
+
+    def _gaps(self, result: TestResult) -> Floats:
+        """Return how much more extreme than the data each draw is, in standard errors."""
+        if self._alternative == "two-sided":
+            null, observed = np.sqrt(result.null), np.sqrt(result.statistic)
+        else:
+            side = -1 if self._alternative == "less" else 1
+            null, observed = side * result.null, side * result.statistic
+        return (null - observed) / np.sqrt(null @ null / len(null))
+
+
+def _lagrange_weights(nodes: list[float], value: float) -> Floats:
+    """Return the weights that give a polynomial at `value` from its values at the nodes."""
+    return np.array([np.prod([(value - z) / (x - z) for z in nodes if z != x]) for x in nodes])

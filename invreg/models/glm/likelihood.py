@@ -1,14 +1,15 @@
-"""What a statsmodels family and its link imply for the range of the outcome and of its mean.
+"""The numerical work on a GLM's likelihood: its maximum, and the moments of its scores.
 
-Fit a generalised linear model by reweighted least squares, and linearise it at the fit.
+The functions at the top tell what a statsmodels family and its link imply for the range of the
+outcome and of its mean.
 
+`Likelihood` fits a model by iteratively reweighted least squares, and linearises it at the fit.
 Fixed effects are absorbed within each step, as in Correia, Guimaraes and Zylkin (2020), "Fast
 Poisson estimation with high-dimensional fixed effects".
 
-Two ways in which a GLM's scores depart from what sign flips assume: skewness and bias.
-
-Both follow from the null model. Everything here is in units of Pearson's residuals, on the rows of
-the working regression. ``docs/methods.rst`` has the formulas.
+`NullScores` measures two ways in which the scores depart from what sign flips assume: skewness and
+bias. Both follow from the null model. They are in units of Pearson's residuals, on the rows of the
+working regression. ``docs/methods.rst`` has the formulas.
 """
 
 import warnings
@@ -41,7 +42,12 @@ _PROBABILITY_LINKS = ("logit", "cdflink")  # statsmodels derives the others of t
 _CANONICAL = {"Binomial": "logit", "Poisson": "log", "Gaussian": "identity"}
 
 _MOST_ITERATIONS, _MOST_HALVINGS = 200, 12
-_MARGIN = 0.1  # of the mean outcome's distance from the end of its range
+# Bounded weights are taken at means that stay inside the family's range by this fraction of the
+# average outcome's distance from its nearer end. TUNED
+GLM_BOUNDED_WEIGHT_MARGIN = 0.1
+# A joint test's p-value has a classical bound only if its null model has at least this many degrees
+# of freedom for each tested direction. TUNED
+GLM_BOUND_DF_PER_DIRECTION = 4
 
 
 def link_name(family: Any) -> str:
@@ -50,6 +56,7 @@ def link_name(family: Any) -> str:
 
 
 def mean_range(family: Any) -> tuple[float, float]:
+    """Return the ends of the range in which the family's mean must lie."""
     names = {kind.__name__ for kind in type(family).__mro__}
     if "Binomial" in names:
         return 0.0, 1.0
@@ -78,20 +85,24 @@ def is_least_squares(family: Any) -> bool:
 def uninformative_rows(family: Any, y: Floats, absorbed: list[np.ndarray]) -> Bools:
     """Mark the groups whose outcomes all lie at one end of the range, such as counts of zero.
 
-    Their effects are infinite, so they say nothing of the coefficients. To drop one can leave a
-    group of another effect in the same state.
+    Their effects are infinite, so they say nothing of the coefficients. Dropping one can leave a
+    group of another effect in the same state, so the search repeats until it finds no more.
     """
-    dropped, count = np.zeros(len(y), dtype=bool), -1
-    while keeps_range(family) and count < (count := int(dropped.sum())):
+    dropped = np.zeros(len(y), dtype=bool)
+    if not keeps_range(family):
+        return dropped
+    while True:
+        count = dropped.sum()
         for codes in absorbed:
             for end in mean_range(family):
                 dropped |= np.bincount(codes, (y != end) & ~dropped)[codes] == 0
-    return dropped
+        if dropped.sum() == count:
+            return dropped
 
 
 @dataclass(frozen=True, eq=False)
 class GLMFit:
-    """Weighted least squares of `working` on the columns is one more Newton step."""
+    """A fitted model. Weighted least squares of `working` on the columns is its next step."""
 
     linear: Floats  # the linear predictor, offset included
     mean: Floats
@@ -99,7 +110,7 @@ class GLMFit:
     weights: Floats  # times the root of these, `working` gives Pearson's residuals
     # The rows whose predictor a further step would still move. If the likelihood has no maximum,
     # as under separation, these are the rows that run off to infinity.
-    unsettled: Bools
+    unconverged: Bools
     # If not zero, the weights were taken at means that stay this far inside the family's range.
     margin: float = 0.0
 
@@ -110,7 +121,7 @@ class Likelihood:
     def __init__(self, family: Any, y: Floats, prior: Floats, absorbed: Sequence[Ints] = ()):
         self.family, self.y, self.prior, self.absorbed = family, y, prior, absorbed
         self._low, self._high = mean_range(family)
-        self._keeps_range, self._relative = keeps_range(family), prior / prior.mean()
+        self._keeps_range, self._scaled_prior = keeps_range(family), prior / prior.mean()
 
     def basis(self, X: Floats) -> Floats:
         """Return orthogonal columns that span what `X` adds to the effects. `fit` takes these."""
@@ -129,33 +140,35 @@ class Likelihood:
         """
         family = self.family
         with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore")  # `unsettled` judges convergence
+            warnings.simplefilter("ignore")  # `unconverged` judges convergence
             if near is not None and is_canonical(family):
-                found = self._iterate(basis, offset, near, is_warm=True)
-                if found and not found.unsettled.any():
-                    return found
+                fit = self._iterate(basis, offset, near, is_warm=True)
+                if fit and not fit.unconverged.any():
+                    return fit
             start = family.link(family.starting_mu(self.y))
-            found = self._iterate(basis, offset, start)
-            if self._keeps_range or (found and self._is_interior(found)):
-                return found
+            fit = self._iterate(basis, offset, start)
+            if self._keeps_range or (fit and self._is_interior(fit)):
+                return fit
             if link_name(family) not in ("identity", "log"):
-                return None  # beyond the range, these links have a pole or turn back
+                return None  # beyond the range, the other links have a pole or turn back
             # The likelihood is highest on the edge of the range, where a weight is infinite. Scores
             # have mean zero under any weights, so bounded ones still give a valid test.
             average = float(np.average(self.y, weights=self.prior))
-            margin = _MARGIN * min(average - self._low, self._high - average)
+            margin = GLM_BOUNDED_WEIGHT_MARGIN * min(average - self._low, self._high - average)
             return self._iterate(basis, offset, start, margin=margin)
 
     def separated(self, fit: GLMFit) -> Bools | None:
-        """Return the rows that a fit predicts perfectly; None if others have not settled."""
-        if not fit.unsettled.any():
-            return fit.unsettled
+        """Return the rows that a fit predicts perfectly; None if others have not converged."""
+        if not fit.unconverged.any():
+            return fit.unconverged
         at_end = (self.y == self._low) | (self.y == self._high)
         rows = at_end & (np.abs(self.y - fit.mean) <= GLM_EDGE * np.abs(self.y).mean())
-        return None if (fit.unsettled & ~rows).any() else rows
+        return None if (fit.unconverged & ~rows).any() else rows
 
     def within_range(self, mean: Floats, margin: float) -> Floats:
-        margin = margin or EPS * self._keeps_range
+        """Clip means to the family's range, less a `margin` at each end."""
+        if self._keeps_range and not margin:
+            margin = EPS  # such a link reaches an end only by rounding
         return np.clip(mean, self._low + margin, self._high - margin)
 
     def _is_interior(self, fit: GLMFit) -> bool:
@@ -163,8 +176,9 @@ class Likelihood:
         room, link = self._high - fit.mean, link_name(self.family)
         if link == "identity":
             room = np.minimum(room, fit.mean - self._low)
-        is_settled = self.separated(fit) is not None if link == "log" else not fit.unsettled.any()
-        return is_settled and bool(room.min() > GLM_EDGE * np.abs(self.y).mean())
+        # Under a log link, separated rows may tend to a mean of zero, which the link never passes.
+        converged = self.separated(fit) is not None if link == "log" else not fit.unconverged.any()
+        return converged and bool(room.min() > GLM_EDGE * np.abs(self.y).mean())
 
     def _iterate(
         self,
@@ -174,7 +188,11 @@ class Likelihood:
         is_warm: bool = False,
         margin: float = 0.0,
     ) -> GLMFit | None:
-        """Take statsmodels' steps, but halve one that leaves the range or raises the deviance."""
+        """Take statsmodels' steps, but halve one that leaves the range or raises the deviance.
+
+        The iterations stop when the deviance no longer changes. After a warm start, or with bounded
+        weights, which have no deviance, a negligible step also stops them.
+        """
         if (point := self._linearised(start, margin)) is None:
             return None
         # The start need not be a predictor that the columns can give. A whole step leads to one.
@@ -184,8 +202,8 @@ class Likelihood:
             gap = 0.0 if is_attainable else point.linear - offset
             step = self._projected(basis, point.working + gap, point.weights) - gap
             if is_attainable and (is_warm or margin):
-                left = point.weights @ np.square(point.working)
-                has_stopped |= point.weights @ np.square(step) <= GLM_NEWTON_SQUARE * left
+                pearson = point.weights @ np.square(point.working)
+                has_stopped |= point.weights @ np.square(step) <= GLM_NEWTON_SQUARE * pearson
             if has_stopped or iteration == _MOST_ITERATIONS:
                 break
             tolerance = GLM_DEVIANCE * (1 + abs(deviance))
@@ -195,20 +213,21 @@ class Likelihood:
                 if moved and not (is_attainable and reached > deviance + tolerance):
                     break
             else:
-                break
+                break  # no fraction of the step improves the fit
             assert moved is not None
             is_attainable |= halvings == 0
             has_stopped = is_attainable and abs(reached - deviance) <= tolerance
             point, deviance = moved, reached
         if not is_attainable:
             return None
-        unsettled = np.abs(step) > GLM_STEP * np.abs(point.linear)
-        if unsettled.any():
+        unconverged = np.abs(step) > GLM_STEP * np.abs(point.linear)
+        if unconverged.any():  # a predictor near zero needs another scale, which costs more to find
             scale = np.abs(point.linear) + np.median(np.abs(point.working))
-            unsettled = np.abs(step) > GLM_STEP * scale
-        return replace(point, unsettled=unsettled)
+            unconverged = np.abs(step) > GLM_STEP * scale
+        return replace(point, unconverged=unconverged)
 
     def _linearised(self, linear: Floats, margin: float) -> GLMFit | None:
+        """Return the working residuals and weights at a predictor; None if it is out of range."""
         link = self.family.link
         mean = link.inverse(linear)
         if not (self._keeps_range or margin):
@@ -226,7 +245,7 @@ class Likelihood:
     def _deviance(self, point: GLMFit) -> float:
         if point.margin:  # bounded weights belong to no likelihood
             return np.nan
-        return float(self.family.deviance(self.y, point.mean, self._relative))
+        return float(self.family.deviance(self.y, point.mean, self._scaled_prior))
 
     def _projected(self, basis: Floats, target: Floats, weights: Floats) -> Floats:
         """Return the fitted values of weighted least squares on the basis and the effects."""
@@ -239,7 +258,7 @@ class Likelihood:
         return target - (outcome - columns @ _coefficients(columns, outcome)) / roots
 
     def _effects(self, roots: Floats) -> Nuisance:
-        """Return the weighted span of the effects. One step never repays making them dense."""
+        """Return the weighted span of the effects. With many rows it stays sparse, to be quick."""
         if len(self.absorbed) == 1 or len(roots) < heuristics.GLM_SPARSE_FROM_ROWS:
             return absorbed_effects(self.absorbed, roots)
         factors = [Dummies.from_codes(codes, roots) for codes in self.absorbed]
@@ -249,6 +268,7 @@ class Likelihood:
 
 
 def _coefficients(columns: Floats, outcome: Floats) -> Floats:
+    """Solve least squares, by the normal equations if those are well conditioned."""
     if not columns.shape[1]:
         return np.zeros(0)
     squares, axes = np.linalg.eigh(columns.T @ columns)
@@ -269,7 +289,7 @@ class _UnitScores:
     rates: Floats | None  # the fitted means, in a Poisson model
 
     @property
-    def spread(self) -> float:
+    def deviation(self) -> float:
         """The standard deviation of the score in one direction."""
         if self.rates is None or self.dispersion <= 1:
             return float(np.sqrt(self.dispersion))
@@ -280,7 +300,7 @@ class _UnitScores:
 
 
 class NullScores:
-    """The scores of one hypothesis, under its null model."""
+    """The scores of one hypothesis under its null model. `separated` rows have none."""
 
     def __init__(
         self,
@@ -295,17 +315,17 @@ class NullScores:
         self._tested = regression.basis @ split.tested
         self._e = regression.resid + self._tested @ split.departure
         self._weights = np.square(regression.root_weights)
-        self._likelihood, self._null, self._live = likelihood, null, ~separated
+        self._likelihood, self._null, self._has_score = likelihood, null, ~separated
 
     def classical_pvalue(self, alternative: str) -> float:
         """Return the least p-value to report: zero, unless skewness can make flips too liberal.
 
-        Where a group expects few events, its scores tend to share a sign under a true null. Flips
-        take that for an effect. Rao's score test, with a pooled dispersion, holds its level in
-        that tail, so the larger of the two p-values holds.
+        Where a group expects few events, its scores tend to have one sign under a true null. Flips
+        mistake that for an effect. Rao's score test, with a pooled dispersion, holds its level in
+        that tail, and so does the larger of the two p-values.
         """
         rank = len(self._score)
-        is_wide = rank > max(1, (self._regression.df_resid + rank) / 4)
+        is_wide = rank > max(1, (self._regression.df_resid + rank) / GLM_BOUND_DF_PER_DIRECTION)
         if is_wide or not self._score.any():
             return 0.0
         return max(self._bound(units, alternative) for units in self._by_unit)
@@ -319,35 +339,38 @@ class NullScores:
         link, mean = self._likelihood.family.link, self._null.mean
         with np.errstate(all="ignore"):
             curvature = np.nan_to_num(-link.deriv2(mean) / np.square(link.deriv(mean)))
-        shifts = self._live * curvature * self._leverages / self._regression.root_weights
+        shifts = self._has_score * curvature * self._leverages / self._regression.root_weights
         drift = norm(shifts @ self._tested) * self._rows.dispersion / 2
-        spread = max(units.spread for units in self._by_unit)
-        # A joint statistic's own spread grows with the number of directions.
-        return float(drift / spread / len(self._score) ** 0.25) if spread else 0.0
+        deviation = max(units.deviation for units in self._by_unit)
+        # A joint statistic's own standard deviation grows with the number of directions.
+        return float(drift / deviation / len(self._score) ** 0.25) if deviation else 0.0
 
     def unpooled_skewness(self) -> tuple[float, float]:
-        """Return a Poisson score's skewness, and its variance over the pooled one that bounds it.
+        """Return a Poisson score's skewness, and the ratio of its variance to the pooled one.
 
-        Both take the dispersion of the units that carry the score, so ask the full model. The
-        skewness is a negative binomial's, as a small sample of skewed counts hides its own.
+        Both use the dispersion of the high-leverage units, which an effect would inflate under the
+        null, so call this on the full model. The skewness is that of a negative binomial with this
+        dispersion, since a small sample of skewed counts understates its own.
         """
         units = self._by_unit[0]
         if units.rates is None or len(self._score) != 1 or not units.dispersion:
             return 0.0, 0.0
         loadings = units.loadings[:, 0]
-        own = float(np.square(loadings) @ np.square(units.residuals))
+        variance = float(np.square(loadings) @ np.square(units.residuals))
         by_family = abs(float(units.skewness @ loadings**3))
-        return by_family * (2 * own - 1) / np.sqrt(max(own, 1.0)), own / units.spread**2
+        skewness = by_family * (2 * variance - 1) / np.sqrt(max(variance, 1.0))
+        return skewness, variance / units.deviation**2
 
     def _bound(self, units: _UnitScores, alternative: str) -> float:
+        """Return the classical p-value, corrected for skewness, if these units are independent."""
         from scipy.special import chdtrc, ndtr
 
         if not units.dispersion:
             return 0.0
-        spread, rank = units.spread, len(self._score)
+        deviation, rank = units.deviation, len(self._score)
         cubes = units.loadings * np.square(units.loadings).sum(axis=1, keepdims=True)
-        # The family understates the skewness of overdispersed outcomes, so the data have a say.
-        candidates = [spread * units.skewness @ cubes, _pooled_skewness(units) * cubes.sum(axis=0)]
+        # The family understates the skewness of overdispersed outcomes, so it is also estimated.
+        candidates = deviation * units.skewness @ cubes, _pooled_skewness(units) * cubes.sum(axis=0)
         if rank == 1:  # only the tail away from the skewness is at risk
             side = {"greater": 1, "less": -1}.get(alternative, np.sign(self._score[0]))
             skewness = max(-side * float(candidate[0]) for candidate in candidates)
@@ -357,12 +380,13 @@ class NullScores:
             skewness = max(map(norm, candidates)) / np.sqrt(rank)
         if skewness <= heuristics.GLM_BOUND_FROM_SKEWNESS:
             return 0.0
+        # The bound fades out as the skewness falls, so that p-values do not jump at a threshold.
         slack = (
             heuristics.GLM_BOUND_LOOSENESS
             * max(heuristics.GLM_FULL_BOUND_SKEWNESS - skewness, 0.0)
             / (skewness - heuristics.GLM_BOUND_FROM_SKEWNESS)
         )
-        z = norm(self._score) / spread
+        z = norm(self._score) / deviation
         if rank == 1:  # this tail is shorter than the normal's, by Cornish and Fisher's term
             z += skewness * max(z * z - 1, 0.0) / 6
         z += slack
@@ -379,14 +403,15 @@ class NullScores:
         family = likelihood.family
         mean = likelihood.within_range(self._null.mean, self._null.margin)
         skewness = family.variance.deriv(mean) / np.sqrt(family.variance(mean) * likelihood.prior)
-        skewness = skewness * np.sign(family.link.deriv(mean)) * self._live
-        left = float(weights @ (1 - self._leverages))
-        dispersion = float(weights @ np.square(self._e)) / left if left > 0 else 0.0
+        skewness = skewness * np.sign(family.link.deriv(mean)) * self._has_score
+        df = float(weights @ (1 - self._leverages))  # weighted, as the squares are
+        dispersion = float(weights @ np.square(self._e)) / df if df > 0 else 0.0
         rates = mean if type(family).__name__ == "Poisson" else None
         return _UnitScores(self._e, self._tested, skewness, weights, dispersion, rates)
 
     @cached_property
     def _by_unit(self) -> list[_UnitScores]:
+        """The scores of each dimension's clusters, or else those of the rows."""
         return [self._by_cluster(units) for units in self._clusters] or [self._rows]
 
     def _by_cluster(self, units: Units) -> _UnitScores:
@@ -394,12 +419,13 @@ class NullScores:
         along = self._tested @ (self._score if self._score.any() else np.ones(len(self._score)))
         along /= norm(along)
         squares = units.sum(along * along)
-        informs = squares > SPANNED_SQUARE
+        is_informative = squares > SPANNED_SQUARE
         # Each direction points the way in which skewed rows would make its residual skewed.
         signs = np.where(units.sum(along * along * along) < 0, -1.0, 1.0)
-        along *= (informs * signs / np.sqrt(np.maximum(squares, SPANNED_SQUARE)))[units.codes]
-        residuals, weights = units.sum(along * self._e), units.sum(self._weights) * informs
-        count = int(informs.sum())
+        scales = is_informative * signs / np.sqrt(np.maximum(squares, SPANNED_SQUARE))
+        along *= scales[units.codes]
+        residuals, weights = units.sum(along * self._e), units.sum(self._weights) * is_informative
+        count = int(is_informative.sum())
         dispersion = np.average(residuals**2, weights=weights) * count / max(count - 1, 1)
         skewness = units.sum(along * along * along * self._rows.skewness)
         loadings = units.weighted_sums(along, self._tested)
@@ -410,8 +436,8 @@ class NullScores:
 
 def _pooled_skewness(units: _UnitScores) -> float:
     """Return the residuals' skewness, less the standard error that it has under normal errors."""
-    shares = units.weights * np.sqrt(units.weights)
-    shares /= shares.sum()
+    weights = units.weights * np.sqrt(units.weights)
+    weights /= weights.sum()
     scaled = units.residuals / np.sqrt(units.dispersion)
-    skewness = float(shares @ (scaled * scaled * scaled))
-    return float(np.sign(skewness) * max(abs(skewness) - np.sqrt(6 * shares @ shares), 0.0))
+    skewness = float(weights @ (scaled * scaled * scaled))
+    return float(np.sign(skewness) * max(abs(skewness) - np.sqrt(6 * weights @ weights), 0.0))

@@ -1,8 +1,7 @@
-"""The results of a test after double selection.
+"""Choose among many controls by Belloni, Chernozhukov and Hansen's double selection, and then test.
 
-One treatment among many controls: select, and then test.
-
-Choose among many controls, by Belloni, Chernozhukov and Hansen's double selection.
+`double_selection_test` takes both steps and returns `SelectionResults`. `double_selection` only
+returns the names of the chosen controls.
 """
 
 from collections.abc import Iterable
@@ -24,19 +23,15 @@ from invreg.design import (
 from invreg.estimators.checks import design_notes
 from invreg.estimators.options import SIGN, fit_options
 from invreg.exceptions import InvregError, ValidityWarning, warn
+from invreg.models.selection import notes
 from invreg.models.selection.estimator import SelectionEstimator
 from invreg.models.selection.inputs import design_for_selection
 from invreg.models.selection.lassos import Lassos, Penalty, Picks
 from invreg.notes import issue
-from invreg.phrases import in_prose, listing
+from invreg.phrases import listing
 from invreg.report.content import ModelFacts
 from invreg.results.base import Results, Terms
 from invreg.results.diagnostics import Blocks
-
-_DOUBLE_SELECTION = "Belloni, Chernozhukov and Hansen 2014"
-_PLUG_IN = "Belloni, Chernozhukov and Hansen (2014)"
-_HDM = "Chernozhukov, Hansen and Spindler (2016)"
-_CLUSTERED = "Belloni, Chernozhukov, Hansen and Kozbur (2016)"
 
 
 class SelectionResults(Results, kind="SelectionResults"):
@@ -65,12 +60,12 @@ class SelectionResults(Results, kind="SelectionResults"):
     @property
     def selected(self) -> dict[str, list[str]]:
         """The candidates that its lasso or forward selection chose, by outcome or treatment."""
-        return {target: self._named(own) for target, own in self._estimator.picks.items()}
+        return {target: self._named(picks) for target, picks in self._estimator.picks.items()}
 
     @property
     def added(self) -> dict[str, list[str]]:
         """Those of `selected` that forward selection added; another lasso may have them too."""
-        return {target: self._named(own) for target, own in self._estimator.added.items()}
+        return {target: self._named(picks) for target, picks in self._estimator.added.items()}
 
     @property
     def controls(self) -> list[str]:
@@ -126,29 +121,29 @@ class SelectionResults(Results, kind="SelectionResults"):
     def facts(self) -> ModelFacts:
         """What tables show about the model."""
         estimator, facts = self._estimator, super().facts
-        chosen, offered = len(estimator.chosen), len(estimator.model.names)
-        added = len(estimator.only_by_forward)
-        penalty = self._penalty_in_words()
-        lassos = f"{chosen - added:,}, with {penalty}"
-        details = [("Controls chosen", f"{chosen:,} of {offered:,}"), ("By the lassos", lassos)]
-        testing = (
-            f"Lassos of the outcome and of {in_prose(self._tabled)} chose {chosen - added:,} of "
-            f"{offered:,} candidate controls, with {penalty}."
-        )
+        n_chosen, n_candidates = len(estimator.chosen), len(estimator.model.names)
+        n_added = len(estimator.only_by_forward)
+        n_by_lassos = n_chosen - n_added
+        has_clusters, is_two_way = bool(self.design.cluster), bool(self.design.second_cluster)
+        penalty = notes.penalty_rule(estimator.penalty, has_clusters, is_two_way)
+        testing = notes.on_lassos(self._tabled, n_by_lassos, n_candidates, penalty)
+        added = "0, as forward selection did not run"
         if estimator.runs_forward:
-            step = self._forward_in_words()
-            details.append(("Added forward", f"{added:,} that no lasso chose, by {step}"))
-            testing += f" Then {step}, added {added or 'no'} more."
-        else:
-            details.append(("Added forward", "0, as forward selection did not run"))
+            rule = notes.forward_rule(estimator.uses_extended_bic)
+            added = f"{n_added:,} that no lasso chose, by {rule}"
+            testing += f" {notes.on_forward_selection(rule, n_added)}"
+        details = [
+            ("Controls chosen", f"{n_chosen:,} of {n_candidates:,}"),
+            ("By the lassos", f"{n_by_lassos:,}, with {penalty}"),
+            ("Added forward", added),
+        ]
         added_by_target = self.added
-        for target, own in self.selected.items():
-            forward = added_by_target[target]
-            details.append(
-                (f"For {target}", ", ".join(n for n in own if n not in forward) or "none")
-            )
-            if forward:
-                details.append(("  and forward", ", ".join(forward)))
+        for target, names in self.selected.items():
+            by_forward = added_by_target[target]
+            by_lasso = [name for name in names if name not in by_forward]
+            details.append((f"For {target}", ", ".join(by_lasso) or "none"))
+            if by_forward:
+                details.append(("  and forward", ", ".join(by_forward)))
         return replace(
             facts,
             title="Regression Results After Double Selection",
@@ -156,28 +151,10 @@ class SelectionResults(Results, kind="SelectionResults"):
             assumption="Assumptions",
             invariance=estimator.assumptions(facts.invariance),
             headline=("Joint null", "Joint p-value"),
-            selection=(chosen, offered),
-            estimation=f"least squares after double selection ({_DOUBLE_SELECTION})",
+            selection=(n_chosen, n_candidates),
+            estimation=notes.ESTIMATION,
             testing=testing,
         )
-
-    def _penalty_in_words(self) -> str:
-        """Credit the rule that `Lassos.choose` takes."""
-        penalty, design = self._estimator.penalty, self.design
-        if penalty == "cv":
-            whole = ", over folds of whole clusters" if design.cluster else ""
-            return f"a penalty from cross-validation{whole}"
-        if not design.cluster:
-            return f"the plug-in penalty of {_PLUG_IN if penalty == 'plugin' else _HDM}"
-        text = f"the plug-in penalty of {_HDM} and the clustered loadings of {_CLUSTERED}"
-        if design.second_cluster:
-            text += ", of which invreg takes the larger over the two dimensions"
-        return text
-
-    def _forward_in_words(self) -> str:
-        is_extended = self._estimator.extends_bic
-        criterion = "an extended BIC (Chen and Chen 2008)" if is_extended else "the BIC"
-        return f"forward selection on {criterion}, a step of invreg's own"
 
     def _named(self, picks: Picks) -> list[str]:
         return [self._estimator.model.names[j] for j in picks]
@@ -402,9 +379,9 @@ def double_selection(
         y, columns, data, cluster=cluster, absorb=absorb, weights=weights, missing=missing
     )
     position = {name: j for j, name in enumerate(design.names)}
-    always = [position[name] for name in kept if name not in candidates]
+    partialled_out = [position[name] for name in kept if name not in candidates]
     values = design.X[:, [position[name] for name in candidates]]
-    lassos = Lassos(design, always, values, penalty, forward, rng)
+    lassos = Lassos(design, partialled_out, values, penalty, forward, rng)
     targets = {y: design.y} | {name: design.X[:, position[name]] for name in treatments}
     picks = {j for name, target in targets.items() for j in lassos.choose(target, name).picks}
     chosen = list(dict.fromkeys([*kept, *(candidates[j] for j in sorted(picks))]))
@@ -418,8 +395,11 @@ def double_selection(
 
 
 def _names(argument: str, names: str | Iterable[str] | None) -> list[str]:
-    if names is None or isinstance(names, str):
-        return [] if names is None else [names]
+    """Return the distinct names of columns that an argument gives."""
+    if names is None:
+        return []
+    if isinstance(names, str):
+        return [names]
     listed = list(names) if isinstance(names, Iterable) else [names]
     if not all(isinstance(name, str) for name in listed):
         raise InvregError(f"`{argument}` must hold names of columns of `data`, as strings.")
@@ -427,6 +407,7 @@ def _names(argument: str, names: str | Iterable[str] | None) -> list[str]:
 
 
 def _other_columns(data: Any, used: list[str], *row_arguments: Any) -> list[str]:
+    """Return the columns that are not `used`, and that no argument such as `cluster` names."""
     taken = set(used)
     for given in row_arguments:
         listed = given if isinstance(given, list | tuple) else [given]

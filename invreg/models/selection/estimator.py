@@ -1,7 +1,11 @@
-"""Least squares after the double selection of Belloni, Chernozhukov and Hansen (2014)."""
+"""Least squares after the double selection of Belloni, Chernozhukov and Hansen (2014).
+
+The tests are those of a linear model that holds the chosen controls. The selection protects only
+the treatments' coefficients, so every question about a control is refused.
+"""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import cached_property, partial
 from typing import Any
 
@@ -27,69 +31,49 @@ from invreg.estimators.calibration import (
 from invreg.estimators.effects import FixedEffects
 from invreg.estimators.fit import Fit
 from invreg.exceptions import InvregError
+from invreg.models.selection import notes
 from invreg.models.selection.inputs import CandidateDesign
 from invreg.models.selection.lassos import Lassos, Penalty, Picks, runs_forward
-from invreg.notes import Note, legacy
+from invreg.notes import Note
 from invreg.phrases import listing
-
-_CONTROL = (
-    "Double selection protects only the treatment's test. To test a control, name it in "
-    "`treatment` as well."
-)
 
 
 class SelectionEstimator(LinearEstimator, kind="SelectionEstimator"):
     """Its `fit` has the formula's columns, and then the candidates chosen for any target."""
 
     name = "double selection"
+    picks: dict[str, Picks]  # the candidates chosen for each target, by its name
+    added: Mapping[str, Picks]  # those of them that forward selection added to the lasso's
 
     def __init__(
-        self,
-        model: CandidateDesign,
-        penalty: Penalty,
-        forward: bool,
-        options: FitOptions,
-        picks: dict[str, Picks] | None = None,
-        added: dict[str, Picks] | None = None,
+        self, model: CandidateDesign, penalty: Penalty, forward: bool, options: FitOptions
     ):
-        """Select, unless a stored fit gives its `picks`, and those that forward selection `added`.
-
-        Both are by the name of each target.
-        """
         self.model, self.penalty, self._options = model, penalty, options
-        design = model.design
-        self.runs_forward = runs_forward(design, penalty, forward)
-        if picks is None:
-            found = {name: self._lassos.choose(y, name) for name, y in self._targets.items()}
-            picks = {name: own.picks for name, own in found.items()}
-            added = {name: own.by_forward for name, own in found.items()}
-        self.picks, self._added = picks, added
-        self.chosen = self._union(self.picks[design.outcome])
-        full = model.with_controls(self.chosen)
-        # The outcome chose some of the controls, so no test is exact.
-        limits = (*FixedEffects(full).lagged_outcome(full.y), GuaranteeLimit("asymptotic"))
-        super().__init__(Fit(full, options, limits))
+        self.runs_forward = runs_forward(model.design, penalty, forward)
+        selections = {name: self._lassos.choose(y, name) for name, y in model.targets.items()}
+        self.picks = {name: selection.picks for name, selection in selections.items()}
+        self.added = {name: selection.by_forward for name, selection in selections.items()}
+        self._fit_chosen_controls()
 
-    @property
-    def added(self) -> dict[str, Picks]:
-        """By target, those of its `picks` that forward selection added to its lasso's."""
-        if self._added is None:  # release 0.3 did not store them, so the steps run again
-            self._added = dict.fromkeys(self.picks, ())
-            for name, y in self._targets.items() if self.runs_forward else ():
-                by_lasso = self._lassos.choose(y, name).by_lasso
-                self._added[name] = tuple(j for j in self.picks[name] if j not in by_lasso)
-        return self._added
+    def _fit_chosen_controls(self) -> None:
+        self.chosen = self._union(self.picks[self.model.design.outcome])
+        design = self.model.with_controls(self.chosen)
+        # The outcome chose some of the controls, so no test is exact.
+        limits = (*FixedEffects(design).lagged_outcome(design.y), GuaranteeLimit("asymptotic"))
+        self.fit = Fit(design, self._options, limits)
 
     @property
     def only_by_forward(self) -> Picks:
         """The controls that the model would lack under the published rule."""
-        by_lassos = {j for name, own in self.picks.items() for j in {*own} - {*self.added[name]}}
+        by_lassos: set[int] = set()
+        for target, picks in self.picks.items():
+            by_lassos |= set(picks) - set(self.added[target])
         return tuple(j for j in self.chosen if j not in by_lassos)
 
     @property
-    def extends_bic(self) -> bool:
-        """Whether forward selection also charges for the number of candidates."""
-        return self._lassos.extends_bic
+    def uses_extended_bic(self) -> bool:
+        """Whether forward selection also penalises the number of candidates."""
+        return self._lassos.uses_extended_bic
 
     def check(self) -> None:
         """Refuse a selection that leaves the treatment no test."""
@@ -99,87 +83,72 @@ class SelectionEstimator(LinearEstimator, kind="SelectionEstimator"):
                 f"With the {len(self.chosen):,} chosen controls, the model fits its "
                 f"{len(fit.design.y):,} rows exactly. Offer fewer candidates, or change `penalty`."
             )
-        if lost := [j for j in self.tested if not fit.identified[j]]:
-            if cluster := self._exhausted_clusters(lost):
+        if unidentified := [j for j in self.tested if not fit.identified[j]]:
+            if cluster := self._saturated_clusters(unidentified):
                 raise InvregError(
-                    f"{fit.names(lost)} is not identified: it varies only between the "
+                    f"{fit.names(unidentified)} is not identified: it varies only between the "
                     f"{cluster.n_levels:,} clusters of {cluster.name}, and with the "
                     f"{len(self.chosen):,} chosen controls, the model fits every "
                     "cluster's mean. So few clusters cannot tell these candidates apart. Offer "
                     "fewer, or choose a few controls yourself and use `ols_test`."
                 )
             raise InvregError(
-                f"{fit.names(lost)} is not identified, being collinear with the chosen controls or "
-                "with another treatment. Check that no candidate is made from the treatment."
+                f"{fit.names(unidentified)} is not identified, being collinear with the chosen "
+                "controls or with another treatment. Check that no candidate is made from the "
+                "treatment."
             )
 
-    def _exhausted_clusters(self, lost: list[int]) -> Grouping | None:
+    def _saturated_clusters(self, unidentified: list[int]) -> Grouping | None:
         """Find clusters whose means are all fitted, and within which the treatment is constant."""
         design, regression = self.design, self.fit.regression
         for cluster in filter(None, (design.cluster, design.second_cluster)):
-            some_row = np.unique(cluster.codes, return_index=True)[1][cluster.codes]
-            treatments = design.X[:, lost]
-            # A random value for each cluster is fitted only if every one would be.
+            first_rows = np.unique(cluster.codes, return_index=True)[1][cluster.codes]
+            treatments = design.X[:, unidentified]
+            # The model fits random cluster means only if it would fit any.
             values = np.random.default_rng(0).standard_normal(cluster.n_levels)[cluster.codes]
             values *= regression.root_weights
-            left = self.fit.without_effects(values)
-            left = left - regression.basis @ (left @ regression.basis)
-            is_fitted = left @ left <= SPANNED_SQUARE * (values @ values)
-            if is_fitted and np.array_equal(treatments, treatments[some_row]):
+            resid = self.fit.without_effects(values)
+            resid = resid - regression.basis @ (resid @ regression.basis)
+            is_fitted = resid @ resid <= SPANNED_SQUARE * (values @ values)
+            if is_fitted and np.array_equal(treatments, treatments[first_rows]):
                 return cluster
         return None
 
     @cached_property
     def missed_confounders(self) -> list[Note]:
-        """Warn if candidates that were left out predict a treatment, and move its estimate.
+        """The notes on left-out candidates that predict a treatment, and would move its estimate.
 
-        Forward selection, where it runs, has added them itself.
+        There are none if forward selection has run, as that adds such candidates itself.
         """
-        model, design = self.model, self.design
         if self.runs_forward:
             return []
-        remarks = []
+        model, design, problems = self.model, self.design, []
         for j in self.tested:
             if not (missed := self._lassos.overlooked(design.X[:, j], self.chosen)):
                 continue
             longer = Fit(model.with_controls([*self.chosen, *missed]), self._options, ())
             if not (longer.identified[j] and longer.regression.df_resid > 0):
                 continue
-            if abs(
-                longer.params[j] - self.params[j]
-            ) > heuristics.CONFOUNDER_SHIFT * _standard_error(longer, j):
-                added = listing([model.names[k] for k in missed], heuristics.FORWARD_MAX_STEPS)
-                text = (
-                    f"The lassos may have missed confounders. Adding {added}, which still predict "
-                    f"{design.names[j]}, moves its estimate from {self.params[j]:.3g} to "
-                    f"{longer.params[j]:.3g}. The test can then reject far too often. Put their "
-                    "terms in the formula, so that they are always kept."
-                )
-                remarks.append(legacy("confounders may be missed", text, warning="ValidityWarning"))
-        return remarks
+            before, after = float(self.params[j]), float(longer.params[j])
+            if abs(after - before) > heuristics.CONFOUNDER_SHIFT * _standard_error(longer, j):
+                names = listing([model.names[k] for k in missed], heuristics.FORWARD_MAX_STEPS)
+                problems.append(notes.missed_confounders(names, design.names[j], before, after))
+        return problems
 
     def notes(self, alpha: float) -> list[Note]:
-        remarks = [*super().notes(alpha), *self.missed_confounders]
+        on_fit = [*super().notes(alpha), *self.missed_confounders]
         if self.only_by_forward:
-            text = (
-                "Forward selection added controls that the lassos left out, which can change the "
-                "estimate. For the published rule alone, pass `forward=False`."
-            )
-            remarks.append(legacy("forward selection added to the lassos' controls", text))
-        elif runs_forward(self.design, self.penalty, True) and not self.runs_forward:
-            text = (
-                "With clusters, the lassos alone can overlook several strong confounders, without "
-                "a warning, and the test then rejects far too often. `forward=True` looks for them."
-            )
-            remarks.append(legacy("", text))
-        return remarks
+            on_fit.append(notes.forward_selection_added_controls())
+        elif not self.runs_forward and runs_forward(self.design, self.penalty, forward=True):
+            on_fit.append(notes.forward_selection_is_off())
+        return on_fit
 
     def assumptions(self, errors: str) -> str:
         sparsity = "a few of the candidates capture the confounding"
         return f"{sparsity}, the selection finds the strong ones, and {errors}"
 
     def sentences_on(self, positions: list[int]) -> list[str]:
-        return ["The tests take the chosen controls as given."]
+        return [notes.on_chosen_controls()]
 
     @property
     def tested(self) -> list[int]:
@@ -187,7 +156,7 @@ class SelectionEstimator(LinearEstimator, kind="SelectionEstimator"):
 
     def invert(self, positions: list[int]) -> Iterator[tuple[int, Inversion]]:
         for j in set(positions) - set(self.tested):
-            yield j, (Assessment.untestable(legacy("", _CONTROL)), None)
+            yield j, (Assessment.untestable(notes.control_not_tested()), None)
         yield from super().invert([j for j in positions if j in self.tested])
 
     def test_columns(self, positions: list[int], *args: Any) -> Finding:
@@ -203,10 +172,10 @@ class SelectionEstimator(LinearEstimator, kind="SelectionEstimator"):
     ) -> Iterator[tuple[int, Inversion, tuple[Note, ...]]]:
         has_controls = np.delete(matrix, self.tested, axis=1).any(axis=1)
         for i in np.flatnonzero(has_controls).tolist():
-            yield i, (Assessment.untestable(legacy("", _CONTROL)), None), ()
-        own = np.flatnonzero(~has_controls).tolist()
-        for k, inversion, remarks in super().invert_combinations(matrix[own]):
-            yield own[k], inversion, remarks
+            yield i, (Assessment.untestable(notes.control_not_tested()), None), ()
+        testable = np.flatnonzero(~has_controls).tolist()
+        for k, inversion, row_notes in super().invert_combinations(matrix[testable]):
+            yield testable[k], inversion, row_notes
 
     def test_within(self, matrix: Floats, weights: Floats, value: float) -> Finding:
         self._check_tested(np.flatnonzero(matrix.any(axis=0)).tolist())
@@ -229,6 +198,7 @@ class SelectionEstimator(LinearEstimator, kind="SelectionEstimator"):
         return len(self.tested) > 1
 
     def diagnose(self, positions: list[int], is_global: bool) -> dict[str, Any]:
+        """The global test has controls here, so it is diagnosed as a partial one."""
         return super().diagnose(positions, False)
 
     def simulations(
@@ -238,13 +208,13 @@ class SelectionEstimator(LinearEstimator, kind="SelectionEstimator"):
         runner, split = self.fit.hypothesis_for([position])
         tested = runner.regression.basis @ split.tested
         patterns = patterns_of(self.fit, tested) | own_pattern(runner.regression, runner.errors)
-        # Only the detectable effect is taken from these, which keep the chosen controls.
-        unselected = linear_simulations(self.fit, position, alpha, 1, seed)
+        # These do not select again. The rates below replace theirs, but not the detectable effect.
+        fixed_controls = linear_simulations(self.fit, position, alpha, 1, seed)
 
         def run(number: int, name: str) -> dict[str, float]:
             rng = np.random.default_rng([seed, number])
             rates = self._reselected_rates(position, patterns[name], alpha, replications, rng)
-            return unselected[name]() | rates
+            return fixed_controls[name]() | rates
 
         return {name: partial(run, k, name) for k, name in enumerate(patterns)}
 
@@ -256,7 +226,7 @@ class SelectionEstimator(LinearEstimator, kind="SelectionEstimator"):
         replications: int,
         rng: np.random.Generator,
     ) -> dict[str, float]:
-        """Add errors to the fitted values, select again, and test the coefficient that they hold.
+        """Add errors to the fitted values, select again, and test the coefficient's true value.
 
         The treatments stay as they are, and so their lassos would only repeat their choices.
         """
@@ -268,57 +238,51 @@ class SelectionEstimator(LinearEstimator, kind="SelectionEstimator"):
             by_selection[self._union(self._lassos.choose(y, design.outcome).picks)].append(i)
         nulls = (outcomes - self.params[position] * design.X[:, position]) * roots
         pvalues = np.full((3, replications), np.nan)
-        for chosen, own in by_selection.items():
+        for chosen, samples in by_selection.items():  # samples with the same controls share a fit
             fit = Fit(self.model.with_controls(chosen), self._options, self.fit.limits)
             if fit.identified[position] and fit.regression.df_resid > 0:
                 runner, split = fit.hypothesis_for([position])
                 test, tested = simulated_test(runner, split, alpha)
-                usual = ConventionalTests(runner.regression, tested, clusters_of(fit))
-                pvalues[0, own] = simulated_pvalues(test, nulls[own], rng)
-                pvalues[1:, own] = usual.pvalues(nulls[own])
-        # A replication without a test rejects nothing.
+                conventional = ConventionalTests(runner.regression, tested, clusters_of(fit))
+                pvalues[0, samples] = simulated_pvalues(test, nulls[samples], rng)
+                pvalues[1:, samples] = conventional.pvalues(nulls[samples])
+        # A replication without a test counts as no rejection, unless none of them has one.
         rates = np.where(np.isnan(pvalues).all(axis=1), np.nan, (pvalues <= alpha).mean(axis=1))
         return dict(zip(("size", "classical", "robust"), rates, strict=True))
 
     @cached_property
     def _lassos(self) -> Lassos:
-        model = self.model
-        kept = [j for j in range(len(model.design.names)) if j not in model.treatments]
-        seed = self._options.seed
-        return Lassos(model.design, kept, model.X, self.penalty, self.runs_forward, seed)
-
-    @property
-    def _targets(self) -> dict[str, Floats]:
-        design = self.model.design
-        treatments = {design.names[j]: design.X[:, j] for j in self.model.treatments}
-        return {design.outcome: design.y} | treatments
+        return self.model.lassos(self.penalty, self.runs_forward, self._options.seed)
 
     def _union(self, for_outcome: Picks) -> Picks:
-        picks = self.picks | {self.model.design.outcome: for_outcome}
-        return tuple(sorted({j for own in picks.values() for j in own}))
+        """Return the candidates chosen for the treatments, together with these for the outcome."""
+        by_target = self.picks | {self.model.design.outcome: for_outcome}
+        return tuple(sorted({j for picks in by_target.values() for j in picks}))
 
     def _check_tested(self, positions: list[int]) -> None:
         if controls := [j for j in positions if j not in self.tested]:
-            raise InvregError(f"{self.fit.names(controls)} is not a treatment. {_CONTROL}")
+            reason = notes.control_not_tested().text
+            raise InvregError(f"{self.fit.names(controls)} is not a treatment. {reason}")
 
     def _state(self) -> dict[str, Any]:
         state = self.fit.state()
-        del state["design"]
+        del state["design"]  # the model and the picks give it
         rule = {"penalty": self.penalty, "forward": self.runs_forward}
-        return state | rule | {"model": self.model, "picks": self.picks, "added": self._added}
+        return state | rule | {"model": self.model, "picks": self.picks, "added": dict(self.added)}
 
     def _restore(self, state: dict[str, Any]) -> None:
-        rule = state["penalty"], state.get("forward", True)  # release 0.3 had no other
-        choices = state["picks"], state.get("added")
-        SelectionEstimator.__init__(self, state["model"], *rule, state["options"], *choices)
+        """Keep the stored selection, which another version of the lasso might not repeat."""
+        self.model, self.penalty, self._options = state["model"], state["penalty"], state["options"]
+        self.runs_forward, self.picks, self.added = state["forward"], state["picks"], state["added"]
+        self._fit_chosen_controls()
         self.fit.restore(state)
 
 
 def _standard_error(fit: Fit, position: int) -> float:
-    """Return the classical one, or a clustered one if that is larger. It is only a yardstick."""
+    """Return the largest of the classical and clustered standard errors, as a rough scale."""
     runner, split = fit.hypothesis_for([position])
     regression = runner.regression
-    weights = regression.basis @ split.tested[:, 0] / split.columns[0, 0]  # of the estimate
+    weights = regression.basis @ split.tested[:, 0] / split.columns[0, 0]  # of y in the estimate
     errors = [norm(weights) * regression.resid_norm / np.sqrt(regression.df_resid)]
     errors += [norm(units.sum(weights * regression.resid)) for units in clusters_of(fit)]
     return float(max(errors))

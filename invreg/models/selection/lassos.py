@@ -1,13 +1,12 @@
-"""Choose the columns that predict a target, by a lasso with a plug-in or cross-validated penalty.
+"""Choose the candidate controls that predict a target, which is the outcome or a treatment.
 
-Targets and columns arrive weighted, and with whatever the model always holds partialled out.
+`Lassos` weights the target and the candidates, and partials out whatever the model always holds.
+The functions below it take those arrays. A lasso chooses first, with a plug-in or a cross-validated
+penalty, and forward selection may then look for the predictors that it left out.
 
-Look for the predictors that a lasso left out, by forward selection.
-
-The plug-in penalty admits a column only if its own score stands out. In a small sample, or with few
-clusters, each of several strong predictors is noise to the others, and none of them may stand out.
-
-Run the lassos of a double selection, given the controls that the model always holds.
+That second step is needed because the plug-in penalty admits a column only if its own score stands
+out. In a small sample, or with few clusters, each of several strong predictors is noise to the
+others, and none of them may stand out.
 """
 
 from collections.abc import Sequence
@@ -27,180 +26,19 @@ from invreg.core.tolerances import ABSORBED, SPANNED_SQUARE
 from invreg.design import Design
 from invreg.exceptions import InvregError
 
-# Belloni, Chernozhukov and Hansen's constants: the penalty exceeds the largest score by the
-# factor SLACK, with probability about 1 - MISS.
-SLACK = 1.1
-MISS = 0.05
-MAX_ROUNDS, POST_LASSO_ROUNDS = 100, 15
-# The first loadings come from a regression on this many columns.
-FIRST_COLUMNS = 5
-# The floor is for a column that is non-zero only on rows that are fitted exactly.
-LEAST_LOADING = 1e-6
+# These constants are Belloni, Chernozhukov and Hansen's. The penalty exceeds the largest score by
+# the factor c, with a probability of about 1 - gamma.
+_PENALTY_C, _PENALTY_GAMMA = 1.1, 0.05
+_PLUGIN_ROUNDS, _POST_LASSO_ROUNDS = 100, 15  # the most times that the loadings are estimated
+_FIRST_COLUMNS = 5  # the first loadings come from a regression on this many columns
+_LEAST_LOADING = 1e-6  # for a column that is non-zero only on rows that are fitted exactly
 # On columns of unit scale, a smaller coefficient is what the solver leaves on a copy of a column.
-LEAST_COEFFICIENT = 1e-6
-# Loadings have settled when they change this little; each lasso is solved well beyond that.
-SETTLED, SOLVED = 1e-6, 1e-10
+_LEAST_COEFFICIENT = 1e-6
+# Loadings have converged when they change this little, and each lasso is solved well beyond that.
+_LOADING_TOLERANCE, _LASSO_TOLERANCE = 1e-6, 1e-10
 
 Penalty = Literal["post-lasso", "plugin", "cv"]
 Picks = tuple[int, ...]  # positions among the candidates
-
-
-def plugin_penalty(n: int, p: int, miss: float = MISS) -> float:
-    """Return lambda for the objective ``|y - Xb|^2 + lambda * sum(loading_j * |b_j|)``."""
-    from scipy.special import ndtri
-
-    return float(2 * SLACK * np.sqrt(n) * -ndtri(miss / (2 * p)))
-
-
-def loadings_from(residual: Floats, X: Floats, clusterings: Sequence[Units] = ()) -> Floats:
-    """Return the size of each column's scores, the products of the column and the residual.
-
-    Scores are summed within clusters before they are squared (Belloni, Chernozhukov, Hansen and
-    Kozbur 2016). With two-way clusters, each column takes the larger of its two loadings.
-    """
-    sums = [units.weighted_sums(residual, X) for units in clusterings or [Units(len(X))]]
-    squares = np.max([np.einsum("gj,gj->j", scores, scores) for scores in sums], axis=0)
-    return np.maximum(np.sqrt(squares / len(X)), LEAST_LOADING)
-
-
-def plugin_support(target: Floats, X: Floats) -> Bools:
-    """Return the columns chosen under the plug-in penalty, with the lasso's own residuals.
-
-    This rule reproduces the authors' abortion and crime results. Its first residual is the target
-    itself. It does not suit clusters: the signal that the lasso leaves in its residuals then
-    raises the loadings until strong confounders are dropped.
-    """
-    target, X = _unit_scale(target), _unit_scale(X)
-    penalty, residual = plugin_penalty(*X.shape), target
-    previous: Floats = np.zeros(X.shape[1])
-    for _ in range(MAX_ROUNDS):
-        loadings = loadings_from(residual, X)
-        if np.allclose(loadings, previous, rtol=SETTLED, atol=0):
-            break
-        coefficients = _lasso(target, X, penalty, loadings)
-        residual, previous = target - X @ coefficients, loadings
-    return coefficients != 0
-
-
-def post_lasso_support(target: Floats, X: Floats, clusterings: Sequence[Units] = ()) -> Bools:
-    """Return the columns chosen under the plug-in penalty, with least-squares residuals.
-
-    This is the rule of ``rlasso`` in the R package hdm (Chernozhukov, Hansen and Spindler 2016).
-    The first round has half the penalty, and takes its loadings from a regression on the columns
-    most correlated with the target. Each later one takes them from those that the last one chose.
-    """
-    (n, p), target, X = X.shape, _unit_scale(target), _unit_scale(X)
-    penalty = plugin_penalty(n, p, 0.1 / np.log(n))
-    strongest = np.argsort(-np.abs(target @ X), kind="stable")[:FIRST_COLUMNS]
-    residual, support = _residual(target, X[:, strongest]), np.zeros(p, dtype=bool)
-    for step in range(POST_LASSO_ROUNDS):
-        loadings = loadings_from(residual, X, clusterings)
-        coefficients = _lasso(target, X, penalty if step else penalty / 2, loadings)
-        previous, support = support, np.abs(coefficients) > LEAST_COEFFICIENT
-        if not support.any() or np.array_equal(support, previous):
-            break
-        residual = _residual(target, X[:, support])
-    return support
-
-
-def cross_validated_support(
-    target: Floats, X: Floats, order: np.ndarray, clusters: Units | None = None
-) -> Bools:
-    """Return the columns chosen at the least ten-fold error.
-
-    `order` deals the rows into folds, or the clusters if there are any.
-    """
-    from sklearn.model_selection import PredefinedSplit
-
-    path: dict[str, Any] = {"eps": 0.01, "max_iter": 10_000}
-    if clusters:
-        path["cv"], order = PredefinedSplit(order[clusters.codes] % FOLDS), np.arange(len(X))
-    return cross_validated_lasso(_unit_scale(target), _unit_scale(X), order, **path) != 0
-
-
-def _lasso(target: Floats, X: Floats, penalty: float, loadings: Floats) -> Floats:
-    from sklearn import config_context
-    from sklearn.linear_model import Lasso
-
-    lasso = Lasso(penalty / (2 * len(X)), fit_intercept=False, tol=SOLVED, max_iter=100_000)
-    with quiet_solver(), config_context(skip_parameter_validation=True):
-        return (
-            lasso.fit(np.asfortranarray(X / loadings), target, check_input=False).coef_ / loadings
-        )
-
-
-def _residual(target: Floats, X: Floats) -> Floats:
-    return target - X @ np.linalg.lstsq(X, target, rcond=None)[0]
-
-
-def _unit_scale(values: Floats) -> Floats:
-    values = values / np.abs(values).max(axis=0)  # so that squares neither overflow nor vanish
-    return values / np.sqrt(np.mean(values**2, axis=0))
-
-
-def extended_support(
-    target: Floats, X: Floats, support: Bools, clusterings: Sequence[Units]
-) -> Bools:
-    """Add columns one at a time, and keep the steps up to the least BIC.
-
-    A step may lose if later ones make up for it. With more columns than clusters, the plain BIC
-    would keep every step, so Chen and Chen's (2008) charge for the number of ways to choose is
-    added, with their gamma at 1/2.
-    """
-    count, is_extended = _fewest_units(X, clusterings), extends_bic(X, clusterings)
-    size, spare = int(support.sum()), int((~support).sum())
-    steps = min(
-        heuristics.FORWARD_MAX_STEPS, count // heuristics.FORWARD_UNITS_PER_COLUMN - size, spare
-    )
-    columns = np.column_stack([X, target])
-    columns /= column_norms(columns)
-    basis = thin_svd(columns[:, :-1][:, support])[0]
-    columns -= basis @ (basis.T @ columns)
-    X, residual = columns[:, :-1], columns[:, -1]  # views, which each step updates
-    added, scores = [], [0.0]
-    for step in range(steps):
-        squares = np.einsum("ij,ij->j", columns, columns)
-        free = squares[:-1] > SPANNED_SQUARE
-        if squares[-1] <= SPANNED_SQUARE or not free.any():
-            break
-        explained = free * (residual @ X) ** 2 / np.maximum(squares[:-1], SPANNED_SQUARE)
-        left = np.maximum(1 - explained / squares[-1], SPANNED_SQUARE)
-        # Bartlett's correction of the likelihood ratio, for the columns already fitted.
-        gains = -np.log(left) * _effective_rows(residual, X, clusterings)
-        gains *= 1 - (size + step + 2.5) / count
-        added.append(best := int(gains.argmax()))
-        ways = max((spare - step) / (step + 1), 1) if is_extended else 1
-        scores.append(scores[-1] + gains[best] - np.log(count * ways))
-        direction = X[:, best] / np.sqrt(squares[best])
-        columns -= np.outer(direction, direction @ columns)
-    extended = support.copy()
-    extended[added[: int(np.argmax(scores))]] = True
-    return extended
-
-
-def extends_bic(X: Floats, clusterings: Sequence[Units]) -> bool:
-    """Tell whether the columns outnumber the clusters, or the rows."""
-    return X.shape[1] > _fewest_units(X, clusterings)
-
-
-def _fewest_units(X: Floats, clusterings: Sequence[Units]) -> int:
-    return min((units.count for units in clusterings), default=len(X))
-
-
-def _effective_rows(residual: Floats, X: Floats, clusterings: Sequence[Units]) -> Floats:
-    """Count the independent rows behind each column's correlation with the residual.
-
-    That is about the number of clusters if both are constant within them, and the number of rows if
-    either is independent from row to row. Each cluster's own cosine tells which, with little noise.
-    """
-    found = np.full(X.shape[1], float(len(X)))
-    for units in clusterings:
-        scores = np.square(units.weighted_sums(residual, X)).sum(axis=0)
-        largest = units.sum(residual**2) @ units.weighted_sums(np.ones(len(X)), X**2)
-        cosines = scores / np.maximum(largest, np.finfo(float).tiny)  # their mean square
-        equal_clusters = len(X) ** 2 / np.square(units.sizes, dtype=float).sum()
-        found = np.minimum(found, equal_clusters / np.maximum(cosines, equal_clusters / len(X)))
-    return found
 
 
 @dataclass(frozen=True)
@@ -221,7 +59,7 @@ def runs_forward(design: Design, penalty: Penalty, forward: bool) -> bool:
 
 
 class Lassos:
-    """Chooses among `candidates`, on the design's rows and with its weights and clusters.
+    """It chooses among `candidates`, on the design's rows and with its weights and clusters.
 
     The design's absorbed effects and its columns at the positions `kept` are partialled out of
     the candidates, and of each target.
@@ -256,8 +94,8 @@ class Lassos:
             self._order = self._shuffled_units(rng)
 
     @property
-    def extends_bic(self) -> bool:
-        return extends_bic(self._X, self._clusterings)
+    def uses_extended_bic(self) -> bool:
+        return uses_extended_bic(self._X, self._clusterings)
 
     def choose(self, target: Floats, name: str) -> Selection:
         """Return the candidates that predict an unweighted target."""
@@ -287,14 +125,14 @@ class Lassos:
             return ()
         return self._added_to(np.isin(self._usable, chosen), values[:, 0])
 
-    def _added_to(self, held: Bools, values: Floats) -> Picks:
-        """Run forward selection from the `held` columns, for a target that is partialled out."""
-        extended = extended_support(values, self._X, held, self._clusterings)
-        return tuple(self._usable[extended & ~held].tolist())
+    def _added_to(self, support: Bools, values: Floats) -> Picks:
+        """Run forward selection from a `support`, for a target's partialled-out `values`."""
+        extended = extended_support(values, self._X, support, self._clusterings)
+        return tuple(self._usable[extended & ~support].tolist())
 
     def _partial_out(self, columns: Floats) -> tuple[Floats, Bools]:
-        """Return weighted columns that are free of the nuisance, and which of them still vary."""
-        if self._has_mean:  # centring first makes the test below blind to a large mean
+        """Weight columns and partial out the kept terms. Also tell which columns still vary."""
+        if self._has_mean:  # centring first keeps a large mean from hiding a column's variation
             columns = columns - columns[0]
             columns -= columns.mean(axis=0)
         columns = columns * self._roots[:, None]
@@ -302,6 +140,7 @@ class Lassos:
         return values, np.abs(values).max(axis=0) > ABSORBED * np.abs(columns).max(axis=0)
 
     def _shuffled_units(self, rng: Seed) -> Ints:
+        """Return the rows, or the clusters, in the random order that assigns them to folds."""
         if len(self._clusterings) > 1:
             raise InvregError(
                 "Two-way clusters leave no independent folds for `penalty='cv'`; use "
@@ -312,3 +151,171 @@ class Lassos:
             units = "clusters" if self._clusterings else "rows"
             raise InvregError(f"Cross-validation needs at least 4 {units}; got {count}.")
         return generator_from(rng).permutation(count)
+
+
+# The lassos
+
+
+def plugin_support(target: Floats, X: Floats) -> Bools:
+    """Return the columns chosen under the plug-in penalty, with the lasso's own residuals.
+
+    This rule reproduces the authors' abortion and crime results. Its first residual is the target
+    itself. It does not suit clusters: the signal that the lasso leaves in its residuals then
+    raises the loadings until strong confounders are dropped.
+    """
+    target, X = _unit_scale(target), _unit_scale(X)
+    penalty, residual = plugin_penalty(*X.shape), target
+    previous: Floats = np.zeros(X.shape[1])
+    for _ in range(_PLUGIN_ROUNDS):
+        loadings = loadings_from(residual, X)
+        if np.allclose(loadings, previous, rtol=_LOADING_TOLERANCE, atol=0):
+            break
+        coefficients = _lasso(target, X, penalty, loadings)
+        residual, previous = target - X @ coefficients, loadings
+    return coefficients != 0
+
+
+def post_lasso_support(target: Floats, X: Floats, clusterings: Sequence[Units] = ()) -> Bools:
+    """Return the columns chosen under the plug-in penalty, with least-squares residuals.
+
+    This is the rule of ``rlasso`` in the R package hdm (Chernozhukov, Hansen and Spindler 2016).
+    The first round has half the penalty, and takes its loadings from a regression on the columns
+    most correlated with the target. Each later one takes them from those that the last one chose.
+    """
+    (n, p), target, X = X.shape, _unit_scale(target), _unit_scale(X)
+    penalty = plugin_penalty(n, p, 0.1 / np.log(n))
+    strongest = np.argsort(-np.abs(target @ X), kind="stable")[:_FIRST_COLUMNS]
+    residual, support = _residual(target, X[:, strongest]), np.zeros(p, dtype=bool)
+    for step in range(_POST_LASSO_ROUNDS):
+        loadings = loadings_from(residual, X, clusterings)
+        coefficients = _lasso(target, X, penalty if step else penalty / 2, loadings)
+        previous, support = support, np.abs(coefficients) > _LEAST_COEFFICIENT
+        if not support.any() or np.array_equal(support, previous):
+            break
+        residual = _residual(target, X[:, support])
+    return support
+
+
+def cross_validated_support(
+    target: Floats, X: Floats, order: np.ndarray, clusters: Units | None = None
+) -> Bools:
+    """Return the columns chosen at the least ten-fold error.
+
+    `order` is a permutation that assigns the rows to folds, or the clusters if there are any.
+    """
+    from sklearn.model_selection import PredefinedSplit
+
+    path: dict[str, Any] = {"eps": 0.01, "max_iter": 10_000}
+    if clusters:
+        path["cv"], order = PredefinedSplit(order[clusters.codes] % FOLDS), np.arange(len(X))
+    return cross_validated_lasso(_unit_scale(target), _unit_scale(X), order, **path) != 0
+
+
+def plugin_penalty(n: int, p: int, gamma: float = _PENALTY_GAMMA) -> float:
+    """Return lambda for the objective ``|y - Xb|^2 + lambda * sum(loading_j * |b_j|)``."""
+    from scipy.special import ndtri
+
+    return float(2 * _PENALTY_C * np.sqrt(n) * -ndtri(gamma / (2 * p)))
+
+
+def loadings_from(residual: Floats, X: Floats, clusterings: Sequence[Units] = ()) -> Floats:
+    """Return the size of each column's scores, the products of the column and the residual.
+
+    Scores are summed within clusters before they are squared (Belloni, Chernozhukov, Hansen and
+    Kozbur 2016). With two-way clusters, each column takes the larger of its two loadings.
+    """
+    sums = [units.weighted_sums(residual, X) for units in clusterings or [Units(len(X))]]
+    squares = np.max([np.einsum("gj,gj->j", scores, scores) for scores in sums], axis=0)
+    return np.maximum(np.sqrt(squares / len(X)), _LEAST_LOADING)
+
+
+def _lasso(target: Floats, X: Floats, penalty: float, loadings: Floats) -> Floats:
+    from sklearn import config_context
+    from sklearn.linear_model import Lasso
+
+    lasso = Lasso(
+        penalty / (2 * len(X)), fit_intercept=False, tol=_LASSO_TOLERANCE, max_iter=100_000
+    )
+    with quiet_solver(), config_context(skip_parameter_validation=True):
+        lasso.fit(np.asfortranarray(X / loadings), target, check_input=False)
+    return lasso.coef_ / loadings
+
+
+def _residual(target: Floats, X: Floats) -> Floats:
+    return target - X @ np.linalg.lstsq(X, target, rcond=None)[0]
+
+
+def _unit_scale(values: Floats) -> Floats:
+    values = values / np.abs(values).max(axis=0)  # so that squares neither overflow nor vanish
+    return values / np.sqrt(np.mean(values**2, axis=0))
+
+
+# Forward selection
+
+
+def extended_support(
+    target: Floats, X: Floats, support: Bools, clusterings: Sequence[Units]
+) -> Bools:
+    """Add columns one at a time, and keep the steps up to the least BIC.
+
+    A step may raise the BIC if later ones make up for it. With more columns than clusters, the
+    plain BIC would keep every step. Chen and Chen's (2008) extended BIC is then used, with their
+    gamma at 1/2. It also penalises the number of ways to choose the columns.
+    """
+    count, is_extended = _fewest_units(X, clusterings), uses_extended_bic(X, clusterings)
+    size, n_left_out = int(support.sum()), int((~support).sum())
+    room = count // heuristics.FORWARD_UNITS_PER_COLUMN - size
+    steps = min(heuristics.FORWARD_MAX_STEPS, room, n_left_out)
+    columns = np.column_stack([X, target])
+    columns /= column_norms(columns)
+    basis = thin_svd(columns[:, :-1][:, support])[0]
+    columns -= basis @ (basis.T @ columns)
+    X, residual = columns[:, :-1], columns[:, -1]  # views, which each step updates
+    added, bic_gains = [], [0.0]  # how far the BIC has fallen after each step
+    for step in range(steps):
+        squares = np.einsum("ij,ij->j", columns, columns)
+        free = squares[:-1] > SPANNED_SQUARE
+        if squares[-1] <= SPANNED_SQUARE or not free.any():
+            break
+        explained = free * (residual @ X) ** 2 / np.maximum(squares[:-1], SPANNED_SQUARE)
+        unexplained = np.maximum(1 - explained / squares[-1], SPANNED_SQUARE)
+        # Bartlett's correction of the likelihood ratio, for the columns already fitted.
+        gains = -np.log(unexplained) * _effective_rows(residual, X, clusterings)
+        gains *= 1 - (size + step + 2.5) / count
+        best = int(gains.argmax())
+        added.append(best)
+        ways = max((n_left_out - step) / (step + 1), 1) if is_extended else 1
+        bic_gains.append(bic_gains[-1] + gains[best] - np.log(count * ways))
+        direction = X[:, best] / np.sqrt(squares[best])
+        columns -= np.outer(direction, direction @ columns)
+    extended = support.copy()
+    extended[added[: int(np.argmax(bic_gains))]] = True
+    return extended
+
+
+def uses_extended_bic(X: Floats, clusterings: Sequence[Units]) -> bool:
+    """The BIC is extended if the columns outnumber the clusters, or else the rows."""
+    return X.shape[1] > _fewest_units(X, clusterings)
+
+
+def _fewest_units(X: Floats, clusterings: Sequence[Units]) -> int:
+    return min((units.count for units in clusterings), default=len(X))
+
+
+def _effective_rows(residual: Floats, X: Floats, clusterings: Sequence[Units]) -> Floats:
+    """Count the independent rows behind each column's correlation with the residual.
+
+    That is about the number of clusters if both are constant within them, and the number of rows if
+    either is independent from row to row. Each cluster's own cosine tells which, with little noise.
+    """
+    effective = np.full(X.shape[1], float(len(X)))
+    for units in clusterings:
+        scores = np.square(units.weighted_sums(residual, X)).sum(axis=0)
+        largest = units.sum(residual**2) @ units.weighted_sums(np.ones(len(X)), X**2)
+        cosines = scores / np.maximum(largest, np.finfo(float).tiny)  # their mean square
+        # The number of clusters of equal size that would hold as much information.
+        equal_clusters = len(X) ** 2 / np.square(units.sizes, dtype=float).sum()
+        effective = np.minimum(
+            effective, equal_clusters / np.maximum(cosines, equal_clusters / len(X))
+        )
+    return effective

@@ -1,4 +1,5 @@
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,7 @@ import statsmodels.formula.api as smf
 
 import invreg
 from invreg import DataWarning, DegenerateTestWarning, InvregError, glm_test
+from tests.models.glm.test_guarantees import logit_panel
 from tests.outside_data import outside
 from tests.samples import assert_rate
 
@@ -185,6 +187,20 @@ def test_ratios_reach_tables_plots_and_pickles():
     assert (
         pickle.loads(pickle.dumps(ratios)).summary("z").as_text() == ratios.summary("z").as_text()
     )
+
+
+def test_ratios_do_not_repeat_the_warnings_of_the_fit_or_of_its_tests():
+    data = counts(60).assign(y=lambda d: 1 * (d.x > 0))
+    with pytest.warns(invreg.DataWarning, match="Separation"):
+        separated = glm_test("y ~ x", data, **FEW)
+    biased = glm_test("y ~ x | g", logit_panel(60, 4, 1), **FEW)
+    with pytest.warns(invreg.ValidityWarning, match="interval can miss"):
+        biased.conf_int()
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", invreg.InvregWarning)
+        separated.exponentiated()
+        biased.exponentiated().conf_int()
+    assert biased.params["x"] == pytest.approx(np.log(biased.exponentiated().params["x"]))
 
 
 @pytest.mark.slow

@@ -6,7 +6,6 @@ import statsmodels.api as sm
 from scipy import stats
 
 from invreg import DataWarning, InvregError, ValidityWarning, glm_test
-from invreg.models.glm.fit import NullModels
 
 families, links = sm.families, sm.families.links
 DRAWS = {"n_resamples": 999, "rng": 1}
@@ -83,7 +82,7 @@ def test_large_groups_and_poisson_effects_keep_their_guarantee(shape, family):
 @pytest.mark.slow
 def test_the_estimated_bias_is_the_mean_of_the_score():
     fits = [glm_test("y ~ x | g", logit_panel(60, 10, 1, seed))._fit for seed in range(150)]
-    models = [NullModels.of_columns(fit, [0]).at(np.ones(1)) for fit in fits]
+    models = [fit.nulls_of_columns([0]).at(np.ones(1)) for fit in fits]
     score, bias = np.mean([(m.split.departure[0], m.scores.bias()) for m in models], axis=0)
     assert bias > 0.5 and score == pytest.approx(bias, abs=3 / np.sqrt(150))
 

@@ -10,9 +10,9 @@ import statsmodels.formula.api as smf
 from invreg import glm_test
 from invreg.core.linalg.projections import BlockFunction, Nuisance, inverse_root
 from invreg.core.linalg.units import Units
-from invreg.models.glm import fit as glm_nulls
 from invreg.models.glm.calibration import OutcomeModel, wald_pvalues
-from invreg.models.glm.intervals import NearbyTrials
+from invreg.models.glm.fit import NullModel
+from invreg.models.glm.intervals import Interpolator
 from tests.models.glm.test_api import FEW, counts
 
 pytestmark = pytest.mark.filterwarnings("ignore::invreg.ValidityWarning")
@@ -40,12 +40,8 @@ def test_a_contrast_has_the_interval_of_the_model_that_makes_it_a_coefficient():
 def test_interpolation_saves_fits_and_changes_no_end(
     monkeypatch, formula, family, options, alternative
 ):
-    data, fits, trial = (
-        counts(120).assign(period=np.arange(120) // 10),
-        [],
-        glm_nulls.NullModel.trial,
-    )
-    monkeypatch.setattr(glm_nulls.NullModel, "trial", lambda *a: fits.append(1) or trial(*a))
+    data, fits, evaluate = counts(120).assign(period=np.arange(120) // 10), [], NullModel.evaluate
+    monkeypatch.setattr(NullModel, "evaluate", lambda *a: fits.append(1) or evaluate(*a))
 
     def search():
         fits.clear()
@@ -53,7 +49,7 @@ def test_interpolation_saves_fits_and_changes_no_end(
         return res.confidence_set("x", 0.1, alternative=alternative), len(fits)
 
     short = search()
-    monkeypatch.setattr(NearbyTrials, "pvalue", lambda *_: None)
+    monkeypatch.setattr(Interpolator, "pvalue", lambda *_: None)
     long = search()
     assert short[0] == long[0] and short[1] < 0.7 * long[1]
 

@@ -1,4 +1,5 @@
 import pickle
+import zipfile
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,7 @@ import invreg
 from invreg.datasets import files
 from invreg.models.selection.lassos import Lassos, Selection
 from tests.datasets.real_files import require
+from tests.released.answers import RECORDS
 from tests.samples import assert_rate
 
 NAMES = [f"v{j}" for j in range(30)]
@@ -105,6 +107,15 @@ def test_a_stored_result_keeps_its_selection(monkeypatch):
     stored = pickle.loads(content)
     assert stored.selected == res.selected and stored.guarantees["d"] == res.guarantees["d"]
     pd.testing.assert_frame_equal(stored.summary_frame(), res.summary_frame())
+
+
+def test_a_result_of_0_3_runs_no_lasso_until_its_steps_must_be_told_apart(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.delattr(Lassos, "choose")
+        with zipfile.ZipFile(RECORDS / "0.3.0" / "pickles-pandas2.zip") as archive:
+            stored = pickle.loads(archive.read("selection, clusters"))
+        assert stored.controls and stored.pvalues.notna().all()
+    assert any(stored.added.values()) and pickle.loads(pickle.dumps(stored)).added == stored.added
 
 
 def test_calibration_selects_again(monkeypatch):

@@ -1,0 +1,79 @@
+"""The sentences of a double selection's notes, and of its part of a methods section."""
+
+from collections.abc import Sequence
+
+from invreg.exceptions import ValidityWarning
+from invreg.notes import note
+from invreg.phrases import in_prose
+
+
+@note()
+def control_not_tested() -> str:
+    return (
+        "Double selection protects only the treatment's test. To test a control, name it in "
+        "`treatment` as well."
+    )
+
+
+@note("confounders may be missed", ValidityWarning)
+def missed_confounders(names: str, treatment: str, before: float, after: float) -> str:
+    return (
+        f"The lassos may have missed confounders. Adding {names}, which still predict "
+        f"{treatment}, moves its estimate from {before:.3g} to {after:.3g}. The test can then "
+        "reject far too often. Put their terms in the formula, so that they are always kept."
+    )
+
+
+@note("forward selection added to the lassos' controls")
+def forward_selection_added_controls() -> str:
+    return (
+        "Forward selection added controls that the lassos left out, which can change the "
+        "estimate. For the published rule alone, pass `forward=False`."
+    )
+
+
+@note()
+def forward_selection_is_off() -> str:
+    return (
+        "With clusters, the lassos alone can overlook several strong confounders, without "
+        "a warning, and the test then rejects far too often. `forward=True` looks for them."
+    )
+
+
+# Sentences for `methods_text()`. A summary quotes the two rules as well.
+
+ESTIMATION = "least squares after double selection (Belloni, Chernozhukov and Hansen 2014)"
+_PLUG_IN = "Belloni, Chernozhukov and Hansen (2014)"
+_HDM = "Chernozhukov, Hansen and Spindler (2016)"
+_CLUSTERED = "Belloni, Chernozhukov, Hansen and Kozbur (2016)"
+
+
+def penalty_rule(penalty: str, has_clusters: bool, is_two_way: bool) -> str:
+    """Name and credit the rule that `Lassos.choose` takes."""
+    if penalty == "cv":
+        folds = ", over folds of whole clusters" if has_clusters else ""
+        return f"a penalty from cross-validation{folds}"
+    if not has_clusters:
+        return f"the plug-in penalty of {_PLUG_IN if penalty == 'plugin' else _HDM}"
+    larger = ", of which invreg takes the larger over the two dimensions" if is_two_way else ""
+    return f"the plug-in penalty of {_HDM} and the clustered loadings of {_CLUSTERED}{larger}"
+
+
+def forward_rule(is_extended: bool) -> str:
+    criterion = "an extended BIC (Chen and Chen 2008)" if is_extended else "the BIC"
+    return f"forward selection on {criterion}, a step of invreg's own"
+
+
+def on_lassos(treatments: Sequence[str], n_chosen: int, n_candidates: int, rule: str) -> str:
+    return (
+        f"Lassos of the outcome and of {in_prose(treatments)} chose {n_chosen:,} of "
+        f"{n_candidates:,} candidate controls, with {rule}."
+    )
+
+
+def on_forward_selection(rule: str, n_added: int) -> str:
+    return f"Then {rule}, added {n_added or 'no'} more."
+
+
+def on_chosen_controls() -> str:
+    return "The tests take the chosen controls as given."
