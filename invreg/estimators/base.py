@@ -1,6 +1,7 @@
-"""The protocol that every model follows. Results, advice and tables ask it for all numbers.
+"""The `Estimator` protocol that every model follows, and its version for least squares.
 
-Least squares, tested by resampling residuals (Guo and Toulis, Procedures 1 and 2).
+Results, notes and tables get all their numbers from an estimator. `LinearEstimator` tests by
+resampling residuals, as in Procedures 1 and 2 of Guo and Toulis (2023).
 """
 
 import math
@@ -18,43 +19,62 @@ from invreg.core.intervals.pvalue_function import Invertible
 from invreg.core.linalg.algebra import norm
 from invreg.core.options import PROJECTION, StatisticOptions
 from invreg.core.protocol import Inversion
-from invreg.core.runner import Runner
 from invreg.core.signflip import TestResult
 from invreg.design import Design
 from invreg.estimators.calibration import Simulation, linear_simulations
 from invreg.estimators.checks import design_measures, design_notes
 from invreg.estimators.coefficients import CoefficientTests, Pieces
-from invreg.estimators.fit import Fit
+from invreg.estimators.fit import Fit, involved_columns
 from invreg.exceptions import InvregError, NotConverged
 from invreg.notes import Note, catalogue
 from invreg.storage import Stored
 
+# The number of a row of combinations, its test at every null value, and the model's notes on it.
+InvertedRow = tuple[int, Inversion, tuple[Note, ...]]
+
 
 @dataclass(frozen=True, eq=False)
 class Finding:
-    """A finished test."""
+    """An estimator's finished test, which `invreg.results` turns into a `HypothesisResult`."""
 
     result: TestResult
     assessment: Assessment
     estimate: float | None = None  # if one coefficient or combination was tested
-    function: Invertible | None = None  # its test at every value, where that was asked for
+    function: Invertible | None = None  # its test at every null value, if that was asked for
     df: int = 1  # the number of directions tested
-    # The columns of `fit` that were tested, for the advice on resampling residuals; or no advice.
+    # The tested columns of the estimator's `fit`. None turns off the notes on regression tests.
     columns: tuple[int, ...] | None = None
-    remarks: tuple[Note, ...] = ()  # in the model's own words
+    remarks: tuple[Note, ...] = ()  # the model's own notes on this test
 
 
 class Estimator(ABC, Stored):
-    """A fitted model. Positions are those of the columns of its `design`.
+    """A fitted model. A position is the number of a column of its `design`.
 
-    A subclass sets `fit`, and has a stored `kind` with `_state` and `_restore`. Where a question
-    does not apply to the model, it raises an `InvregError` that says why.
+    A new model must supply the members under the first heading. To be pickled, it also needs a
+    `kind`, `_state` and `_restore`. All the other members have defaults that suit a regression.
+    Where a question does not apply to a model, the member raises an `InvregError` that says why.
     """
 
+    # Required of every model
+
     fit: Fit  # the regression, options and draws on which the tests run
-    name: str  # of the model in messages, such as "a randomization test"
-    has_instruments = False  # whether `fit` is a reduced form, which changes what advice applies
-    fits_effects = True  # whether the estimates fit the design's absorbed effects
+    name: str  # how messages name the model, such as "a randomization test"
+
+    @abstractmethod
+    def invert(self, positions: list[int]) -> Iterator[tuple[int, Inversion]]:
+        """Yield each position, in any order, with its coefficient's test at every null value."""
+
+    @abstractmethod
+    def test_restrictions(self, matrix: Floats, values: Floats, alternative: str) -> Finding:
+        """Test ``matrix @ beta = values``. For one restriction, invert the test as well."""
+
+    @abstractmethod
+    def simulations(
+        self, position: int, alpha: float, replications: int, seed: int
+    ) -> dict[str, Simulation]:
+        """Return, by error pattern, the simulations with which `calibration()` checks one test."""
+
+    # Estimates and goodness of fit. Override these if they are not those of `fit`.
 
     @property
     def design(self) -> Design:
@@ -70,31 +90,6 @@ class Estimator(ABC, Stored):
         return self.fit.regression.resid / self.fit.regression.root_weights
 
     @property
-    def link(self) -> Any:
-        """The statsmodels link between the mean and the linear predictor, if the model has one."""
-        return None
-
-    @property
-    def offset(self) -> Floats:
-        """The known part of the linear predictor."""
-        return np.zeros(len(self.design.y))
-
-    @property
-    def linear_fit(self) -> Floats:
-        """The part of the fitted linear predictor that the columns and absorbed effects give."""
-        return self.design.y - self.resid
-
-    @property
-    def regressors(self) -> Design:
-        """The design, if its columns are regressors that the formula builds from the data."""
-        if self.design.X.dtype == bool:  # each column only marks the rows of an average
-            raise InvregError(
-                f"The estimates of {self.name} are averages of effects, and not coefficients of "
-                "regressors, so it has no pairs, margins, predictions or ratios. See `test`."
-            )
-        return self.design
-
-    @property
     def df_resid(self) -> int:
         return self.fit.regression.df_resid
 
@@ -107,9 +102,38 @@ class Estimator(ABC, Stored):
         regression = self.fit.regression
         if not self.design.absorbed:
             return math.nan
-        left = norm(self.fit.without_effects(self.design.y * regression.root_weights))
+        within = norm(self.fit.without_effects(self.design.y * regression.root_weights))
         unexplained = norm(self.resid * regression.root_weights)
-        return 1 - (unexplained / left) ** 2 if left > regression.noise else math.nan
+        return 1 - (unexplained / within) ** 2 if within > regression.noise else math.nan
+
+    # Predictions. Override these if the mean is not linear in the design's columns.
+
+    @property
+    def regressors(self) -> Design:
+        """The design, if its columns are regressors that the formula builds from the data."""
+        if self.design.X.dtype == bool:  # each column only marks the rows of an average
+            raise InvregError(
+                f"The estimates of {self.name} are averages of effects, and not coefficients of "
+                "regressors, so it has no pairs, margins, predictions or ratios. See `test`."
+            )
+        return self.design
+
+    @property
+    def link(self) -> Any:
+        """The statsmodels link between the mean and the linear predictor, if the model has one."""
+        return None
+
+    @property
+    def offset(self) -> Floats:
+        """The known part of the linear predictor."""
+        return np.zeros(len(self.design.y))
+
+    @property
+    def linear_fit(self) -> Floats:
+        """The fitted linear predictor, with the absorbed effects and without the offset."""
+        return self.design.y - self.resid
+
+    # What can be tested. Override these to rule some tests out.
 
     @property
     def tested(self) -> list[int]:
@@ -121,44 +145,33 @@ class Estimator(ABC, Stored):
         """The coefficients of the global test."""
         return [j for j in self.tested if j != self.design.intercept]
 
+    def check_alternative(self, alternative: str) -> None:
+        """Refuse a one-sided test, if the model has none."""
+        return
+
+    # Tests and intervals that follow from `invert`
+
     @cached_property
     def coefficients(self) -> CoefficientTests:
-        """The tests of single coefficients, kept as they are computed."""
+        """The tests of single coefficients, which are cached as they are computed."""
         return CoefficientTests(self.fit, self.design.names, self.invert)
 
-    @abstractmethod
-    def invert(self, positions: list[int]) -> Iterator[tuple[int, Inversion]]:
-        """Yield each position, in any order, with its coefficient's test at every null value."""
+    def sets(
+        self, positions: list[int], alpha: float, alternative: str = "two-sided"
+    ) -> list[Pieces]:
+        """Return each coefficient's confidence set, which is empty if it cannot be tested."""
+        self.check_alternative(alternative)
+        return self.coefficients.sets(positions, alpha, alternative)
 
-    @abstractmethod
-    def test_restrictions(self, matrix: Floats, values: Floats, alternative: str) -> Finding:
-        """Test ``matrix @ beta = values``. For one restriction, invert the test as well."""
+    def step_down(self, positions: list[int], rule: str) -> Floats:
+        """Adjust some coefficients' p-values by "minP" or "maxT"."""
+        return self.coefficients.step_down(positions, rule)
 
-    @abstractmethod
-    def simulations(
-        self, position: int, alpha: float, replications: int, seed: int
-    ) -> dict[str, Simulation]:
-        """Return, by pattern, the simulations of the model's own null for one coefficient."""
+    def simultaneous_level(self, positions: list[int], alpha: float, alternative: str) -> float:
+        """Return the level for each interval at which they all cover at once."""
+        return self.coefficients.simultaneous_level(positions, alpha, alternative)
 
-    def invert_combinations(
-        self, matrix: Floats
-    ) -> Iterator[tuple[int, Inversion, tuple[Note, ...]]]:
-        """Yield each row's number, in any order, with its test at every value and its remarks."""
-        for i, row in enumerate(matrix):
-            try:
-                found = self.test_restrictions(row[None], np.zeros(1), "two-sided")
-            except NotConverged as error:
-                yield (
-                    i,
-                    (Assessment.untestable(catalogue.fit_failed(str(error)), refused=True), None),
-                    (),
-                )
-            else:
-                yield i, (found.assessment, found.function), found.remarks
-
-    def test_within(self, matrix: Floats, weights: Floats, value: float) -> Finding:
-        """Test one of the combinations of the rows of `matrix`, among which a search runs."""
-        return self.test_restrictions((weights @ matrix)[None], np.array([value]), "two-sided")
+    # Tests that follow from `test_restrictions`
 
     def test_columns(
         self,
@@ -180,14 +193,49 @@ class Estimator(ABC, Stored):
     ) -> Finding:
         """Test that all the `slopes` are zero."""
         zeros = np.zeros(len(self.slopes))
-        found = self.test_columns(self.slopes, zeros, "two-sided", statistic, n_jobs)
-        if exact and found.assessment.guarantee != "exact":
+        finding = self.test_columns(self.slopes, zeros, "two-sided", statistic, n_jobs)
+        if exact and finding.assessment.guarantee != "exact":
             raise InvregError(f"Here {self.name} has no exact global test; leave out `exact`.")
-        return found
+        return finding
+
+    def invert_combinations(self, matrix: Floats) -> Iterator[InvertedRow]:
+        """Yield, in any order, the test at every null value of each row of ``matrix @ beta``."""
+        for i, row in enumerate(matrix):
+            try:
+                finding = self.test_restrictions(row[None], np.zeros(1), "two-sided")
+            except NotConverged as error:
+                reason = catalogue.fit_failed(str(error))
+                yield i, (Assessment.untestable(reason, refused=True), None), ()
+            else:
+                yield i, (finding.assessment, finding.function), finding.remarks
+
+    def test_within(self, matrix: Floats, weights: Floats, value: float) -> Finding:
+        """Test ``weights @ matrix @ beta = value``, as one step of a search over the `weights`."""
+        return self.test_restrictions((weights @ matrix)[None], np.array([value]), "two-sided")
+
+    # Notes, summaries and diagnostics
+
+    has_instruments = False  # whether `fit` is a reduced form, for which notes name other remedies
+
+    def notes(self, alpha: float) -> list[Note]:
+        """Return the notes on the fit as a whole."""
+        return design_notes(self.fit, alpha)
+
+    def notes_on(self, positions: list[int]) -> list[Note]:
+        """Return the model's own notes on some coefficients that have been tested."""
+        return []
+
+    def columns_behind(self, position: int) -> tuple[int, ...] | None:
+        """Return `Finding.columns` for the test of one coefficient."""
+        return (position,)
+
+    def facts(self) -> dict[str, Any]:
+        """Return the fields of `ModelFacts` in which the model differs from least squares."""
+        return {}
 
     @property
     def global_null(self) -> str | None:
-        """The null of `global_test` in words, unless its equations say it best."""
+        """The null of `global_test` in words, or None to show its equations."""
         return None
 
     @property
@@ -195,33 +243,13 @@ class Estimator(ABC, Stored):
         """Whether a summary has the global test above its table."""
         return len(self.slopes) > 1
 
-    def check_alternative(self, alternative: str) -> None:
-        """Refuse a one-sided test, if the model has none."""
-        return
-
-    def step_down(self, positions: list[int], rule: str) -> Floats:
-        """Adjust some coefficients' p-values by "minP" or "maxT"."""
-        return self.coefficients.step_down(positions, rule)
-
-    def simultaneous_level(self, positions: list[int], alpha: float, alternative: str) -> float:
-        """Return the level for each interval at which they all cover at once."""
-        return self.coefficients.simultaneous_level(positions, alpha, alternative)
-
     def diagnose(self, positions: list[int], is_global: bool) -> dict[str, Any]:
         """Return the fields of `Diagnostics` for the test of some coefficients."""
         return design_measures(self.fit, positions, is_global)
 
-    def columns_behind(self, position: int) -> tuple[int, ...] | None:
-        """Return `Finding.columns` for the test of one coefficient."""
-        return (position,)
+    # The wording of `methods_text()`
 
-    def notes_on(self, positions: list[int]) -> list[Note]:
-        """Return what else to say of some coefficients that have been tested."""
-        return []
-
-    def notes(self, alpha: float) -> list[Note]:
-        """Return what a summary says of the fit as a whole."""
-        return design_notes(self.fit, alpha)
+    fits_effects = True  # whether the estimates come from a fit of the design's absorbed effects
 
     def assumptions(self, errors: str) -> str:
         """Return all that a guarantee rests on, given what its test assumes of the `errors`."""
@@ -232,23 +260,12 @@ class Estimator(ABC, Stored):
         return ""
 
     def sentences_on(self, positions: list[int]) -> list[str]:
-        """Return what else a methods section says of the tests of some coefficients."""
+        """Return any further sentences on the tests of some coefficients."""
         return []
-
-    def facts(self) -> dict[str, Any]:
-        """Return the fields of `ModelFacts` in which the model differs from least squares."""
-        return {}
-
-    def sets(
-        self, positions: list[int], alpha: float, alternative: str = "two-sided"
-    ) -> list[Pieces]:
-        """Return each coefficient's confidence set; empty if it cannot be tested."""
-        self.check_alternative(alternative)
-        return self.coefficients.sets(positions, alpha, alternative)
 
 
 class LinearEstimator(Estimator, kind="LinearEstimator"):
-    """Each coefficient of a regression, with the others as controls."""
+    """Least squares. Each test takes the untested columns as controls."""
 
     name = "least squares"
 
@@ -266,6 +283,20 @@ class LinearEstimator(Estimator, kind="LinearEstimator"):
                 testable.append(j)
         yield from fit.invert(testable)
 
+    def test_restrictions(self, matrix: Floats, values: Floats, alternative: str) -> Finding:
+        runner, split = self.fit.restricted(matrix, values)
+        test = runner.prepare(split, PROJECTION, alternative)
+        result, assessment = test.run()
+        can_invert = split.rank == 1 and assessment.testable and not runner.regression.is_linearised
+        function = test.invert()[1] if can_invert else None
+        columns = tuple(involved_columns(matrix))
+        return Finding(result, assessment, split.estimate, function, split.rank, columns)
+
+    def simulations(
+        self, position: int, alpha: float, replications: int, seed: int
+    ) -> dict[str, Simulation]:
+        return linear_simulations(self.fit, position, alpha, replications, seed)
+
     def test_columns(
         self,
         positions: list[int],
@@ -275,73 +306,54 @@ class LinearEstimator(Estimator, kind="LinearEstimator"):
         n_jobs: int | None,
     ) -> Finding:
         runner, split = self.fit.checked(positions, values)
-        found = runner.prepare(split, statistic, alternative).run(n_jobs)
-        return Finding(*found, split.estimate, df=split.rank, columns=tuple(positions))
-
-    def test_restrictions(self, matrix: Floats, values: Floats, alternative: str) -> Finding:
-        runner, split = self.fit.restricted(matrix, values)
-        involved = tuple(np.flatnonzero(matrix.any(axis=0)).tolist())
-        test = runner.prepare(split, PROJECTION, alternative)
-        found = Finding(*test.run(), split.estimate, df=split.rank, columns=involved)
-        if split.rank == 1 and found.assessment.testable and not runner.regression.is_linearised:
-            return replace(found, function=test.invert()[1])
-        return found
-
-    def invert_combinations(
-        self, matrix: Floats
-    ) -> Iterator[tuple[int, Inversion, tuple[Note, ...]]]:
-        """Those that have one runner share its passes over the draws."""
-        fit, zero = self.fit, np.zeros(1)
-        if type(fit) is not Fit:  # a GLM fits null models of its own for each
-            yield from super().invert_combinations(matrix)
-            return
-        if fit.regression.df_resid == 0:
-            yield from (
-                (i, (Assessment.untestable(catalogue.saturated()), None), ())
-                for i in range(len(matrix))
-            )
-            return
-        shared: dict[Runner, list[int]] = {}
-        for i, row in enumerate(matrix):
-            shared.setdefault(fit.runner_for(np.flatnonzero(row).tolist()), []).append(i)
-        for runner, own in shared.items():
-            for k, inversion in runner.invert(fit.restricted(matrix[[i]], zero)[1] for i in own):
-                yield own[k], inversion, ()
-
-    def test_within(self, matrix: Floats, weights: Floats, value: float) -> Finding:
-        """All the combinations take the blocks, and the choice of test, of the joint hypothesis."""
-        fit = self.fit
-        runner, split = fit.restricted((weights @ matrix)[None], np.array([value]))
-        if fit.method.partitions or runner.is_auto:
-            joint_runner, joint = fit.restricted(matrix, np.zeros(len(matrix)))
-            joint_runner.choice(joint)
-            split = replace(split, hypothesis=joint.hypothesis) if runner is joint_runner else split
-        found = runner.prepare(split, PROJECTION).run()
-        return Finding(*found, columns=tuple(np.flatnonzero(matrix.any(axis=0)).tolist()))
+        result, assessment = runner.prepare(split, statistic, alternative).run(n_jobs)
+        return Finding(result, assessment, split.estimate, df=split.rank, columns=tuple(positions))
 
     def global_test(
         self, statistic: StatisticOptions, exact: bool | None, n_jobs: int | None
     ) -> Finding:
         runner, split = self.fit.checked(self.slopes)
-        found = runner.global_test(split, statistic, exact, n_jobs)
-        return Finding(*found, split.estimate, df=split.rank, columns=tuple(self.slopes))
+        result, assessment = runner.global_test(split, statistic, exact, n_jobs)
+        return Finding(
+            result, assessment, split.estimate, df=split.rank, columns=tuple(self.slopes)
+        )
+
+    def invert_combinations(self, matrix: Floats) -> Iterator[InvertedRow]:
+        fit = self.fit
+        if type(fit) is not Fit:  # a GLM fits separate null models for each combination
+            yield from super().invert_combinations(matrix)
+        elif fit.regression.df_resid == 0:
+            for i in range(len(matrix)):
+                yield i, (Assessment.untestable(catalogue.saturated()), None), ()
+        else:
+            for i, inversion in fit.invert_rows(matrix):
+                yield i, inversion, ()
+
+    def test_within(self, matrix: Floats, weights: Floats, value: float) -> Finding:
+        """Every step uses the blocks, and the choice of "auto", of the joint test of `matrix`."""
+        fit = self.fit
+        runner, split = fit.restricted((weights @ matrix)[None], np.array([value]))
+        if fit.method.partitions or runner.is_auto:
+            joint_runner, joint = fit.restricted(matrix, np.zeros(len(matrix)))
+            joint_runner.choice(joint)  # the runner keeps its choice under `joint.hypothesis`
+            if runner is joint_runner:
+                split = replace(split, hypothesis=joint.hypothesis)
+        result, assessment = runner.prepare(split, PROJECTION).run()
+        return Finding(result, assessment, columns=tuple(involved_columns(matrix)))
 
     @property
     def global_null(self) -> str:
-        aside = " but the intercept" if self.design.intercept is not None else ""
-        aside = " but the absorbed effects" if self.design.absorbed else aside
-        return f"all coefficients{aside} are zero"
+        if self.design.absorbed:
+            return "all coefficients but the absorbed effects are zero"
+        if self.design.intercept is not None:
+            return "all coefficients but the intercept are zero"
+        return "all coefficients are zero"
 
     @property
     def shows_global_test(self) -> bool:
-        """It does, unless it is the test of one coefficient that has no p-value."""
-        is_alone = len(self.slopes) == 1 and self.df_resid > 0
-        return not (is_alone and np.isnan(self.coefficients.pvalues(self.slopes)[0]))
-
-    def simulations(
-        self, position: int, alpha: float, replications: int, seed: int
-    ) -> dict[str, Simulation]:
-        return linear_simulations(self.fit, position, alpha, replications, seed)
+        """A summary shows the global test, unless the only slope has no p-value."""
+        has_one_slope = len(self.slopes) == 1 and self.df_resid > 0
+        return not (has_one_slope and np.isnan(self.coefficients.pvalues(self.slopes)[0]))
 
     def _state(self) -> dict[str, Any]:
         return self.fit.state()

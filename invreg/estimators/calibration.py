@@ -1,4 +1,4 @@
-"""Measure a fit's size and power on its own design."""
+"""Set up the simulations with which `calibration()` measures a test's size and power."""
 
 from collections.abc import Callable
 from functools import partial
@@ -24,48 +24,51 @@ from invreg.core.protocol import HypothesisTest
 from invreg.core.runner import Runner
 from invreg.estimators.fit import Fit
 
-# A run of `calibration()` under one pattern. It returns rates by column, and "detectable".
+# One simulation, under one pattern of errors. It returns a row of the table of `calibration()`.
 Simulation = Callable[[], dict[str, float]]
 
 
 def linear_simulations(
     fit: Fit, position: int, alpha: float, replications: int, seed: int
 ) -> dict[str, Simulation]:
-    """Return the simulations of one coefficient's test in a linear model."""
+    """Return, by error pattern, the simulations of one coefficient's test in a linear model."""
     runner, split = fit.hypothesis_for([position])
     test, tested = simulated_test(runner, split, alpha)
-    usual = ConventionalTests(runner.regression, tested, clusters_of(fit))
-    units = (clusters_of(fit) or [Units(len(tested))])[0]
+    clusters = clusters_of(fit)
+    conventional = ConventionalTests(runner.regression, tested, clusters)
+    units = clusters[0] if clusters else Units(len(tested))
     adjusted = {
         name: AdjustedTest(runner.regression, tested[:, 0], units, exponent)
         for name, exponent in EXPONENTS.items()
         if not fit.design.second_cluster
     }
-    # From a multiple of the tested direction, with errors of variance one, to a coefficient.
+    # The simulated errors have variance one, and the effect is a multiple of a unit vector. This
+    # factor turns that multiple into a coefficient, at the fit's own error variance.
     scale = fit.regression.resid_norm / np.sqrt(fit.regression.df_resid) / split.columns[0, 0]
 
     def run(number: int, pattern: ErrorPattern) -> dict[str, float]:
         rng = np.random.default_rng([seed, number])
         rates = rejection_rates(
-            test, usual, pattern, alpha, replications, rng, [*adjusted.values()]
+            test, conventional, pattern, alpha, replications, rng, [*adjusted.values()]
         )
-        found = dict(zip(("size", "classical", "robust", *adjusted), rates, strict=True))
+        row = dict(zip(("size", "classical", "robust", *adjusted), rates, strict=True))
         if not test.assessment.testable:
-            return found | {"size": np.nan}
+            return row | {"size": np.nan}
         effect = detectable_effect(test, tested[:, 0], pattern, alpha, seed)
-        return found | {"detectable": effect * scale}
+        return row | {"detectable": effect * scale}
 
     patterns = patterns_of(fit, tested) | own_pattern(runner.regression, runner.errors)
     return {name: partial(run, k, patterns[name]) for k, name in enumerate(patterns)}
 
 
 def simulated_test(runner: Runner, split: NullSplit, alpha: float) -> tuple[HypothesisTest, Floats]:
-    """Return a test that is ready for simulated outcomes, and its directions on the rows."""
+    """Return a test for simulated outcomes, and an orthonormal basis of its tested directions."""
     test = runner.prepare(split, PROJECTION, keep_rows=True)
     return with_few_draws(test, alpha), runner.regression.basis @ split.tested
 
 
 def clusters_of(fit: Fit) -> list[Units]:
+    """Return the units of each clustering, of which a fit has none, one or two."""
     design = fit.design
     return [Units(len(design.y), g.codes) for g in (design.cluster, design.second_cluster) if g]
 

@@ -1,10 +1,8 @@
-"""What to say of a fit as a whole, before any test is run.
+"""Examine a design before any test runs.
 
-Recognise a staggered treatment in a regression with two-way effects.
-
-The design quantities on which Guo and Toulis's theorems depend.
-
-The design quantities in the paper's theorems, and the effective number of clusters.
+Each check returns a list of notes on the fit as a whole, which is empty if all is well.
+`design_measures` computes the quantities on which the theorems of Guo and Toulis (2023) depend,
+and the effective number of clusters.
 """
 
 from itertools import permutations
@@ -21,13 +19,15 @@ from invreg.design import Grouping, collinearity_remedy
 from invreg.estimators.fit import Fit
 from invreg.notes import Note, catalogue
 
-_WARNED_LEVEL = 0.05
-_TRIED = 5  # slopes, in asking whether a block t-test would help
+# A note on a small group offers the block t-test if it suits one of this many first slopes. TUNED
+SMALL_GROUP_SLOPES_TRIED = 5
 
-_FEW_ROWS = 2000
+_WARNED_LEVEL = 0.05
+_SCREENED_ROWS = 2000  # these first rows rule out most columns as a staggered treatment
 
 
 def design_notes(fit: Fit, alpha: float = _WARNED_LEVEL) -> list[Note]:
+    """Return the notes on a least-squares fit as a whole, apart from that on collinearity."""
     return [
         *perfect_fit(fit),
         *centred_by_hand(fit),
@@ -36,18 +36,24 @@ def design_notes(fit: Fit, alpha: float = _WARNED_LEVEL) -> list[Note]:
     ]
 
 
+def resampling_notes(fit: Fit, alpha: float = _WARNED_LEVEL) -> list[Note]:
+    """Return the notes on the draws, which apply to any model that resamples residuals."""
+    return small_group(fit, alpha) + _one_dimension_flipped(fit)
+
+
 def collinear(fit: Fit) -> list[Note]:
+    """Name the coefficients that are not identified."""
     unidentified = np.flatnonzero(~fit.identified).tolist()
     if not unidentified or fit.is_wide:
         return []
     design, is_rounded = fit.design, bool(fit.regression.input_noise)
     listed, remedy = fit.names(unidentified, 30), collinearity_remedy(design, unidentified)
-    found = catalogue.collinear(listed, bool(design.absorbed), is_rounded, remedy)
-    return [found.about(terms=[design.names[j] for j in unidentified])]
+    note = catalogue.collinear(listed, bool(design.absorbed), is_rounded, remedy)
+    return [note.about(terms=[design.names[j] for j in unidentified])]
 
 
 def centred_by_hand(fit: Fit) -> list[Note]:
-    """Catch data whose mean was taken out by hand, which sign flips would put back."""
+    """Detect data that the user centred, whose errors are then no longer independent."""
     design = fit.design
     if design.intercept is not None or design.absorbed or not fit.draws.has_negation:
         return []
@@ -64,70 +70,66 @@ def perfect_fit(fit: Fit) -> list[Note]:
     return [catalogue.perfect_fit(is_saturated=fit.regression.df_resid == 0)]
 
 
-def resampling_notes(fit: Fit, alpha: float = _WARNED_LEVEL) -> list[Note]:
-    return small_group(fit, alpha) + _one_dimension(fit)
-
-
-def _one_dimension(fit: Fit) -> list[Note]:
+def _one_dimension_flipped(fit: Fit) -> list[Note]:
     """Say that only one dimension of two-way clusters is flipped, unless the user chose it."""
     first, second = fit.design.cluster, fit.design.second_cluster
-    if not (first and second and fit.cluster) or fit.resamplings[1:] or fit.options.flip:
+    if not (first and second and fit.cluster) or len(fit.resamplings) > 1 or fit.options.flip:
         return []
     other = first if fit.cluster is second else second
     return [catalogue.one_dimension_flipped(fit.cluster.name, other.name)]
 
 
 def small_group(fit: Fit, alpha: float = _WARNED_LEVEL) -> list[Note]:
+    """Warn if the group or the draws are too few for any p-value to reach `alpha`."""
     draws = max((p.rows.live_draws for p in fit.runner.parts), key=lambda d: d.smallest_pvalue)
     if draws.smallest_pvalue <= alpha or not fit.method.has_draws:
         return []
-    has_blocks = any("method" in fit.auto_choice([j]) for j in (fit.slopes or [0])[:_TRIED])
-    if has_blocks and fit.options.is_auto:
+    tried = (fit.slopes or [0])[:SMALL_GROUP_SLOPES_TRIED]
+    offer_auto = any("method" in fit.auto_choice([j]) for j in tried)
+    if offer_auto and fit.options.is_auto:  # the block t-test runs, and needs no draws
         return []
     size, smallest = draws.live_size, draws.smallest_pvalue
     if not (size and (draws.enumerated or draws.n_identities / size > alpha)):
-        return [catalogue.few_draws(draws.count, smallest, alpha)]
+        return [catalogue.few_draws(draws.count, smallest, alpha)]  # more draws would do
     offer_webb = fit.flips_clusters and draws.has_signed_sums and draws.is_group
     is_reduced = size != draws.size
-    return [catalogue.small_group(size, smallest, alpha, is_reduced, has_blocks, offer_webb)]
+    return [catalogue.small_group(size, smallest, alpha, is_reduced, offer_auto, offer_webb)]
 
 
 def staggered_treatment(fit: Fit) -> list[Note]:
-    """Say that least squares does not average such a treatment's effects."""
+    """Detect a staggered treatment beside two-way effects, whose effects OLS does not average."""
     design = fit.design
     if fit.regression.is_linearised or len(effects := fit.effects.groupings) < 2:
         return []
-    for position, *others in filter(None, design.terms.values()):
-        column = design.X[:, position]
-        # A few rows rule out most columns of a large design.
-        if not others and any(
-            all(_stays_on(column, *pair, rows) for rows in (slice(_FEW_ROWS), slice(None)))
-            and len(np.unique(_adoptions(column, *pair, slice(None))[0])) > 1
-            for pair in permutations(effects, 2)
-        ):
+    for position in (columns[0] for columns in design.terms.values() if len(columns) == 1):
+        if any(_is_staggered(design.X[:, position], *pair) for pair in permutations(effects, 2)):
             name = design.names[position]
             return [catalogue.staggered_treatment(name).about(terms=[name])]
     return []
 
 
-def _stays_on(column: Floats, unit: Grouping, period: Grouping, rows: slice) -> bool:
-    if not np.isin(column[rows], (0, 1)).all():
-        return False
-    first, last = _adoptions(column, unit, period, rows)
-    return bool((last < first).all())
+def _is_staggered(column: Floats, unit: Grouping, period: Grouping) -> bool:
+    """Tell whether a column is a 0/1 treatment that units adopt at different times, and keep."""
+    for rows in (slice(_SCREENED_ROWS), slice(None)):
+        if not np.isin(column[rows], (0, 1)).all():
+            return False
+        first_treated, last_untreated = _adoptions(column, unit, period, rows)
+        if not (last_untreated < first_treated).all():
+            return False
+    return len(np.unique(first_treated)) > 1
 
 
 def _adoptions(column: Floats, unit: Grouping, period: Grouping, rows: slice) -> Floats:
     """Return the first treated time and the last untreated one, of the units that have both."""
-    time, codes, treated = _order(period)[period.codes[rows]], unit.codes[rows], column[rows] == 1
+    time, codes, treated = _times(period)[period.codes[rows]], unit.codes[rows], column[rows] == 1
     first, last = np.full(unit.n_levels, np.inf), np.full(unit.n_levels, -np.inf)
     np.minimum.at(first, codes[treated], time[treated])
     np.maximum.at(last, codes[~treated], time[~treated])
     return np.array([first, last])[:, np.isfinite(first) & np.isfinite(last)]
 
 
-def _order(period: Grouping) -> Floats:
-    """Place the levels in time: by their labels, as numbers or as text, or else by their codes."""
+def _times(period: Grouping) -> Floats:
+    """Return each level's time: its label as a number, or its rank as text, or else its code."""
     labels = np.array(period.labels or range(period.n_levels))
     try:
         return labels.astype(float)
@@ -146,8 +148,8 @@ def design_measures(fit: Fit, positions: list[int], is_global: bool) -> dict[str
     others = np.delete(regression.coordinates * regression.scales, positions, axis=1)
     of_controls, of_tested = conditioning(regression.basis @ others), conditioning(problem.columns)
     a_n = float(np.square(np.einsum("ij,ij->i", problem.tested, problem.tested)).sum() / k)
-    length, df = (regression.resid_norm, regression.df_resid)
-    if df == 0:
+    length, df = regression.resid_norm, regression.df_resid
+    if df == 0:  # the full model leaves no residuals, so the null model's give the variance
         length, df = problem.length, problem.df
     with np.errstate(all="ignore"):
         kappa, s, x_star = np.array(of_tested)
@@ -157,12 +159,9 @@ def design_measures(fit: Fit, positions: list[int], is_global: bool) -> dict[str
         kappa, s, x_star = np.array(of_controls)
         validity = np.sqrt(k * q**3 * x_star**2 * kappa**6 / ((1 - a_n) ** 2 * s * n))
     leverages = regression.leverages()
+    reported = of_tested if is_global else of_controls
     return dict(
-        zip(
-            ("condition_number", "s", "x_star"),
-            of_tested if is_global else of_controls,
-            strict=True,
-        ),
+        zip(("condition_number", "s", "x_star"), reported, strict=True),
         max_leverage=float(leverages.max()),
         controls_per_row=q / n,
         rank=k,
@@ -180,7 +179,7 @@ def design_measures(fit: Fit, positions: list[int], is_global: bool) -> dict[str
 
 
 def conditioning(matrix: Floats) -> tuple[float, float, float]:
-    """Return kappa, s and x*, over the non-zero singular values; NaN for an empty matrix."""
+    """Return the paper's kappa, s and x*, as `Diagnostics` defines them; NaN for a zero matrix."""
     lengths = column_norms(matrix)
     _, values, right = thin_svd(matrix / np.where(lengths > 0, lengths, 1.0))
     if not len(values):
@@ -192,9 +191,9 @@ def conditioning(matrix: Floats) -> tuple[float, float, float]:
 
 
 def effective_units(tested: Floats, units: Units) -> float:
-    """Return how many equal units would spread the tested directions' variance as evenly.
+    """Return the effective number of units: one over the sum of squared partial leverages.
 
     This is Carter, Schnepel and Steigerwald's (2017) count, for uncorrelated errors.
     """
-    shares = units.sum(np.einsum("ij,ij->i", tested, tested))
-    return float(shares.sum() ** 2 / np.square(shares).sum())
+    leverages = units.sum(np.einsum("ij,ij->i", tested, tested))
+    return float(leverages.sum() ** 2 / np.square(leverages).sum())

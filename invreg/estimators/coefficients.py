@@ -1,4 +1,4 @@
-"""P-values and confidence sets of single coefficients, computed on demand and kept."""
+"""P-values, confidence sets and step-downs of single coefficients, computed on demand."""
 
 from collections.abc import Callable, Iterable, Iterator
 
@@ -16,12 +16,13 @@ from invreg.notes import catalogue, issue
 from invreg.phrases import listing
 from invreg.resources import check_memory
 
-_KEPT_DRAWS = 5_000_000  # over all coefficients, at 40 bytes each
-Pieces = list[tuple[float, float]]
+STEP_DOWNS = ("minP", "maxT")  # the adjustments that compare tests draw by draw
+_CACHED_DRAWS = 5_000_000  # over all coefficients, at 40 bytes each
+Pieces = list[tuple[float, float]]  # the intervals that make up a confidence set
 
 
 class CoefficientTests:
-    """The tests that `invert` yields, and their p-values and sets.
+    """A cache of the tests that `invert` yields, and of their p-values and confidence sets.
 
     An entry is stored only when it is complete, so an interrupt loses nothing but time.
     """
@@ -36,13 +37,14 @@ class CoefficientTests:
         self._functions: dict[int, Invertible] = {}
         self._sets: dict[tuple[int, float, str], Pieces] = {}
         self._pvalues: dict[int, float] = {}
-        self.tied: dict[int, float] = {}  # the share of draws that tie with the data
+        self.tied: dict[int, float] = {}  # the fraction of draws that tie with the data
         self.assessments: dict[int, Assessment] = {}
 
     def listing(self, positions: list[int]) -> str:
         return listing([self.names[j] for j in positions])
 
     def pvalues(self, positions: list[int]) -> Floats:
+        """Return the two-sided p-values of zero, with NaN where there is no test."""
         new = [j for j in positions if j not in self._pvalues]
         with self._fit.drawing(len(new)):
             for _ in self._each(new):
@@ -52,7 +54,7 @@ class CoefficientTests:
     def sets(
         self, positions: list[int], alpha: float, alternative: str = "two-sided"
     ) -> list[Pieces]:
-        """Return each coefficient's confidence set; empty if it cannot be tested."""
+        """Return each coefficient's confidence set, which is empty if it cannot be tested."""
         new = [j for j in positions if (j, alpha, alternative) not in self._sets]
         with self._fit.drawing(len(set(new) - set(self._functions))):
             for j, function in self._each(new):
@@ -60,13 +62,12 @@ class CoefficientTests:
         return [list(self._sets.get((j, alpha, alternative), [])) for j in positions]
 
     def function(self, position: int) -> Invertible:
-        found = dict(self._each([position]))
-        if not found:
-            name = self.names[position]
-            raise InvregError(
-                f"{name!r} cannot be tested. {self.assessments[position].explanation}"
-            )
-        return found[position]
+        """Return a coefficient's test at every null value, or raise an error that says why not."""
+        functions = dict(self._each([position]))
+        if not functions:
+            reason = self.assessments[position].explanation
+            raise InvregError(f"{self.names[position]!r} cannot be tested. {reason}")
+        return functions[position]
 
     def step_down(self, positions: list[int], rule: str) -> Floats:
         """Adjust by "minP" or "maxT" for the family-wise error, leaving out degenerate tests."""
@@ -81,17 +82,17 @@ class CoefficientTests:
         self._check_memory(positions)
         functions = {j: f for j, f in self._each(positions) if self.tied[j] < 1}
         pvalues = self.pvalues(positions)
-        places, result = [positions.index(j) for j in functions], pvalues.copy()
+        indices, result = [positions.index(j) for j in functions], pvalues.copy()
         for draws, parts in self._by_group(functions.values()):
             statistics = for_step_down(parts, rule)
-            observed = np.concatenate([seen for seen, _ in statistics])
-            null = np.array([drawn for _, drawn in statistics])
-            if not fit.runner.method.is_studentized:  # each has its own scale
+            observed = np.concatenate([on_data for on_data, _ in statistics])
+            null = np.array([on_draws for _, on_draws in statistics])
+            if not fit.method.is_studentized:  # put the statistics on one scale
                 scales = null.mean(axis=1)
                 scales[scales == 0] = 1.0
                 observed, null = observed / scales, null / scales[:, None]
             adjusted = multiple.step_down(rule, observed, null, draws.enumerated)
-            result[places] = np.maximum(result[places], adjusted)
+            result[indices] = np.maximum(result[indices], adjusted)
         worse = multiple.worse_than_holm(result, pvalues, fit.draws.count)
         if rule == "maxT" and worse.size:
             names = self.listing([positions[i] for i in worse])
@@ -100,7 +101,7 @@ class CoefficientTests:
 
     def simultaneous_level(self, positions: list[int], alpha: float, alternative: str) -> float:
         """Return the level for each interval at which they all cover at once."""
-        tested = [j for j, p in zip(positions, self.pvalues(positions), strict=True) if p == p]
+        tested = [positions[i] for i in np.flatnonzero(~np.isnan(self.pvalues(positions)))]
         if len(tested) < 2 or self._fit.method.no_common_draws or not self._share_draws(tested):
             return alpha / max(len(tested), 1)
         self._check_memory(tested)
@@ -111,7 +112,7 @@ class CoefficientTests:
         )
 
     def _share_draws(self, positions: list[int]) -> bool:
-        """Tell whether "auto" has left all these coefficients on the fit's own draws."""
+        """Tell whether all these tests use the fit's own draws, which "auto" may not."""
         fit = self._fit
         return not fit.options.is_auto or all(
             function.count and len(parts_of(function)) == len(fit.resamplings)
@@ -124,7 +125,7 @@ class CoefficientTests:
         """Yield each group's draws with the tests on them, as only those can be compared."""
         parts = [parts_of(function) for function in functions]
         for k, resampling in enumerate(self._fit.resamplings if parts else ()):
-            yield resampling.draws, [own[min(k, len(own) - 1)] for own in parts]
+            yield resampling.draws, [of_test[min(k, len(of_test) - 1)] for of_test in parts]
 
     def _check_memory(self, positions: list[int]) -> None:
         count = self._fit.draws.count
@@ -143,12 +144,13 @@ class CoefficientTests:
                 yield j, function
 
     def _record(self, j: int, assessment: Assessment, function: Invertible | None) -> None:
+        """Cache a test, and drop the oldest tests' draws if there are then too many."""
         self.assessments[j] = assessment
         if function is None:
             self._pvalues[j], self.tied[j] = np.nan, 0.0
             return
         self.tied[j] = function.tied()
         self._pvalues[j] = float(function.pvalues(np.zeros(1))[0])
-        while self._functions and (len(self._functions) + 1) * function.count > _KEPT_DRAWS:
+        while self._functions and (len(self._functions) + 1) * function.count > _CACHED_DRAWS:
             del self._functions[next(iter(self._functions))]
         self._functions[j] = function

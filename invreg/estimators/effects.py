@@ -1,6 +1,8 @@
-"""The fixed effects of a design, and the regressors that they make hard to test.
+"""The fixed effects of a design, whether they are absorbed or written as dummies.
 
-Absorb a formula's factor of many levels behind the scenes, for tests that leave it alone.
+`FixedEffects` finds them, and the regressors that are hard to test beside them: a treatment that
+varies in few levels, and a lagged outcome. `LongFactor` absorbs a formula's factor of many levels,
+which speeds up the tests of the other columns.
 """
 
 from dataclasses import dataclass
@@ -16,6 +18,15 @@ from invreg.core.linalg.least_squares import LeastSquares
 from invreg.design import Design, Grouping
 from invreg.design.syntax import split_outside_brackets
 from invreg.notes import catalogue
+
+# A factor with fewer levels than this does not count as a fixed effect. TUNED
+FIXED_EFFECT_MIN_LEVELS = 3
+# Several treated levels are few only if they are at most this fraction of all levels. TUNED
+FEW_TREATED_LEVELS_FRACTION = 0.25
+# The autocorrelation is capped here, to keep the estimated bias of a lag finite. TUNED
+LAG_MAX_AUTOCORRELATION = 0.95
+# A lag that is biased by more standard errors than this leaves the tests no guarantee. TUNED
+NO_GUARANTEE_LAG_BIAS = 1
 
 
 class FixedEffects:
@@ -36,12 +47,12 @@ class FixedEffects:
                 if codes is not None:
                     codes = np.unique(codes, return_inverse=True)[1]
                     effects.append(Grouping(term, codes, int(codes.max()) + 1))
-        return [effect for effect in effects if effect.n_levels > 2]
+        return [effect for effect in effects if effect.n_levels >= FIXED_EFFECT_MIN_LEVELS]
 
     def confining(self, position: int) -> tuple[int, Grouping] | None:
-        """Find an effect in few of whose levels a column's term varies, as in one treated state.
+        """Find an effect such that a column's term varies within only a few of its levels.
 
-        Return the number of those levels too.
+        An example is a policy in one state. Return the number of those levels, and the effect.
         """
         term = self._term_of.get(position)
         if term is None or not self.groupings:
@@ -49,12 +60,12 @@ class FixedEffects:
         if term not in self._confined:
             columns = self._design.X[:, self._design.terms[term]]
             factors = split_outside_brackets(term, ":")
-            found = [
+            candidates = [
                 (count, effect)
                 for effect in self.groupings
                 if effect.name not in factors and (count := _few_varying_levels(columns, effect))
             ]
-            self._confined[term] = min(found, key=lambda pair: pair[0], default=None)
+            self._confined[term] = min(candidates, key=lambda pair: pair[0], default=None)
         return self._confined[term]
 
     def lagged_outcome(self, y: Floats) -> tuple[GuaranteeLimit, ...]:
@@ -66,37 +77,40 @@ class FixedEffects:
         """
         design = self._design
         if design.time_order is not None:
-            return self._in_a_series(y, design.time_order)
+            return self._limits_in_a_series(y, design.time_order)
         clusters = [g for g in (design.cluster, design.second_cluster) if g]
         units = {g.name: g.codes for g in (*self.groupings, *clusters)}
         lag = find_lag(y, design.X, list(units.values()))
-        return () if lag is None else (self._of_lag(y, lag),)
+        return () if lag is None else (self._limit_from_lag(y, lag),)
 
-    def _of_lag(self, y: Floats, lag: Lag) -> GuaranteeLimit:
+    def _limit_from_lag(self, y: Floats, lag: Lag) -> GuaranteeLimit:
+        """Estimate the bias of a lag in standard errors, and limit the guarantees by its size."""
         design, name = self._design, self._design.names[lag.column]
         absorbed = [effect.codes for effect in design.absorbed]
         controls = LeastSquares(y, np.delete(design.X, lag.column, axis=1), absorbed=absorbed)
-        n_persistent = (
-            len(y) * (controls.basis[lag.rows] * controls.basis[lag.sources]).sum(axis=1).mean()
-        )
+        # Each control counts by its autocorrelation, and each absorbed level around the lag as one.
+        products = controls.basis[lag.rows] * controls.basis[lag.sources]
+        n_persistent = len(y) * products.sum(axis=1).mean()
         n_persistent += sum(e.n_levels for e in design.absorbed if lag.stays_within(e.codes))
         later, earlier = controls.resid[lag.rows], controls.resid[lag.sources]
-        rho = np.clip(later @ earlier / (earlier @ earlier or 1.0), 0, 0.95)
+        rho = np.clip(later @ earlier / (earlier @ earlier or 1.0), 0, LAG_MAX_AUTOCORRELATION)
         bias = n_persistent * np.sqrt((1 + rho) / (1 - rho) / len(y))
         within = [effect for effect in self.groupings if lag.stays_within(effect.codes)]
         if bias <= heuristics.HARMFUL_LAG_BIAS:
             return GuaranteeLimit("asymptotic")
         if not within:
             reason = catalogue.lag_in_a_series(name, float(bias))
-            return GuaranteeLimit("none" if bias > 1 else "asymptotic", (reason,))
+            return GuaranteeLimit(
+                "none" if bias > NO_GUARANTEE_LAG_BIAS else "asymptotic", (reason,)
+            )
         unit = max(within, key=lambda effect: effect.n_levels).name
         return GuaranteeLimit("none", (catalogue.lag_beside_effects(name, unit),))
 
-    def _in_a_series(self, y: Floats, order: Ints) -> tuple[GuaranteeLimit, ...]:
+    def _limits_in_a_series(self, y: Floats, order: Ints) -> tuple[GuaranteeLimit, ...]:
         """With the order of time known, look for any regressor that responds to the last error."""
         design = self._design
         if lag := find_lag(y[order], design.X[order], []):
-            return (self._of_lag(y, Lag(lag.column, order[lag.rows], order[lag.sources])),)
+            return (self._limit_from_lag(y, Lag(lag.column, order[lag.rows], order[lag.sources])),)
         absorbed = [effect.codes for effect in design.absorbed]
         errors = LeastSquares(y, design.X, absorbed=absorbed).resid
         bias = feedback(errors[order], design.X[order])
@@ -107,29 +121,26 @@ class FixedEffects:
 
 
 def _few_varying_levels(columns: Floats, effect: Grouping) -> int:
-    """Count the levels within which any column varies; 0 unless those are few."""
-    some_row = np.empty(effect.n_levels, dtype=np.intp)
-    some_row[effect.codes] = np.arange(len(columns))
-    varies = (columns != columns[some_row[effect.codes]]).any(axis=1)
+    """Count the levels within which any column varies, but return 0 unless they are few."""
+    row_of_level = np.empty(effect.n_levels, dtype=np.intp)
+    row_of_level[effect.codes] = np.arange(len(columns))
+    varies = (columns != columns[row_of_level[effect.codes]]).any(axis=1)
     count = int(np.count_nonzero(np.bincount(effect.codes[varies])))
-    return (
-        count
-        if count == 1 or count <= min(heuristics.FEW_TREATED_LEVELS, effect.n_levels / 4)
-        else 0
-    )
+    few = min(heuristics.FEW_TREATED_LEVELS, effect.n_levels * FEW_TREATED_LEVELS_FRACTION)
+    return count if count == 1 or count <= few else 0
 
 
 @dataclass(frozen=True, eq=False)
 class LongFactor:
-    """The same model, with the dummies and the intercept replaced by one absorbed effect."""
+    """The same model, with the intercept and a factor's many dummies as one absorbed effect."""
 
     regression: LeastSquares
-    others: dict[int, int]  # each remaining column's position in `regression`, by its own
+    others: dict[int, int]  # maps the other columns' positions in the design to `regression`
     params: Floats  # of all the design's columns
 
     @classmethod
     def find(cls, design: Design) -> "LongFactor | None":
-        """Return the longest factor, if it has a reference level and all is identified."""
+        """Absorb the longest factor, if it has a reference level and nothing is collinear."""
         dummies = max(map(list, design.terms.values()), key=len, default=[])
         if len(dummies) < heuristics.ABSORB_FROM_LEVELS or design.intercept is None:
             return None
@@ -152,7 +163,7 @@ class LongFactor:
 
 
 def dummy_codes(columns: Floats) -> Ints | None:
-    """Return the number, from 1, of each row's dummy, or 0 for none; None for other columns."""
+    """Number each row's dummy from 1, with 0 for none. Return None if these are not dummies."""
     marked = columns == 1
     counts = np.count_nonzero(marked, axis=1)
     if counts.max() != 1 or counts.sum() != np.count_nonzero(columns):

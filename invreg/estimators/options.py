@@ -20,10 +20,9 @@ class _Default(str):
     """An option that the user did not name, and which ``method="auto"`` may therefore choose."""
 
 
-# The defaults of `invariance` and `sampler`, for the signatures of entry points.
+# The defaults of `invariance` and `sampler` in the signatures of entry points. They are compared
+# by identity, which tells them from the same words given by the user.
 SIGN: Any = _Default("sign")
-
-
 INDEPENDENT: Any = _Default("independent")
 
 
@@ -39,7 +38,7 @@ def fit_options(
     sampler: Sampler,
     flip: str | None,
 ) -> FitOptions:
-    """Check an entry point's options and settle the seed.
+    """Check an entry point's options, and draw a seed if it was given none.
 
     No argument has a default, so that mypy catches an entry point that fails to pass one on.
     """
@@ -52,7 +51,8 @@ def fit_options(
         check_choice("invariance", invariance, get_args(InvarianceName))
     check_choice("method", method, ["auto", *METHODS])
     if is_auto := method == "auto":
-        method, sampler = "studentized", "auto" if sampler is INDEPENDENT else sampler
+        method = "studentized"
+        sampler = "auto" if sampler is INDEPENDENT else sampler
     if METHODS[method].needs_flips and invariance not in ("sign", "both"):
         raise InvregError(
             f"`method={method!r}` needs symmetric blocks, and so `invariance='sign'` or "
@@ -87,15 +87,13 @@ def fit_options(
 def statistic_options(
     statistic: Any, ridge: Any, standardize: Any, reselect: Any, n_select: Any
 ) -> StatisticOptions:
+    """Check the options that choose a test's statistic."""
     if not callable(statistic):
         check_choice("statistic", statistic, ["auto", *STATISTICS])
     reselect = check_flag("reselect", reselect)
     if not (isinstance(ridge, str) and ridge == "auto"):
-        if (
-            isinstance(ridge, bool)
-            or not isinstance(ridge, Real)
-            or not 0 <= float(ridge) < math.inf
-        ):
+        is_number = isinstance(ridge, Real) and not isinstance(ridge, bool)
+        if not (is_number and 0 <= float(ridge) < math.inf):
             raise InvregError(f"`ridge` must be 'auto' or a number of at least 0; got {ridge!r}.")
         if statistic not in ("auto", "ridge") or not reselect:
             raise InvregError("`ridge` is the penalty of `statistic='ridge'`; leave it out.")

@@ -1,1 +1,1 @@
-"""What all results share: tests, questions after a fit, advice and the methods paragraph."""
+"""What all results share: tests, questions after a fit, notes and the methods paragraph."""

@@ -1,4 +1,4 @@
-"""Turn the assessments of tests into warnings and notes, for tables and single tests alike."""
+"""Choose the notes that the assessments of tests call for, in tables and single tests alike."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -13,27 +13,31 @@ from invreg.design import Grouping
 from invreg.estimators.fit import Fit
 from invreg.notes import Note, catalogue
 
-_LEVEL = 0.05  # a test that cannot reach it has no power
-_NAMED = 6  # tests that one remark lists
+# No note calls this number of controls many, however few the rows are. TUNED
+NEVER_MANY_CONTROLS = 2
 
-# A note that still lacks its subject, and what to add to the test's name there, if anything.
-_Found = Iterator[tuple[Note, str]]
+_LEVEL = 0.05  # a test that cannot reach it has no power
+_MOST_NAMED = 6  # tests in one note
+
+# Notes that still lack their subject. Each has a detail, which may be empty, to put in brackets
+# after the test's name.
+_Notes = Iterator[tuple[Note, str]]
 
 
 @dataclass(frozen=True)
 class Tested:
-    """What the advice needs to know of one finished test."""
+    """What `Advice` needs to know of one finished test."""
 
     subject: str  # a coefficient's name, or a null hypothesis in quotes
     positions: tuple[int, ...]  # the coefficients that it involves
     assessment: Assessment
-    tied: float  # the share of draws that tie with the data
+    tied: float  # the fraction of draws that tie with the data
     method: str
     terms: tuple[str, ...] | None = None  # what a table marks, if not the columns at `positions`
 
 
 class Advice:
-    """The remarks on one fit's tests."""
+    """The notes on one fit's tests. A note names a remedy only if that works on this design."""
 
     def __init__(self, fit: Fit, has_instruments: bool = False):
         self._fit, self._has_instruments = fit, has_instruments
@@ -46,11 +50,13 @@ class Advice:
             for note, detail in self._notes(test):
                 shared.setdefault(note, []).append((test, detail))
         notes, names = self._choices(tests), self._fit.design.names
-        for note, found in shared.items():
-            subjects = [f"{t.subject} ({detail})" if detail else t.subject for t, detail in found]
-            marked = (test.terms or [names[j] for j in test.positions] for test, _ in found)
-            terms = dict.fromkeys(name for own in marked for name in own)
-            notes.append(note.about(_listed(subjects), terms))
+        for note, affected in shared.items():
+            subjects: list[str] = []
+            terms: list[str] = []
+            for test, detail in affected:
+                subjects.append(f"{test.subject} ({detail})" if detail else test.subject)
+                terms += test.terms or [names[j] for j in test.positions]
+            notes.append(note.about(_listed(subjects), dict.fromkeys(terms)))
         return notes
 
     def _choices(self, tests: list[Tested]) -> list[Note]:
@@ -59,11 +65,11 @@ class Advice:
         for test in tests:
             if test.assessment.choice and test.assessment.testable:
                 subjects.setdefault(test.assessment.choice, []).append(test.subject)
-        listed = tuple((choice, _listed(own)) for choice, own in subjects.items())
+        listed = tuple((choice, _listed(names)) for choice, names in subjects.items())
         units = "clusters" if self._fit.draws.clusters else "rows"
         return [catalogue.auto_choices(listed, units)] if listed else []
 
-    def _notes(self, test: Tested) -> _Found:
+    def _notes(self, test: Tested) -> _Notes:
         assessment = test.assessment
         if not assessment.testable and assessment.guarantee != "none":
             yield catalogue.degenerate_test(assessment.reasons), ""
@@ -80,7 +86,7 @@ class Advice:
             yield from self._assumptions(test)
             yield from self._blocks(test)
 
-    def _weak_guarantee(self, test: Tested) -> _Found:
+    def _weak_guarantee(self, test: Tested) -> _Notes:
         assessment, offer = test.assessment, None
         has_few_units = assessment.has_only(catalogue.few_units)
         # A test that the guard has left without power gets that warning instead.
@@ -89,14 +95,14 @@ class Advice:
         is_rotated = assessment.has_only(catalogue.rotated_units)
         if (has_few_units or is_rotated) and self._auto_takes_blocks(test):
             offer = "auto"
-        elif has_few_units and self._runs(test, method="exact"):
+        elif has_few_units and self._is_remedy(test, method="exact"):
             offer = "exact"
-        note = (
-            catalogue.no_guarantee if assessment.guarantee == "none" else catalogue.may_overreject
-        )
-        yield note(assessment.reasons, offer), ""
+        if assessment.guarantee == "none":
+            yield catalogue.no_guarantee(assessment.reasons, offer), ""
+        else:
+            yield catalogue.may_overreject(assessment.reasons, offer), ""
 
-    def _power(self, test: Tested) -> _Found:
+    def _power(self, test: Tested) -> _Notes:
         method, limit = METHODS[test.method], test.assessment.limiting_pvalue
         if not method.has_draws:
             return
@@ -113,39 +119,38 @@ class Advice:
         elif test.tied == 1:
             yield catalogue.all_draws_tie(), ""
 
-    def _dominant_units(self, test: Tested) -> _Found:
+    def _dominant_units(self, test: Tested) -> _Notes:
         fit, assessment = self._fit, test.assessment
         if not (dominant := assessment.dominant):
             return
         resampling = fit.resamplings[assessment.part]
         cluster = resampling.cluster if resampling.flips_clusters else None
         labels = ", ".join(self._label(cluster, unit) for unit, _ in dominant)
-        kind = cluster.name if cluster else "rows" if dominant[1:] else "row"
+        rows = "rows" if len(dominant) > 1 else "row"
+        kind = cluster.name if cluster else rows
         note = catalogue.dominant_units(self._units, assessment.guarded, fit.draws.moves_rows)
         yield note, f"{kind} {labels}: {sum(leverage for _, leverage in dominant):.0%}"
 
-    def _few_treated(self, test: Tested) -> _Found:
+    def _few_treated(self, test: Tested) -> _Notes:
         """Notice a treatment that varies in few clusters, or else in few levels of an effect."""
         fit, has_instruments = self._fit, self._has_instruments
         if not fit.flips_clusters:
-            if found := [pair for j in test.positions if (pair := fit.effects.confining(j))]:
-                count, effect = min(found, key=lambda pair: pair[0])
-                about = effect.n_levels, effect.name, has_instruments
+            if confined := [pair for j in test.positions if (pair := fit.effects.confining(j))]:
+                count, effect = min(confined, key=lambda pair: pair[0])
+                values = effect.n_levels, effect.name, has_instruments
                 if count == 1:
-                    yield catalogue.one_treated_level(*about), ""
+                    yield catalogue.one_treated_level(*values), ""
                 else:
-                    yield catalogue.few_treated_levels(count, *about), ""
+                    yield catalogue.few_treated_levels(count, *values), ""
         elif len(test.positions) == 1 and METHODS[test.method].has_draws:
             total = fit.draws.units.count
             treated = treated_units(fit.design.X[:, test.positions[0]], fit.draws.units)
             if treated is not None and treated <= min(heuristics.FEW_TREATED_CLUSTERS, total - 1):
                 offer_auto = self._auto_takes_blocks(test)
-                yield (
-                    catalogue.few_treated_clusters(total, offer_auto, has_instruments),
-                    str(treated),
-                )
+                note = catalogue.few_treated_clusters(total, offer_auto, has_instruments)
+                yield note, str(treated)
 
-    def _skewness(self, test: Tested) -> _Found:
+    def _skewness(self, test: Tested) -> _Notes:
         fit, assessment, positions = self._fit, test.assessment, list(test.positions)
         if assessment.needs_second and not fit.cluster:
             yield catalogue.rests_on_exchangeability(), ""
@@ -155,7 +160,7 @@ class Advice:
         is_permuted = fit.options.invariance in ("either", "permutation") or (
             fit.options.is_auto and "invariance" in fit.auto_choice(positions)
         )
-        if not is_permuted and self._runs(test, invariance="either", method=method):
+        if not is_permuted and self._is_remedy(test, invariance="either", method=method):
             other_method = None if method == test.method else method
             remedy = catalogue.use_either(other_method, "invariance" in fit.auto_choice(positions))
         else:
@@ -164,30 +169,22 @@ class Advice:
             remedy = catalogue.change_the_model(suits_glm, self._has_instruments)
         yield catalogue.skewed_errors(is_permuted, METHODS[test.method].has_draws, remedy), ""
 
-    def _auto_takes_blocks(self, test: Tested) -> bool:
-        fit = self._fit
-        return not fit.options.is_auto and "method" in fit.auto_choice(list(test.positions))
-
-    def _runs(self, test: Tested, **options: str) -> bool:
-        return self._fit.offers_exact and self._fit.runs_with(list(test.positions), **options)
-
-    def _assumptions(self, test: Tested) -> _Found:
+    def _assumptions(self, test: Tested) -> _Notes:
         fit, guarantee = self._fit, test.assessment.guarantee
         needs_symmetry = all(each.draws.has_negation for each in fit.resamplings)
-        is_unwarned = needs_symmetry and test.assessment.skewness < heuristics.HARMFUL_SKEWNESS
-        if (
-            guarantee in ("exact", "exact-if-normal", "2-alpha")
-            and is_unwarned
-            and self._is_discrete
-        ):
+        is_finite_sample = guarantee in ("exact", "exact-if-normal", "2-alpha")
+        is_mild = test.assessment.skewness < heuristics.HARMFUL_SKEWNESS  # else `_skewness` warns
+        if is_finite_sample and needs_symmetry and is_mild and self._is_discrete:
             yield catalogue.discrete_outcome(guarantee), ""
         n = fit.regression.n_rows
         controls, method = n - fit.regression.df_resid - len(test.positions), METHODS[test.method]
         uncorrected = not (method.is_studentized or method.finite_sample) and guarantee != "exact"
-        if uncorrected and controls > max(heuristics.MANY_CONTROLS_PER_ROW * n, 2):
+        if uncorrected and controls > max(
+            heuristics.MANY_CONTROLS_PER_ROW * n, NEVER_MANY_CONTROLS
+        ):
             yield catalogue.many_controls(controls, n, test.method), ""
 
-    def _blocks(self, test: Tested) -> _Found:
+    def _blocks(self, test: Tested) -> _Notes:
         blocks = test.assessment.blocks
         if not METHODS[test.method].has_draws:
             detail = "each coefficient at Bonferroni's level"
@@ -198,6 +195,14 @@ class Advice:
             yield catalogue.blocks_flipped(), f"{blocks.count:,}, {blocks.shares.sum():.0%}"
         if blocks and blocks.n_tied:
             yield catalogue.blocks_drawn_at_random(self._units), f"{blocks.n_tied:,} {self._units}"
+
+    def _auto_takes_blocks(self, test: Tested) -> bool:
+        """Tell whether changing to "auto" would give this hypothesis the block t-test."""
+        fit = self._fit
+        return not fit.options.is_auto and "method" in fit.auto_choice(list(test.positions))
+
+    def _is_remedy(self, test: Tested, **options: str) -> bool:
+        return self._fit.offers_exact and self._fit.runs_with(list(test.positions), **options)
 
     @property
     def _units(self) -> str:
@@ -214,5 +219,5 @@ class Advice:
 
 
 def _listed(subjects: list[str]) -> str:
-    more = f" and {len(subjects) - _NAMED:,} more" if subjects[_NAMED:] else ""
-    return ", ".join(subjects[:_NAMED]) + more
+    named, n_others = ", ".join(subjects[:_MOST_NAMED]), len(subjects) - _MOST_NAMED
+    return f"{named} and {n_others:,} more" if n_others > 0 else named

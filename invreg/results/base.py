@@ -1,4 +1,4 @@
-"""The results of any model: the estimator's numbers, under their names and with advice."""
+"""The results of any model: an estimator's numbers, labelled and with their warnings."""
 
 import math
 from collections.abc import Iterable
@@ -26,7 +26,7 @@ from invreg.core.options import UserStatistic
 from invreg.core.signflip import ALTERNATIVES
 from invreg.design import Design, NameLookup, columns_of
 from invreg.estimators.base import Estimator
-from invreg.estimators.coefficients import Pieces
+from invreg.estimators.coefficients import STEP_DOWNS, Pieces
 from invreg.estimators.fit import Fit
 from invreg.estimators.options import statistic_options
 from invreg.exceptions import InvregError
@@ -41,7 +41,8 @@ from invreg.results.questions import Questions
 from invreg.storage import Stored
 
 Terms = str | Iterable[str]
-_INSTEAD = {
+# Attributes of statsmodels' results that invreg lacks, under the advice that their error gives.
+_STATSMODELS_ONLY = {
     "standard errors; use `conf_int` and `pvalues`": "bse cov_params cov_type cov_kwds HC0_se "
     "HC1_se HC2_se HC3_se normalized_cov_params get_robustcov_results",
     "t statistics; use `pvalues`, or `partial_test(term).statistic`": "tvalues",
@@ -111,7 +112,7 @@ class Results(Questions, MakeTablesPlugin, Stored, kind="Results"):
 
     @property
     def rsquared_within(self) -> float:
-        """The share explained of the variation that the absorbed effects leave; NaN without any."""
+        """R-squared for the variation that the absorbed effects leave; NaN without any."""
         return self._estimator.rsquared_within
 
     @property
@@ -147,7 +148,7 @@ class Results(Questions, MakeTablesPlugin, Stored, kind="Results"):
     @property
     def n_resamples(self) -> int:
         """The number of draws, or the size of the group if it is enumerated; 0 for "block-t"."""
-        return self._fit.draws.count * self._fit.method.has_draws
+        return self._fit.draws.count if self._fit.method.has_draws else 0
 
     @property
     def sampler(self) -> str:
@@ -229,8 +230,8 @@ class Results(Questions, MakeTablesPlugin, Stored, kind="Results"):
         """
         positions, alpha = self._positions(terms), check_alpha(alpha)
         if check_flag("simultaneous", simultaneous):
-            self._sets([], alpha, alternative)  # which checks the alternative
-            with self._findings.announcing():
+            self._sets([], alpha, alternative)  # this checks the alternative before any work
+            with self._findings.warning_once():
                 alpha = self._estimator.simultaneous_level(positions, alpha, alternative)
         ends = [hull(pieces) for pieces in self._sets(positions, alpha, alternative)]
         return pd.DataFrame(ends, index=self._names(positions), columns=[0, 1], dtype=float)
@@ -255,7 +256,7 @@ class Results(Questions, MakeTablesPlugin, Stored, kind="Results"):
             The pieces of the set, in order.
         """
         alpha, position = check_alpha(alpha), NameLookup(self.design).coefficient(str(term))
-        self._function(position, alternative)
+        self._function(position, alternative)  # this raises an error if there is no test
         return self._sets([position], alpha, alternative)[0]
 
     def pvalue_curve(
@@ -301,8 +302,8 @@ class Results(Questions, MakeTablesPlugin, Stored, kind="Results"):
             The adjusted p-values.
         """
         positions = self._positions(terms)
-        if isinstance(method, str) and method in ("minP", "maxT"):
-            with self._findings.announcing():
+        if isinstance(method, str) and method in STEP_DOWNS:
+            with self._findings.warning_once():
                 return self._by_name(self._estimator.step_down(positions, method), positions)
         return self._by_name(corrected(self._pvalues(positions), method), positions)
 
@@ -398,7 +399,7 @@ class Results(Questions, MakeTablesPlugin, Stored, kind="Results"):
             result's `method` says which ran.
         """
         options = statistic_options(statistic, ridge, standardize, reselect, n_select)
-        return self._findings.global_test(options, exact, self._jobs(n_jobs))._announced()
+        return self._findings.global_test(options, exact, self._jobs(n_jobs))._warn()
 
     @names_unknown_options
     def partial_test(
@@ -447,8 +448,9 @@ class Results(Questions, MakeTablesPlugin, Stored, kind="Results"):
             The p-value and its guarantee.
         """
         options = statistic_options(statistic, ridge, standardize, reselect, n_select)
-        jobs = self._jobs(n_jobs)
-        return self._findings.partial_test(terms, value, alternative, options, jobs)._announced()
+        jobs, positions = self._jobs(n_jobs), columns_of(self.design, terms)
+        result, _ = self._findings.partial_test(positions, value, alternative, options, jobs)
+        return result._warn()
 
     @names_unknown_options
     def test(self, restrictions: Any, alternative: Alternative = "two-sided") -> HypothesisResult:
@@ -467,7 +469,7 @@ class Results(Questions, MakeTablesPlugin, Stored, kind="Results"):
         HypothesisResult
             For one restriction, it has the combination's `estimate` and its `conf_int`.
         """
-        return self._findings.restrictions(restrictions, alternative)._announced()
+        return self._findings.restrictions(restrictions, alternative)._warn()
 
     def anova(self, typ: Literal[2, 3] = 3) -> pd.DataFrame:
         """Test each term of the formula, the intercept aside.
@@ -555,7 +557,7 @@ class Results(Questions, MakeTablesPlugin, Stored, kind="Results"):
     if not TYPE_CHECKING:  # so that type checkers still catch misspelt attributes
 
         def __getattr__(self, name: str) -> Any:
-            for advice, names in _INSTEAD.items():
+            for advice, names in _STATSMODELS_ONLY.items():
                 if name in names.split():
                     raise AttributeError(f"`{name}` does not exist, as invreg has no {advice}.")
             return object.__getattribute__(self, name)
@@ -566,11 +568,13 @@ class Results(Questions, MakeTablesPlugin, Stored, kind="Results"):
 
     @property
     def _tabled(self) -> tuple[str, ...]:
+        """The names of the coefficients that tables show by default."""
         return tuple(self._names(self._estimator.tested))
 
     def _content(
         self, terms: Terms | None, alpha: float, with_global: bool = True
     ) -> SummaryContent:
+        """Gather what `summary` and the tables of several models show."""
         positions = [] if self.is_wide and terms is None else self._positions(terms)
         table, sets = self._table(positions, alpha), self._sets(positions, alpha)
         headline = self._headline() if with_global else None
@@ -581,20 +585,20 @@ class Results(Questions, MakeTablesPlugin, Stored, kind="Results"):
         return self._findings.headline()
 
     def _pvalues(self, positions: list[int]) -> Floats:
-        with self._findings.announcing():
+        with self._findings.warning_once():
             return self._estimator.coefficients.pvalues(positions)
 
     def _sets(
         self, positions: list[int], alpha: float, alternative: str = "two-sided"
     ) -> list[Pieces]:
         check_choice("alternative", alternative, ALTERNATIVES)
-        with self._findings.announcing():
+        with self._findings.warning_once():
             return self._estimator.sets(positions, alpha, alternative)
 
     def _function(self, position: int, alternative: str) -> Invertible:
         check_choice("alternative", alternative, ALTERNATIVES)
         self._estimator.check_alternative(alternative)
-        with self._findings.announcing():
+        with self._findings.warning_once():
             return self._estimator.coefficients.function(position)
 
     def _table(self, positions: list[int], alpha: float) -> pd.DataFrame:

@@ -1,7 +1,4 @@
-"""The answers of `pairwise` and `margins`.
-
-The answer of `get_prediction`.
-"""
+"""Results on linear combinations: those of `pairwise`, `margins` and `get_prediction`."""
 
 from functools import cached_property
 from typing import Any
@@ -24,7 +21,7 @@ from invreg.report.summary import AnswerTable
 from invreg.results.findings import Findings, summary_content
 from invreg.storage import Stored
 
-_PRINTED_ROWS = 20
+_PRINTED_ROWS = 20  # printing a longer prediction would run too many tests
 
 
 class Contrasts(Stored, kind="Contrasts"):
@@ -50,7 +47,7 @@ class Contrasts(Stored, kind="Contrasts"):
         comparisons: Comparisons,
         adjust: Adjustment,
     ):
-        self._facts, self._title, self._asked = facts, title, adjust
+        self._facts, self._title, self._requested = facts, title, adjust
         self._comparisons = comparisons
         self._tests = Combinations(
             model, comparisons.names, comparisons.matrix, comparisons.absorbed
@@ -60,19 +57,19 @@ class Contrasts(Stored, kind="Contrasts"):
     @property
     def params(self) -> pd.Series:
         """The estimates, with NaN where the data do not identify one."""
-        return self._by_name(self._shown(self._tests.params))
+        return self._by_name(self._on_reported_scale(self._tests.params))
 
     @property
     def pvalues(self) -> pd.Series:
         """The two-sided p-values, each on its own."""
-        with self._findings.announcing():
+        with self._findings.warning_once():
             return self._by_name(self._tests.coefficients.pvalues(self._tests.tested))
 
     @cached_property
     def adjust(self) -> Adjustment:
         """The correction for multiple testing, with "auto" resolved."""
-        with self._findings.announcing():
-            return self._tests.resolved(self._asked)
+        with self._findings.warning_once():
+            return self._tests.resolved(self._requested)
 
     @property
     def matrix(self) -> pd.DataFrame:
@@ -88,7 +85,7 @@ class Contrasts(Stored, kind="Contrasts"):
         pandas.Series
             They control the family-wise error over all the rows, unless `adjust` is "none".
         """
-        with self._findings.announcing():
+        with self._findings.warning_once():
             return self._by_name(self._tests.adjusted(self.adjust))
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -159,12 +156,8 @@ class Contrasts(Stored, kind="Contrasts"):
         AnswerTable
             It prints as text, and exports to LaTeX, HTML and CSV.
         """
-        table, sets, tests, facts = (
-            self.summary_frame(alpha),
-            self._sets(alpha),
-            self._tests,
-            self._facts,
-        )
+        tests, facts = self._tests, self._facts
+        table, sets = self.summary_frame(alpha), self._sets(alpha)
         level, notes = tests.level(alpha, self.adjust), list(self._comparisons.notes)
         if tests.n_tests > 1 and self.adjust == "none":
             notes.append(catalogue.no_correction().text)
@@ -183,19 +176,20 @@ class Contrasts(Stored, kind="Contrasts"):
     def _by_name(self, values: Any) -> pd.Series:
         return pd.Series(values, self._index, copy=True)
 
-    def _shown(self, values: Any) -> Any:
+    def _on_reported_scale(self, values: Any) -> Any:
         with np.errstate(over="ignore"):
             return np.exp(values) if self._facts.exponentiated else values
 
     def _sets(self, alpha: float) -> list[Pieces]:
         alpha, tests = check_alpha(alpha), self._tests
-        with self._findings.announcing():
+        with self._findings.warning_once():
             sets = tests.sets(tests.tested, tests.level(alpha, self.adjust))
-        return [[(float(self._shown(a)), float(self._shown(b))) for a, b in own] for own in sets]
+        scaled = self._on_reported_scale
+        return [[(float(scaled(a)), float(scaled(b))) for a, b in pieces] for pieces in sets]
 
     def _state(self) -> dict[str, Any]:
-        about = {"facts": self._facts, "title": self._title, "adjust": self._asked}
-        return about | {"model": self._tests.model, "comparisons": self._comparisons}
+        state = {"facts": self._facts, "title": self._title, "adjust": self._requested}
+        return state | {"model": self._tests.model, "comparisons": self._comparisons}
 
     def _restore(self, state: dict[str, Any]) -> None:
         Contrasts.__init__(self, **state)
@@ -227,7 +221,7 @@ class Prediction(Stored, kind="Prediction"):
     ):
         self._facts, self._X, self._offset, self._index = facts, X, offset, index
         keys = pd.Index([row.tobytes() for row in X], dtype=object)
-        self._distinct = keys.factorize()[0]  # equal rows share a test
+        self._test_of_row = keys.factorize()[0]  # equal rows share a test
         first = np.flatnonzero(~keys.duplicated())
         names = tuple(f"row {label_text(label)}" for label in index[first])
         self._tests = Combinations(model, names, X[first])
@@ -236,7 +230,7 @@ class Prediction(Stored, kind="Prediction"):
     @property
     def predicted_mean(self) -> Floats:
         """The predictions, as `predict` gives them."""
-        return self._predictor.means(self._tests.params[self._distinct] + self._offset)
+        return self._predictor.means(self._tests.params[self._test_of_row] + self._offset)
 
     @property
     def predicted(self) -> Floats:
@@ -256,9 +250,9 @@ class Prediction(Stored, kind="Prediction"):
         ndarray of shape (rows, 2)
             The ends, which may be infinite; NaN where there is no test.
         """
-        with self._findings.announcing():
+        with self._findings.warning_once():
             sets = self._tests.sets(self._tests.tested, check_alpha(alpha))
-        ends = np.reshape([hull(pieces) for pieces in sets], (-1, 2))[self._distinct]
+        ends = np.reshape([hull(pieces) for pieces in sets], (-1, 2))[self._test_of_row]
         return np.sort(self._predictor.means(ends + self._offset[:, None], are_ends=True))
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -276,7 +270,7 @@ class Prediction(Stored, kind="Prediction"):
         """
         numbers = np.column_stack([self.predicted_mean, self.conf_int(alpha)])
         table = pd.DataFrame(numbers, self._index, ["mean", "mean_ci_lower", "mean_ci_upper"])
-        return table.assign(guarantee=np.array(self._tests.guarantees("none"))[self._distinct])
+        return table.assign(guarantee=np.array(self._tests.guarantees("none"))[self._test_of_row])
 
     def summary(self, alpha: float = 0.05) -> AnswerTable:
         """Tabulate the means and intervals, with their guarantee and notes.

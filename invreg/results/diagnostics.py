@@ -1,6 +1,8 @@
-"""The design quantities on which the paper's theorems depend.
+"""What results report on how well a design suits its tests.
 
-The blocks that an exact test flips, or that a block t-test compares.
+`Diagnostics` has the quantities on which the paper's theorems depend. `calibrate` tabulates the
+simulated size and power. `Blocks` shows the blocks that an exact test flips, or that a block
+t-test compares.
 """
 
 import textwrap
@@ -24,7 +26,7 @@ from invreg.phrases import listing
 from invreg.resources import progress_bar
 from invreg.storage import Stored
 
-_THEORY = {
+_THEORY_LABELS = {
     "condition_number": "Condition number of the columns",
     "s": "Least squared singular value, over n",
     "x_star": "Largest entry of the columns",
@@ -35,14 +37,9 @@ _THEORY = {
     "validity_rate": "Error in the level of method='residual'",
 }
 
-# Every model has these columns, with NaN where one does not apply to it.
+# Every model's calibration has these columns, with NaN where one does not apply to it.
 _COLUMNS = [
-    "size",
-    "size_error",
-    "classical",
-    "classical_error",
-    "robust",
-    "robust_error",
+    *(name + suffix for name in ("size", "classical", "robust") for suffix in ("", "_error")),
     "detectable",
     *(name + suffix for name in EXPONENTS for suffix in ("", "_error")),
 ]
@@ -69,7 +66,7 @@ class Diagnostics(Stored, kind="Diagnostics"):
     rank : int
         The rank of A, the projection on the residualised tested columns.
     a_n : float
-        The sum of A's squared diagonal, over its rank. Near 1, a few rows carry the test.
+        The sum of A's squared diagonal, over its rank. Near 1, a few rows decide the test.
     effective_clusters : float
         How many equally informative clusters the test amounts to; rows, without `cluster`.
     treated_clusters : int or None
@@ -106,7 +103,7 @@ class Diagnostics(Stored, kind="Diagnostics"):
     detection_radius: float
     validity_rate: float
     _subject: str = "the tested columns"
-    _units: tuple[str, int] | None = None  # what they are called, and how many there are
+    _units: tuple[str, int] | None = None  # "rows" or "clusters", and how many there are
     _leveraged: str | None = None  # the label of the row with the largest leverage
     _is_experiment: bool = False  # the advice on other methods then does not apply
 
@@ -129,7 +126,7 @@ class Diagnostics(Stored, kind="Diagnostics"):
             for s in self._advice()
         ]
         lines += ["", "For comparing designs (the last four are orders of magnitude, not bounds):"]
-        for name, label in _THEORY.items():
+        for name, label in _THEORY_LABELS.items():
             if not np.isnan(value := getattr(self, name)):
                 shown = f"{value:.3g}" if value < 1e6 else "over a million"
                 lines.append(f"  {label:<46}{shown:>16}")
@@ -138,27 +135,27 @@ class Diagnostics(Stored, kind="Diagnostics"):
     def _advice(self) -> Iterator[str]:
         units, count = self._units or ("units", None)
         given = f"The {count:,} {units} carry" if count else "The data carry"
-        said = f"{given} the information of {self.effective_clusters:.1f} equal {units}."
+        text = f"{given} the information of {self.effective_clusters:.1f} equal {units}."
         if self.effective_clusters < heuristics.FEW_EFFECTIVE_UNITS:
-            said += (
+            text += (
                 " That is few: the test may have little power, or miss its level. calibration() "
                 "measures both."
             )
-        yield said
+        yield text
         row = f", in row {self._leveraged}" if self._leveraged else ""
-        said = f"The largest leverage is {self.max_leverage:.2f}{row}."
+        text = f"The largest leverage is {self.max_leverage:.2f}{row}."
         if self.max_leverage > heuristics.HIGH_LEVERAGE:
-            said += " The fit passes close to that row whatever its outcome; check it."
-        yield said
+            text += " The fit passes close to that row whatever its outcome; check it."
+        yield text
         if self.treated_clusters is not None:
-            said = f"{self.treated_clusters:,} of the {units} are treated."
+            text = f"{self.treated_clusters:,} of the {units} are treated."
             if self.treated_clusters <= heuristics.FEW_TREATED_CLUSTERS and not self._is_experiment:
-                said += " If they were chosen as good as at random, use randomization_test."
-            yield said
-        said = f"The controls use up {self.controls_per_row:.0%} of the rows."
+                text += " If they were chosen as good as at random, use randomization_test."
+            yield text
+        text = f"The controls use up {self.controls_per_row:.0%} of the rows."
         if self.controls_per_row > heuristics.MANY_CONTROLS_PER_ROW and not self._is_experiment:
-            said += " Avoid method='residual', which then rejects too often."
-        yield said
+            text += " Avoid method='residual', which then rejects too often."
+        yield text
 
 
 def calibrate(
@@ -173,20 +170,20 @@ def calibrate(
     fit, names = estimator.fit, estimator.design.names
     if fit.regression.df_resid == 0:
         raise InvregError("The model fits any outcome exactly, so no coefficient has a test.")
-    if not (known := [j for j in positions if not np.isnan(estimator.params[j])]):
+    if not (identified := [j for j in positions if not np.isnan(estimator.params[j])]):
         raise InvregError(
             f"{listing([names[j] for j in positions])} cannot be tested: not identified."
         )
     rows = {}
-    with progress_bar(len(known), "term", progress) as bar:
-        for j in known:
+    with progress_bar(len(identified), "term", progress) as bar:
+        for j in identified:
             simulations = estimator.simulations(j, alpha, replications, seed)
             for pattern, run in simulations.items():
                 rows[names[j], pattern] = run()
                 bar.update(1 / len(simulations))
     index = pd.MultiIndex.from_tuples(list(rows), names=["term", "pattern"])
     frame = pd.DataFrame(list(rows.values()), index).reindex(columns=_COLUMNS)
-    for name in (name for name in _COLUMNS if f"{name}_error" in _COLUMNS):
+    for name in ("size", "classical", "robust", *EXPONENTS):
         frame[f"{name}_error"] = np.sqrt(frame[name] * (1 - frame[name]) / replications)
     frame.attrs["alpha"] = alpha
     return frame
@@ -201,7 +198,8 @@ class Blocks(Stored, kind="Blocks"):
     labels : pandas.Series
         The block of each row used, numbered from 0. It can be passed as ``blocks=``.
     shares : pandas.Series
-        By block, its share of the information that least squares has on the tested columns.
+        By block, its partial leverage: its part of the information that least squares has on the
+        tested columns.
     n_tied : int
         How many rows or clusters had identical regressors, and were assigned to blocks at random.
     estimates, weights : pandas.Series or None
@@ -227,6 +225,7 @@ class Blocks(Stored, kind="Blocks"):
 
     @classmethod
     def _of(cls, fit: Fit, runner: Runner, split: NullSplit) -> "Blocks":
+        """Lay a hypothesis out as its test does, and read off the blocks."""
         procedure = runner.chosen(split)[0]
         if procedure.method.partitions is None:
             raise InvregError(
@@ -242,12 +241,12 @@ class Blocks(Stored, kind="Blocks"):
         if facts is None:  # the ordinary test is exact, and each unit is its own block
             facts = BlockFacts(fit.draws.units.codes, partial_leverages(problem), 0)
         labels = pd.Series(facts.codes.copy(), fit.design.index, name="block")
-        found = cls(labels, pd.Series(facts.shares.copy(), name="share"), facts.n_tied)
+        blocks = cls(labels, pd.Series(facts.shares.copy(), name="share"), facts.n_tied)
         if not isinstance(problem, BlockTProblem) or problem.refusal:
-            return found
+            return blocks
         weights = pd.Series(problem.scores[0].weights, name="weight").loc[lambda w: w > 0]
         estimates = pd.Series(problem.estimates(), weights.index, name="estimate")
-        return replace(found, estimates=estimates, weights=weights / weights.sum())
+        return replace(blocks, estimates=estimates, weights=weights / weights.sum())
 
     @property
     def count(self) -> int:

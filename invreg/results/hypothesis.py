@@ -1,7 +1,4 @@
-"""What a single test returns.
-
-Read the null values of a hypothesis, and put the hypothesis in words.
-"""
+"""A single hypothesis: the result of its test, its null values, and its statement in words."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -26,6 +23,8 @@ from invreg.report.summary import describe_test
 from invreg.storage import Stored
 
 _SIDES = {"greater": ">", "less": "<"}
+# A null hypothesis with more coefficients than these is not written out as equations.
+_MOST_NAMED_COEFFICIENTS, _MOST_NAMED_IN_RESTRICTIONS = 8, 24
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -100,7 +99,7 @@ class HypothesisResult(Stored, kind="HypothesisResult"):
     @property
     def notes(self) -> tuple[str, ...]:
         """What a reader of this test should know, its warnings included."""
-        return tuple(remark.text for remark in self._remarks)
+        return tuple(note.text for note in self._remarks)
 
     def __repr__(self) -> str:
         return write_text(self._layout())
@@ -110,10 +109,13 @@ class HypothesisResult(Stored, kind="HypothesisResult"):
 
     def _layout(self) -> Layout:
         pieces = None if self._function is None else self.confidence_set()
-        draws = f"{'all ' * self.enumerated}{self.n_resamples:,}" if self.n_resamples else "none"
+        draws = f"all {self.n_resamples:,}" if self.enumerated else f"{self.n_resamples:,}"
+        if not self.n_resamples:
+            draws = "none"
         return describe_test(self, draws, self.estimate, pieces, self.selected, self.notes)
 
-    def _announced(self) -> "HypothesisResult":
+    def _warn(self) -> "HypothesisResult":
+        """Raise the warnings among the notes, and return the result."""
         issue(self._remarks)
         return self
 
@@ -154,6 +156,7 @@ class HypothesisResult(Stored, kind="HypothesisResult"):
 
 
 def null_values(design: Design, value: Any, positions: list[int]) -> Floats:
+    """Check the user's `value`, and return one null value for each tested coefficient."""
     if isinstance(value, pd.Series) and value.index.dtype.kind not in "iu":
         value = value.to_dict()
     if isinstance(value, Mapping):
@@ -171,16 +174,8 @@ def null_values(design: Design, value: Any, positions: list[int]) -> Floats:
     return np.broadcast_to(values, len(positions)).copy()
 
 
-def describe_null(design: Design, positions: list[int], values: Floats) -> str:
-    names = design.names
-    if len(positions) > 8:
-        equal = f"{values[0]:.12g}" if np.ptp(values) == 0 else "the values given"
-        return f"the coefficients of {listing([names[j] for j in positions], 4)} equal {equal}"
-    pairs = zip(positions, values, strict=True)
-    return ", ".join(f"{names[j]} = {value:.12g}" for j, value in pairs)
-
-
 def check_alternative(alternative: str, count: int, noun: str, argument: str) -> None:
+    """Refuse a one-sided test of more than one coefficient or restriction."""
     check_choice("alternative", alternative, ALTERNATIVES)
     if alternative != "two-sided" and count > 1:
         raise InvregError(
@@ -189,22 +184,41 @@ def check_alternative(alternative: str, count: int, noun: str, argument: str) ->
         )
 
 
-def with_alternative(null: str, alternative: str) -> str:
-    """A guarantee holds at the null value itself, not on the whole of its other side."""
+def describe_null(
+    design: Design, positions: list[int], values: Floats, alternative: str = "two-sided"
+) -> str:
+    """State the hypothesis that some coefficients equal `values`."""
+    names = [design.names[j] for j in positions]
+    if len(names) > _MOST_NAMED_COEFFICIENTS:
+        equal = f"{values[0]:.12g}" if np.ptp(values) == 0 else "the values given"
+        return f"the coefficients of {listing(names, 4)} equal {equal}"
+    pairs = zip(names, values, strict=True)
+    return ", ".join(_equation(name, f"{value:.12g}", alternative) for name, value in pairs)
+
+
+def describe_restrictions(design: Design, matrix: Floats, values: Floats, alternative: str) -> str:
+    """State the hypothesis ``matrix @ beta = values``."""
+    if np.count_nonzero(matrix) > _MOST_NAMED_IN_RESTRICTIONS:
+        return _equation("R beta", f"r, for the {len(matrix):,} restrictions given", alternative)
+    return ", ".join(
+        _equation(_combination(design, row), f"{value + 0:.12g}", alternative)  # -0.0 + 0 is 0.0
+        for row, value in zip(matrix, values, strict=True)
+    )
+
+
+def _combination(design: Design, row: Floats) -> str:
+    """Write ``row @ beta`` out, as in "x1 - 2*x2"."""
+    words: list[str] = []
+    for j in np.flatnonzero(row):
+        if words or row[j] < 0:
+            words.append("-" if row[j] < 0 else "+")
+        factor = "" if abs(row[j]) == 1 else f"{abs(row[j]):.12g}*"
+        words.append(f"{factor}{design.names[j]}")
+    return " ".join(words).strip() or "0"
+
+
+def _equation(left: str, right: str, alternative: str) -> str:
+    """Write a null as an equality even if it is one-sided, as the guarantee holds only there."""
     if alternative == "two-sided":
-        return null
-    left, _, value = null.rpartition(" = ")
-    return f"{null}, against {left} {_SIDES[alternative]} {value}"
-
-
-def describe_restrictions(design: Design, matrix: Floats, values: Floats) -> str:
-    if np.count_nonzero(matrix) > 24:
-        return f"R beta = r, for the {len(matrix):,} restrictions given"
-    equations = []
-    for row, value in zip(matrix, values, strict=True):
-        left = ""
-        for j in np.flatnonzero(row):
-            factor = "" if abs(row[j]) == 1 else f"{abs(row[j]):.12g}*"
-            left += f" {'-' if row[j] < 0 else '+'} {factor}{design.names[j]}"
-        equations.append(f"{left.removeprefix(' +').strip() or 0} = {value + 0:.12g}")
-    return ", ".join(equations)
+        return f"{left} = {right}"
+    return f"{left} = {right}, against {left} {_SIDES[alternative]} {right}"

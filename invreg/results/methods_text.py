@@ -1,9 +1,8 @@
-"""Put one finished test in words: a name for a table, and an account for a methods section.
+"""Write the paragraph for a paper's methods section.
 
-An account is built from the test's `Assessment`, which records what ran, and not from the options
-that asked for it.
-
-Write the paragraph for a paper's methods section, from the accounts of the tests that ran.
+Each test gets an `Account`, which is built from its `Assessment`. That records what ran, which
+need not be what the options asked for. The functions named ``on_...`` then give the sentences on
+one topic each, and `finished` joins them and adds the references.
 """
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
@@ -32,12 +31,12 @@ _TESTS_WITH_DRAWS = {
     "wild": "the restricted wild bootstrap-t (Cameron, Gelbach and Miller 2008)",
     "paired": "the paired regressions of Guan (2023)",
 }
-_GUARANTEES = {
-    "exact": "exact in finite samples if {}",
-    "exact-if-normal": "valid in finite samples if {}",
-    "2-alpha": "valid in finite samples at twice the nominal level if {}",
-    "asymptotic": "valid in large samples if {}",
-    "none": "not known to be valid on this design, even if {}",
+_GUARANTEES = {  # the assumptions follow each of these
+    "exact": "exact in finite samples if",
+    "exact-if-normal": "valid in finite samples if",
+    "2-alpha": "valid in finite samples at twice the nominal level if",
+    "asymptotic": "valid in large samples if",
+    "none": "not known to be valid on this design, even if",
 }
 # The tests without draws assume other things of the errors than the fit's invariance.
 _ERRORS = {
@@ -57,173 +56,47 @@ _CORRECTIONS = {
 
 
 @dataclass(frozen=True)
+class Sentence:
+    """A sentence on some tests, in two parts. Between them go the tests' names, if they differ."""
+
+    start: str
+    end: str
+
+
+@dataclass(frozen=True)
 class Account:
     """One test, in the words of a methods section."""
 
     procedure: str  # completes "P-values come from ..."
     guarantee: str  # completes "Inference is ..."
-    adjustments: tuple[str, ...] = ()  # sentences, with braces where they name their tests
-    own_steps: tuple[str, ...] = ()  # those that invreg adds to the works cited
+    adjustments: tuple[Sentence, ...] = ()  # how the test departs from that procedure
+    own_steps: tuple[str, ...] = ()  # the steps that invreg adds to the works cited
 
 
-def account_of(
-    fit: Fit,
-    found: Assessment,
-    assumptions: Callable[[str], str] = lambda errors: errors,
-    procedure: str = "",
-) -> Account:
-    """Describe a test of `fit`.
-
-    The model adds its own `assumptions` to those on the errors. One that has a test of its own
-    gives its `procedure`.
-    """
-    chosen = AUTO_CHOICES[found.choice] if found.choice else {}
-    if chosen.get("invariance", fit.options.invariance) != fit.options.invariance:
-        fit = fit.variant(chosen)
-    assumed = assumptions(_ERRORS.get(found.method, fit.error_assumption))
-    if found.is_rotated:
-        assumed += ", and the errors of the few units that determine the estimate are near normal"
-    return Account(
-        procedure or _procedure(fit, found),
-        _GUARANTEES[found.guarantee].format(assumed),
-        tuple(_adjustments(fit, found)),
-        tuple(_own_steps(fit, found)),
-    )
+# Whole paragraphs
 
 
-def own_statistics(names: Collection[str], options: StatisticOptions) -> list[str]:
-    """Return invreg's own steps among the statistics that ran."""
-    steps = [f"the {name} statistic" for name in _OWN_STATISTICS if name in names]
-    if "ridge" in names and options.ridge == "auto":
-        steps.append("the choice of the ridge penalty")
-    return steps
-
-
-def clusters_in_words(fit: Fit, cluster: Grouping, count: int | None = None) -> str:
-    count = count or cluster.n_levels
-    if fit.design.serial:
-        return f"{count:,} consecutive {cluster.name}"
-    return (
-        f"{count:,} clusters" if cluster.name == "cluster" else f"{count:,} {cluster.name} clusters"
-    )
-
-
-def _procedure(fit: Fit, found: Assessment) -> str:
-    if found.method == "lau-li":
-        return "the t-test for a single treated cluster of Lau and Li (2025)"
-    if found.method == "block-t":
-        return _block_t_test(fit, found)
-    if found.blocks:
-        return (
-            f"a sign-flip test of scores that were computed separately in {_blocks(fit, found)}, "
-            f"after Canay, Romano and Shaikh (2017), using {_count(found.draws[0])} flips"
+def finished(sentences: Sequence[str], references: bool) -> str:
+    """Join the sentences, some of which may be empty, and add the works that they cite."""
+    if not sentences:
+        raise InvregError(
+            "This result tested nothing, or was stored before release 0.3, which began to record "
+            "how it ran. Run the tests again."
         )
-    text = _TESTS_WITH_DRAWS[found.method]
-    if fit.design.second_cluster:
-        text += ", with a two-way clustered variance (Cameron, Gelbach and Miller 2011)"
-    draws = [_draws(fit, part, own) for part, own in enumerate(found.draws)]
-    if len(draws) == 1:
-        return f"{text}, using {draws[0]}"
-    return f"{text}, as the larger of two p-values: one from {draws[0]}, and one from {draws[1]}"
-
-
-def _block_t_test(fit: Fit, found: Assessment) -> str:
-    source = "(Ibragimov and Müller 2010), with the bound of Bakirov and Székely (2006)"
-    if found.blocks is None:
-        return (
-            f"a t-test of each tested column's estimates from separate blocks {source} and "
-            "Bonferroni's correction over the columns"
-        )
-    estimates = "weighted estimates" if found.blocks.is_weighted else "estimates"
-    return f"a t-test of the {estimates} from {_blocks(fit, found)} {source}"
-
-
-def _blocks(fit: Fit, found: Assessment) -> str:
-    assert found.blocks is not None
-    if fit.design.blocks:
-        return f"{found.blocks.count:,} blocks that we specified"
-    return f"{found.blocks.count:,} blocks"
-
-
-def _count(draws: DrawFacts) -> str:
-    return f"all {draws.count:,}" if draws.enumerated else f"{draws.count:,} random"
-
-
-def _draws(fit: Fit, part: int, draws: DrawFacts) -> str:
-    """Describe the draws of a test's only p-value, or of one of its two."""
-    invariance, cluster = fit.options.invariance, fit.resamplings[part].cluster
-    if not isinstance(invariance, str):
-        return f"{_count(draws)} transformations from the group {type(invariance).__name__}"
-    if invariance == "either":
-        invariance = ("sign", "permutation")[part]
-    units = clusters_in_words(fit, cluster, draws.n_units) if cluster else "observations"
-    if fit.options.multipliers == "webb":
-        text = f"sets of six-point weights (Webb 2023) for the {units}"
-    elif cluster is None or invariance == "sign":
-        text = f"{GROUP_NAMES[invariance]} of the {units}"
-    elif invariance == "permutation":
-        text = f"permutations within each {cluster.name}"
-    else:
-        text = f"permutations within each {cluster.name} combined with sign flips of the {units}"
-    if draws.is_subgroup:
-        text += ", drawn from one random subgroup"
-    return f"{_count(draws)} {text}"
-
-
-def _adjustments(fit: Fit, found: Assessment) -> Iterator[str]:
-    units = "clusters" if fit.flips_clusters else "observations"
-    units = "stretches" if fit.design.serial else units
-    if found.guarded:
-        yield (
-            "The resampled residuals{} were taken from a fit that gives less weight to the most "
-            f"influential {units}."
-        )
-    if found.is_rotated:
-        yield f"In each draw{{}}, the few {units} that determine the estimate were also rescaled."
-    if found.has_blocks:
-        yield (
-            "The test{} uses only the variation within blocks, so its interval need not be centred "
-            "on the estimate."
-        )
-    if found.blocks and found.blocks.n_tied:
-        yield f"Some {units} with identical regressors were placed in the blocks{{}} at random."
-    for draws in found.draws:
-        if (miss := draws.centre_miss) is not None:
-            yield (
-                "As the intercept is unknown, the sign flips' p-value{} is the largest over a "
-                f"{100 * (1 - miss):.10g}% confidence interval for it from the sign test, plus "
-                f"{miss:.10f}".rstrip("0")
-                + " (Berger and Boos 1994)."
-            )
-
-
-def _own_steps(fit: Fit, found: Assessment) -> Iterator[str]:
-    steps = {
-        "the choice of each test from the design": found.choice is not None,
-        "the division of the series into stretches": bool(fit.design.serial),
-        "the choice of the blocks": found.has_blocks and fit.design.blocks is None,
-        "the blocks' weights": found.blocks is not None and found.blocks.is_weighted,
-        "the studentization": found.method in ("studentized", "exact") and not found.has_blocks,
-        "a correction of the residuals for their leverage": any(
-            draws.corrects_leverage for draws in found.draws
-        ),
-        "the downweighting of influential units": found.guarded,
-        "the random rescaling": found.is_rotated,
-        "taking the larger p-value": len(found.draws) > 1,
-    }
-    return (step for step, has_run in steps.items() if has_run)
+    text = " ".join(filter(None, sentences))
+    return with_references(text) if check_flag("references", references) else text
 
 
 def on_model(findings: Findings, facts: ModelFacts, positions: list[int] | None) -> list[str]:
-    """Describe the tests of some coefficients; by default the slopes', or their joint test."""
+    """Return the sentences of `Results.methods_text`, which says what the default tests are."""
     estimator, tests = findings.estimator, findings.estimator.coefficients
     may_be_joint = positions is None and bool(estimator.slopes)
     if may_be_joint and estimator.fit.is_wide and estimator.shows_global_test:
         return _on_joint_test(findings, facts)
     positions = (estimator.slopes or [0]) if positions is None else positions
-    with findings.announcing():
+    with findings.warning_once():
         tests.pvalues(positions)
-    remarks = [*estimator.notes(0.05), *findings.on_coefficients(positions)]
+    notes = [*estimator.notes(0.05), *findings.on_coefficients(positions)]
     untested = [tests.names[j] for j in positions if not tests.assessments[j].testable]
     positions = [j for j in positions if tests.assessments[j].testable]
     if may_be_joint and not positions and estimator.shows_global_test:
@@ -242,17 +115,17 @@ def on_model(findings: Findings, facts: ModelFacts, positions: list[int] | None)
         else "",
         *on_tests(accounts, estimator.sentences_on(positions)),
         INTERVALS,
-        on_software(estimator.fit.options, remarks),
+        on_software(estimator.fit.options, notes),
     ]
 
 
 def _on_joint_test(findings: Findings, facts: ModelFacts) -> list[str]:
     """Describe the one test of a model whose single coefficients have none."""
     estimator, fit = findings.estimator, findings.estimator.fit
-    found = estimator.global_test(StatisticOptions(), None, fit.options.n_jobs)
+    finding = estimator.global_test(StatisticOptions(), None, fit.options.n_jobs)
     names = [estimator.design.names[j] for j in estimator.slopes]
     null = estimator.global_null or f"the coefficients of {in_prose(names)} are zero"
-    statistic = found.result.statistic_name
+    statistic = finding.result.statistic_name
     tested = f"tested that {null}, with the {statistic} statistic."
     if fit.is_wide:
         opening = (
@@ -261,16 +134,33 @@ def _on_joint_test(findings: Findings, facts: ModelFacts) -> list[str]:
     else:
         opening = f"{_on_estimation(findings, facts)} We {tested}"
     accounts = {}
-    if found.assessment.testable:
+    if finding.assessment.testable:
         procedure = estimator.procedure(estimator.slopes[0])
-        accounts[""] = account_of(fit, found.assessment, estimator.assumptions, procedure)
-    remarks = [*estimator.notes(0.05), *findings.worded(found, null, estimator.slopes)._remarks]
+        accounts[""] = account_of(fit, finding.assessment, estimator.assumptions, procedure)
+    notes = [*estimator.notes(0.05), *findings.worded(finding, null, estimator.slopes)._remarks]
     return [
         opening,
         facts.testing,
         *on_tests(accounts, own_steps=own_statistics([statistic], StatisticOptions())),
-        on_software(fit.options, remarks),
+        on_software(fit.options, notes),
     ]
+
+
+def on_family(
+    opening: str,
+    accounts: Mapping[str, Account],
+    table: pd.DataFrame,
+    what: str,
+    software: str,
+    own_steps: Iterable[str] = (),
+) -> tuple[str, ...]:
+    """Describe the tests of many outcomes or sets, if there are any."""
+    if not accounts:
+        return ()
+    return opening, *on_tests(accounts, own_steps=own_steps), on_corrections(table, what), software
+
+
+# The sentences on each topic
 
 
 def _on_estimation(findings: Findings, facts: ModelFacts) -> str:
@@ -289,7 +179,7 @@ def on_sample(fit: Fit, nobs: Sequence[int] = (), with_effects: bool = True) -> 
         text += f", with fixed effects for {in_prose([e.name for e in design.absorbed])}"
     least, most = min(nobs, default=len(design.y)), max(nobs, default=len(design.y))
     text += f", on {most:,}" if least == most else f", on {least:,} to {most:,}"
-    clusters = [clusters_in_words(fit, g) for g in (design.cluster, design.second_cluster) if g]
+    clusters = [_clusters(fit, g) for g in (design.cluster, design.second_cluster) if g]
     if not clusters:
         return f"{text} observations"
     within = "in" if least == len(design.y) == most else "in up to"
@@ -299,73 +189,206 @@ def on_sample(fit: Fit, nobs: Sequence[int] = (), with_effects: bool = True) -> 
 def on_tests(
     accounts: Mapping[str, Account], details: Sequence[str] = (), own_steps: Iterable[str] = ()
 ) -> list[str]:
-    """Describe some tests, given by their subjects. The model may add `details` of its own."""
+    """Describe some tests, given by their names. The model may add `details` of its own."""
     if not accounts:
         raise InvregError("Nothing here could be tested, so there is no test to describe.")
 
-    def grouped(texts: Callable[[Account], Iterable[str]]) -> list[tuple[str, str]]:
-        """Return each text, with the words that name its tests unless it holds for all."""
-        subjects: dict[str, list[str]] = {}
-        for subject, account in accounts.items():
-            for text in texts(account):
-                subjects.setdefault(text, []).append(subject)
-        return [
-            (text, "" if len(own) == len(accounts) else f" for {in_prose(own)}")
-            for text, own in subjects.items()
-        ]
+    def grouped(sentences_of: Callable[[Account], Iterable[Sentence]]) -> Iterator[str]:
+        """Yield each sentence once, and name its tests unless it holds for all."""
+        tests: dict[Sentence, list[str]] = {}
+        for name, account in accounts.items():
+            for sentence in sentences_of(account):
+                tests.setdefault(sentence, []).append(name)
+        for sentence, names in tests.items():
+            which = "" if len(names) == len(accounts) else f" for {in_prose(names)}"
+            yield f"{sentence.start}{which}{sentence.end}"
 
     steps = [step for account in accounts.values() for step in account.own_steps]
     steps = list(dict.fromkeys([*steps, *own_steps]))
     lead = "These steps are" if len(steps) > 1 else "This step is"
     return [
-        *(f"P-values{which} come from {text}." for text, which in grouped(lambda a: [a.procedure])),
-        *(text.format(which) for text, which in grouped(lambda a: a.adjustments)),
+        *grouped(lambda account: [Sentence("P-values", f" come from {account.procedure}.")]),
+        *grouped(lambda account: account.adjustments),
         f"{lead} invreg's own: {in_prose(steps, len(steps))}." if steps else "",
         *details,
-        *(f"Inference{which} is {text}." for text, which in grouped(lambda a: [a.guarantee])),
+        *grouped(lambda account: [Sentence("Inference", f" is {account.guarantee}.")]),
     ]
-
-
-def on_family(
-    opening: str,
-    accounts: Mapping[str, Account],
-    table: pd.DataFrame,
-    what: str,
-    software: str,
-    own_steps: Iterable[str] = (),
-) -> tuple[str, ...]:
-    """Describe the tests of many outcomes or sets, if there are any."""
-    if not accounts:
-        return ()
-    return opening, *on_tests(accounts, own_steps=own_steps), on_corrections(table, what), software
 
 
 def on_corrections(table: pd.DataFrame, what: str) -> str:
     """Name the corrections for multiple testing that a table holds, if it has several tests."""
-    found = {name for name in table if table[name].count()}
-    said = [text for name, text in _CORRECTIONS.items() if name in found]
-    if rules := [rule for name, rule in _STEP_DOWNS.items() if name in found]:
-        said.insert(0, f"step-down {in_prose(rules)} (Westfall and Young 1993)")
+    filled = {name for name in table if table[name].count()}
+    methods = [text for name, text in _CORRECTIONS.items() if name in filled]
+    if rules := [rule for name, rule in _STEP_DOWNS.items() if name in filled]:
+        methods.insert(0, f"step-down {in_prose(rules)} (Westfall and Young 1993)")
     count = table["pvalue"].count()
-    return f"We adjusted for {count:,} {what} by {in_prose(said)}." if count > 1 else ""
+    return f"We adjusted for {count:,} {what} by {in_prose(methods)}." if count > 1 else ""
 
 
-def on_software(options: FitOptions, remarks: Iterable[Note]) -> str:
+def on_software(options: FitOptions, notes: Iterable[Note]) -> str:
     """Name the release and the seed, and pass on the warnings that a reader should hear of."""
     version = import_module("invreg").__version__  # the package itself imports this module
     text = f"We used invreg {version} with seed {options.seed}"
     if options.revision < REVISION:
         text += ", on a fit that keeps the rules of the earlier release that stored it"
-    if topics := dict.fromkeys(r.topic for r in remarks if r.warning and r.topic):
+    if topics := dict.fromkeys(note.topic for note in notes if note.warning and note.topic):
         text += f". It warned: {'; '.join(topics)}"
     return f"{text}."
 
 
-def finished(sentences: Sequence[str], references: bool) -> str:
-    if not sentences:
-        raise InvregError(
-            "This result tested nothing, or was stored before release 0.3, which began to record "
-            "how it ran. Run the tests again."
+# The account of one test
+
+
+def account_of(
+    fit: Fit,
+    assessment: Assessment,
+    assumptions: Callable[[str], str] = lambda errors: errors,
+    procedure: str = "",
+) -> Account:
+    """Describe a test of `fit`.
+
+    The model adds its own `assumptions` to those on the errors. One that has a test of its own
+    gives its `procedure`.
+    """
+    chosen = AUTO_CHOICES[assessment.choice] if assessment.choice else {}
+    if chosen.get("invariance", fit.options.invariance) != fit.options.invariance:
+        fit = fit.variant(chosen)
+    assumed = assumptions(_ERRORS.get(assessment.method, fit.error_assumption))
+    if assessment.is_rotated:
+        assumed += ", and the errors of the few units that determine the estimate are near normal"
+    return Account(
+        procedure or _procedure(fit, assessment),
+        f"{_GUARANTEES[assessment.guarantee]} {assumed}",
+        tuple(_adjustments(fit, assessment)),
+        tuple(_own_steps(fit, assessment)),
+    )
+
+
+def own_statistics(names: Collection[str], options: StatisticOptions) -> list[str]:
+    """Return invreg's own steps among the statistics that ran."""
+    steps = [f"the {name} statistic" for name in _OWN_STATISTICS if name in names]
+    if "ridge" in names and options.ridge == "auto":
+        steps.append("the choice of the ridge penalty")
+    return steps
+
+
+def _procedure(fit: Fit, assessment: Assessment) -> str:
+    if assessment.method == "lau-li":
+        return "the t-test for a single treated cluster of Lau and Li (2025)"
+    if assessment.method == "block-t":
+        return _block_t_test(fit, assessment)
+    if assessment.blocks:
+        return (
+            "a sign-flip test of scores that were computed separately in "
+            f"{_blocks(fit, assessment)}, after Canay, Romano and Shaikh (2017), using "
+            f"{_count(assessment.draws[0])} flips"
         )
-    text = " ".join(filter(None, sentences))
-    return with_references(text) if check_flag("references", references) else text
+    text = _TESTS_WITH_DRAWS[assessment.method]
+    if fit.design.second_cluster:
+        text += ", with a two-way clustered variance (Cameron, Gelbach and Miller 2011)"
+    draws = [_draws(fit, part, each) for part, each in enumerate(assessment.draws)]
+    if len(draws) == 1:
+        return f"{text}, using {draws[0]}"
+    return f"{text}, as the larger of two p-values: one from {draws[0]}, and one from {draws[1]}"
+
+
+def _block_t_test(fit: Fit, assessment: Assessment) -> str:
+    source = "(Ibragimov and Müller 2010), with the bound of Bakirov and Székely (2006)"
+    if assessment.blocks is None:
+        return (
+            f"a t-test of each tested column's estimates from separate blocks {source} and "
+            "Bonferroni's correction over the columns"
+        )
+    estimates = "weighted estimates" if assessment.blocks.is_weighted else "estimates"
+    return f"a t-test of the {estimates} from {_blocks(fit, assessment)} {source}"
+
+
+def _blocks(fit: Fit, assessment: Assessment) -> str:
+    assert assessment.blocks is not None
+    if fit.design.blocks:
+        return f"{assessment.blocks.count:,} blocks that we specified"
+    return f"{assessment.blocks.count:,} blocks"
+
+
+def _clusters(fit: Fit, cluster: Grouping, count: int | None = None) -> str:
+    count = count or cluster.n_levels
+    if fit.design.serial:
+        return f"{count:,} consecutive {cluster.name}"
+    if cluster.name == "cluster":  # the name of an unnamed array
+        return f"{count:,} clusters"
+    return f"{count:,} {cluster.name} clusters"
+
+
+def _count(draws: DrawFacts) -> str:
+    return f"all {draws.count:,}" if draws.enumerated else f"{draws.count:,} random"
+
+
+def _draws(fit: Fit, part: int, draws: DrawFacts) -> str:
+    """Describe the draws of a test's only p-value, or of one of its two."""
+    invariance, cluster = fit.options.invariance, fit.resamplings[part].cluster
+    if not isinstance(invariance, str):
+        return f"{_count(draws)} transformations from the group {type(invariance).__name__}"
+    if invariance == "either":
+        invariance = ("sign", "permutation")[part]
+    units = _clusters(fit, cluster, draws.n_units) if cluster else "observations"
+    if fit.options.multipliers == "webb":
+        text = f"sets of six-point weights (Webb 2023) for the {units}"
+    elif cluster is None or invariance == "sign":
+        text = f"{GROUP_NAMES[invariance]} of the {units}"
+    elif invariance == "permutation":
+        text = f"permutations within each {cluster.name}"
+    else:
+        text = f"permutations within each {cluster.name} combined with sign flips of the {units}"
+    if draws.is_subgroup:
+        text += ", drawn from one random subgroup"
+    return f"{_count(draws)} {text}"
+
+
+def _adjustments(fit: Fit, assessment: Assessment) -> Iterator[Sentence]:
+    units = "clusters" if fit.flips_clusters else "observations"
+    units = "stretches" if fit.design.serial else units
+    if assessment.guarded:
+        yield Sentence(
+            "The resampled residuals",
+            f" were taken from a fit that gives less weight to the most influential {units}.",
+        )
+    if assessment.is_rotated:
+        yield Sentence(
+            "In each draw", f", the few {units} that determine the estimate were also rescaled."
+        )
+    if assessment.has_blocks:
+        yield Sentence(
+            "The test",
+            " uses only the variation within blocks, so its interval need not be centred on the "
+            "estimate.",
+        )
+    if assessment.blocks and assessment.blocks.n_tied:
+        yield Sentence(
+            f"Some {units} with identical regressors were placed in the blocks", " at random."
+        )
+    for draws in assessment.draws:
+        if (miss := draws.centre_miss) is not None:
+            decimal = f"{miss:.10f}".rstrip("0")  # which avoids scientific notation
+            yield Sentence(
+                "As the intercept is unknown, the sign flips' p-value",
+                f" is the largest over a {100 * (1 - miss):.10g}% confidence interval for it from "
+                f"the sign test, plus {decimal} (Berger and Boos 1994).",
+            )
+
+
+def _own_steps(fit: Fit, assessment: Assessment) -> Iterator[str]:
+    steps = {
+        "the choice of each test from the design": assessment.choice is not None,
+        "the division of the series into stretches": bool(fit.design.serial),
+        "the choice of the blocks": assessment.has_blocks and fit.design.blocks is None,
+        "the blocks' weights": assessment.blocks is not None and assessment.blocks.is_weighted,
+        "the studentization": assessment.method in ("studentized", "exact")
+        and not assessment.has_blocks,
+        "a correction of the residuals for their leverage": any(
+            draws.corrects_leverage for draws in assessment.draws
+        ),
+        "the downweighting of influential units": assessment.guarded,
+        "the random rescaling": assessment.is_rotated,
+        "taking the larger p-value": len(assessment.draws) > 1,
+    }
+    return (step for step, has_run in steps.items() if has_run)

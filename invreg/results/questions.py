@@ -19,6 +19,7 @@ from invreg.design import (
 )
 from invreg.estimators.base import Estimator
 from invreg.estimators.combinations import Adjustment, Predictor, are_estimable
+from invreg.estimators.fit import involved_columns
 from invreg.exceptions import InvregError
 from invreg.phrases import listing
 from invreg.report.content import ModelFacts
@@ -75,16 +76,15 @@ class Questions(ABC):
         Westfall and Young (1993), Resampling-Based Multiple Testing, Wiley.
         """
         check_choice("average", average, ("equal", "sample"))
-        builder, facts = (
-            ColumnBuilder(self._estimator.regressors, capture_environment(CALLER)),
-            self.facts,
-        )
+        builder = ColumnBuilder(self._estimator.regressors, capture_environment(CALLER))
+        facts = self.facts
         sign = "/" if facts.exponentiated else "-"
         pairs = pairs_of_levels(builder, are_estimable, term, by, control, average == "equal", sign)
-        scale = "" if self._estimator.link is None or sign == "/" else ", on the scale of the link"
-        title = f"Comparisons of {facts.outcome} between levels of {term}{scale}"
+        title = f"Comparisons of {facts.outcome} between levels of {term}"
+        if self._estimator.link is not None and not facts.exponentiated:
+            title += ", on the scale of the link"
         self._check_tested(pairs.matrix)
-        return Contrasts(self._estimator, facts, title, pairs, _checked(adjust))
+        return Contrasts(self._estimator, facts, title, pairs, _checked_adjust(adjust))
 
     @names_unknown_options
     def margins(
@@ -129,7 +129,7 @@ class Questions(ABC):
         effects, facts = average_effects(builder, are_estimable, variable, at, values), self.facts
         title = f"Average effects on {facts.outcome}"
         self._check_tested(effects.matrix)
-        return Contrasts(self._estimator, facts, title, effects, _checked(adjust))
+        return Contrasts(self._estimator, facts, title, effects, _checked_adjust(adjust))
 
     @names_unknown_options
     def predict(
@@ -226,15 +226,15 @@ class Questions(ABC):
         return Ratio(self._estimator, self.facts, (numerator, denominator), matrix, constants)
 
     def _check_tested(self, matrix: Floats) -> None:
+        """Refuse combinations that involve a coefficient which the model does not test."""
         model, names = self._estimator, self._estimator.design.names
-        involved = np.flatnonzero(matrix.any(axis=0)).tolist()
-        if others := [names[j] for j in sorted(set(involved) - set(model.tested))]:
+        if others := [names[j] for j in sorted(set(involved_columns(matrix)) - set(model.tested))]:
             raise InvregError(
                 f"The answer involves {listing(others)}, but {model.name} tests only "
                 f"{listing(names[j] for j in model.tested)}. For the controls, use `ols_test`."
             )
 
 
-def _checked(adjust: Adjustment | None) -> Adjustment:
+def _checked_adjust(adjust: Adjustment | None) -> Adjustment:
     check_choice("adjust", adjust or "none", get_args(Adjustment))
     return adjust or "none"

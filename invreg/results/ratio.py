@@ -3,8 +3,6 @@
 Fieller (1954), "Some problems in interval estimation", Journal of the Royal Statistical Society B
 16, 175-185. Each r has its own null model, so the set is found by a search. It runs over the angle
 of the tested direction, on which the two infinities are one point: the test of b = 0.
-
-The answer of `ratio`.
 """
 
 import itertools
@@ -18,12 +16,14 @@ import pandas as pd
 
 from invreg._typing import Floats
 from invreg.arguments import check_alpha, finite_numbers
+from invreg.core.guarantees import weakest
 from invreg.core.intervals.pvalue_function import hull
 from invreg.core.linalg.least_squares import LeastSquares
 from invreg.core.tolerances import SPANNED_LENGTH
 from invreg.estimators.base import Estimator, Finding
 from invreg.estimators.coefficients import Pieces
 from invreg.estimators.combinations import Predictor
+from invreg.estimators.fit import involved_columns
 from invreg.exceptions import InvregError, NotConverged
 from invreg.notes import Note, catalogue, issue
 from invreg.report.content import ModelFacts
@@ -32,117 +32,9 @@ from invreg.results.findings import Findings
 from invreg.storage import Stored
 
 _QUARTER_TURN = math.pi / 2
-_EVEN_ANGLES = 17
-_MOST_HALVINGS = 45  # then angles differ by rounding
-_END = 1e-6  # an end is found to this share of its distance from the estimate
-_WEAKEST_FIRST = {"none": 0, "asymptotic": 1, "2-alpha": 2, "exact": 4}
-
-
-class Fieller:
-    """The two rows of ``matrix @ beta - constants`` are the numerator and the denominator."""
-
-    def __init__(self, model: Estimator, matrix: Floats, constants: Floats):
-        self._model, self._matrix, self._constants = model, matrix, constants
-        top, bottom = Predictor(model).combined(matrix) - constants
-        if not np.isfinite([top, bottom]).all():
-            raise InvregError(
-                "A ratio needs finite estimates of its numerator and its denominator, and the data "
-                "do not identify both; see `params`."
-            )
-        with np.errstate(all="ignore"):
-            self.estimate = float(top / bottom)
-        self._found: dict[float, Finding | None] = {}
-        self._sets: dict[float, Pieces] = {}
-        self._centre, self._scale = _whitening(model, matrix)
-
-    def pvalue(self, ratio: float) -> float:
-        """Return the p-value of one ratio; NaN if its null model cannot be fitted."""
-        found = self._test(ratio)
-        return np.nan if found is None else found.result.pvalue
-
-    def confidence_set(self, alpha: float) -> Pieces:
-        """Return the pieces of the set, in order; none if the ratio cannot be tested."""
-        if alpha not in self._sets:
-            is_tested = (
-                found := self._test(self._ratio(self._start))
-            ) and found.assessment.testable
-            self._sets[alpha] = self._search(alpha) if is_tested else []
-        return list(self._sets[alpha])
-
-    def weakest(self, alpha: float) -> Finding:
-        """Return, of the tests at the set's ends and the estimate, the one of weakest guarantee."""
-        ends = [end for piece in self.confidence_set(alpha) for end in piece]
-        found = [test for ratio in (*ends, self._ratio(self._start)) if (test := self._test(ratio))]
-        if not found:
-            raise NotConverged("No null model of the ratio could be fitted.")
-        return min(found, key=lambda test: _WEAKEST_FIRST.get(test.assessment.guarantee, 3))
-
-    @cached_property
-    def _start(self) -> float:
-        estimate = 0.0 if math.isnan(self.estimate) else self.estimate
-        return math.atan((estimate - self._centre) / self._scale)
-
-    def _ratio(self, angle: float) -> float:
-        if abs(angle) >= _QUARTER_TURN:
-            return math.copysign(math.inf, angle)
-        return self._centre + self._scale * math.tan(angle)
-
-    def _test(self, ratio: float) -> Finding | None:
-        ratio = abs(ratio) if math.isinf(ratio) else ratio
-        if ratio not in self._found:
-            weights = np.array([0.0, 1.0] if math.isinf(ratio) else [1.0, -ratio])
-            try:
-                found = self._model.test_within(self._matrix, weights, weights @ self._constants)
-                # A search keeps many tests, and needs none of their draws.
-                self._found[ratio] = replace(
-                    found, result=replace(found.result, null=np.zeros(0), parts=()), function=None
-                )
-            except NotConverged:
-                self._found[ratio] = None
-        return self._found[ratio]
-
-    def _search(self, alpha: float) -> Pieces:
-        def is_inside(angle: float) -> bool:  # a value that cannot be tested is not rejected
-            return not self.pvalue(self._ratio(angle)) <= alpha
-
-        start = self._start
-        angles = {start, *np.linspace(-_QUARTER_TURN, _QUARTER_TURN, _EVEN_ANGLES).tolist()}
-        for side in (-1, 1):  # close in on the estimate, as a precise ratio has a short arc
-            for halvings in range(3, _MOST_HALVINGS):
-                turned = start + side * math.pi / 2**halvings
-                angles.add(angle := (turned + _QUARTER_TURN) % math.pi - _QUARTER_TURN)
-                if is_inside(angle):
-                    break
-        ends = [-math.inf] if is_inside(-_QUARTER_TURN) else []
-        for left, right in itertools.pairwise(sorted(angles)):
-            if is_inside(left) != is_inside(right):
-                inner, outer = (left, right) if is_inside(left) else (right, left)
-                for _ in range(_MOST_HALVINGS):
-                    reach = min(abs(outer - start), _QUARTER_TURN - abs(inner))
-                    if abs(outer - inner) <= _END * reach:
-                        break
-                    middle = (inner + outer) / 2
-                    inner, outer = (middle, outer) if is_inside(middle) else (inner, middle)
-                ends.append(self._ratio(inner))
-        ends += [math.inf] * (len(ends) % 2)
-        return list(zip(ends[::2], ends[1::2], strict=True))
-
-
-def _whitening(model: Estimator, matrix: Floats) -> tuple[float, float]:
-    """Return the r at which ``a - r b`` is uncorrelated with b, and the r of a turn by 45°."""
-    design = model.design
-    absorbed = [effect.codes for effect in design.absorbed]
-    regression = LeastSquares(design.y, design.X, absorbed=absorbed, weights=design.weights)
-    top, bottom = regression.directions(matrix).T
-    lengths = np.linalg.norm([top, bottom], axis=1)
-    centre = float(top @ bottom / lengths[1] ** 2) if lengths.all() else 0.0
-    apart = float(np.linalg.norm(top - centre * bottom))
-    if not lengths.all() or apart <= SPANNED_LENGTH * lengths[0]:
-        raise InvregError(
-            "The numerator and the denominator must be two different coefficients or "
-            "combinations, neither a multiple of the other."
-        )
-    return centre, apart / float(lengths[1])
+_GRID_ANGLES = 17  # evenly spaced, from which the search starts
+_MOST_HALVINGS = 45  # after so many, angles differ only by rounding
+_END_TOLERANCE = 1e-6  # an end is found to this fraction of its distance from the estimate
 
 
 class Ratio(Stored, kind="Ratio"):
@@ -169,10 +61,10 @@ class Ratio(Stored, kind="Ratio"):
         matrix: Floats,
         constants: Floats,
     ):
-        self._given: dict[str, Any] = {"names": names, "matrix": matrix, "constants": constants}
+        self._arguments: dict[str, Any] = {"names": names, "matrix": matrix, "constants": constants}
         self._model, self._facts, self._fieller = model, facts, Fieller(model, matrix, constants)
         self._top, self._bottom = (f"({n})" if " " in n else n for n in names)
-        self._is_announced = False
+        self._has_warned = False
 
     @property
     def estimate(self) -> float:
@@ -198,9 +90,9 @@ class Ratio(Stored, kind="Ratio"):
             The pieces, in order: usually an interval, two half-lines, or the whole line.
         """
         pieces = self._fieller.confidence_set(check_alpha(alpha))
-        if not self._is_announced:
-            self._is_announced = True
-            issue(self._remarks(alpha))
+        if not self._has_warned:
+            self._has_warned = True
+            issue(self._notes(alpha))
         return pieces
 
     def conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
@@ -265,8 +157,8 @@ class Ratio(Stored, kind="Ratio"):
             It prints as text, and exports to LaTeX, HTML and CSV.
         """
         table, pieces = self.summary_frame(alpha), self.confidence_set(alpha)
-        notes = [remark.text for remark in self._remarks(alpha)]
-        notes += [remark.text for remark in self._model.notes(alpha) if not remark.terms]
+        notes = [note.text for note in self._notes(alpha)]
+        notes += [note.text for note in self._model.notes(alpha) if not note.terms]
         if not np.isfinite(pieces).all():
             notes.insert(0, catalogue.unbounded_ratio(self._bottom).text)
         title, sets = "Ratio, with Fieller's confidence set", {table.index[0]: pieces}
@@ -276,13 +168,13 @@ class Ratio(Stored, kind="Ratio"):
         assessment = self._fieller.weakest(alpha).assessment
         return assessment.guarantee if assessment.testable else "none"
 
-    def _remarks(self, alpha: float) -> tuple[Note, ...]:
-        positions = np.flatnonzero(self._given["matrix"].any(axis=0)).tolist()
+    def _notes(self, alpha: float) -> tuple[Note, ...]:
+        positions = involved_columns(self._arguments["matrix"])
         null = f"{self._top} = r * {self._bottom}"
         return Findings(self._model).worded(self._fieller.weakest(alpha), null, positions)._remarks
 
     def _state(self) -> dict[str, Any]:
-        return self._given | {"model": self._model, "facts": self._facts}
+        return self._arguments | {"model": self._model, "facts": self._facts}
 
     def _restore(self, state: dict[str, Any]) -> None:
         Ratio.__init__(self, **state)
@@ -292,3 +184,118 @@ class Ratio(Stored, kind="Ratio"):
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
+
+
+class Fieller:
+    """The tests of a ratio. The two rows of ``matrix @ beta - constants`` are its a and b."""
+
+    def __init__(self, model: Estimator, matrix: Floats, constants: Floats):
+        self._model, self._matrix, self._constants = model, matrix, constants
+        top, bottom = Predictor(model).combined(matrix) - constants
+        if not np.isfinite([top, bottom]).all():
+            raise InvregError(
+                "A ratio needs finite estimates of its numerator and its denominator, and the data "
+                "do not identify both; see `params`."
+            )
+        with np.errstate(all="ignore"):
+            self.estimate = float(top / bottom)
+        self._findings: dict[float, Finding | None] = {}
+        self._sets: dict[float, Pieces] = {}
+        self._centre, self._scale = _whitening(model, matrix)
+
+    def pvalue(self, ratio: float) -> float:
+        """Return the p-value of one ratio; NaN if its null model cannot be fitted."""
+        finding = self._test(ratio)
+        return np.nan if finding is None else finding.result.pvalue
+
+    def confidence_set(self, alpha: float) -> Pieces:
+        """Return the pieces of the set, in order; none if the ratio cannot be tested."""
+        if alpha not in self._sets:
+            at_estimate = self._test(self._ratio(self._estimate_angle))
+            is_testable = at_estimate is not None and at_estimate.assessment.testable
+            self._sets[alpha] = self._search(alpha) if is_testable else []
+        return list(self._sets[alpha])
+
+    def weakest(self, alpha: float) -> Finding:
+        """Return the test with the weakest guarantee, of those at the ends and at the estimate."""
+        ratios = [end for piece in self.confidence_set(alpha) for end in piece]
+        ratios.append(self._ratio(self._estimate_angle))
+        findings = [finding for ratio in ratios if (finding := self._test(ratio))]
+        if not findings:
+            raise NotConverged("No null model of the ratio could be fitted.")
+        guarantee = weakest(finding.assessment.guarantee for finding in findings)
+        return next(finding for finding in findings if finding.assessment.guarantee == guarantee)
+
+    @cached_property
+    def _estimate_angle(self) -> float:
+        estimate = 0.0 if math.isnan(self.estimate) else self.estimate
+        return math.atan((estimate - self._centre) / self._scale)
+
+    def _ratio(self, angle: float) -> float:
+        if abs(angle) >= _QUARTER_TURN:
+            return math.copysign(math.inf, angle)
+        return self._centre + self._scale * math.tan(angle)
+
+    def _test(self, ratio: float) -> Finding | None:
+        """Test one ratio, or return None if its null model cannot be fitted."""
+        ratio = abs(ratio) if math.isinf(ratio) else ratio
+        if ratio not in self._findings:
+            weights = np.array([0.0, 1.0] if math.isinf(ratio) else [1.0, -ratio])
+            try:
+                finding = self._model.test_within(self._matrix, weights, weights @ self._constants)
+            except NotConverged:
+                self._findings[ratio] = None
+            else:  # a search caches many tests, and needs none of their draws
+                result = replace(finding.result, null=np.zeros(0), parts=())
+                self._findings[ratio] = replace(finding, result=result, function=None)
+        return self._findings[ratio]
+
+    def _search(self, alpha: float) -> Pieces:
+        """Test a grid of angles, and bisect between neighbours on which the test disagrees."""
+
+        def is_inside(angle: float) -> bool:  # a value that cannot be tested is not rejected
+            return not self.pvalue(self._ratio(angle)) <= alpha
+
+        start = self._estimate_angle
+        angles = {start, *np.linspace(-_QUARTER_TURN, _QUARTER_TURN, _GRID_ANGLES).tolist()}
+        for side in (-1, 1):  # close in on the estimate, as a precise ratio has a short arc
+            for halvings in range(3, _MOST_HALVINGS):
+                turned = start + side * math.pi / 2**halvings
+                angles.add(angle := (turned + _QUARTER_TURN) % math.pi - _QUARTER_TURN)
+                if is_inside(angle):
+                    break
+        ends = [-math.inf] if is_inside(-_QUARTER_TURN) else []
+        for left, right in itertools.pairwise(sorted(angles)):
+            if is_inside(left) != is_inside(right):
+                inner, outer = (left, right) if is_inside(left) else (right, left)
+                for _ in range(_MOST_HALVINGS):
+                    reach = min(abs(outer - start), _QUARTER_TURN - abs(inner))
+                    if abs(outer - inner) <= _END_TOLERANCE * reach:
+                        break
+                    middle = (inner + outer) / 2
+                    inner, outer = (middle, outer) if is_inside(middle) else (inner, middle)
+                ends.append(self._ratio(inner))
+        if len(ends) % 2:
+            ends.append(math.inf)
+        return list(zip(ends[::2], ends[1::2], strict=True))
+
+
+def _whitening(model: Estimator, matrix: Floats) -> tuple[float, float]:
+    """Return the centre and the scale of the map ``r = centre + scale * tan(angle)``.
+
+    At the centre, ``a - r b`` is uncorrelated with b. The scale makes equal steps of the angle
+    turn the tested direction equally far.
+    """
+    design = model.design
+    absorbed = [effect.codes for effect in design.absorbed]
+    regression = LeastSquares(design.y, design.X, absorbed=absorbed, weights=design.weights)
+    top, bottom = regression.directions(matrix).T
+    lengths = np.linalg.norm([top, bottom], axis=1)
+    centre = float(top @ bottom / lengths[1] ** 2) if lengths.all() else 0.0
+    apart = float(np.linalg.norm(top - centre * bottom))
+    if not lengths.all() or apart <= SPANNED_LENGTH * lengths[0]:
+        raise InvregError(
+            "The numerator and the denominator must be two different coefficients or "
+            "combinations, neither a multiple of the other."
+        )
+    return centre, apart / float(lengths[1])

@@ -1,7 +1,6 @@
 """Every model answers every method with least squares' columns, or says why it cannot."""
 
 import pickle
-from contextlib import suppress
 from functools import cache
 
 import matplotlib.pyplot as plt
@@ -60,6 +59,28 @@ METHODS = {
     "summary_frame": lambda res: res.summary_frame("d"),
 }
 
+QUESTIONS = {
+    "predict": lambda res: np.allclose(res.predict(data()[:2]), res.fittedvalues[:2]),
+    "get_prediction": lambda res: res.get_prediction(data()[:2]).summary_frame().shape == (2, 4),
+    "margins": lambda res: res.margins("d").pvalues.item() == pytest.approx(res.pvalues["d"]),
+    "anova": lambda res: res.anova(typ=2).pvalue["d"] == pytest.approx(res.pvalues["d"]),
+    "methods_text": lambda res: "P-values come from" in res.methods_text(),
+}
+# The questions that each model refuses, with its reason. It must answer all the others.
+SOME_TESTED = {"get_prediction": "tests only some of them"}
+UNANSWERED = {
+    "ols": {},
+    "either": {},
+    "two-way": {},
+    "randomization": SOME_TESTED,
+    "lin": SOME_TESTED | {"predict": "cannot build them again", "anova": "cannot be tested"},
+    "selection": SOME_TESTED,
+    "did": dict.fromkeys(["predict", "get_prediction", "margins"], "averages of effects"),
+    "iv": SOME_TESTED,
+    "glm": {"margins": "is for linear models"},
+    "block-t": {},
+}
+
 
 @cache
 def fitted(model):
@@ -86,19 +107,15 @@ def test_every_model_answers_every_method(model, method):
         assert 0 < answer(model, method) <= 1
 
 
+@pytest.mark.parametrize("question", QUESTIONS)
 @pytest.mark.parametrize("model", MODELS)
-def test_every_model_answers_the_questions_after_a_fit_or_says_why_not(model):
-    res, answered = fitted(model), []
-    for question in (
-        lambda: res.predict(data()[:2]).size,
-        lambda: res.get_prediction(data()[:2]).summary_frame().size,
-        lambda: res.margins("d").summary_frame().size,
-        lambda: res.anova(typ=2).size,
-        lambda: len(res.methods_text()),
-    ):
-        with suppress(invreg.InvregError):
-            answered.append(question())
-    assert all(answered) and len(answered) >= (5 if model == "ols" else 2)
+def test_every_model_answers_the_questions_after_a_fit_or_says_why_not(model, question):
+    res, is_answered = fitted(model), QUESTIONS[question]
+    if reason := UNANSWERED[model].get(question):
+        with pytest.raises(invreg.InvregError, match=reason):
+            is_answered(res)
+    else:
+        assert is_answered(res)
 
 
 @pytest.mark.parametrize("model", MODELS)

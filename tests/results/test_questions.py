@@ -236,12 +236,34 @@ def test_fiellers_set_against_brute_force(d, noise, top, bottom, infinite):
         assert (pvalue > 0.05) == any(low <= r <= high for low, high in pieces)
 
 
-@pytest.mark.parametrize("method", ["exact", "auto"])
-def test_a_ratio_keeps_one_set_of_blocks(d, method):
-    res = fit("y ~ x + z", d, method=method)
+@pytest.mark.parametrize(
+    ("options", "choice", "blocks"),
+    [
+        ({"method": "exact"}, None, {(1, 2)}),
+        ({"method": "auto"}, "spread", set()),
+        # To choose for the pair, "auto" also finds the blocks of each coefficient.
+        ({"method": "auto", "cluster": np.arange(96) % 4}, "weak", {(1,), (2,), (1, 2)}),
+    ],
+)
+def test_a_ratio_keeps_one_choice_of_test_and_one_set_of_blocks(d, options, choice, blocks):
+    res = fit("y ~ x + z", d, **options)
+    before = dict(res._fit.runner.decisions().get("choices", ()))
     low, high = res.ratio("-x", "2 * z + 1").conf_int()
     assert low < -res.params.x / (2 * res.params.z + 1) < high < np.inf
-    assert method == "auto" or len(res._fit.method.partitions.chosen) == 1
+    # The search tests many combinations, and must decide only once, for the two coefficients.
+    decisions = res._fit.runner.decisions()
+    assert dict(decisions.get("choices", ())) == before | ({(1, 2): choice} if choice else {})
+    assert set(dict(decisions["blocks"])) == blocks
+
+
+def test_a_one_sided_null_repeats_both_sides_of_its_equation():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.normal(size=(60, 25))).add_prefix("x").rename(columns={"x0": "a = b"})
+    res = invreg.OLS(rng.normal(size=60), X).fit(**DRAWS)
+    assert res.partial_test("a = b", 1, "less").null_hypothesis == "a = b = 1, against a = b < 1"
+    null = res.test("-x1 + 2 * x2 = 0", "greater").null_hypothesis
+    assert null == "- x1 + 2*x2 = 0, against - x1 + 2*x2 > 0"
+    assert ", against R beta < r" in res.test((np.ones((1, 25)), [0]), "less").null_hypothesis
 
 
 def test_type_two_tests_cars_hypotheses(looms):

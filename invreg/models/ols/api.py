@@ -1,7 +1,4 @@
-"""The results of least squares.
-
-The linear model, from a formula or from arrays.
-"""
+"""One regression by least squares, from a formula or from arrays, and its results."""
 
 from typing import Any
 
@@ -132,8 +129,8 @@ def ols_test(
     n_jobs : int, optional
         The joblib workers for lasso and callable statistics. Results do not depend on it.
     guard : bool
-        Whether the studentized test allows for rows or clusters that carry over a tenth of a
-        statistic. Without it, the test rejects too often when their errors are the larger ones.
+        Whether the studentized test allows for rows or clusters whose partial leverage is over a
+        tenth. Without it, the test rejects too often when their errors are the larger ones.
     multipliers : {"rademacher", "webb"}
         What "studentized" and "wild" multiply each row or cluster by: 1 or -1, or one of Webb's
         six numbers. Those give very few clusters enough draws, but no exact test.
@@ -147,7 +144,7 @@ def ols_test(
         in turn, and the larger p-value is reported.
     serial : str or array_like, optional
         For one time series, its times: numbers, dates or periods, in any order of the rows. Eight
-        consecutive stretches then serve as clusters, and the tests are asymptotic.
+        consecutive blocks of time then serve as clusters, and the tests are asymptotic.
 
     Returns
     -------

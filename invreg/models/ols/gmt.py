@@ -12,7 +12,7 @@ from invreg.exceptions import DataWarning, InvregError, warn
 from invreg.phrases import listing
 
 # UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
     ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
 )
@@ -20,7 +20,7 @@ _LINE_END = re.compile(r"\r\n|\r|\n")
 # A field in a spreadsheet's quotes, or else any text up to a tab or the end of the line.
 _FIELD = re.compile(r"""(\ufeff? *"(?:[^"]|"")*" *|[^\t\n]*)(\t|\n|\Z)""")
 _LAYOUT = "Each line needs a name, a description and the members, separated by tabs."
-#: Each set's fields after its name.
+# By the name of each set, its other fields.
 _Lines = dict[str, list[str]]
 
 
@@ -90,8 +90,8 @@ def read_gmt_for(path: str | os.PathLike[str], columns: Collection[str]) -> dict
     """
     lines, file = _read_lines(path)
     suspects = _descriptions_among(lines, columns)
-    later = [member in columns for fields in lines.values() for member in fields[1:] if member]
-    is_common = 2 * len(suspects) * len(later) >= sum(later) * len(lines)
+    are_columns = [name in columns for fields in lines.values() for name in fields[1:] if name]
+    is_common = 2 * len(suspects) * len(are_columns) >= sum(are_columns) * len(lines)
     varies = len(lines) == 1 or len({fields[0] for fields in lines.values()}) > 1
     if suspects and is_common and varies:
         warn(
@@ -107,6 +107,7 @@ def read_gmt_for(path: str | os.PathLike[str], columns: Collection[str]) -> dict
 
 
 def _descriptions_among(lines: _Lines, names: Collection[str]) -> list[str]:
+    """Return the supposed descriptions that are among `names`, and so may be members."""
     seconds = [fields[0] for name, fields in lines.items() if fields[0] not in ("", name)]
     return [second for second in seconds if second in names]
 
@@ -128,6 +129,7 @@ def _members(lines: _Lines, file: str, skip: int) -> dict[str, list[str]]:
 
 
 def _read_lines(path: str | os.PathLike[str]) -> tuple[_Lines, str]:
+    """Return the sets' fields, and the path in quotes for messages."""
     if not isinstance(path, str | os.PathLike):
         raise InvregError(f"`path` must be the path of a GMT file; got {type(path).__name__}.")
     file = repr(os.fspath(path))
@@ -159,8 +161,11 @@ def _records(text: str, file: str) -> Iterator[tuple[int, list[str]]]:
     for match in _FIELD.finditer(text):
         field, end = match.groups()
         if "\n" in field or "\t" in field:
-            first, *_, last = (field + "\n" * ("\n" not in field)).split("\n")
-            if len(fields) != 1 or ("\t" in first and "\t" in last):
+            # Only a description may hold these. If it spans lines, and has tabs in its first and
+            # its last, then the quotation has run from one set into another.
+            lines = field.split("\n")
+            spans_sets = len(lines) > 1 and "\t" in lines[0] and "\t" in lines[-1]
+            if len(fields) != 1 or spans_sets:
                 raise InvregError(
                     f"Line {number} of {file} has a quotation that runs over other fields: "
                     f"{field[:40]!r}. Remove the stray quote."
@@ -187,7 +192,9 @@ def _read_text(path: Path, file: str) -> str:
     except (OSError, EOFError, zlib.error) as error:
         reason = getattr(error, "strerror", None) or error
         raise InvregError(f"{file} cannot be read: {reason}. Check the path and file.") from None
-    encoding = next((name for marks, name in _MARKS if content.startswith(marks)), "utf-8")
+    encoding = next(
+        (name for marks, name in _BYTE_ORDER_MARKS if content.startswith(marks)), "utf-8"
+    )
     try:
         text = content.decode(encoding)
     except UnicodeDecodeError as error:

@@ -1,9 +1,4 @@
-"""The table of one term's tests on many outcomes.
-
-The tests of one term on many outcomes.
-
-Test one term on many outcomes, with corrections for multiple testing.
-"""
+"""`ols_test_outcomes` and its results: one term's tests on many outcomes, with corrections."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -23,9 +18,15 @@ from invreg.estimators.fit import Fit
 from invreg.estimators.options import SIGN, fit_options
 from invreg.exceptions import InvregError
 from invreg.models.ols.api import OLSResults
+from invreg.models.ols.notes import (
+    on_outcomes,
+    outcomes_without_pvalue,
+    outcomes_without_step_down,
+    reference_level_missing,
+)
 from invreg.models.ols.outcomes import ManyOutcomes
-from invreg.notes import Note, issue, legacy
-from invreg.phrases import in_prose, listing
+from invreg.notes import Note, catalogue, issue
+from invreg.phrases import listing
 from invreg.report.formats import Printable
 from invreg.report.formats.text import Field, write_csv
 from invreg.report.layout import (
@@ -40,7 +41,7 @@ from invreg.report.layout import (
 from invreg.report.wording import explain_guarantee
 from invreg.resources import progress_bar
 from invreg.results.advice import Advice, Tested
-from invreg.results.methods_text import account_of, finished, on_family, on_sample, on_software
+from invreg.results.methods_text import account_of, finished, on_family, on_software
 from invreg.storage import Stored
 
 _PVALUES = {"pvalue": "p-value", "pvalue_bh": "BH", "pvalue_maxT": "max-T", "pvalue_minP": "min-P"}
@@ -70,7 +71,7 @@ class OutcomeSummary(Printable, Stored, kind="OutcomeSummary"):
             for name, row in table.iterrows()
         )
         guarantees = table["guarantee"][table["pvalue"].notna()].unique()
-        said = [
+        lines = [
             f"BH controls the false discovery rate, and max-T and min-P the family-wise error, "
             f"over {n_outcomes:,} outcomes. Tests: {setup}. They assume that {assumption}.",
             *(f"Guarantee: {explain_guarantee(guarantee)}." for guarantee in guarantees),
@@ -78,7 +79,7 @@ class OutcomeSummary(Printable, Stored, kind="OutcomeSummary"):
         ]
         part = f": the {len(table):,} smallest p-values" if len(table) < n_outcomes else ""
         title = Cell(f"Tests of {term}{part}")
-        self._layout = Layout(title, (), Grid((header,), body), tuple(map(Cell, said)))
+        self._layout = Layout(title, (), Grid((header,), body), tuple(map(Cell, lines)))
 
     def as_csv(self) -> str:
         """Return the table as CSV, with numbers at full precision."""
@@ -178,6 +179,7 @@ class OutcomeResults(Stored, Mapping[str, OLSResults], kind="OutcomeResults"):
 
     @cached_property
     def _places(self) -> dict[str, tuple[OutcomeGroup, int]]:
+        """By outcome, its group and its number in that group."""
         return {name: (g, i) for g in self._groups for i, name in enumerate(g.names)}
 
     def __getitem__(self, outcome: str) -> OLSResults:
@@ -185,7 +187,7 @@ class OutcomeResults(Stored, Mapping[str, OLSResults], kind="OutcomeResults"):
         if group.design is None:
             raise InvregError(f"{outcome!r} has too few rows to fit the model.")
         if group.recoded:
-            issue([_recoding_remark(group, group.recoded)])
+            issue([_recoding_note(group, group.recoded)])
         return OLSResults(group.design_of(number), self._options)
 
     def __contains__(self, outcome: object) -> bool:
@@ -202,63 +204,6 @@ class OutcomeResults(Stored, Mapping[str, OLSResults], kind="OutcomeResults"):
 
     def _repr_html_(self) -> str:
         return self.summary(20).as_html()
-
-
-def outcome_notes(many: ManyOutcomes, table: pd.DataFrame) -> list[Note]:
-    """Return what to say of the finished tests of many outcomes."""
-    said = {remark.text: remark for remark in collinear(many.whole)}
-    for found in many.findings:
-        subject, method = ", ".join(many.tested), found.fit.method.name
-        subject += f" in {listing(found.outcomes, 5)}" if found.outcomes else ""
-        assessment = replace(found.assessment, choice=many.choice)
-        tested = Tested(subject, found.positions, assessment, found.tied, method)
-        for remark in resampling_notes(found.fit) + Advice(found.fit).on([tested]):
-            # Outcomes with other rows differ in the details; one remark of each kind is enough.
-            is_own = found.outcomes and remark.topic in ("skewed errors", "no guarantee")
-            said.setdefault(remark.text if is_own else remark.topic or remark.text[:20], remark)
-    remarks = [*said.values(), *(_recoding_remark(group, many.tested) for group in many.recoded)]
-    if untested := table.index[table["pvalue"].isna()].tolist():
-        text = (
-            f"No p-value for {listing(untested, 5)}. An outcome gets none if it is constant, "
-            "the controls fit it exactly, or its rows cannot test the term."
-        )
-        remarks.append(legacy("not tested", text, warning="DegenerateTestWarning"))
-    if many.obstacle:
-        text = (
-            f"Max-T and min-P are NaN, as they compare the outcomes draw by draw, and "
-            f"{many.obstacle}. Use `pvalue_bh`, or apply Holm's correction to `pvalue`."
-        )
-        remarks.append(legacy("no step-down", text, warning="PowerWarning"))
-    return remarks
-
-
-def outcome_methods(
-    many: ManyOutcomes, table: pd.DataFrame, remarks: list[Note]
-) -> tuple[str, ...]:
-    """Return the sentences of `OutcomeResults.methods_text`."""
-    tested = table[table["pvalue"].notna()]
-    shared = {
-        found: account_of(found.fit, replace(found.assessment, choice=many.choice))
-        for found in set(many.tests.values())
-    }
-    accounts = {name: shared[many.tests[name]] for name in tested.index}
-    opening = (
-        "We regressed each outcome on the same regressors by least squares"
-        f"{on_sample(many.whole, tested['nobs'].tolist())}, and tested {in_prose(many.tested)}"
-        f"{' jointly' if many.tested[1:] else ''}."
-    )
-    return on_family(opening, accounts, table, "outcomes", on_software(many.whole.options, remarks))
-
-
-def _recoding_remark(group: OutcomeGroup, names: Sequence[str]) -> Note:
-    """Say that some coefficients compare other levels for these outcomes than for the rest."""
-    changed = tuple(name for name in names if name in group.recoded)
-    text = (
-        f"A reference level has no rows with {listing(group.names, 5)}, so there "
-        f"{listing(changed, 5)} compares other levels than for the other outcomes. Choose a "
-        "reference that every outcome has, with C(factor, Treatment(level))."
-    )
-    return legacy("reference level missing", text, changed, "DataWarning")
 
 
 @names_unknown_options
@@ -350,16 +295,58 @@ def ols_test_outcomes(
         for count in many.run():
             bar.update(count)
     table, draws = many.table(), many.whole.draws
-    remarks = outcome_notes(many, table)
-    issue(remarks)
+    notes = _notes(many, table)
+    issue(notes)
     return OutcomeResults(
         table,
         term if isinstance(term, str) else ", ".join(many.tested),
         many.whole.assumption,
-        draws.count * many.whole.method.has_draws,
+        draws.count if many.whole.method.has_draws else 0,
         draws.sampler,
-        tuple(remark.text for remark in remarks),
+        tuple(note.text for note in notes),
         tuple(groups),
         many.whole.options,
-        outcome_methods(many, table, remarks),
+        _methods(many, table, notes),
     )
+
+
+def _notes(many: ManyOutcomes, table: pd.DataFrame) -> list[Note]:
+    """Return the notes on the finished tests of many outcomes."""
+    # Groups of outcomes give notes that differ only in their details, so the first with each cause
+    # stands for the rest. These causes are the exception, where a note names its own outcomes.
+    repeated = (catalogue.skewed_errors.cause, catalogue.no_guarantee.cause)
+    distinct: dict[Note | str, Note] = {}
+    for each in many.assessments:
+        subject = ", ".join(many.tested)
+        if each.outcomes:
+            subject += f" in {listing(each.outcomes, 5)}"
+        assessment = replace(each.assessment, choice=many.choice)
+        tested = Tested(subject, each.positions, assessment, each.tied, each.fit.method.name)
+        for note in resampling_notes(each.fit) + Advice(each.fit).on([tested]):
+            is_repeated = each.outcomes and note.cause in repeated
+            distinct.setdefault(note if is_repeated else note.cause or note.code, note)
+    notes = [*collinear(many.whole), *distinct.values()]
+    notes += [_recoding_note(group, many.tested) for group in many.recoded]
+    if untested := tuple(table.index[table["pvalue"].isna()]):
+        notes.append(outcomes_without_pvalue(untested))
+    if many.obstacle:
+        notes.append(outcomes_without_step_down(many.obstacle))
+    return notes
+
+
+def _methods(many: ManyOutcomes, table: pd.DataFrame, notes: list[Note]) -> tuple[str, ...]:
+    """Return the sentences of `OutcomeResults.methods_text`."""
+    tested = table[table["pvalue"].notna()]
+    distinct = {
+        each: account_of(each.fit, replace(each.assessment, choice=many.choice))
+        for each in set(many.by_outcome.values())
+    }
+    accounts = {name: distinct[many.by_outcome[name]] for name in tested.index}
+    opening = on_outcomes(many.whole, tested["nobs"].tolist(), many.tested)
+    return on_family(opening, accounts, table, "outcomes", on_software(many.whole.options, notes))
+
+
+def _recoding_note(group: OutcomeGroup, names: Sequence[str]) -> Note:
+    """Say which of these coefficients compare other levels for a group than for the rest."""
+    changed = tuple(name for name in names if name in group.recoded)
+    return reference_level_missing(group.names, changed).about(terms=changed)

@@ -1,6 +1,7 @@
-"""Test many sets of columns against the same controls, on the same draws.
+"""Compute the tests of many sets of columns. `sets_api` has the call and its results.
 
-Test many sets of columns against the same controls, with corrections for multiple testing.
+The controls are fitted once. Each set is tested against them alone, and on the same draws, so that
+the step-downs can compare the sets draw by draw.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -41,13 +42,52 @@ class SetRow:
 
     statistic: float
     pvalue: float
-    name: str
+    statistic_name: str
     assessment: Assessment
     scores: np.ndarray | None  # the data's and the draws' standardised statistics, for step-downs
 
 
+def run_sets(
+    fit: Fit,
+    values: Floats,
+    sets: Sequence[Ints],
+    statistic: StatisticOptions,
+    f_test_below: int,
+    progress: bool | None,
+) -> tuple[pd.DataFrame, list[Assessment | None], str]:
+    """Test sets of the columns `values`, given the controls' `fit`.
+
+    Return the table, each set's assessment, and the name of the method that ran.
+    """
+    if not fit.regression.resid_norm:
+        raise InvregError("The controls fit the outcome exactly, leaving nothing for a set to add.")
+    method = fit.runner.parts[0].unstudentized() if callable(statistic.statistic) else fit.method
+    values, parts = values * fit.regression.root_weights[:, None], fit.runner.parts
+    # Each group of transformations has its own p-values and step-downs, and the larger ones count.
+    by_part, adjusted = [], []
+    with progress_bar(len(sets) * len(parts), "set", progress) as bar:
+        for part in parts:
+            tests = SetTests(part.rows, method, statistic, f_test_below, part.checks)
+            step_downs = StepDowns(part.draws.enumerated)
+            rows = _run_in_chunks(tests, values, sets, fit.options.n_jobs, step_downs, bar.update)
+            adjusted.append(step_downs.adjusted(_pvalues(rows)))
+            by_part.append(rows)
+    rows = by_part[0] if len(by_part) == 1 else list(map(_larger, *by_part))
+    max_t, min_p = np.max(adjusted, axis=0)
+    columns = {
+        "statistic": [row.statistic if row else np.nan for row in rows],
+        "pvalue": _pvalues(rows),
+        "pvalue_bh": bh_corrected(_pvalues(rows)),
+        "pvalue_maxT": max_t,
+        "statistic_name": [row.statistic_name if row else None for row in rows],
+        "guarantee": [row.assessment.guarantee if row else "none" for row in rows],
+        "pvalue_minP": min_p,
+    }
+    return pd.DataFrame(columns), [row.assessment if row else None for row in rows], method.name
+
+
 class SetTests:
-    """What all the sets share. `rows` is the fit of the controls alone."""
+    """The tests of sets on one group's draws. `rows` is the fit of the controls alone."""
 
     def __init__(
         self,
@@ -71,35 +111,59 @@ class SetTests:
         noise = max(rank_tolerance(unit.shape[:1], 1.0), self.rows.regression.input_noise)
         varies = column_norms(unit) > noise
         shared = SharedDraws(self.controls.draws)
-        found: list[SetRow | None] = []
+        results: list[SetRow | None] = []
         for members in sets:
             usable = members[varies[members]]
             if not len(usable):
-                found.append(None)
+                results.append(None)
                 continue
             tested, singular, right = thin_svd(unit[:, usable])
             coordinates = singular[:, None] * right * lengths[usable]
             problem = replace(self.controls, tested=tested, coordinates=coordinates)
             problem = self.method.with_own_draws(problem)
-            own = shared if problem.draws is self.controls.draws else SharedDraws(problem.draws)
-            classical = len(members) < self.f_test_below and problem.rank < problem.df
-            kind = (
-                Projection if classical else statistic_class(self.options, problem.rank, problem.df)
-            )
+            draws = shared if problem.draws is self.controls.draws else SharedDraws(problem.draws)
+            rank, df = problem.rank, problem.df
+            classical = len(members) < self.f_test_below and rank < df
+            kind = Projection if classical else statistic_class(self.options, rank, df)
             statistic = kind(problem, studentizer, self.options)
             model = FullModel(self.rows, tested, values[:, usable])
             assessment = assess(problem, self.method, model, statistic)
             assessment = replace(assessment, guarded=statistic.is_guarded)
-            row = _test(problem, statistic, self.checks.applied(assessment, tested.view), own)
-            found.append(_with_f_test(row, problem) if classical else row)
-        return found
+            row = _test_set(problem, statistic, self.checks.applied(assessment, tested.view), draws)
+            results.append(_with_f_test(row, problem) if classical else row)
+        return results
 
 
-def _test(
-    problem: NullProblem,
-    statistic: Statistic,
-    assessment: Assessment,
-    shared: SharedDraws,
+def _run_in_chunks(
+    tests: SetTests,
+    values: Floats,
+    sets: Sequence[Ints],
+    n_jobs: int | None,
+    step_downs: StepDowns,
+    count_done: Callable[[int], Any],
+) -> list[SetRow | None]:
+    """Test all the sets, and hand their draws to `step_downs` as each chunk finishes."""
+
+    def tasks() -> Iterator[tuple[Floats, list[Ints]]]:
+        for start in range(0, len(sets), _SETS_PER_TASK):
+            chunk = sets[start : start + _SETS_PER_TASK]
+            used = np.unique(np.concatenate(chunk))
+            yield values[:, used], [np.searchsorted(used, members) for members in chunk]
+
+    rows: list[SetRow | None] = []
+    draws, is_built_in = tests.rows.draws, not callable(tests.options.statistic)
+    cells = len(sets) * draws.count if draws.is_thread_safe and is_built_in else 0
+    for finished in run_tasks(tests.run, tasks(), n_jobs, cells):
+        for row in finished:
+            if row and row.scores is not None:
+                step_downs.add(len(rows), row.scores[0], row.scores[1:])
+            rows.append(replace(row, scores=None) if row else None)
+        count_done(len(finished))
+    return rows
+
+
+def _test_set(
+    problem: NullProblem, statistic: Statistic, assessment: Assessment, shared: SharedDraws
 ) -> SetRow:
     draws = problem.draws
     if assessment.fixed_pvalue is not None:
@@ -113,7 +177,11 @@ def _test(
 
 
 def _standardised(values: Floats, enumerated: bool) -> np.ndarray:
-    """Centre and scale by a pool that treats the data like any draw, which keeps exactness."""
+    """Standardise the data's statistic, which comes first, and the draws'.
+
+    The mean and the spread treat the data like any draw, which keeps an exact test exact. An
+    enumerated group already has the data among its draws.
+    """
     pool = values[1:] if enumerated else values
     if not np.isfinite(pool.sum()):
         pool = pool[np.isfinite(pool)]
@@ -127,48 +195,10 @@ def _with_f_test(row: SetRow, problem: NullProblem) -> SetRow:
     from scipy.special import fdtrc
 
     scores = problem.e @ problem.tested
-    left, df = np.square(problem.e - problem.tested @ scores).sum(), problem.df - problem.rank
+    rss, df = np.square(problem.e - problem.tested @ scores).sum(), problem.df - problem.rank
     with np.errstate(all="ignore"):
-        value = float((scores @ scores / problem.rank) / (left / df)) if scores.any() else 0.0
+        value = float((scores @ scores / problem.rank) / (rss / df)) if scores.any() else 0.0
     return SetRow(value, float(fdtrc(problem.rank, df, value)), "F", F_TEST, row.scores)
-
-
-def run_sets(
-    fit: Fit,
-    values: Floats,
-    sets: Sequence[Ints],
-    statistic: StatisticOptions,
-    f_test_below: int,
-    progress: bool | None,
-) -> tuple[pd.DataFrame, list[Assessment | None], str]:
-    """Test sets of the columns `values`, given the controls' `fit`.
-
-    Return the table, each set's assessment, and the name of the method that ran.
-    """
-    if not fit.regression.resid_norm:
-        raise InvregError("The controls fit the outcome exactly, leaving nothing for a set to add.")
-    method = fit.runner.parts[0].unstudentized() if callable(statistic.statistic) else fit.method
-    values, runners = values * fit.regression.root_weights[:, None], fit.runner.parts
-    found, adjusted = [], []
-    with progress_bar(len(sets) * len(runners), "set", progress) as bar:
-        for runner in runners:
-            tests = SetTests(runner.rows, method, statistic, f_test_below, runner.checks)
-            step_downs = StepDowns(runner.draws.enumerated)
-            rows = _run(tests, values, sets, fit.options.n_jobs, step_downs, bar.update)
-            adjusted.append(step_downs.adjusted(_pvalues(rows)))
-            found.append(rows)
-    rows = found[0] if len(found) == 1 else list(map(_larger, *found))
-    max_t, min_p = np.max(adjusted, axis=0)
-    columns = {
-        "statistic": [row.statistic if row else np.nan for row in rows],
-        "pvalue": _pvalues(rows),
-        "pvalue_bh": bh_corrected(_pvalues(rows)),
-        "pvalue_maxT": max_t,
-        "statistic_name": [row.name if row else None for row in rows],
-        "guarantee": [row.assessment.guarantee if row else "none" for row in rows],
-        "pvalue_minP": min_p,
-    }
-    return pd.DataFrame(columns), [row.assessment if row else None for row in rows], method.name
 
 
 def _pvalues(rows: list[SetRow | None]) -> Floats:
@@ -180,29 +210,3 @@ def _larger(first: SetRow | None, second: SetRow | None) -> SetRow | None:
         return None
     assessment = of_larger_pvalue(first.assessment, second.assessment)
     return replace(first, pvalue=np.maximum(first.pvalue, second.pvalue), assessment=assessment)
-
-
-def _run(
-    tests: SetTests,
-    values: Floats,
-    sets: Sequence[Ints],
-    n_jobs: int | None,
-    step_downs: StepDowns,
-    count_done: Callable[[int], Any],
-) -> list[SetRow | None]:
-    def tasks() -> Iterator[tuple[Floats, list[Ints]]]:
-        for start in range(0, len(sets), _SETS_PER_TASK):
-            chunk = sets[start : start + _SETS_PER_TASK]
-            used = np.unique(np.concatenate(chunk))
-            yield values[:, used], [np.searchsorted(used, members) for members in chunk]
-
-    rows: list[SetRow | None] = []
-    draws, is_built_in = tests.rows.draws, not callable(tests.options.statistic)
-    cells = len(sets) * draws.count * (draws.is_thread_safe and is_built_in)
-    for finished in run_tasks(tests.run, tasks(), n_jobs, cells):
-        for row in finished:
-            if row and row.scores is not None:
-                step_downs.add(len(rows), row.scores[0], row.scores[1:])
-            rows.append(row and replace(row, scores=None))
-        count_done(len(finished))
-    return rows

@@ -1,7 +1,4 @@
-"""The tests of many sets of columns, with corrections for multiple testing.
-
-Test many sets of columns, such as gene sets, with corrections for multiple testing.
-"""
+"""`ols_test_sets` and its results: tests of many sets of columns, such as gene sets."""
 
 import os
 from collections.abc import Iterable, Mapping
@@ -31,25 +28,13 @@ from invreg.estimators.fit import Fit
 from invreg.estimators.options import INDEPENDENT, SIGN, fit_options, statistic_options
 from invreg.exceptions import DataWarning, InvregError, warn
 from invreg.models.ols.gmt import read_gmt_for
+from invreg.models.ols.notes import F_TEST_ACCOUNT, on_sets
 from invreg.models.ols.sets import run_sets
 from invreg.notes import Note, catalogue, issue
-from invreg.phrases import in_prose, listing
+from invreg.phrases import counted, listing
 from invreg.results.advice import Advice, Tested
-from invreg.results.methods_text import (
-    Account,
-    account_of,
-    finished,
-    on_family,
-    on_sample,
-    on_software,
-    own_statistics,
-)
+from invreg.results.methods_text import account_of, finished, on_family, on_software, own_statistics
 from invreg.storage import Stored
-
-_CLASSICAL = Account(
-    "the classical F-test",
-    "not covered by the invariance, as that test assumes normal errors of one variance",
-)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -123,28 +108,6 @@ class SetResults(Stored, kind="SetResults"):
             f"dropped), {self.n_resamples:,} draws, seed {self.seed}. The smallest p-values:\n"
             f"{shown.to_string(float_format='{:.4g}'.format)}"
         )
-
-
-def set_methods(
-    fit: Fit,
-    table: pd.DataFrame,
-    assessments: list[Assessment | None],
-    statistic: StatisticOptions,
-    remarks: list[Note],
-) -> tuple[str, ...]:
-    """Return the sentences of `SetResults.methods_text`."""
-    accounts = {
-        f"set {name}": _CLASSICAL if found == F_TEST else account_of(fit, found)
-        for name, found in zip(table.index, assessments, strict=True)
-        if found and found.testable
-    }
-    names = table["statistic_name"][table["pvalue"].notna()].unique().tolist()
-    opening = (
-        f"In a linear model{on_sample(fit)}, we tested the columns of each set jointly, with the "
-        f"{in_prose(names)} statistic{'s, one for each set' if names[1:] else ''}."
-    )
-    software = on_software(fit.options, remarks)
-    return on_family(opening, accounts, table, "sets", software, own_statistics(names, statistic))
 
 
 @names_unknown_options
@@ -227,13 +190,13 @@ def ols_test_sets(
         flip=flip,
     )
     chosen = statistic_options(statistic, ridge, standardize, reselect, n_select)
-    small = 0 if f_test_below is None else check_count("f_test_below", f_test_below)
-    if small and cluster is not None:
+    f_test_below = 0 if f_test_below is None else check_count("f_test_below", f_test_below)
+    if f_test_below and cluster is not None:
         raise InvregError("The F-test ignores clusters; leave out `f_test_below` or `cluster`.")
     columns = set(map(str, column_names(data)))
     members, unknown = _match(_read_sets(sets, columns), columns)
     check_kept_draws(len(members), options.n_resamples, "sets")
-    names = list(dict.fromkeys(name for found in members.values() for name in found))
+    names = list(dict.fromkeys(name for each in members.values() for name in each))
     design, values = design_with_candidates(
         formula,
         data,
@@ -247,36 +210,51 @@ def ols_test_sets(
     _check_members(names, values, design.outcome)
     fit = Fit(design, replace(options, is_auto=False))
     number = {name: j for j, name in enumerate(names)}
-    positions = [np.array([number[m] for m in found], dtype=np.intp) for found in members.values()]
-    table, assessments, used = run_sets(fit, values, positions, chosen, small, progress)
-    table.insert(0, "size", [len(found) for found in positions])
+    positions = [np.array([number[m] for m in each], dtype=np.intp) for each in members.values()]
+    table, assessments, ran = run_sets(fit, values, positions, chosen, f_test_below, progress)
+    table.insert(0, "size", [len(each) for each in positions])
     table.insert(5, "n_unknown", [len(unknown.get(name, ())) for name in members])
     table.index = pd.Index(list(members), name="set", tupleize_cols=False)
-    remarks = resampling_notes(fit) + Advice(fit).on(
-        Tested(f"set {name}", (), assessment, 0.0, used)
+    notes = resampling_notes(fit) + Advice(fit).on(
+        Tested(f"set {name}", (), assessment, 0.0, ran)
         for name, assessment in zip(members, assessments, strict=True)
         if assessment
     )
-    remarks += _lost_by_max_t(table, fit.draws.count)
-    issue(remarks)
-    notes = tuple(remark.text for remark in remarks)
-    count, seed = fit.draws.count, options.seed
-    methods = set_methods(fit, table, assessments, chosen, remarks)
+    notes += _lost_by_max_t(table, fit.draws.count)
+    issue(notes)
     return SetResults(
         table,
         unknown,
-        len(design.y),
-        count,
-        seed,
-        design.dropped,
-        notes,
-        fit.draws.sampler,
-        methods,
+        nobs=len(design.y),
+        n_resamples=fit.draws.count,
+        seed=options.seed,
+        dropped=design.dropped,
+        notes=tuple(note.text for note in notes),
+        sampler=fit.draws.sampler,
+        _methods=_methods(fit, table, assessments, chosen, notes),
     )
 
 
+def _methods(
+    fit: Fit,
+    table: pd.DataFrame,
+    assessments: list[Assessment | None],
+    statistic: StatisticOptions,
+    notes: list[Note],
+) -> tuple[str, ...]:
+    """Return the sentences of `SetResults.methods_text`."""
+    accounts = {
+        f"set {name}": F_TEST_ACCOUNT if assessment == F_TEST else account_of(fit, assessment)
+        for name, assessment in zip(table.index, assessments, strict=True)
+        if assessment and assessment.testable
+    }
+    names = table["statistic_name"][table["pvalue"].notna()].unique().tolist()
+    opening, software = on_sets(fit, names), on_software(fit.options, notes)
+    return on_family(opening, accounts, table, "sets", software, own_statistics(names, statistic))
+
+
 def _lost_by_max_t(table: pd.DataFrame, n_draws: int) -> list[Note]:
-    """The table has max-T whether or not it is wanted, so speak up only if a finding is lost."""
+    """Warn only if max-T misses a set that Holm's rejects, as the user did not ask for max-T."""
     pvalues, max_t = table["pvalue"].to_numpy(), table["pvalue_maxT"].to_numpy()
     holm, worse = holm_corrected(pvalues), worse_than_holm(max_t, pvalues, n_draws)
     lost = [f"set {table.index[i]}" for i in worse if holm[i] <= 0.05 < max_t[i]]
@@ -284,6 +262,7 @@ def _lost_by_max_t(table: pd.DataFrame, n_draws: int) -> list[Note]:
 
 
 def _read_sets(sets: Any, columns: set[str]) -> dict[Any, list[str]]:
+    """Return the distinct members of each set, from a dict or a GMT file."""
     if isinstance(sets, str | os.PathLike):
         sets = read_gmt_for(sets, columns)
     if not isinstance(sets, Mapping) or not sets:
@@ -302,18 +281,18 @@ def _match(
     sets: dict[Any, list[str]], columns: set[str]
 ) -> tuple[dict[Any, list[str]], dict[Any, tuple[str, ...]]]:
     """Split each set into the members that are columns and those that are not."""
-    found = {name: [m for m in members if m in columns] for name, members in sets.items()}
+    known = {name: [m for m in members if m in columns] for name, members in sets.items()}
     unknown = {
         name: tuple(m for m in members if m not in columns) for name, members in sets.items()
     }
     unknown = {name: members for name, members in unknown.items() if members}
     if lost := list(dict.fromkeys(m for members in unknown.values() for m in members)):
         warn(
-            f"{len(lost):,} unknown member{'s' * (len(lost) > 1)} of {len(unknown):,} of the sets "
-            f"matched no column of `data`, and were left out: {listing(lost, 5)}. See `unknown`.",
+            f"{counted(len(lost), 'unknown member')} of {len(unknown):,} of the sets matched no "
+            f"column of `data`, and were left out: {listing(lost, 5)}. See `unknown`.",
             DataWarning,
         )
-    return found, unknown
+    return known, unknown
 
 
 def _check_members(names: list[str], values: Floats, outcome: str) -> None:
