@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 Floats: TypeAlias = NDArray[np.floating[Any]]
 Ints: TypeAlias = NDArray[np.integer[Any]]
 Bools: TypeAlias = NDArray[np.bool_]
+
+Pieces: TypeAlias = list[tuple[float, float]]  # a confidence set, as disjoint intervals in order
 # All that SPEC 7 lists for an `rng` argument.
 Seed: TypeAlias = (
     int

@@ -14,10 +14,10 @@ from invreg.compat.glm import StoredScoreFit
 from invreg.core.options import FitOptions
 from invreg.design import Design, Grouping
 from invreg.estimators.base import Estimator, LinearEstimator
+from invreg.models.experiments.notes import assigned_to_larger_units
 from invreg.models.glm.estimator import GLMEstimator
 from invreg.models.iv.estimator import IVEstimator
 from invreg.models.selection.lassos import Picks, runs_forward
-from invreg.notes import CATALOGUE
 from invreg.storage import Stored, upgrade
 
 State = dict[str, Any]
@@ -45,12 +45,13 @@ def _fit_options(state: State) -> State:
 
 @upgrade("Remark")
 def _note(state: State) -> State:
-    """Up to release 0.3, a note was its words alone. Its topic tells its cause."""
+    """Up to release 0.3, a note was its words alone, so its topic stands for its cause."""
     if "code" in state:
         return state
-    causes = {entry.topic: entry.cause for entry in CATALOGUE.values()}
-    values = (("text", state["text"]),)
-    return state | {"code": "stored", "values": values, "cause": causes.get(state["topic"], "")}
+    cause = state["topic"]
+    if cause == "assigned to larger units":  # for which an experiment withdraws its guarantee
+        cause = assigned_to_larger_units.cause
+    return state | {"code": "stored", "values": (("text", state["text"]),), "cause": cause}
 
 
 @upgrade("OLSResults")

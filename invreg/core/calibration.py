@@ -85,7 +85,7 @@ class BinaryErrors(ErrorPattern):
         return (events - self.chances) * (self.spreads / np.sqrt(variance))
 
 
-def own_pattern(regression: LeastSquares, errors: Floats) -> dict[str, ErrorPattern]:
+def pattern_like_fit(regression: LeastSquares, errors: Floats) -> dict[str, ErrorPattern]:
     """Return, by its name, the pattern that is shaped like a fit's outcome or weighted `errors`."""
     y, roots = regression.y, regression.root_weights
     if len(np.unique(y)) == 2:

@@ -339,8 +339,8 @@ def partial_leverages(problem: NullProblem) -> Floats:
 
 def dominant_units(leverages: Floats) -> tuple[tuple[int, float], ...]:
     """Return the few units that have most of the partial leverage, and theirs, largest first."""
-    # If the units are few, even equal leverages are large.
-    large = np.flatnonzero(leverages > max(heuristics.GUARD_FROM_LEVERAGE, 1.5 / len(leverages)))
+    above_average = heuristics.DOMINANT_LEVERAGE_RATIO / len(leverages)
+    large = np.flatnonzero(leverages > max(heuristics.GUARD_FROM_LEVERAGE, above_average))
     if leverages[large].sum() < heuristics.DOMINANT_TOTAL_LEVERAGE:
         return ()
     return tuple(

@@ -53,6 +53,18 @@ SUBGROUP_FROM_UNITS = 1000
 ADAPTIVE_SMALL_RIDGE_WEIGHT = 0.7
 ADAPTIVE_MAXIMUM_WEIGHT = 0.05
 ADAPTIVE_RANKS_WEIGHT = 0.2
+# The default number of selected columns is the root of the degrees of freedom over this. Set by
+# judgement.
+SELECTION_ROOT_DF_DIVISOR = 3
+# A frozen lasso tries this many penalties, down to this fraction of the largest. Set by judgement.
+FROZEN_LASSO_PENALTIES = 25
+FROZEN_LASSO_MIN_PENALTY = 0.02
+# The default statistic is the projection up to this fraction of the degrees of freedom. Set by
+# judgement.
+PROJECTION_MAX_DF_FRACTION = 0.25
+# The adaptive statistic's small penalty is this fraction of the least squared singular value. Set
+# by judgement.
+ADAPTIVE_SMALL_PENALTY = 0.5
 
 # --- The guard ---
 # Set by judgement, and checked by benchmarks/calibration.py, with the guard and without it.
@@ -95,6 +107,8 @@ RISKY_TOP_FIVE_LEVERAGE = 0.85
 RISKY_FOURTH_LEVERAGE = (0.095, 0.105)
 # High-leverage units are named if they have this much partial leverage between them.
 DOMINANT_TOTAL_LEVERAGE = 0.5
+# Each must have over this multiple of the average, which is large itself if the units are few.
+DOMINANT_LEVERAGE_RATIO = 1.5
 # Single units may fit this many dimensions of the tested directions exactly. Along those they have
 # no residual from which to read a variance.
 MAX_FITTED_DIMENSIONS = 0.01
@@ -109,12 +123,24 @@ STEP_DOWN_LOSS_Z = 3
 # A note is given for up to this many treated clusters, or treated levels of a fixed effect.
 FEW_TREATED_CLUSTERS = 4
 FEW_TREATED_LEVELS = 4
+# A factor with fewer levels than this does not count as a fixed effect.
+FIXED_EFFECT_MIN_LEVELS = 3
+# Several treated levels are few only if they are at most this fraction of all levels.
+FEW_TREATED_LEVELS_FRACTION = 0.25
 # With more controls for each row, a test that ignores their leverage rejects too often.
 MANY_CONTROLS_PER_ROW = 0.1
+# No note calls this number of controls many, however few the rows are.
+NEVER_MANY_CONTROLS = 2
 # The diagnostics point out an effective number of units below the first, and a row whose leverage
 # is above the second.
 FEW_EFFECTIVE_UNITS = 10
 HIGH_LEVERAGE = 0.5
+# A period cut off by a gap of this many median steps is taken for a never-treated code.
+WIDE_GAP_BETWEEN_PERIODS = 20
+# A note on a small group offers the block t-test if it suits one of this many first slopes.
+SMALL_GROUP_SLOPES_TRIED = 5
+# A gap in a confidence set is not reported if it is below this fraction of the set's span.
+NEGLIGIBLE_GAP_IN_SET = 0.02
 
 # --- Guarantees and notes: evidence of skewed errors ---
 # Set by judgement, and checked by benchmarks/placebo.py, which counts the warnings that are missed
@@ -139,6 +165,12 @@ UNEQUAL_ABSOLUTE_RATIO = 2
 # A lag is harmful if it biases an estimate by more standard errors than this. Derived: in normal
 # theory, such a bias takes a test at 5% to about 6%.
 HARMFUL_LAG_BIAS = 0.3
+# The autocorrelation is capped here, to keep the estimated bias of a lag finite.
+LAG_MAX_AUTOCORRELATION = 0.95
+# A lag that is biased by more standard errors than this leaves the tests no guarantee.
+NO_GUARANTEE_LAG_BIAS = 1
+# More outcomes than this suggest an assay and not a panel, so none is searched for a lag.
+LAG_SEARCH_MAX_OUTCOMES = 200
 # A regressor evidently responds to the last error from this z statistic.
 LAG_FEEDBACK_Z = 3.5
 # A relation between a regressor and another row's outcome must show in this many pairs of rows.
@@ -204,6 +236,20 @@ BLOCKS_FINAL_EFFORT = 3_500
 BLOCKS_WORTHWHILE_GAIN = 0.015
 # So does a trial with few units to a block that keeps less than this share of the information.
 BLOCKS_POOR_INFORMATION = 0.75
+# A column that is nonzero on less than this fraction of the rows counts as a dummy.
+BLOCKS_RARE_DUMMY = 1 / 3
+# With more rows than this, trials are judged by their moments, which is quicker.
+BLOCKS_EXACT_TRIAL_ROWS = 5_000
+# A number of blocks is not tried if it is within this fraction of one that has been.
+BLOCKS_SIMILAR_COUNT = 0.07
+# The number of blocks changes by a fine factor, or by a coarse one from this many blocks.
+BLOCKS_FINE_STEP = 1.15
+BLOCKS_COARSE_STEP = 1.4
+BLOCKS_COARSE_FROM = 16
+# Sign flips take no more blocks than this.
+BLOCKS_MAX_FLIPPED = 1024
+# Power is predicted for an effect of this many standard errors of least squares.
+BLOCKS_TARGET_EFFECT = 3.0
 # The annealing starts with this much noise, as a share of one item's information, and takes at most
 # this many rounds for each item.
 SWAP_INITIAL_NOISE = 0.25
@@ -220,6 +266,9 @@ BLOCK_T_WEIGHT_EXPONENTS = (0.0, 0.25, 0.5)
 # this level stays bounded.
 BLOCK_T_MIN_GAIN = 0.01
 BLOCK_T_BOUNDED_LEVEL = 1e-4
+# With more blocks or more effort, a t-test gains under a point of power on average.
+BLOCK_T_MAX_BLOCKS = 40
+BLOCK_T_EFFORT = 0.15
 
 # --- Generalised linear models ---
 # Set by judgement.
@@ -237,9 +286,12 @@ GLM_BOUND_LOOSENESS = 0.15
 # has more than the second multiple of the variance that the pooled dispersion implies.
 GLM_VERY_SKEWED = 0.35
 GLM_EXCESS_DISPERSION = 1.6
-# With fewer rows for each coefficient, a binary model's estimates are biased away from zero. Only
-# fits that an earlier release stored use this rule of thumb.
-GLM_ROWS_PER_COEFFICIENT = 10
+# Bounded weights are taken at means that stay inside the family's range by this fraction of the
+# average outcome's distance from its nearer end.
+GLM_BOUNDED_WEIGHT_MARGIN = 0.1
+# A joint test's p-value has a classical bound only if its null model has at least this many degrees
+# of freedom for each tested direction.
+GLM_BOUND_DF_PER_DIRECTION = 4
 
 # --- Differences in differences ---
 # Set by judgement.
@@ -247,6 +299,11 @@ GLM_ROWS_PER_COEFFICIENT = 10
 # With a smaller effective number of treated clusters, sign flips mistake unequal effects for
 # evidence, so the block t-test replaces them. Checked by benchmarks/did.py.
 DID_MIN_EFFECTIVE_CLUSTERS = 2.5
+# Sign flips need this many treated and control clusters. Derived: five give no two-sided p-value
+# below 2 / 2**5, which is above 5%.
+DID_MIN_CLUSTERS_TO_FLIP = 6
+# Treated clusters are balanced if their effective number reaches this fraction of them.
+DID_BALANCED_FRACTION = 0.5
 # That test uses at most this many blocks, since more would add little power.
 DID_MAX_BLOCKS = 16
 # If no cluster has more partial leverage, and the model has no more columns for each residual
@@ -274,8 +331,18 @@ OTHER_ARM_LIKELY = 0.1
 # A control of the tested arm's size suggests another arm only from this many units. With fewer, an
 # ordinary covariate has that size too often.
 MIN_ARM_SIZE = 3
+# Another arm has the tested arm's size if they differ by at most one part in this many.
+OTHER_ARM_SIZE_PARTS = 5
 # If a treatment has more values than this, controls are checked for being smooth functions of it.
 MANY_DOSES = 12
+# A control is rebuilt if it leaves the model's span in any of this many trial draws.
+CONTROL_SPAN_TRIALS = 5
+# A smooth function of a dose changes direction at most this often, as a cubic does.
+DOSE_TRANSFORM_MAX_TURNS = 2
+# With fewer units away from its median, a control looks smooth in a dose too easily.
+DOSE_TRANSFORM_MIN_UNITS = 4
+# With this many values, a control that copies another in one arm is no coincidence.
+HAND_BUILT_INTERACTION_MIN_VALUES = 4
 # A treatment seems to be assigned by group if, of this many re-assignments, at most this many show
 # the same pattern.
 GROUPING_TRIALS = 1000
@@ -284,6 +351,12 @@ GROUPING_CHANCE_MATCHES = 2
 # that chance would mix.
 GROUPING_MIN_GROUPS = 3
 GROUPING_UNMIXED_SHARE = 0.25
+# Two factors with more cells than this for each unit are too sparse to be a panel.
+PANEL_MAX_CELLS_PER_UNIT = 20
+# Two factors cross, as a panel's do, if more than this share of their cells is filled.
+PANEL_MIN_FILLED_SHARE = 0.5
+# The usual number of groups that hold several arms is the mean of this many trial draws.
+GROUPING_BASELINE_TRIALS = 5
 # An interaction rests on few units if their effective number is below both this number and this
 # share of all the units. A normal covariate leaves a third.
 INTERACTION_FEW_UNITS = 30

@@ -119,16 +119,18 @@ class PreparedTest(HypothesisTest):
         if problem.refusal:
             return TestResult(np.nan, np.zeros(0), np.nan, 0.0, enumerated=False)
         result = self.method.test(problem, self.statistic, self.alternative, n_jobs)
-        if (floor := self.regression.pvalue_floor) is None:
+        if (floor := self.procedure.floor) is None:
             return result
-        return replace(result, pvalue=max(result.pvalue, floor(problem, self.alternative)))
+        return replace(result, pvalue=max(result.pvalue, floor(self.alternative)))
 
     def on_first_draws(self, n_resamples: int) -> "PreparedTest":
         draws = self.problem.draws.first(n_resamples)
         return replace(self, problem=replace(self.problem, draws=draws))
 
     def on_other_draws(self, seed: int) -> "PreparedTest":
-        return replace(self, problem=replace(self.problem, draws=self.problem.draws.afresh(seed)))
+        return replace(
+            self, problem=replace(self.problem, draws=self.problem.draws.with_seed(seed))
+        )
 
     def residuals(self, outcomes: Floats) -> Floats:
         """Return the restricted residuals of (outcomes, rows) outcomes, at length one or zero."""
@@ -192,11 +194,13 @@ class Procedure:
         options: FitOptions,
         variance: VarianceUnits | None = None,
         limits: Sequence[GuaranteeLimit] = (),
+        floor: Callable[[str], float] | None = None,
     ):
+        """A model may set `limits` to every guarantee, and a `floor` to p-values by alternative."""
         self.regression, self.draws, self.options = regression, draws, options
         self.method = METHODS[options.method](options)
         self.rows = FitRows.of_data(regression, draws, variance)
-        self.limits = limits
+        self.limits, self.floor = limits, floor
         # The best guess of the weighted errors, which is checked for skewness.
         self.errors = regression.resid if regression.df_resid else regression.y - regression.mean
 

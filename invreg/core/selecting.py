@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from invreg._typing import Floats, Ints
+from invreg.core import heuristics
 from invreg.core.linalg.algebra import thin_svd, unit_columns
 from invreg.core.linalg.projections import inverse_root
 from invreg.core.options import StatisticOptions
@@ -35,10 +36,6 @@ from invreg.core.tolerances import (
 )
 
 FOLDS = 10  # of a cross-validated lasso
-# The default number of selected columns is the root of the degrees of freedom over this. TUNED
-SELECTION_ROOT_DF_DIVISOR = 3
-# A frozen lasso tries this many penalties, down to this fraction of the largest. TUNED
-FROZEN_LASSO_PENALTIES, FROZEN_LASSO_MIN_PENALTY = 25, 0.02
 
 
 class Maximum(Statistic):
@@ -74,7 +71,7 @@ class Selection(Statistic):
     def __init__(self, problem: NullProblem, studentizer: Studentizer, options: StatisticOptions):
         super().__init__(problem, studentizer, options)
         columns = problem.tested @ unit_columns(problem.coordinates)
-        default = ceil(sqrt(problem.df) / SELECTION_ROOT_DF_DIVISOR)
+        default = ceil(sqrt(problem.df) / heuristics.SELECTION_ROOT_DF_DIVISOR)
         self.n_select = min(options.n_select or default, problem.rank)
         # Each column is stored as a row. A last row of zeros stands for an empty slot (-1).
         self._columns = np.vstack([columns.T, np.zeros(len(columns))])
@@ -252,7 +249,9 @@ def _cross_validated_support(e: Floats, columns: Floats, seed: int) -> Ints:
     if n < 2 or not e.any():
         return np.zeros(0, dtype=np.intp)
     order = np.random.default_rng(seed).permutation(n)
-    fractions = np.geomspace(1, FROZEN_LASSO_MIN_PENALTY, FROZEN_LASSO_PENALTIES)
+    fractions = np.geomspace(
+        1, heuristics.FROZEN_LASSO_MIN_PENALTY, heuristics.FROZEN_LASSO_PENALTIES
+    )
     penalties = (np.abs(e @ columns).max() or 1.0) * fractions
     path = {"alphas": penalties, "fit_intercept": False, "precompute": False}
     coefficients = cross_validated_lasso(e * n**0.5, columns * n**0.5, order, **path)

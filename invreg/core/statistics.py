@@ -38,11 +38,6 @@ from invreg.core.tolerances import (
 )
 from invreg.exceptions import InvregError
 
-# The default statistic is the projection up to this fraction of the degrees of freedom. TUNED
-PROJECTION_MAX_DF_FRACTION = 0.25
-# The adaptive statistic's small penalty is this fraction of the least squared singular value. TUNED
-ADAPTIVE_SMALL_PENALTY = 0.5
-
 
 class Ridge(Quadratic):
     """The squared length of the fitted values from a ridge regression of v, as in equation (7)."""
@@ -106,7 +101,7 @@ class Adaptive(Statistic):
         super().__init__(problem, studentizer, options)
         self.e = _merge_ties(problem.e)
         axes, squares = _spectrum(problem, standardize=False)
-        small = axes * (squares / (squares + squares[-1] * ADAPTIVE_SMALL_PENALTY))
+        small = axes * (squares / (squares + squares[-1] * heuristics.ADAPTIVE_SMALL_PENALTY))
         axes, squares = _spectrum(problem, options.standardize)
         middle = axes * (squares / (squares + squares.mean()))
         setup = problem, studentizer, options
@@ -187,7 +182,7 @@ def statistic_class(options: StatisticOptions, rank: int, df: int) -> type[Stati
     if callable(options.statistic):
         return UserFunction
     if options.statistic == "auto":
-        max_rank = max(1, df * PROJECTION_MAX_DF_FRACTION)
+        max_rank = max(1, df * heuristics.PROJECTION_MAX_DF_FRACTION)
         return Projection if options.ridge == "auto" and rank <= max_rank else Ridge
     return STATISTICS[options.statistic]
 

@@ -10,7 +10,6 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -20,7 +19,7 @@ from patsy import EvalEnvironment
 from invreg._typing import Floats, Ints
 from invreg.design.dtypes import as_measurements, factorize, kind_of
 from invreg.design.formula.event_time import EventColumns, Events
-from invreg.design.formula.expressions import evaluate, evaluated, log_exposure, take_offsets
+from invreg.design.formula.expressions import evaluate, evaluate_numbers, log_exposure, take_offsets
 from invreg.design.formula.matrix import Product, environment_of, lay_out
 from invreg.design.formula.terms import Operand, column_operand, columns_in
 from invreg.design.formula.variables import (
@@ -79,12 +78,12 @@ def new_rows(
         right = split_outside_brackets(split_formula(design.formula).regression, "~")[-1]
         in_formula = take_offsets(right, env)[1]
     for text in in_formula:
-        total_offset += evaluated(text, table, env)
+        total_offset += evaluate_numbers(text, table, env)
     if offset is not None:
         total_offset += _row_numbers(table, offset, "offset")
     if exposure is not None:
         at_risk = _row_numbers(table, exposure, "exposure")
-        total_offset += log_exposure(at_risk, SimpleNamespace(link=link), table.index)
+        total_offset += log_exposure(at_risk, link, table.index)
     if fitted_offset.any() and not (is_given or in_formula):
         warn(
             "The model has an offset or an exposure, but the new rows have none, so the means are "
@@ -98,7 +97,7 @@ def _row_numbers(table: Table, given: Any, argument: str) -> Floats:
     """Read an offset or an exposure: a scalar, the name of a column, or a value for each row."""
     if np.isscalar(given) and not isinstance(given, str):
         given = np.full(len(table), given)
-    column = read_row_arguments(table, None, None, None, {argument: given}).numbers[argument]
+    column = read_row_arguments(table, numbers={argument: given}).numbers[argument]
     return as_measurements(column.values, f"`{argument}`")
 
 
@@ -115,7 +114,7 @@ def _effect_codes(design: Design, table: Table) -> list[Ints]:
             raise InvregError(
                 f"The new rows have no column {effect.name!r}, which is an absorbed effect."
             )
-        (given,) = read_row_arguments(table, None, effect.name, None).absorb
+        (given,) = read_row_arguments(table, absorb=effect.name).absorb
         codes, labels = factorize(given.values, repr(effect.name))
         effects.append(recoded(codes, labels.tolist(), list(effect.labels), effect.name))
     return effects

@@ -9,12 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from invreg.core import heuristics
 from invreg.design.names import split_level
 from invreg.design.spec import Design
 from invreg.design.syntax import split_outside_brackets
 
-# A period cut off by a gap of this many median steps is taken for a never-treated code. TUNED
-WIDE_GAP_BETWEEN_PERIODS = 20
 # Labels that suggest the control group.
 _CONTROL_LABEL = re.compile(r"(?i)control|ctrl|placebo|never|untreated|comparison|no\b|none")
 
@@ -114,7 +113,7 @@ def _near_reference(event: dict[str, Any]) -> tuple[float, float] | None:
         return None
     ordered = sorted(periods)
     gaps = np.diff(ordered)
-    is_wide = gaps > WIDE_GAP_BETWEEN_PERIODS * np.median(gaps)
+    is_wide = gaps > heuristics.WIDE_GAP_BETWEEN_PERIODS * np.median(gaps)
     cuts = [0, *(np.flatnonzero(is_wide) + 1), len(ordered)]
     runs = [ordered[start:end] for start, end in itertools.pairwise(cuts)]
     near = next(run for run in runs if reference[0] in run)

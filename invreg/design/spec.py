@@ -167,6 +167,11 @@ class Design(Stored, kind="Design"):
     recipe: Recipe | None = None
     labels: dict[str, str] = field(default_factory=dict)
 
+    @property
+    def clusterings(self) -> list[Grouping]:
+        """The design's clusters: none, one kind, or two."""
+        return [grouping for grouping in (self.cluster, self.second_cluster) if grouping]
+
 
 def without_rows(design: Design, rows: Bools, reason: str) -> Design:
     """Drop the flagged rows, and count them under `reason`, which the summary prints."""

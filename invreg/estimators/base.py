@@ -6,14 +6,14 @@ resampling residuals, as in Procedures 1 and 2 of Guo and Toulis (2023).
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from invreg._typing import Floats
+from invreg._typing import Floats, Pieces
 from invreg.core.guarantees import Assessment
 from invreg.core.intervals.pvalue_function import Invertible
 from invreg.core.linalg.algebra import norm
@@ -23,7 +23,7 @@ from invreg.core.signflip import TestResult
 from invreg.design import Design
 from invreg.estimators.calibration import Simulation, linear_simulations
 from invreg.estimators.checks import design_measures, design_notes
-from invreg.estimators.coefficients import CoefficientTests, Pieces
+from invreg.estimators.coefficients import CoefficientTests
 from invreg.estimators.fit import Fit, involved_columns
 from invreg.exceptions import InvregError, NotConverged
 from invreg.notes import Note, catalogue
@@ -44,7 +44,16 @@ class Finding:
     df: int = 1  # the number of directions tested
     # The tested columns of the estimator's `fit`. None turns off the notes on regression tests.
     columns: tuple[int, ...] | None = None
-    remarks: tuple[Note, ...] = ()  # the model's own notes on this test
+    notes: tuple[Note, ...] = ()  # the model's own notes on this test
+
+
+@dataclass(frozen=True)
+class OwnTest:
+    """The words for a test that only one model has."""
+
+    name: str  # for a table
+    procedure: str  # completes "P-values come from ..."
+    errors: str  # what it assumes of the errors
 
 
 class Estimator(ABC, Stored):
@@ -110,12 +119,7 @@ class Estimator(ABC, Stored):
 
     @property
     def regressors(self) -> Design:
-        """The design, if its columns are regressors that the formula builds from the data."""
-        if self.design.X.dtype == bool:  # each column only marks the rows of an average
-            raise InvregError(
-                f"The estimates of {self.name} are averages of effects, and not coefficients of "
-                "regressors, so it has no pairs, margins, predictions or ratios. See `test`."
-            )
+        """The design, for the questions that need its columns to be regressors."""
         return self.design
 
     @property
@@ -207,7 +211,7 @@ class Estimator(ABC, Stored):
                 reason = catalogue.fit_failed(str(error))
                 yield i, (Assessment.untestable(reason, refused=True), None), ()
             else:
-                yield i, (finding.assessment, finding.function), finding.remarks
+                yield i, (finding.assessment, finding.function), finding.notes
 
     def test_within(self, matrix: Floats, weights: Floats, value: float) -> Finding:
         """Test ``weights @ matrix @ beta = value``, as one step of a search over the `weights`."""
@@ -249,6 +253,7 @@ class Estimator(ABC, Stored):
 
     # The wording of `methods_text()`
 
+    own_tests: Mapping[str, OwnTest] = {}  # by the `method` of their assessments
     fits_effects = True  # whether the estimates come from a fit of the design's absorbed effects
 
     def assumptions(self, errors: str) -> str:
@@ -319,14 +324,12 @@ class LinearEstimator(Estimator, kind="LinearEstimator"):
         )
 
     def invert_combinations(self, matrix: Floats) -> Iterator[InvertedRow]:
-        fit = self.fit
-        if type(fit) is not Fit:  # a GLM fits separate null models for each combination
-            yield from super().invert_combinations(matrix)
-        elif fit.regression.df_resid == 0:
+        """The combinations share their passes over the draws."""
+        if self.fit.regression.df_resid == 0:
             for i in range(len(matrix)):
                 yield i, (Assessment.untestable(catalogue.saturated()), None), ()
         else:
-            for i, inversion in fit.invert_rows(matrix):
+            for i, inversion in self.fit.invert_rows(matrix):
                 yield i, inversion, ()
 
     def test_within(self, matrix: Floats, weights: Floats, value: float) -> Finding:

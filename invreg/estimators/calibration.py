@@ -13,7 +13,7 @@ from invreg.core.calibration import (
     ErrorPattern,
     detectable_effect,
     error_patterns,
-    own_pattern,
+    pattern_like_fit,
     rejection_rates,
     with_few_draws,
 )
@@ -26,6 +26,9 @@ from invreg.estimators.fit import Fit
 
 # One simulation, under one pattern of errors. It returns a row of the table of `calibration()`.
 Simulation = Callable[[], dict[str, float]]
+
+# The rejection rates that every model reports: its own test's, and two conventional tests'.
+RATES = ("size", "classical", "robust")
 
 
 def linear_simulations(
@@ -51,13 +54,13 @@ def linear_simulations(
         rates = rejection_rates(
             test, conventional, pattern, alpha, replications, rng, [*adjusted.values()]
         )
-        row = dict(zip(("size", "classical", "robust", *adjusted), rates, strict=True))
+        row = dict(zip((*RATES, *adjusted), rates, strict=True))
         if not test.assessment.testable:
             return row | {"size": np.nan}
         effect = detectable_effect(test, tested[:, 0], pattern, alpha, seed)
         return row | {"detectable": effect * scale}
 
-    patterns = patterns_of(fit, tested) | own_pattern(runner.regression, runner.errors)
+    patterns = patterns_of(fit, tested) | pattern_like_fit(runner.regression, runner.errors)
     return {name: partial(run, k, patterns[name]) for k, name in enumerate(patterns)}
 
 
@@ -70,7 +73,7 @@ def simulated_test(runner: Runner, split: NullSplit, alpha: float) -> tuple[Hypo
 def clusters_of(fit: Fit) -> list[Units]:
     """Return the units of each clustering, of which a fit has none, one or two."""
     design = fit.design
-    return [Units(len(design.y), g.codes) for g in (design.cluster, design.second_cluster) if g]
+    return [Units(len(design.y), g.codes) for g in design.clusterings]
 
 
 def patterns_of(fit: Fit, tested: Floats) -> dict[str, ErrorPattern]:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from invreg._typing import Floats
+from invreg.core import heuristics
 from invreg.core.linalg.algebra import column_norms, thin_svd
 from invreg.core.linalg.least_squares import split_columns
 from invreg.core.linalg.units import Units, treated_units
@@ -18,9 +19,6 @@ from invreg.core.tolerances import CENTRED
 from invreg.design import Grouping, collinearity_remedy
 from invreg.estimators.fit import Fit
 from invreg.notes import Note, catalogue
-
-# A note on a small group offers the block t-test if it suits one of this many first slopes. TUNED
-SMALL_GROUP_SLOPES_TRIED = 5
 
 _WARNED_LEVEL = 0.05
 _SCREENED_ROWS = 2000  # these first rows rule out most columns as a staggered treatment
@@ -84,7 +82,7 @@ def small_group(fit: Fit, alpha: float = _WARNED_LEVEL) -> list[Note]:
     draws = max((p.rows.live_draws for p in fit.runner.parts), key=lambda d: d.smallest_pvalue)
     if draws.smallest_pvalue <= alpha or not fit.method.has_draws:
         return []
-    tried = (fit.slopes or [0])[:SMALL_GROUP_SLOPES_TRIED]
+    tried = (fit.slopes or [0])[: heuristics.SMALL_GROUP_SLOPES_TRIED]
     offer_auto = any("method" in fit.auto_choice([j]) for j in tried)
     if offer_auto and fit.options.is_auto:  # the block t-test runs, and needs no draws
         return []

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
-from invreg._typing import Floats
+from invreg._typing import Floats, Pieces
 from invreg.core import multiple
 from invreg.core.groups.base import Draws
 from invreg.core.guarantees import Assessment
@@ -18,7 +18,6 @@ from invreg.resources import check_memory
 
 STEP_DOWNS = ("minP", "maxT")  # the adjustments that compare tests draw by draw
 _CACHED_DRAWS = 5_000_000  # over all coefficients, at 40 bytes each
-Pieces = list[tuple[float, float]]  # the intervals that make up a confidence set
 
 
 class CoefficientTests:

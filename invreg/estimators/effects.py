@@ -19,15 +19,6 @@ from invreg.design import Design, Grouping
 from invreg.design.syntax import split_outside_brackets
 from invreg.notes import catalogue
 
-# A factor with fewer levels than this does not count as a fixed effect. TUNED
-FIXED_EFFECT_MIN_LEVELS = 3
-# Several treated levels are few only if they are at most this fraction of all levels. TUNED
-FEW_TREATED_LEVELS_FRACTION = 0.25
-# The autocorrelation is capped here, to keep the estimated bias of a lag finite. TUNED
-LAG_MAX_AUTOCORRELATION = 0.95
-# A lag that is biased by more standard errors than this leaves the tests no guarantee. TUNED
-NO_GUARANTEE_LAG_BIAS = 1
-
 
 class FixedEffects:
     """The absorbed effects of a design, and the terms that are one factor's dummies."""
@@ -47,7 +38,9 @@ class FixedEffects:
                 if codes is not None:
                     codes = np.unique(codes, return_inverse=True)[1]
                     effects.append(Grouping(term, codes, int(codes.max()) + 1))
-        return [effect for effect in effects if effect.n_levels >= FIXED_EFFECT_MIN_LEVELS]
+        return [
+            effect for effect in effects if effect.n_levels >= heuristics.FIXED_EFFECT_MIN_LEVELS
+        ]
 
     def confining(self, position: int) -> tuple[int, Grouping] | None:
         """Find an effect such that a column's term varies within only a few of its levels.
@@ -78,7 +71,7 @@ class FixedEffects:
         design = self._design
         if design.time_order is not None:
             return self._limits_in_a_series(y, design.time_order)
-        clusters = [g for g in (design.cluster, design.second_cluster) if g]
+        clusters = design.clusterings
         units = {g.name: g.codes for g in (*self.groupings, *clusters)}
         lag = find_lag(y, design.X, list(units.values()))
         return () if lag is None else (self._limit_from_lag(y, lag),)
@@ -93,7 +86,9 @@ class FixedEffects:
         n_persistent = len(y) * products.sum(axis=1).mean()
         n_persistent += sum(e.n_levels for e in design.absorbed if lag.stays_within(e.codes))
         later, earlier = controls.resid[lag.rows], controls.resid[lag.sources]
-        rho = np.clip(later @ earlier / (earlier @ earlier or 1.0), 0, LAG_MAX_AUTOCORRELATION)
+        rho = np.clip(
+            later @ earlier / (earlier @ earlier or 1.0), 0, heuristics.LAG_MAX_AUTOCORRELATION
+        )
         bias = n_persistent * np.sqrt((1 + rho) / (1 - rho) / len(y))
         within = [effect for effect in self.groupings if lag.stays_within(effect.codes)]
         if bias <= heuristics.HARMFUL_LAG_BIAS:
@@ -101,7 +96,7 @@ class FixedEffects:
         if not within:
             reason = catalogue.lag_in_a_series(name, float(bias))
             return GuaranteeLimit(
-                "none" if bias > NO_GUARANTEE_LAG_BIAS else "asymptotic", (reason,)
+                "none" if bias > heuristics.NO_GUARANTEE_LAG_BIAS else "asymptotic", (reason,)
             )
         unit = max(within, key=lambda effect: effect.n_levels).name
         return GuaranteeLimit("none", (catalogue.lag_beside_effects(name, unit),))
@@ -126,7 +121,9 @@ def _few_varying_levels(columns: Floats, effect: Grouping) -> int:
     row_of_level[effect.codes] = np.arange(len(columns))
     varies = (columns != columns[row_of_level[effect.codes]]).any(axis=1)
     count = int(np.count_nonzero(np.bincount(effect.codes[varies])))
-    few = min(heuristics.FEW_TREATED_LEVELS, effect.n_levels * FEW_TREATED_LEVELS_FRACTION)
+    few = min(
+        heuristics.FEW_TREATED_LEVELS, effect.n_levels * heuristics.FEW_TREATED_LEVELS_FRACTION
+    )
     return count if count == 1 or count <= few else 0
 
 

@@ -211,13 +211,19 @@ class Fit:
             return self._with_dummies
         return self.runner
 
-    def runner_on(self, regression: LeastSquares, limits: Sequence[GuaranteeLimit] = ()) -> Runner:
+    def runner_on(
+        self,
+        regression: LeastSquares,
+        limits: Sequence[GuaranteeLimit] = (),
+        floor: Callable[[str], float] | None = None,
+    ) -> Runner:
         """Return the runner of this fit's tests on a regression with the same rows."""
         of_fit = [*self.limits, _SERIAL] if self.design.serial else [*self.limits]
         if self._lag_biases_blocks and not METHODS[self.options.method].has_draws:
             of_fit.append(_LAG_IN_BLOCKS)
+        all_limits = [*of_fit, *limits]
         parts = [
-            Procedure(regression, each.draws, self.options, self._variance, [*of_fit, *limits])
+            Procedure(regression, each.draws, self.options, self._variance, all_limits, floor)
             for each in self.resamplings
         ]
         chooser = partial(choose, allows_blocks=not self._lag_biases_blocks)
@@ -300,6 +306,17 @@ class Fit:
     @property
     def error_assumption(self) -> str:
         """What the draws assume of the errors, in words."""
+        return self._after_weighting(self._of_errors())
+
+    @property
+    def assumption(self) -> str:
+        """The invariance, in words. With two-way clusters, it also says which are flipped."""
+        return self._after_weighting(self.unweighted_assumption)
+
+    def _after_weighting(self, assumption: str) -> str:
+        return assumption if self.design.weights is None else f"after weighting, {assumption}"
+
+    def _of_errors(self) -> str:
         design, cluster = self.design, self.design.cluster
         assumed = [
             each.draws.describe(cluster.name if cluster else None) for each in self.resamplings
@@ -318,12 +335,11 @@ class Fit:
             # Flips of one dimension alone break any dependence along the other.
             if self.cluster and len(self.resamplings) == 1:
                 text = f"errors are independent across {self.cluster.name}"
-        return text if design.weights is None else f"after weighting, {text}"
+        return text
 
     @property
-    def assumption(self) -> str:
-        """The invariance, in words. With two-way clusters, it also says which are flipped."""
-        text = self.error_assumption
+    def unweighted_assumption(self) -> str:
+        text = self._of_errors()
         if self.design.second_cluster and self.cluster:
             flips = "flipped" if self.draws.is_group else "given Webb multipliers"
             text += f"; each {self.cluster.name} is {flips}"

@@ -290,7 +290,7 @@ def _matched_to_fit(cluster: Any, model: Any, index: pd.Index, used: Bools) -> l
         table = Table({}, [], pd.RangeIndex(len(used)), labelled=False)
     else:
         table = fit_rows
-    clusters = read_row_arguments(table, cluster, None, None).clusters
+    clusters = read_row_arguments(table, cluster).clusters
     labels = [given.values.rename(given.name) for given in clusters]
     if table is fit_rows:
         return labels

@@ -17,6 +17,8 @@ from invreg.storage import Stored
 
 _Values = ParamSpec("_Values")
 CATALOGUE: dict[str, "Wording[...]"] = {}
+# The works that a methods section may cite, by the authors and year of their citation.
+REFERENCES: dict[str, str] = {}
 
 
 @dataclass(frozen=True)
@@ -126,11 +128,3 @@ def issue(notes: Iterable[Note]) -> None:
     for one in notes:
         if one.warning:
             exceptions.warn(one.text, getattr(exceptions, one.warning))
-
-
-def legacy(topic: str, text: str, terms: tuple[str, ...] = (), warning: str | None = None) -> Note:
-    """Make a note from its words. The models use this until their notes are in the catalogue."""
-    causes = {entry.topic: entry.cause for entry in CATALOGUE.values()}
-    made = Note("legacy", (("text", text),), terms)
-    vars(made).update(text=text, topic=topic, warning=warning, cause=causes.get(topic, topic))
-    return made

@@ -11,7 +11,7 @@ from invreg.exceptions import (
     SmallGroupWarning,
     ValidityWarning,
 )
-from invreg.notes import Note, joined, note, note_on
+from invreg.notes import REFERENCES, Note, joined, note, note_on
 from invreg.phrases import counted
 
 _AUTO = "`method='auto'`, whose block t-test needs only errors that are normal given their scale"
@@ -644,3 +644,38 @@ def interval_for_the_mean() -> str:
 @note()
 def unbounded_ratio(denominator: str) -> str:
     return f"The set is unbounded, as the test cannot tell {denominator} from zero."
+
+
+# The works that the methods section of any model may cite
+
+REFERENCES |= {
+    "Bakirov and Székely 2006": "Bakirov, N. K. and Székely, G. J. (2006). Student's t-test for "
+    "Gaussian scale mixtures. Journal of Mathematical Sciences 139, 6497-6505.",
+    "Benjamini and Hochberg 1995": "Benjamini, Y. and Hochberg, Y. (1995). Controlling the false "
+    "discovery rate: a practical and powerful approach to multiple testing. Journal of the Royal "
+    "Statistical Society, Series B 57(1), 289-300.",
+    "Berger and Boos 1994": "Berger, R. L. and Boos, D. D. (1994). P values maximized over a "
+    "confidence set for the nuisance parameter. Journal of the American Statistical Association "
+    "89(427), 1012-1016.",
+    "Cameron, Gelbach and Miller 2008": "Cameron, A. C., Gelbach, J. B. and Miller, D. L. (2008). "
+    "Bootstrap-based improvements for inference with clustered errors. Review of Economics and "
+    "Statistics 90(3), 414-427.",
+    "Cameron, Gelbach and Miller 2011": "Cameron, A. C., Gelbach, J. B. and Miller, D. L. (2011). "
+    "Robust inference with multiway clustering. Journal of Business & Economic Statistics 29(2), "
+    "238-249.",
+    "Canay, Romano and Shaikh 2017": "Canay, I. A., Romano, J. P. and Shaikh, A. M. (2017). "
+    "Randomization tests under an approximate symmetry assumption. Econometrica 85(3), 1013-1030.",
+    "Guan 2023": "Guan, L. (2023). A conformal test of linear models via permutation-augmented "
+    "regressions. arXiv:2309.05482.",
+    "Guo and Toulis 2023": "Guo, W. and Toulis, P. (2023). Invariance-based inference in "
+    "high-dimensional regression with finite-sample guarantees. arXiv:2312.15079.",
+    "Holm 1979": "Holm, S. (1979). A simple sequentially rejective multiple test procedure. "
+    "Scandinavian Journal of Statistics 6(2), 65-70.",
+    "Ibragimov and Müller 2010": "Ibragimov, R. and Müller, U. K. (2010). t-statistic based "
+    "correlation and heterogeneity robust inference. Journal of Business & Economic Statistics "
+    "28(4), 453-468.",
+    "Webb 2023": "Webb, M. D. (2023). Reworking wild bootstrap-based inference for clustered "
+    "errors. Canadian Journal of Economics 56(3), 839-858.",
+    "Westfall and Young 1993": "Westfall, P. H. and Young, S. S. (1993). Resampling-Based Multiple "
+    "Testing: Examples and Methods for p-Value Adjustment. New York: Wiley.",
+}

@@ -416,7 +416,7 @@ def _explanation(
     assumptions = [column.facts.invariance for column in columns]
     if with_assumptions is None:
         # Assumptions that differ only in the weighting are stated once.
-        unweighted = [text.removeprefix("after weighting, ") for text in assumptions]
+        unweighted = [c.facts.unweighted_invariance or c.facts.invariance for c in columns]
         with_assumptions = have_same_inference(columns) and len(set(unweighted)) == 1
         if with_assumptions and len(set(assumptions)) > 1:
             assumptions = [f"{text}, after any weighting" for text in unweighted]

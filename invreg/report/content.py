@@ -72,12 +72,17 @@ class ModelFacts(Stored, kind="ModelFacts"):
     details: tuple[tuple[str, str], ...] = ()  # more lines for a summary, each with its label
     exponentiated: str | None = None  # the kind of ratio shown, such as "odds ratio", if any
     test: str = ""  # the model's own test, as a table names it, such as "Anderson-Rubin"
-    # For a methods section. Cite as "(Lin 2013)", and list the work in `references.py`.
+    # For a methods section. Cite as "(Lin 2013)", and add the work to `REFERENCES`.
     estimation: str = "least squares"  # completes "We estimated the model by ..."
     testing: str = ""  # whole sentences on what is tested; those on the resampling follow
     first_stage: tuple[tuple[str, float], ...] = ()  # each endogenous regressor's classical F
     selection: tuple[int, int] | None = None  # the numbers of controls chosen, and of candidates
     has_controls: bool | None = None  # None if a table can tell from the coefficients it omits
+    # Whether the test above a summary's table is of all the slopes, and not a model's own.
+    has_global_test: bool = field(default=True, repr=False)
+    has_pseudo_rsquared: bool = field(default=False, repr=False)
+    # The `invariance` without its opening "after weighting", if it is the fit's own.
+    unweighted_invariance: str | None = field(default=None, repr=False)
 
     @property
     def no_effect(self) -> float:
@@ -88,16 +93,6 @@ class ModelFacts(Stored, kind="ModelFacts"):
     def clusters(self) -> list[tuple[str, int]]:
         """The name and the number of clusters of each dimension."""
         return [cluster for cluster in (self.cluster, self.second_cluster) if cluster]
-
-    @property
-    def has_global_test(self) -> bool:
-        """Whether the test above a summary's table is of all the slopes, and not a model's own."""
-        return self.headline == ModelFacts.headline
-
-    @property
-    def has_pseudo_rsquared(self) -> bool:
-        """Whether `rsquared` is a pseudo R-squared."""
-        return self.rsquared_name != ModelFacts.rsquared_name
 
 
 @dataclass(frozen=True, eq=False)

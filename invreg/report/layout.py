@@ -10,18 +10,17 @@ from dataclasses import dataclass
 from itertools import groupby
 from typing import Literal
 
+from invreg._typing import Pieces
+from invreg.core import heuristics
 from invreg.storage import Stored
 
 Writer = Callable[[float, int], str]  # writes a number, given its decimals
-Pieces = list[tuple[float, float]]  # the disjoint intervals of a confidence set, in order
 
 _MISSING = "n/a"
 _CUSTOMARY_LEVELS = (0.001, 0.01, 0.05, 0.1)
 _MOST_FIGURES = 12
 _MOST_DECIMALS = 7  # beyond this, small numbers get a power of ten
 _MOST_PIECES_LISTED = 3
-# A gap in a confidence set is not reported if it is below this fraction of the set's span. TUNED
-NEGLIGIBLE_GAP_IN_SET = 0.02
 
 
 @dataclass(frozen=True)
@@ -237,7 +236,7 @@ def visible_pieces(pieces: Pieces, null: float = 0.0) -> Pieces:
     joined = pieces[:1]
     for low, high in pieces[1:]:
         start, last = joined[-1]
-        is_negligible = low - last < NEGLIGIBLE_GAP_IN_SET * (ends[-1] - ends[0])
+        is_negligible = low - last < heuristics.NEGLIGIBLE_GAP_IN_SET * (ends[-1] - ends[0])
         if is_negligible and not last <= null <= low:
             joined[-1] = (start, high)
         else:

@@ -236,7 +236,7 @@ def _without_codes(
 
 def _tick_order(event: dict[str, Any], periods: list[Any]) -> list[Any]:
     """Keep the order of the levels, but sort those that are numbers or bins among themselves."""
-    # A fit stored by release 0.2 has no order, but its periods show whether it was alphabetical.
+    # If no order is recorded, the periods show whether it was alphabetical.
     is_alphabetical = list(event["periods"]) == sorted(event["periods"], key=str)
     order = event.get("order") or (sorted(periods, key=str) if is_alphabetical else periods)
     levels = list(dict.fromkeys(order))

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 
 import pandas as pd
 
+from invreg._typing import Pieces
 from invreg.report.content import TABLE_COLUMNS, FinishedTest, ModelFacts, SummaryContent
 from invreg.report.formats import Printable
 from invreg.report.formats.text import Field, write_csv
@@ -16,7 +17,6 @@ from invreg.report.layout import (
     Facts,
     Grid,
     Layout,
-    Pieces,
     Row,
     count_cell,
     decimals_for,

@@ -13,9 +13,6 @@ from invreg.design import Grouping
 from invreg.estimators.fit import Fit
 from invreg.notes import Note, catalogue
 
-# No note calls this number of controls many, however few the rows are. TUNED
-NEVER_MANY_CONTROLS = 2
-
 _LEVEL = 0.05  # a test that cannot reach it has no power
 _MOST_NAMED = 6  # tests in one note
 
@@ -180,7 +177,7 @@ class Advice:
         controls, method = n - fit.regression.df_resid - len(test.positions), METHODS[test.method]
         uncorrected = not (method.is_studentized or method.finite_sample) and guarantee != "exact"
         if uncorrected and controls > max(
-            heuristics.MANY_CONTROLS_PER_ROW * n, NEVER_MANY_CONTROLS
+            heuristics.MANY_CONTROLS_PER_ROW * n, heuristics.NEVER_MANY_CONTROLS
         ):
             yield catalogue.many_controls(controls, n, test.method), ""
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
-from invreg._typing import Alternative, Floats, Seed, StatisticName
+from invreg._typing import Alternative, Floats, Pieces, Seed, StatisticName
 from invreg.arguments import (
     check_alpha,
     check_choice,
@@ -26,7 +26,7 @@ from invreg.core.options import UserStatistic
 from invreg.core.signflip import ALTERNATIVES
 from invreg.design import Design, NameLookup, columns_of
 from invreg.estimators.base import Estimator
-from invreg.estimators.coefficients import STEP_DOWNS, Pieces
+from invreg.estimators.coefficients import STEP_DOWNS
 from invreg.estimators.fit import Fit
 from invreg.estimators.options import statistic_options
 from invreg.exceptions import InvregError
@@ -173,6 +173,7 @@ class Results(Questions, MakeTablesPlugin, Stored, kind="Results"):
             absorbed=tuple((effect.name, effect.n_levels) for effect in design.absorbed),
             weights=design.weights_name,
             invariance=self._fit.assumption,
+            unweighted_invariance=self._fit.unweighted_assumption,
             method=self.method,
             n_resamples=self.n_resamples,
             enumerated=draws.enumerated,

@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from invreg._typing import Floats
+from invreg._typing import Floats, Pieces
 from invreg.arguments import check_alpha
 from invreg.core.intervals.pvalue_function import hull
 from invreg.design import Comparisons
 from invreg.estimators.base import Estimator
-from invreg.estimators.coefficients import Pieces
 from invreg.estimators.combinations import Adjustment, Combinations, Predictor
 from invreg.exceptions import InvregError
 from invreg.notes import catalogue

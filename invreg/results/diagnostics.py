@@ -20,6 +20,7 @@ from invreg.core.linalg.units import BlockFacts
 from invreg.core.methods.block_t import BlockTProblem
 from invreg.core.runner import Runner
 from invreg.estimators.base import Estimator
+from invreg.estimators.calibration import RATES
 from invreg.estimators.fit import Fit
 from invreg.exceptions import InvregError
 from invreg.phrases import listing
@@ -39,7 +40,7 @@ _THEORY_LABELS = {
 
 # Every model's calibration has these columns, with NaN where one does not apply to it.
 _COLUMNS = [
-    *(name + suffix for name in ("size", "classical", "robust") for suffix in ("", "_error")),
+    *(name + suffix for name in RATES for suffix in ("", "_error")),
     "detectable",
     *(name + suffix for name in EXPONENTS for suffix in ("", "_error")),
 ]
@@ -183,7 +184,7 @@ def calibrate(
                 bar.update(1 / len(simulations))
     index = pd.MultiIndex.from_tuples(list(rows), names=["term", "pattern"])
     frame = pd.DataFrame(list(rows.values()), index).reindex(columns=_COLUMNS)
-    for name in ("size", "classical", "robust", *EXPONENTS):
+    for name in (*RATES, *EXPONENTS):
         frame[f"{name}_error"] = np.sqrt(frame[name] * (1 - frame[name]) / replications)
     frame.attrs["alpha"] = alpha
     return frame
@@ -224,7 +225,7 @@ class Blocks(Stored, kind="Blocks"):
     weights: pd.Series | None = None
 
     @classmethod
-    def _of(cls, fit: Fit, runner: Runner, split: NullSplit) -> "Blocks":
+    def _from_hypothesis(cls, fit: Fit, runner: Runner, split: NullSplit) -> "Blocks":
         """Lay a hypothesis out as its test does, and read off the blocks."""
         procedure = runner.chosen(split)[0]
         if procedure.method.partitions is None:

@@ -13,16 +13,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from invreg._typing import Floats
+from invreg._typing import Floats, Pieces
 from invreg.arguments import check_flag
 from invreg.core.guarantees import Assessment
 from invreg.core.linalg.algebra import left_svd
 from invreg.core.linalg.least_squares import LeastSquares
-from invreg.core.options import AUTO_CHOICES, FitOptions, StatisticOptions
+from invreg.core.options import AUTO_CHOICES, StatisticOptions
 from invreg.design import Design, parse_restrictions
 from invreg.design.syntax import split_outside_brackets
 from invreg.estimators.base import Estimator, Finding
-from invreg.estimators.coefficients import Pieces
 from invreg.estimators.fit import involved_columns
 from invreg.exceptions import NotConverged, NothingToTest
 from invreg.notes import Note, catalogue, issue
@@ -53,7 +52,6 @@ _SHORT_NAMES = {
     "paired": "PALMRT",
     "exact": "block sign flips",
     "block-t": "block t-test",
-    "lau-li": "Lau-Li t-test",
 }
 
 
@@ -166,7 +164,7 @@ class Findings:
 
         The `null` is the whole hypothesis in words, with its alternative if that is one-sided.
         """
-        result, assessment, notes = finding.result, finding.assessment, finding.remarks
+        result, assessment, notes = finding.result, finding.assessment, finding.notes
         names = tuple(self._design.names[j] for j in positions)
         if finding.columns is not None:
             subject = f'"{null}"' if len(null) <= _LONGEST_QUOTED_NULL else "this hypothesis"
@@ -249,7 +247,7 @@ def summary_content(
     for name, j in zip(table.index, positions, strict=True):
         if (assessment := estimator.coefficients.assessments[j]).testable:
             guarantees[name] = str(assessment.guarantee)
-            inference[name] = _inference_name(estimator.fit.options, assessment)
+            inference[name] = _inference_name(estimator, assessment)
     pieces = dict(zip(table.index, sets, strict=True))
     return SummaryContent(
         facts, headline, table, guarantees, alpha, texts, tuple(notes), pieces, inference
@@ -284,10 +282,13 @@ def _table_notes(
     return notes + findings.on_coefficients(list(sets))
 
 
-def _inference_name(options: FitOptions, assessment: Assessment) -> str:
-    """Name a test for a table. It is empty where the model has a test of its own."""
+def _inference_name(estimator: Estimator, assessment: Assessment) -> str:
+    """Name a test for a table. It is empty if `ModelFacts.test` says it all."""
     if not assessment.method:
         return ""
+    if own := estimator.own_tests.get(assessment.method):
+        return own.name
+    options = estimator.fit.options
     chosen = AUTO_CHOICES[assessment.choice] if assessment.choice else {}
     invariance = chosen.get("invariance", options.invariance)
     group = GROUP_NAMES[invariance] if isinstance(invariance, str) else "custom group"

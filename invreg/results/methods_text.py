@@ -5,6 +5,7 @@ need not be what the options asked for. The functions named ``on_...`` then give
 one topic each, and `finished` joins them and adds the references.
 """
 
+import re
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from importlib import import_module
@@ -15,12 +16,12 @@ from invreg.arguments import check_flag
 from invreg.core.guarantees import Assessment, DrawFacts
 from invreg.core.options import AUTO_CHOICES, REVISION, FitOptions, StatisticOptions
 from invreg.design import Grouping
+from invreg.estimators.base import Estimator
 from invreg.estimators.fit import Fit
 from invreg.exceptions import InvregError
-from invreg.notes import Note
+from invreg.notes import REFERENCES, Note
 from invreg.phrases import in_prose
 from invreg.report.content import ModelFacts
-from invreg.report.references import with_references
 from invreg.results.findings import GROUP_NAMES, Findings
 
 _STUDENTIZED = "a studentized version of the invariance test of Guo and Toulis (2023)"
@@ -38,13 +39,10 @@ _GUARANTEES = {  # the assumptions follow each of these
     "asymptotic": "valid in large samples if",
     "none": "not known to be valid on this design, even if",
 }
-# The tests without draws assume other things of the errors than the fit's invariance.
-_ERRORS = {
-    "block-t": "the blocks are independent, with the same expected effect and errors that are "
-    "normal given each block's scale",
-    "lau-li": "the clusters are independent and normal, and the treated one's standard deviation "
-    "is within the stated bound",
-}
+_BLOCK_T_ERRORS = (  # which it assumes in place of the fit's invariance
+    "the blocks are independent, with the same expected effect and errors that are normal given "
+    "each block's scale"
+)
 _OWN_STATISTICS = ("max", "sis", "lasso", "adaptive")
 
 INTERVALS = "Confidence intervals span the values that the tests do not reject."
@@ -84,7 +82,14 @@ def finished(sentences: Sequence[str], references: bool) -> str:
             "how it ran. Run the tests again."
         )
     text = " ".join(filter(None, sentences))
-    return with_references(text) if check_flag("references", references) else text
+    return _with_references(text) if check_flag("references", references) else text
+
+
+def _with_references(text: str) -> str:
+    """Append the works that a text cites, whether as "(Lin 2013)" or as "Lin (2013)"."""
+    plain = re.sub(r"\((\d{4})\)", r"\1", text)
+    cited = [entry for citation, entry in sorted(REFERENCES.items()) if citation in plain]
+    return "\n".join([text, "", *cited]).rstrip()
 
 
 def on_model(findings: Findings, facts: ModelFacts, positions: list[int] | None) -> list[str]:
@@ -102,10 +107,7 @@ def on_model(findings: Findings, facts: ModelFacts, positions: list[int] | None)
     if may_be_joint and not positions and estimator.shows_global_test:
         return _on_joint_test(findings, facts)
     accounts = {
-        tests.names[j]: account_of(
-            estimator.fit, tests.assessments[j], estimator.assumptions, estimator.procedure(j)
-        )
-        for j in positions
+        tests.names[j]: account_in_model(estimator, j, tests.assessments[j]) for j in positions
     }
     return [
         _on_estimation(findings, facts),
@@ -135,8 +137,7 @@ def _on_joint_test(findings: Findings, facts: ModelFacts) -> list[str]:
         opening = f"{_on_estimation(findings, facts)} We {tested}"
     accounts = {}
     if finding.assessment.testable:
-        procedure = estimator.procedure(estimator.slopes[0])
-        accounts[""] = account_of(fit, finding.assessment, estimator.assumptions, procedure)
+        accounts[""] = account_in_model(estimator, estimator.slopes[0], finding.assessment)
     notes = [*estimator.notes(0.05), *findings.worded(finding, null, estimator.slopes)._remarks]
     return [
         opening,
@@ -179,7 +180,7 @@ def on_sample(fit: Fit, nobs: Sequence[int] = (), with_effects: bool = True) -> 
         text += f", with fixed effects for {in_prose([e.name for e in design.absorbed])}"
     least, most = min(nobs, default=len(design.y)), max(nobs, default=len(design.y))
     text += f", on {most:,}" if least == most else f", on {least:,} to {most:,}"
-    clusters = [_clusters(fit, g) for g in (design.cluster, design.second_cluster) if g]
+    clusters = [_clusters(fit, g) for g in design.clusterings]
     if not clusters:
         return f"{text} observations"
     within = "in" if least == len(design.y) == most else "in up to"
@@ -239,21 +240,30 @@ def on_software(options: FitOptions, notes: Iterable[Note]) -> str:
 # The account of one test
 
 
+def account_in_model(estimator: Estimator, position: int, assessment: Assessment) -> Account:
+    """Describe a test in its model's own words, as far as the model has any."""
+    own = estimator.own_tests.get(assessment.method)
+    words = (own.procedure, own.errors) if own else (estimator.procedure(position), "")
+    return account_of(estimator.fit, assessment, estimator.assumptions, *words)
+
+
 def account_of(
     fit: Fit,
     assessment: Assessment,
     assumptions: Callable[[str], str] = lambda errors: errors,
     procedure: str = "",
+    errors: str = "",
 ) -> Account:
     """Describe a test of `fit`.
 
     The model adds its own `assumptions` to those on the errors. One that has a test of its own
-    gives its `procedure`.
+    gives its `procedure`, and may give what that assumes of the `errors`.
     """
     chosen = AUTO_CHOICES[assessment.choice] if assessment.choice else {}
     if chosen.get("invariance", fit.options.invariance) != fit.options.invariance:
         fit = fit.variant(chosen)
-    assumed = assumptions(_ERRORS.get(assessment.method, fit.error_assumption))
+    usual = _BLOCK_T_ERRORS if assessment.method == "block-t" else fit.error_assumption
+    assumed = assumptions(errors or usual)
     if assessment.is_rotated:
         assumed += ", and the errors of the few units that determine the estimate are near normal"
     return Account(
@@ -273,8 +283,6 @@ def own_statistics(names: Collection[str], options: StatisticOptions) -> list[st
 
 
 def _procedure(fit: Fit, assessment: Assessment) -> str:
-    if assessment.method == "lau-li":
-        return "the t-test for a single treated cluster of Lau and Li (2025)"
     if assessment.method == "block-t":
         return _block_t_test(fit, assessment)
     if assessment.blocks:

@@ -14,14 +14,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from invreg._typing import Floats
+from invreg._typing import Floats, Pieces
 from invreg.arguments import check_alpha, finite_numbers
 from invreg.core.guarantees import weakest
 from invreg.core.intervals.pvalue_function import hull
 from invreg.core.linalg.least_squares import LeastSquares
 from invreg.core.tolerances import SPANNED_LENGTH
 from invreg.estimators.base import Estimator, Finding
-from invreg.estimators.coefficients import Pieces
 from invreg.estimators.combinations import Predictor
 from invreg.estimators.fit import involved_columns
 from invreg.exceptions import InvregError, NotConverged

@@ -175,5 +175,3 @@ def test_many_outcomes_at_once_get_the_pvalues_of_signflip():
     found = runner.prepare(split, StatisticOptions(), keep_rows=True).pvalues(outcomes)
     plain = [plain_test(fit(data.assign(y=y), cluster="g"), ["x1"]).pvalue for y in outcomes]
     assert found.tolist() == plain
-
-

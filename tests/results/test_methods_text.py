@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import invreg
-from invreg.report.references import REFERENCES
+from invreg.notes import REFERENCES
 from tests.released.v0_3 import questions
 from tests.released.v0_3.inputs import FITS, frame
 from tests.samples import panel, sample

@@ -40,19 +40,6 @@ from invreg.core.linalg.units import Units
 from invreg.core.tolerances import SPANNED_SQUARE
 from invreg.storage import Stored
 
-# A column that is nonzero on less than this fraction of the rows counts as a dummy. TUNED
-BLOCKS_RARE_DUMMY = 1 / 3
-# With more rows than this, trials are judged by their moments, which is quicker. TUNED
-BLOCKS_EXACT_TRIAL_ROWS = 5_000
-# A number of blocks is not tried if it is within this fraction of one that has been. TUNED
-BLOCKS_SIMILAR_COUNT = 0.07
-# The number of blocks changes by a fine factor, or by a coarse one from this many blocks. TUNED
-BLOCKS_FINE_STEP, BLOCKS_COARSE_STEP, BLOCKS_COARSE_FROM = 1.15, 1.4, 16
-# With more blocks or more effort, a t-test gains under a point of power on average. TUNED
-BLOCK_T_MAX_BLOCKS, BLOCK_T_EFFORT = 40, 0.15
-# Sign flips take no more blocks than this. TUNED
-BLOCKS_MAX_FLIPPED = 1024
-
 _DENSE_CELLS = 5_000_000  # floats in the dummies of absorbed levels that become controls
 _MOMENT_CELLS = 4_000_000  # clusters are merged until their moments fit in this many floats
 _TIE_STREAM = 0x626C6B  # keeps ties unrelated to the draws, and to data from the same seed
@@ -70,12 +57,12 @@ class TargetTest:
     drops_uninformative: bool = False  # whether to try fewer blocks if some have no information
 
 
-FLIPS = TargetTest(predicted_power, MIN_BLOCKS, BLOCKS_MAX_FLIPPED)
+FLIPS = TargetTest(predicted_power, MIN_BLOCKS, heuristics.BLOCKS_MAX_FLIPPED)
 T_TEST = TargetTest(
     lambda info: best_weights(info)[1],
     MIN_T_BLOCKS,
-    BLOCK_T_MAX_BLOCKS,
-    effort=BLOCK_T_EFFORT,
+    heuristics.BLOCK_T_MAX_BLOCKS,
+    effort=heuristics.BLOCK_T_EFFORT,
     drops_uninformative=True,
 )
 
@@ -144,7 +131,7 @@ class SortedDesign:
     def _rarest_dummies(self, split: NullSplit) -> Ints | None:
         counts = self._is_nonzero.sum(axis=0)
         tested = np.square(split.tested.T @ self._regression.coordinates).sum(axis=0)
-        is_dummy = counts < BLOCKS_RARE_DUMMY * len(self._is_nonzero)
+        is_dummy = counts < heuristics.BLOCKS_RARE_DUMMY * len(self._is_nonzero)
         rare = np.flatnonzero(is_dummy & (tested < SPANNED_SQUARE))
         if not len(rare):
             return None
@@ -204,7 +191,7 @@ class _Search:
     def best_trial(self) -> _Trial:
         """Start from a guess at the number of blocks, and move it while the power grows."""
         max_trials = heuristics.BLOCKS_MAX_TRIALS
-        if len(self.units) > BLOCKS_EXACT_TRIAL_ROWS:
+        if len(self.units) > heuristics.BLOCKS_EXACT_TRIAL_ROWS:
             max_trials -= 1
         trials = {q: self._trial(q) for q in dict.fromkeys(map(self._allowed, self._guesses()))}
         while True:
@@ -212,7 +199,7 @@ class _Search:
             untried = [
                 q
                 for q in map(self._allowed, self._neighbours(best))
-                if all(abs(q - tried) > BLOCKS_SIMILAR_COUNT * q for tried in trials)
+                if all(abs(q - tried) > heuristics.BLOCKS_SIMILAR_COUNT * q for tried in trials)
             ]
             is_enough = len(trials) >= max_trials or best.power > heuristics.BLOCKS_ENOUGH_POWER
             if is_enough or not untried:
@@ -225,7 +212,7 @@ class _Search:
         if self._can_swap and items.count > trial.q > 1:
             columns = min(max(self._columns.shape[1], 10, n / 2_000), 50)
             blocks = anneal(items, blocks, trial.q, effort * columns * self._target.effort)
-        if self._can_swap and self._families is None and n > BLOCKS_EXACT_TRIAL_ROWS:
+        if self._can_swap and self._families is None and n > heuristics.BLOCKS_EXACT_TRIAL_ROWS:
             info = items.information(items.totals(blocks, trial.q)).round(7)
         else:
             row_blocks = blocks[trial.item_of_unit][self.units]
@@ -256,7 +243,11 @@ class _Search:
             return [best.n_informative, best.q - 1]
         if not best.power:
             return [best.q / 2, self._target.min_blocks + 1, self._target.min_blocks]
-        step = BLOCKS_FINE_STEP if best.q < BLOCKS_COARSE_FROM else BLOCKS_COARSE_STEP
+        step = (
+            heuristics.BLOCKS_FINE_STEP
+            if best.q < heuristics.BLOCKS_COARSE_FROM
+            else heuristics.BLOCKS_COARSE_STEP
+        )
         # This number is best if blocks lose information in proportion to their number.
         ideal = 1.5 * np.sqrt(best.q / max(1 - best.total_information, 1e-3))
         nearby = [max(best.q * step, best.q + 1), min(best.q / step, best.q - 1)]

@@ -23,8 +23,6 @@ LEVEL = 0.05
 MIN_BLOCKS = 6  # five blocks give no two-sided p-value below 2/32
 MIN_T_BLOCKS = 2
 SAME_POWER = 1e-6  # powers this close are equal; it is far above rounding error
-# Power is predicted for an effect of this many standard errors of least squares. TUNED
-BLOCKS_TARGET_EFFECT = 3.0
 
 # The flips' power is simulated, for up to _MAX_SIMULATED_BLOCKS blocks.
 _MAX_SIMULATED_BLOCKS = 128
@@ -142,7 +140,10 @@ def predicted_power(info: Floats) -> float:
     q, total = len(info), info.sum()
     if q < MIN_BLOCKS:
         return 0.0
-    shift, effective = BLOCKS_TARGET_EFFECT * np.sqrt(total), total**2 / np.square(info).sum()
+    shift, effective = (
+        heuristics.BLOCKS_TARGET_EFFECT * np.sqrt(total),
+        total**2 / np.square(info).sum(),
+    )
     if effective >= heuristics.FLIPS_LIKE_T_FROM_BLOCKS or q > _MAX_SIMULATED_BLOCKS:
         df = max(effective - 1, 1.0)
         return float(1 - nctdtr(df, shift, stdtrit(df, 1 - LEVEL / 2)))
@@ -194,7 +195,7 @@ def t_power(info: Floats, weights: Floats, level: float = LEVEL) -> float:
     square, scales = critical_value(level, q) ** 2, weights / np.sqrt(info)
     form = np.outer(scales, scales) - np.diag(q * square / (square + q - 1) * scales**2)
     sizes, axes = np.linalg.eigh(form)
-    shifts = BLOCKS_TARGET_EFFECT * np.sqrt(info) @ axes
+    shifts = heuristics.BLOCKS_TARGET_EFFECT * np.sqrt(info) @ axes
     mean = -sizes[:-1] @ (1 + shifts[:-1] ** 2)
     df = mean**2 / (sizes[:-1] ** 2 @ (1 + 2 * shifts[:-1] ** 2))
     with np.errstate(all="ignore"):

@@ -86,7 +86,7 @@ class SparseSpan:
 
     def unit_sums(self, units: Units, vector: Floats) -> SplitMatrix:
         """Return the (units, columns) inner products of a vector with S."""
-        sparse = units.summer(vector).tocsr() @ self._dummies
+        sparse = units.sum_matrix(vector).tocsr() @ self._dummies
         return SplitMatrix(units.weighted_sums(vector, self._basis), sparse)
 
     def tables(self, units: Units, vectors: Floats) -> Floats:
@@ -116,13 +116,13 @@ class SparseScores:
         units, self._span = studentizer.units, SparseSpan(studentizer.nuisance)
         self._numerator_terms = np.array([units.weighted_sums(u, loadings).T for u in vectors])
         self._control_sums = [self._span.unit_sums(units, vector) for vector in vectors]
-        to_rows = [units.summer(vector).T.tocsr() for vector in vectors]
+        to_rows = [units.sum_matrix(vector).T.tocsr() for vector in vectors]
         # Each part has its weight in D, its B, and each vector's map from the signs to ``g s``.
         self._parts: list[tuple[float, SplitMatrix, list[Any]]] = [
             (
                 weight,
                 self._span.unit_sums(summed, column),
-                [summed.summer(column).tocsr() @ by_row for by_row in to_rows],
+                [summed.sum_matrix(column).tocsr() @ by_row for by_row in to_rows],
             )
             for summed, weight in studentizer.variance.partitions
             for column in kernel.T
@@ -285,10 +285,10 @@ def _two_way_factors(
     for summed, weight in layout.expanded:
         nesting = Units(summed.count, flipped.containing(summed), flipped.count)
         for column in kernel.T:
-            by_unit = summed.summer(column)
+            by_unit = summed.sum_matrix(column)
             raw = by_unit @ columns
             squares = raw[:, [0, 0, 1]] * raw[:, [0, 1, 1]] if is_line else np.square(raw)
-            diagonal += nesting.summer(np.full(summed.count, weight)) @ squares
+            diagonal += nesting.sum_matrix(np.full(summed.count, weight)) @ squares
             sizes += np.einsum("cm,cm->m", raw, raw)
             y_vectors += (weight * by_unit.T) @ raw
             y += weight * span.unit_sums(summed, column).gram_times(z)
@@ -296,7 +296,7 @@ def _two_way_factors(
     left, right = [z], [y]
     for summed, weight in layout.direct:
         for column in kernel.T:
-            raw = sparse_tables(summed.summer(column).T, flipped, columns)
+            raw = sparse_tables(summed.sum_matrix(column).T, flipped, columns)
             sizes += np.einsum("hmc,hmc->m", raw, raw)
             left.append(raw.reshape(summed.count, -1) - span.unit_sums(summed, column).times(z))
             right.append(weight * left[-1])

@@ -137,7 +137,7 @@ class Draws(ABC):
         """Return at most about `n_resamples` draws from the same group and seed."""
         return self if n_resamples >= self.count else self._copy_with(n_resamples=n_resamples)
 
-    def afresh(self, seed: int) -> "Draws":
+    def with_seed(self, seed: int) -> "Draws":
         """Return as many draws from the same group, made from another seed."""
         return self._copy_with(seed=seed)
 

@@ -150,7 +150,7 @@ class CyclicShifts(Permutations):
         self._places = np.argsort(self._circle)
         self._turns = 1 + rng.choice(n_rows - 1, n_resamples, replace=False)
 
-    def afresh(self, seed: int) -> Draws:
+    def with_seed(self, seed: int) -> Draws:
         return CyclicShifts(self.n_rows, None, seed, self.n_resamples)
 
     def probes(self) -> Draws:

@@ -209,7 +209,7 @@ class SubgroupFlips(SignFlips):
             fewer = SubgroupFlips(self.n_rows, self.units, self.seed, n_resamples)
         return fewer if self._live is None else fewer.on_live_units(self._live)
 
-    def afresh(self, seed: int) -> Draws:
+    def with_seed(self, seed: int) -> Draws:
         other = SubgroupFlips(self.n_rows, self.clusters, seed, self.n_resamples)
         return other if self._live is None else other.on_live_units(self._live)
 
@@ -320,8 +320,8 @@ class RotatedFlips(SignFlips):
     def first(self, n_resamples: int) -> Draws:
         return RotatedFlips(self.flips.first(n_resamples), self.rotated)
 
-    def afresh(self, seed: int) -> Draws:
-        return RotatedFlips(self.flips.afresh(seed), self.rotated)
+    def with_seed(self, seed: int) -> Draws:
+        return RotatedFlips(self.flips.with_seed(seed), self.rotated)
 
     def _identity_signs(self) -> Ints:
         return self.flips.window(*self._absolute_range(0, self.count))._identity_signs()

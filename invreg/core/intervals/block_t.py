@@ -14,8 +14,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from invreg._typing import Floats
-from invreg.core.intervals.curves import Pieces, quadratic_roots, union
+from invreg._typing import Floats, Pieces
+from invreg.core.intervals.curves import quadratic_roots, union
 from invreg.core.tolerances import HUGE_RATIO, ROUNDING
 from invreg.storage import Stored
 

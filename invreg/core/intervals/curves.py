@@ -17,13 +17,11 @@ from math import comb
 
 import numpy as np
 
-from invreg._typing import Bools, Floats, Ints
+from invreg._typing import Bools, Floats, Ints, Pieces
 from invreg.core.groups.base import MOST_HELD, WINDOW
 from invreg.core.signflip import safe_ratio
 from invreg.core.tolerances import CANCELLED, FERRARI_LIMIT, HORIZON, ROUNDING, ZERO_SQUARE
 from invreg.storage import Stored
-
-Pieces = list[tuple[float, float]]  # a set of numbers, as disjoint intervals in increasing order
 
 _CHUNK = 4096  # draws whose roots are found at a time
 _BIN_GAP = 1e4 * ROUNDING  # crossings this close, relatively, are kept in one bin

@@ -15,13 +15,12 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from invreg._typing import Bools, Floats, Ints
+from invreg._typing import Bools, Floats, Ints, Pieces
 from invreg.core.fast.lines import ScreenedCurves
 from invreg.core.groups.base import BLOCK_CELLS
 from invreg.core.intervals.curves import (
     Curves,
     CurvesOnDemand,
-    Pieces,
     count_crossings,
     multiply,
     quadratic_roots,

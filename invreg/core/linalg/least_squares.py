@@ -5,10 +5,9 @@ controls Z and the tested directions, which are orthogonal to it. A `NullSplit` 
 coordinates of the fit's basis, so no test has to factor a matrix with a row for each observation.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -41,9 +40,6 @@ class LeastSquares:
     Rows are multiplied by the root of their weight, and the effects are projected out. What
     is left of X is ``basis @ coordinates * scales``, and of y, ``basis @ fitted + resid``.
     """
-
-    # A GLM may bound its p-values from below, by a function of the null problem and alternative.
-    pvalue_floor: Callable[[Any, str], float] | None = None
 
     def __init__(
         self,

@@ -57,9 +57,9 @@ class Units:
 
     def weighted_sums(self, weights: Floats, matrix: Floats) -> Floats:
         """Return ``weights_c' matrix_c`` for each unit c, in one pass over rows in any order."""
-        return matrix * weights[:, None] if self.are_rows else self.summer(weights) @ matrix
+        return matrix * weights[:, None] if self.are_rows else self.sum_matrix(weights) @ matrix
 
-    def summer(self, weights: Floats) -> Any:
+    def sum_matrix(self, weights: Floats) -> Any:
         """Return the sparse (units, rows) array that takes weighted sums within units."""
         from scipy.sparse import csc_array
 

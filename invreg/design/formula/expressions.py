@@ -319,7 +319,7 @@ def take_offsets(right: str, env: EvalEnvironment | None) -> tuple[str, list[str
     return others, list(dict.fromkeys(offsets))
 
 
-def evaluated(text: str, table: Table, env: EvalEnvironment | None) -> Floats:
+def evaluate_numbers(text: str, table: Table, env: EvalEnvironment | None) -> Floats:
     """Evaluate an expression that must give one number for each row of the data."""
     variable = evaluate(text, table, env, numeric=True).variable
     if not isinstance(variable, Numbers) or variable.values.ndim != 1:
@@ -327,9 +327,9 @@ def evaluated(text: str, table: Table, env: EvalEnvironment | None) -> Floats:
     return variable.values
 
 
-def log_exposure(at_risk: Floats, family: Any, index: Any) -> Floats:
+def log_exposure(at_risk: Floats, link: Any, index: Any) -> Floats:
     """Return the offset that an exposure stands for."""
-    if type(family.link).__name__.lower() != "log":
+    if type(link).__name__.lower() != "log":
         raise InvregError("`exposure` needs a log link. For another, use `offset`.")
     if (at_risk <= 0).any():
         rows = which_rows(at_risk <= 0, index)

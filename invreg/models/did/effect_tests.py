@@ -38,11 +38,6 @@ from invreg.models.did.intervals import (
     lau_li_pvalues,
 )
 
-# Five clusters give no two-sided p-value below 2 / 2**5, which is above 5%. TUNED
-DID_MIN_CLUSTERS_TO_FLIP = 6
-# Treated clusters are balanced if their effective number reaches this fraction of them. TUNED
-DID_BALANCED_FRACTION = 0.5
-
 
 @dataclass(frozen=True, eq=False)
 class EffectHypothesis:
@@ -87,7 +82,7 @@ class EffectHypothesis:
         """
         weights = self.contrast.averaging_weights(self.effects.panel.cluster)
         effective_count = np.sum(weights**2) ** 2 / np.sum(weights**4)
-        balanced_count = DID_BALANCED_FRACTION * np.count_nonzero(weights)
+        balanced_count = heuristics.DID_BALANCED_FRACTION * np.count_nonzero(weights)
         return bool(effective_count < min(heuristics.DID_MIN_EFFECTIVE_CLUSTERS, balanced_count))
 
 
@@ -101,7 +96,7 @@ def choose_test(hypothesis: EffectHypothesis) -> "EffectTest":
     if hypothesis.n_treated == 1:
         return OneTreated(hypothesis)
 
-    has_few = min(hypothesis.n_treated, hypothesis.n_controls) < DID_MIN_CLUSTERS_TO_FLIP
+    has_few = min(hypothesis.n_treated, hypothesis.n_controls) < heuristics.DID_MIN_CLUSTERS_TO_FLIP
     prefers_blocks = has_few or hypothesis.is_unbalanced
     tried = []
     for set_up in (BlockT, _flips) if prefers_blocks else (_flips, BlockT):
@@ -215,7 +210,7 @@ class Flips(EffectTest):
 
     def on_other_draws(self, seed: int) -> "Flips":
         prepared = self._regression_test().on_other_draws(seed)
-        return Flips(self.hypothesis, self._draws.afresh(seed), prepared)
+        return Flips(self.hypothesis, self._draws.with_seed(seed), prepared)
 
     def _regression_test(self) -> HypothesisTest:
         """Return the test of w for simulated outcomes. It is set up once, on an arbitrary one."""
@@ -265,7 +260,7 @@ class ScoreFlips(Flips):
         return ScoreFlips(self.hypothesis, self._draws.first(n_resamples), self._null_fit)
 
     def on_other_draws(self, seed: int) -> "ScoreFlips":
-        return ScoreFlips(self.hypothesis, self._draws.afresh(seed), self._null_fit)
+        return ScoreFlips(self.hypothesis, self._draws.with_seed(seed), self._null_fit)
 
     def _scores(self, y: Floats) -> Floats:
         by_row = self._contrast.w * self._null_fit.residuals(y)

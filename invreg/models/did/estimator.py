@@ -17,7 +17,7 @@ from invreg.core.calibration import (
     ConventionalTests,
     ErrorPattern,
     detectable_effect,
-    own_pattern,
+    pattern_like_fit,
     rejection_rates,
     with_few_draws,
 )
@@ -28,8 +28,8 @@ from invreg.core.protocol import Inversion
 from invreg.core.signflip import TestResult
 from invreg.design import Design
 from invreg.estimators.base import Estimator, Finding
-from invreg.estimators.calibration import Simulation, clusters_of, patterns_of
-from invreg.estimators.fit import Fit
+from invreg.estimators.calibration import RATES, Simulation, clusters_of, patterns_of
+from invreg.estimators.fit import Fit, involved_columns
 from invreg.exceptions import InvregError, NothingToTest
 from invreg.models.did import notes
 from invreg.models.did.effect_tests import EffectHypothesis, choose_test, regression_on
@@ -50,6 +50,7 @@ class DiDEstimator(Estimator, kind="DiDEstimator"):
     """Its `design` has a column for each effect, and its `fit` is the two-way regression."""
 
     name = "a difference in differences"
+    own_tests = {"lau-li": notes.LAU_LI}
 
     def __init__(self, data: StaggeredDesign, settings: Settings, options: FitOptions):
         self.settings, self.effects = settings, Effects(data, settings)
@@ -90,6 +91,13 @@ class DiDEstimator(Estimator, kind="DiDEstimator"):
     def tested(self) -> list[int]:
         return [0]
 
+    @property
+    def regressors(self) -> Design:
+        raise InvregError(
+            f"The estimates of {self.name} are averages of effects, and not coefficients of "
+            "regressors, so it has no pairs, margins, predictions or ratios. See `test`."
+        )
+
     def hypothesis_for(self, position: int) -> EffectHypothesis:
         """Return the null that one effect is zero."""
         aggregation = self.effects.aggregation_weights(position)
@@ -100,7 +108,7 @@ class DiDEstimator(Estimator, kind="DiDEstimator"):
             yield j, choose_test(self.hypothesis_for(j)).invert()
 
     def test_restrictions(self, matrix: Floats, values: Floats, alternative: str) -> Finding:
-        positions = np.flatnonzero(matrix.any(axis=0)).tolist()
+        positions = involved_columns(matrix)
         if len(matrix) > 1:  # each restriction must fix one effect of its own
             if len(matrix) != len(positions) or np.count_nonzero(matrix) != len(matrix):
                 raise InvregError(_ONLY_AVERAGES)
@@ -121,7 +129,7 @@ class DiDEstimator(Estimator, kind="DiDEstimator"):
         else:
             unnamed = notes.on_test(assessment, function, with_numbers=True)
             test_notes = [self._about(note, positions) for note in unnamed]
-        return Finding(*test.run(), float(row @ self.params), function, remarks=tuple(test_notes))
+        return Finding(*test.run(), float(row @ self.params), function, notes=tuple(test_notes))
 
     def _joint_test(self, positions: list[int], values: Floats) -> Finding:
         """Test several effects by their least p-value, adjusted for their number."""
@@ -136,7 +144,7 @@ class DiDEstimator(Estimator, kind="DiDEstimator"):
         least, pvalue = float(pvalues.min()), float(adjusted.min())
         result = TestResult(least, np.zeros(0), pvalue, 0.0, False, methods, "least p-value")
         joint = Assessment(weakest(one.guarantee for one in assessments))
-        return Finding(result, joint, df=len(nulls), remarks=tuple(self.notes_on(list(nulls))))
+        return Finding(result, joint, df=len(nulls), notes=tuple(self.notes_on(list(nulls))))
 
     def _with_pvalues(self, positions: list[int]) -> list[int]:
         """Return those of some effects that can be tested."""
@@ -204,10 +212,10 @@ class DiDEstimator(Estimator, kind="DiDEstimator"):
             rng = np.random.default_rng([seed, number])
             rates = rejection_rates(test, usual, pattern, alpha, replications, rng)
             detectable = detectable_effect(test, effect / norm(effect), pattern, alpha, seed)
-            sizes = dict(zip(("size", "classical", "robust"), rates, strict=True))
+            sizes = dict(zip(RATES, rates, strict=True))
             return sizes | {"detectable": detectable * sigma / norm(effect)}
 
-        patterns = patterns_of(self.fit, tested) | own_pattern(regression, errors)
+        patterns = patterns_of(self.fit, tested) | pattern_like_fit(regression, errors)
         return {name: partial(run, k, patterns[name]) for k, name in enumerate(patterns)}
 
     def diagnose(self, positions: list[int], is_global: bool) -> dict[str, Any]:

@@ -16,14 +16,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from invreg._typing import Floats
-from invreg.core.intervals.block_t import (
-    BlockTFunction,
-    Pieces,
-    pvalues_of,
-    t_statistics,
-    tail_bound,
-)
+from invreg._typing import Floats, Pieces
+from invreg.core.intervals.block_t import BlockTFunction, pvalues_of, t_statistics, tail_bound
 from invreg.core.tolerances import ROUNDING
 from invreg.storage import Stored
 

@@ -7,9 +7,10 @@ import numpy as np
 from invreg.core import heuristics
 from invreg.core.guarantees import Assessment
 from invreg.core.intervals.pvalue_function import Invertible
+from invreg.estimators.base import OwnTest
 from invreg.exceptions import DataWarning, DegenerateTestWarning, SmallGroupWarning, ValidityWarning
 from invreg.models.did.intervals import OneTreatedFunction, UnevenBlocksFunction
-from invreg.notes import Note, catalogue, joined, note, note_on
+from invreg.notes import REFERENCES, Note, catalogue, joined, note, note_on
 
 LEVEL = 0.05  # a test that cannot reach it has no power
 
@@ -164,6 +165,13 @@ def did_few_draws(count: int, alpha: float) -> str:
 
 # Sentences for `methods_text()`
 
+LAU_LI = OwnTest(
+    name="Lau-Li t-test",
+    procedure="the t-test for a single treated cluster of Lau and Li (2025)",
+    errors="the clusters are independent and normal, and the treated one's standard deviation is "
+    "within the stated bound",
+)
+
 
 def method_sentence(effects: str, method: str, rho: float | None) -> str:
     """Return what a methods section adds to the name of the test of some effects."""
@@ -187,3 +195,15 @@ def method_sentence(effects: str, method: str, rho: float | None) -> str:
 
 def choice_sentence() -> str:
     return "A rule of invreg's own chose each test from the number and the sizes of its clusters."
+
+
+REFERENCES |= {
+    "Borusyak, Jaravel and Spiess 2024": "Borusyak, K., Jaravel, X. and Spiess, J. (2024). "
+    "Revisiting event-study designs: robust and efficient estimation. Review of Economic Studies "
+    "91(6), 3253-3285.",
+    "Callaway and Sant'Anna 2021": "Callaway, B. and Sant'Anna, P. H. C. (2021). "
+    "Difference-in-differences with multiple time periods. Journal of Econometrics 225(2), "
+    "200-230.",
+    "Lau and Li 2025": "Lau, C. P. and Li, X. (2025). Cluster-robust inference with a single "
+    "treated cluster using the t-test. arXiv:2511.05710.",
+}

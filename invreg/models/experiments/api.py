@@ -127,7 +127,7 @@ class RandomizationResults(Results, kind="RandomizationResults"):
     @property
     def notes(self) -> tuple[str, ...]:
         """What a reader of this test should know, its warnings included."""
-        return tuple(note.text for note in (*self._main.remarks, *self._estimator.settings.remarks))
+        return tuple(note.text for note in (*self._main.notes, *self._estimator.settings.remarks))
 
     @names_unknown_options
     def conf_int(
@@ -272,7 +272,7 @@ def randomization_test(
             "out here, and pass it to `partial_test` or `conf_int` for one arm."
         )
     estimator = fit_experiment(experiment, options, settings, adjust == "lin")
-    issue([*estimator.main_test.remarks, *estimator.settings.remarks])
+    issue([*estimator.main_test.notes, *estimator.settings.remarks])
     return RandomizationResults(estimator)
 
 

@@ -20,6 +20,7 @@ from invreg.core.calibration import POWER, ConventionalTests
 from invreg.core.linalg.least_squares import LeastSquares
 from invreg.core.signflip import at_least, pvalue_of, safe_ratio
 from invreg.core.tolerances import SPANNED_SQUARE
+from invreg.estimators.calibration import RATES
 from invreg.estimators.fit import Fit
 from invreg.models.experiments import notes
 from invreg.models.experiments.assignments import Experiment, is_function_of
@@ -27,13 +28,6 @@ from invreg.models.experiments.columns import lin_obstacle
 from invreg.models.experiments.reassignment import ReassignmentTest
 from invreg.models.experiments.refits import Fits
 from invreg.notes import Note
-
-# Two factors with more cells than this for each unit are too sparse to be a panel. TUNED
-PANEL_MAX_CELLS_PER_UNIT = 20
-# Two factors cross, as a panel's do, if more than this share of their cells is filled. TUNED
-PANEL_MIN_FILLED_SHARE = 0.5
-# The usual number of groups that hold several arms is the mean of this many trial draws. TUNED
-GROUPING_BASELINE_TRIALS = 5
 
 _DRAWS_IN_TAIL = 10  # the size hardly depends on the number of draws, so few are taken
 _BATCH, _BATCH_CELLS = 50, 200_000  # the most replications that share their draws, and their rows
@@ -130,10 +124,12 @@ def _cells(first: _Factor, second: _Factor) -> Ints:
 def _is_panel(arms: Ints, group: _Factor, other: _Factor) -> bool:
     """Tell whether two factors cross, and each of their cells lies in one arm."""
     n_cells = group.count * other.count
-    if group is other or n_cells > PANEL_MAX_CELLS_PER_UNIT * len(arms):
+    if group is other or n_cells > heuristics.PANEL_MAX_CELLS_PER_UNIT * len(arms):
         return False
     cells = _cells(group, other)
-    is_crossed = len(np.unique(cells)) > max(PANEL_MIN_FILLED_SHARE * n_cells, group.count)
+    is_crossed = len(np.unique(cells)) > max(
+        heuristics.PANEL_MIN_FILLED_SHARE * n_cells, group.count
+    )
     return is_crossed and is_function_of(arms, cells)
 
 
@@ -174,7 +170,7 @@ def _group_pattern(
     if time and is_rare(lambda drawn: _switches_once(drawn > 0, group.codes, time.codes)):
         return "switches"
     n_mixed = _count_mixed(arms, group.codes)
-    baseline = islice(trials(), GROUPING_BASELINE_TRIALS)
+    baseline = islice(trials(), heuristics.GROUPING_BASELINE_TRIALS)
     usual = np.mean([_count_mixed(drawn, group.codes) for drawn in baseline])
     if (
         group.count - n_mixed >= heuristics.GROUPING_MIN_GROUPS
@@ -302,7 +298,7 @@ def simulated_rates(
                 power[i] += (pvalues <= alpha).sum(axis=0)
     assert std_error is not None
     return {
-        name: dict(zip(("size", "classical", "robust"), rejected[:, p] / n_done, strict=True))
+        name: dict(zip(RATES, rejected[:, p] / n_done, strict=True))
         | {"detectable": scale * std_error[p] * _detectable(power[:, p] / n_for_power)}
         for p, name in enumerate(patterns)
     }

@@ -33,17 +33,6 @@ from invreg.models.experiments.assignments import (
 from invreg.notes import Note
 from invreg.phrases import listing
 
-# A control is rebuilt if it leaves the model's span in any of this many trial draws. TUNED
-CONTROL_SPAN_TRIALS = 5
-# A smooth function of a dose changes direction at most this often, as a cubic does. TUNED
-DOSE_TRANSFORM_MAX_TURNS = 2
-# With fewer units away from its median, a control looks smooth in a dose too easily. TUNED
-DOSE_TRANSFORM_MIN_UNITS = 4
-# With this many values, a control that copies another in one arm is no coincidence. TUNED
-HAND_BUILT_INTERACTION_MIN_VALUES = 4
-# Another arm has the tested arm's size if they differ by at most one part in this many. TUNED
-OTHER_ARM_SIZE_PARTS = 5
-
 
 @dataclass(frozen=True, eq=False)
 class _Control:
@@ -73,14 +62,14 @@ class _OtherArm:
 
 def with_dependent_controls(experiment: Experiment, fit: Fit) -> tuple[Experiment, list[Note]]:
     """Return the experiment with such controls handled, and the notes that say how."""
-    search, remarks = _Search(experiment, fit), []
+    search, all_notes = _Search(experiment, fit), []
     search.check_weights()
     of_the_arm = [control for control in search.controls if search.is_function_of_arm(control)]
     others = [control for control in search.controls if control not in of_the_arm]
     if rebuilt := [control for control in of_the_arm if search.changes_the_model(control)]:
         experiment = _with_rebuilt(experiment, rebuilt)
         names = listing([control.name for control in rebuilt])
-        remarks.append(notes.controls_reassigned(experiment.treatment, names))
+        all_notes.append(notes.controls_reassigned(experiment.treatment, names))
     for control in others:
         search.check_dose(control)
     if arms := search.other_arms(others):
@@ -95,12 +84,12 @@ def with_dependent_controls(experiment: Experiment, fit: Fit) -> tuple[Experimen
         certain = [arm.unmarked for arm in arms if arm.is_certain]
         if len(certain) == len(arms):
             experiment = replace(experiment, eligible=(eligible,))
-            remarks.append(notes.other_arms_not_reassigned(names))
+            all_notes.append(notes.other_arms_not_reassigned(names))
         else:  # the second reading takes the doubtful controls for ordinary covariates
             wider = np.all([np.ones_like(eligible), *certain], axis=0)
             experiment = replace(experiment, eligible=(eligible, wider))
-            remarks.append(notes.possible_other_arms(names))
-    return experiment, remarks
+            all_notes.append(notes.possible_other_arms(names))
+    return experiment, all_notes
 
 
 class _Search:
@@ -145,7 +134,7 @@ class _Search:
         controls = regression.effects.extended(regression.basis @ split.nuisance)
         # One random combination of its columns stands for all of them.
         combined = table @ np.random.default_rng(0).standard_normal(columns.shape[1])
-        for arms in islice(self._trial_arms(), CONTROL_SPAN_TRIALS):
+        for arms in islice(self._trial_arms(), heuristics.CONTROL_SPAN_TRIALS):
             arms = np.minimum(arms, len(combined) - 1)[self._units.codes]
             drawn = combined[arms, experiment.periods] * regression.root_weights
             # A value that the data do not give is NaN, and counts as a change.
@@ -218,7 +207,10 @@ class _Search:
             if is_certain or (could_be_arm and np.count_nonzero(matching) > size):
                 width = control.values.shape[1]
                 gap = abs((~matching).sum() / width - size)
-                is_alike = size >= heuristics.MIN_ARM_SIZE and gap <= size / OTHER_ARM_SIZE_PARTS
+                is_alike = (
+                    size >= heuristics.MIN_ARM_SIZE
+                    and gap <= size / heuristics.OTHER_ARM_SIZE_PARTS
+                )
                 is_factor = width > 1 or len(np.unique(control.values)) > 2
                 n_values = 1 / matching.mean() if is_factor else 1.0
                 yield _OtherArm(control.name, matching, side, is_certain, bool(is_alike), n_values)
@@ -230,7 +222,7 @@ class _Search:
         others = [j for other in self.controls if other is not control for j in other.positions]
         if not control.positions:
             return
-        if not is_certain and len(np.unique(column)) < HAND_BUILT_INTERACTION_MIN_VALUES:
+        if not is_certain and len(np.unique(column)) < heuristics.HAND_BUILT_INTERACTION_MIN_VALUES:
             return
         if (copied := _copied_column(column, design.X[rows][:, others])) is not None:
             raise InvregError(
@@ -317,10 +309,10 @@ def _is_smooth_in(values: Floats, ranks: Ints) -> bool:
     """Tell whether a single column seldom changes direction as the treatment rises."""
     column = values[:, 0]
     n_unusual = np.count_nonzero(column != np.median(column))
-    if values.shape[1] > 1 or n_unusual < DOSE_TRANSFORM_MIN_UNITS:
+    if values.shape[1] > 1 or n_unusual < heuristics.DOSE_TRANSFORM_MIN_UNITS:
         return False
     steps = np.sign(np.diff(column[np.argsort(ranks, kind="stable")]))
-    return int(np.count_nonzero(np.diff(steps[steps != 0]))) <= DOSE_TRANSFORM_MAX_TURNS
+    return int(np.count_nonzero(np.diff(steps[steps != 0]))) <= heuristics.DOSE_TRANSFORM_MAX_TURNS
 
 
 def _matching_units(values: Floats, units: Units, side: Bools) -> Bools | None:

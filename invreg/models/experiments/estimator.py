@@ -16,7 +16,7 @@ from invreg.core.options import FitOptions
 from invreg.core.protocol import Inversion, LargerTest, larger_test
 from invreg.estimators.base import Estimator, Finding
 from invreg.estimators.calibration import Simulation
-from invreg.estimators.fit import Fit
+from invreg.estimators.fit import Fit, involved_columns
 from invreg.exceptions import InvregError, NoStepDown, NothingToTest
 from invreg.models.experiments import notes
 from invreg.models.experiments.assignments import Experiment, arms_from
@@ -82,9 +82,9 @@ class RandomizationEstimator(Estimator, kind="RandomizationEstimator"):
         values = np.full(len(matrix), self.settings.value)
         finding = self.test_restrictions(matrix, values, self.settings.alternative)
         # This null also rules out interactions, so the limits on a test of main effects lapse.
-        remarks = tuple(note for note in finding.remarks if note not in finding.assessment.reasons)
+        all_notes = tuple(note for note in finding.notes if note not in finding.assessment.reasons)
         assessment = Assessment("none") if self._seems_assigned_by_cluster else REASSIGNED
-        return replace(finding, assessment=assessment, remarks=remarks)
+        return replace(finding, assessment=assessment, notes=all_notes)
 
     def test_of(self, *positions: int) -> ReassignmentTest | LargerTest[ReassignmentTest]:
         """Set up the two-sided test that some coefficients are zero."""
@@ -104,12 +104,12 @@ class RandomizationEstimator(Estimator, kind="RandomizationEstimator"):
         test = self._set_up(matrix, values, alternative)
         result, assessment = test.run()
         if len(matrix) > 1:
-            remarks = *test.parts[0].notes_on_joint_draws(result), *assessment.reasons
-            return Finding(result, assessment, df=len(matrix), remarks=remarks)
+            all_notes = *test.parts[0].notes_on_joint_draws(result), *assessment.reasons
+            return Finding(result, assessment, df=len(matrix), notes=all_notes)
         _, function = test.invert()
         assert function is not None
-        remarks = *test.parts[0].notes_on_draws(), *assessment.reasons
-        return Finding(result, assessment, function.estimate, function, remarks=remarks)
+        all_notes = *test.parts[0].notes_on_draws(), *assessment.reasons
+        return Finding(result, assessment, function.estimate, function, notes=all_notes)
 
     def step_down(self, positions: list[int], rule: str) -> Floats:
         """Correct across arms by closed testing (Marcus, Peritz and Gabriel 1976).
@@ -164,10 +164,10 @@ class RandomizationEstimator(Estimator, kind="RandomizationEstimator"):
         return [note.about(listing(names), names) for note, names in terms.items()]
 
     def notes(self, alpha: float) -> list[Note]:
-        remarks = [*self.main_test.remarks, *self.settings.remarks]
+        all_notes = [*self.main_test.notes, *self.settings.remarks]
         if self.main_effects == self.tested:
-            remarks.append(notes.interval_of_a_constant_effect())
-        return remarks
+            all_notes.append(notes.interval_of_a_constant_effect())
+        return all_notes
 
     def facts(self) -> dict[str, Any]:
         result = self.main_test.result
@@ -178,6 +178,8 @@ class RandomizationEstimator(Estimator, kind="RandomizationEstimator"):
             "title": "Randomization Test Results",
             "assumption": "Assumption",
             "headline": ("Null", "p-value"),
+            "has_global_test": False,
+            "unweighted_invariance": None,
             "test": result.method,
             "estimation": notes.estimation(self.is_lin),
             "testing": notes.on_lin_estimand() if self.is_lin else "",
@@ -235,7 +237,7 @@ class RandomizationEstimator(Estimator, kind="RandomizationEstimator"):
 
     def _checked(self, matrix: Floats, values: Floats) -> tuple[Floats, Floats]:
         """Refuse restrictions that cannot be tested, and drop the redundant ones."""
-        involved = np.flatnonzero(matrix.any(axis=0)).tolist()
+        involved = involved_columns(matrix)
         if controls := [j for j in involved if j not in self.tested]:
             raise InvregError(
                 f"{self.fit.names(controls)} cannot be tested. "
@@ -332,8 +334,8 @@ def _estimator(
     if statistic == "t" and not fit.regression.df_resid:
         raise InvregError("The model leaves no residuals for a t. Use `statistic='coefficient'`.")
     on_statistic = [notes.erratic_t()] if statistic == "t" and has_small_arm else []
-    remarks = *settings.remarks, *on_statistic, *model_notes(experiment, fit)
-    settings = replace(settings, statistic=statistic, remarks=remarks)
+    all_notes = *settings.remarks, *on_statistic, *model_notes(experiment, fit)
+    settings = replace(settings, statistic=statistic, remarks=all_notes)
     return RandomizationEstimator(experiment, fit, settings)
 
 

@@ -7,7 +7,7 @@ from invreg.core.intervals.pvalue_function import PValueFunction
 from invreg.core.signflip import TestResult
 from invreg.exceptions import PowerWarning, SmallGroupWarning, ValidityWarning
 from invreg.models.experiments.assignments import Experiment
-from invreg.notes import note, note_on
+from invreg.notes import REFERENCES, note, note_on
 from invreg.phrases import counted, in_prose
 
 # How a treatment follows some groups: each switches at most once, many lie in one arm, or each lies
@@ -287,3 +287,12 @@ def on_holm_for_step_downs(terms: Sequence[str]) -> str:
         f"For {in_prose(terms)}, the controls explained some re-assignments, so Holm's method "
         "stands in for both step-downs."
     )
+
+
+REFERENCES |= {
+    "Fisher 1935": "Fisher, R. A. (1935). The Design of Experiments. Edinburgh: Oliver and Boyd.",
+    "Lin 2013": "Lin, W. (2013). Agnostic notes on regression adjustments to experimental data: "
+    "reexamining Freedman's critique. Annals of Applied Statistics 7(1), 295-318.",
+    "Wu and Ding 2021": "Wu, J. and Ding, P. (2021). Randomization tests for weak null hypotheses "
+    "in randomized experiments. Journal of the American Statistical Association 116, 1898-1913.",
+}

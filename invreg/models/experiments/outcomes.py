@@ -37,7 +37,7 @@ from invreg.report.wording import explain_guarantee
 from invreg.resources import check_memory
 from invreg.results.methods_text import (
     INTERVALS,
-    account_of,
+    account_in_model,
     finished,
     on_corrections,
     on_sample,
@@ -294,16 +294,14 @@ def _methods(estimators: dict[str, RandomizationEstimator], table: pd.DataFrame)
     """Return the sentences of `RandomizationOutcomes.methods_text`."""
     fullest = max(estimators.values(), key=lambda estimator: len(estimator.design.y))
     arms, names = fullest.main_effects, fullest.design.names
-    accounts, remarks = {}, list[Note]()
+    accounts, all_notes = {}, list[Note]()
     for outcome, estimator in estimators.items():
         estimator.coefficients.pvalues(arms)  # an unpickled result has yet to run its tests
-        remarks += _notes_of(estimator)
+        all_notes += _notes_of(estimator)
         for j in arms:
             subject = f"{names[j]} on {outcome}" if fullest.has_several_arms else outcome
-            assessment, procedure = estimator.coefficients.assessments[j], estimator.procedure(j)
-            accounts[subject] = account_of(
-                estimator.fit, assessment, estimator.assumptions, procedure
-            )
+            assessment = estimator.coefficients.assessments[j]
+            accounts[subject] = account_in_model(estimator, j, assessment)
     by_holm = [names[j] for j in arms if not _have_same_draws(estimators.values(), j)]
     return [
         notes.on_outcome_models(fullest.is_lin, on_sample(fullest.fit, table["nobs"].tolist())),
@@ -313,7 +311,7 @@ def _methods(estimators: dict[str, RandomizationEstimator], table: pd.DataFrame)
         on_corrections(table, "tests"),
         notes.on_step_downs_by_arm() if fullest.has_several_arms else "",
         notes.on_holm_for_step_downs(by_holm) if by_holm and len(estimators) > 1 else "",
-        on_software(fullest.fit.options, remarks),
+        on_software(fullest.fit.options, all_notes),
     ]
 
 

@@ -341,11 +341,11 @@ def _small_sample_factor(fit: Fit) -> float:
 
 def _notes_on_draws(n_usable: int, n_tied: int, enumerated: bool, n_drawn: int) -> list[Note]:
     """Judge a test's draws, of which `n_tied` equal the data whatever the null value."""
-    remarks, n_added = [], 0 if enumerated else 1  # the data count as one more random draw
+    all_notes, n_added = [], 0 if enumerated else 1  # the data count as one more random draw
     total = n_usable + n_added
     if (smallest := (n_tied + n_added) / total) > _LEVEL:
         smallest = float(f"{smallest:.3g}")  # so that notes which read the same are equal
-        remarks.append(notes.too_few_assignments(total, smallest, _LEVEL, enumerated))
+        all_notes.append(notes.too_few_assignments(total, smallest, _LEVEL, enumerated))
     if n_drawn != n_usable:
-        remarks.append(notes.assignments_left_out(n_drawn - n_usable))
-    return remarks
+        all_notes.append(notes.assignments_left_out(n_drawn - n_usable))
+    return all_notes

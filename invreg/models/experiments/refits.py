@@ -143,7 +143,9 @@ class _TStatistics:
     def __init__(self, rows: _Rows):
         self._rows = rows = _compressed(rows)
         self.width, clusters = len(rows.roots), rows.clusters
-        self._summer = None if clusters.are_rows else clusters.summer(np.ones(self.width)).tocsr()
+        self._summer = (
+            None if clusters.are_rows else clusters.sum_matrix(np.ones(self.width)).tocsr()
+        )
 
     def __call__(self, values: Floats) -> tuple[Floats, Bools]:
         rows = self._rows

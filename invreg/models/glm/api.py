@@ -7,12 +7,20 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from invreg._typing import Alternative, Floats, MethodName, Missing, Multipliers, Sampler, Seed
+from invreg._typing import (
+    Alternative,
+    Floats,
+    MethodName,
+    Missing,
+    Multipliers,
+    Pieces,
+    Sampler,
+    Seed,
+)
 from invreg.arguments import CALLER, finite_numbers, names_unknown_options
 from invreg.core.options import FitOptions
 from invreg.design import Design, capture_environment
 from invreg.estimators.checks import collinear
-from invreg.estimators.coefficients import Pieces
 from invreg.estimators.options import fit_options
 from invreg.exceptions import InvregError
 from invreg.models.glm.estimator import GLMEstimator

@@ -16,7 +16,7 @@ from invreg.core.calibration import ConventionalTests, ErrorPattern, effect_with
 from invreg.core.linalg.least_squares import split_columns
 from invreg.core.linalg.units import Units
 from invreg.core.options import PROJECTION
-from invreg.estimators.calibration import Simulation, clusters_of
+from invreg.estimators.calibration import RATES, Simulation, clusters_of
 from invreg.exceptions import InvregError, NotConverged
 from invreg.models.glm.fit import ScoreFit
 from invreg.models.glm.inputs import checked_model
@@ -69,7 +69,7 @@ class GLMCalibration:
 
         model = self._at_zero
         rates = rejection_rates(model.null, replications, True).tolist()
-        sizes = dict(zip(("size", "classical", "robust"), rates, strict=True))
+        sizes = dict(zip(RATES, rates, strict=True))
         if not model.runner().prepare(model.split, PROJECTION).assessment.testable:
             return sizes | {"size": np.nan}
         return sizes | {"detectable": effect_with_power(power, model.standard_error)}

@@ -3,6 +3,7 @@
 The test is that of Hemerik, Goeman and Finos (2020). `invreg.models.glm.fit` sets it up.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -11,7 +12,7 @@ import numpy as np
 
 from invreg._typing import Floats
 from invreg.core.intervals.pvalue_function import Invertible
-from invreg.estimators.base import Finding, LinearEstimator
+from invreg.estimators.base import Estimator, Finding, InvertedRow, LinearEstimator
 from invreg.estimators.calibration import Simulation
 from invreg.estimators.checks import design_measures, resampling_notes
 from invreg.estimators.fit import Fit
@@ -70,6 +71,10 @@ class GLMEstimator(LinearEstimator, kind="GLMEstimator"):
         function = Contrast(self, matrix, float(values[0]))
         return replace(test, assessment=assessment, function=function)
 
+    def invert_combinations(self, matrix: Floats) -> Iterator[InvertedRow]:
+        """Each combination has null models of its own, so they share no pass over the draws."""
+        return Estimator.invert_combinations(self, matrix)
+
     def simulations(
         self, position: int, alpha: float, replications: int, seed: int
     ) -> dict[str, Simulation]:
@@ -98,14 +103,17 @@ class GLMEstimator(LinearEstimator, kind="GLMEstimator"):
         design, name = self.design, type(self.fit.family).__name__
         offset = ", with an offset" if self.fit.offset.any() else ""
         model = f"{name}, {self.link_name.lower()} link{offset}"
-        assumed = self.assumptions(self.fit.error_assumption)
-        return {
+        invariance: dict[str, Any] = {}
+        if not design.second_cluster:  # two-way clusters keep the words of `Fit.assumption`
+            assumed = self.assumptions(self.fit.error_assumption)
+            invariance = {"invariance": assumed, "unweighted_invariance": None}
+        return invariance | {
             "title": "Generalised Linear Model Results, with Score Tests",
             "estimator": self.link_name if name == "Binomial" and self.link_name != "Log" else name,
             "details": (("Family", model),),
             "assumption": "Assumption",
-            "invariance": self.fit.assumption if design.second_cluster else assumed,
             "rsquared_name": "Pseudo R-squared",
+            "has_pseudo_rsquared": True,
             "test": "score",
             "estimation": f"(quasi-)maximum likelihood ({model})",
             # A wide model has no estimates, and so no other sentence names its family.

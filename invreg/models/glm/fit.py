@@ -236,7 +236,6 @@ class NullModel:
 
     def runner(self) -> Runner:
         """Return a runner whose tests respect the `floor`, and know what limits their guarantee."""
-        self.regression.pvalue_floor = lambda _, alternative: self.floor(alternative)
         limits = []
         if self.is_biased:
             limits.append(GuaranteeLimit("none", (notes.biased_score_test(),)))
@@ -245,7 +244,7 @@ class NullModel:
             limits.append(GuaranteeLimit("asymptotic", (reason,)))
         if self._is_skewed_least_squares:
             limits.append(GuaranteeLimit("asymptotic", (notes.skewed_gaussian_errors(),)))
-        return self.fit.runner_on(self.regression, limits)
+        return self.fit.runner_on(self.regression, limits, self.floor)
 
     def evaluate(self, alternative: str) -> Evaluation:
         """Test one direction without assessing the guarantee, as searches and simulations do."""

@@ -17,7 +17,7 @@ from invreg.core.options import FitOptions
 from invreg.design import Design, design_with_extras
 from invreg.design.formula.expressions import (
     call_arguments,
-    evaluated,
+    evaluate_numbers,
     is_users_function,
     log_exposure,
     take_offsets,
@@ -73,7 +73,7 @@ def glm_design(
     # The counts and offsets are evaluated apart from the formula, and join it as extra columns.
     in_formula = dict(zip(("successes", "failures"), counts, strict=False))
     in_formula |= {f"offset({text})": text for text in offsets}
-    numbers = {key: evaluated(text, table, env) for key, text in in_formula.items()}
+    numbers = {key: evaluate_numbers(text, table, env) for key, text in in_formula.items()}
     operands = [read_operand(text, table) for text in in_formula.values()]
     built = design_with_extras(
         plain_formula,
@@ -90,7 +90,7 @@ def glm_design(
         if key.startswith("offset"):
             total += numbers[key]
     if (at_risk := numbers.get("exposure")) is not None:
-        total = total + log_exposure(at_risk, family, design.index)
+        total = total + log_exposure(at_risk, family.link, design.index)
     if not counts:
         return design, total
     design = _as_proportion(design, numbers["successes"], numbers["failures"], counts)

@@ -42,12 +42,6 @@ _PROBABILITY_LINKS = ("logit", "cdflink")  # statsmodels derives the others of t
 _CANONICAL = {"Binomial": "logit", "Poisson": "log", "Gaussian": "identity"}
 
 _MOST_ITERATIONS, _MOST_HALVINGS = 200, 12
-# Bounded weights are taken at means that stay inside the family's range by this fraction of the
-# average outcome's distance from its nearer end. TUNED
-GLM_BOUNDED_WEIGHT_MARGIN = 0.1
-# A joint test's p-value has a classical bound only if its null model has at least this many degrees
-# of freedom for each tested direction. TUNED
-GLM_BOUND_DF_PER_DIRECTION = 4
 
 
 def link_name(family: Any) -> str:
@@ -154,7 +148,9 @@ class Likelihood:
             # The likelihood is highest on the edge of the range, where a weight is infinite. Scores
             # have mean zero under any weights, so bounded ones still give a valid test.
             average = float(np.average(self.y, weights=self.prior))
-            margin = GLM_BOUNDED_WEIGHT_MARGIN * min(average - self._low, self._high - average)
+            margin = heuristics.GLM_BOUNDED_WEIGHT_MARGIN * min(
+                average - self._low, self._high - average
+            )
             return self._iterate(basis, offset, start, margin=margin)
 
     def separated(self, fit: GLMFit) -> Bools | None:
@@ -325,7 +321,9 @@ class NullScores:
         that tail, and so does the larger of the two p-values.
         """
         rank = len(self._score)
-        is_wide = rank > max(1, (self._regression.df_resid + rank) / GLM_BOUND_DF_PER_DIRECTION)
+        is_wide = rank > max(
+            1, (self._regression.df_resid + rank) / heuristics.GLM_BOUND_DF_PER_DIRECTION
+        )
         if is_wide or not self._score.any():
             return 0.0
         return max(self._bound(units, alternative) for units in self._by_unit)

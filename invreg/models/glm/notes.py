@@ -1,7 +1,7 @@
 """The sentences of a GLM's notes, and of its part of a methods section."""
 
 from invreg.exceptions import DataWarning, DegenerateTestWarning
-from invreg.notes import note
+from invreg.notes import REFERENCES, note
 from invreg.phrases import in_prose
 
 # Why a test's guarantee is weak. An `Assessment` holds these reasons, and other notes quote them.
@@ -99,3 +99,10 @@ def on_infinite_estimates(names: list[str]) -> str:
         f"As {in_prose(names)} had no finite estimate, invreg took the classical score test's "
         "p-value where that was larger."
     )
+
+
+REFERENCES |= {
+    "Hemerik, Goeman and Finos 2020": "Hemerik, J., Goeman, J. J. and Finos, L. (2020). Robust "
+    "testing in generalized linear models by sign flipping score contributions. Journal of the "
+    "Royal Statistical Society, Series B 82(3), 841-864.",
+}

@@ -68,7 +68,7 @@ class IVResults(Results, kind="IVResults"):
         Blocks
             Each row's block, and the share of the information that is kept.
         """
-        return Blocks._of(self._fit, *self._estimator.instruments_null)
+        return Blocks._from_hypothesis(self._fit, *self._estimator.instruments_null)
 
     @property
     def facts(self) -> ModelFacts:
@@ -89,6 +89,7 @@ class IVResults(Results, kind="IVResults"):
             first_stage=tuple(self.first_stage["F"].items()),
             details=(("Instruments", ", ".join(instruments)), ("First stage", stages)),
             headline=("Joint null", "Joint p-value"),
+            has_global_test=False,
         )
 
     def __repr__(self) -> str:

@@ -18,7 +18,7 @@ from invreg.core.calibration import (
     ErrorPattern,
     batches,
     effect_with_power,
-    own_pattern,
+    pattern_like_fit,
     simulated_pvalues,
 )
 from invreg.core.guarantees import Assessment
@@ -30,9 +30,15 @@ from invreg.core.protocol import HypothesisTest, Inversion
 from invreg.core.runner import Runner
 from invreg.design import Design
 from invreg.estimators.base import Estimator, Finding
-from invreg.estimators.calibration import Simulation, clusters_of, patterns_of, simulated_test
+from invreg.estimators.calibration import (
+    RATES,
+    Simulation,
+    clusters_of,
+    patterns_of,
+    simulated_test,
+)
 from invreg.estimators.checks import collinear, resampling_notes
-from invreg.estimators.fit import Fit
+from invreg.estimators.fit import Fit, involved_columns
 from invreg.exceptions import InvregError
 from invreg.models.iv import notes
 from invreg.notes import Note
@@ -177,7 +183,7 @@ class IVEstimator(Estimator, kind="IVEstimator"):
         return Finding(result, assessment, estimate, df=split.rank, columns=instruments)
 
     def test_restrictions(self, matrix: Floats, values: Floats, alternative: str) -> Finding:
-        self._check_tested(np.flatnonzero(matrix.any(axis=0)).tolist())
+        self._check_tested(involved_columns(matrix))
         restrictions = matrix[:, self.tested]
         solution, _, rank, _ = np.linalg.lstsq(restrictions, values, rcond=None)
         if rank < len(self.tested):
@@ -209,7 +215,7 @@ class IVEstimator(Estimator, kind="IVEstimator"):
         test, tested = simulated_test(runner, split, alpha)
         errors, clusters = self.fit.runner.errors, clusters_of(self.fit)
         stage = FirstStage(runner.regression, tested, self._endogenous[:, 0], errors, clusters)
-        patterns = patterns_of(self.fit, tested) | own_pattern(runner.regression, errors)
+        patterns = patterns_of(self.fit, tested) | pattern_like_fit(runner.regression, errors)
         return {
             name: partial(stage.simulate, test, patterns[name], alpha, replications, [seed, k])
             for k, name in enumerate(patterns)
@@ -358,7 +364,7 @@ class FirstStage:
             for errors, regressor in self._samples(pattern, rng, replications)
         ]
         rates = (np.hstack(pvalues) <= alpha).mean(axis=1)
-        sizes = dict(zip(("size", "classical", "robust"), rates, strict=True))
+        sizes = dict(zip(RATES, rates, strict=True))
         if not test.assessment.testable:
             return sizes | {"size": np.nan}
 

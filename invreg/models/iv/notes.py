@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from invreg.exceptions import CollinearityWarning
-from invreg.notes import note
+from invreg.notes import REFERENCES, note
 from invreg.phrases import in_prose
 
 # Why a coefficient has no p-value. An `Assessment` holds these reasons.
@@ -58,3 +58,10 @@ def estimation_phrase(endogenous: Sequence[str], instruments: Sequence[str]) -> 
 
 def testing_sentence() -> str:
     return "We used the test of Anderson and Rubin (1949), which allows for weak instruments."
+
+
+REFERENCES |= {
+    "Anderson and Rubin 1949": "Anderson, T. W. and Rubin, H. (1949). Estimation of the parameters "
+    "of a single equation in a complete system of stochastic equations. Annals of Mathematical "
+    "Statistics 20(1), 46-63.",
+}

@@ -59,7 +59,7 @@ class OLSResults(Results, kind="OLSResults"):
             Each row's block, and the share of the information that is kept.
         """
         positions = columns_of(self.design, terms)
-        return Blocks._of(self._fit, *self._fit.checked(positions))
+        return Blocks._from_hypothesis(self._fit, *self._fit.checked(positions))
 
     def __repr__(self) -> str:
         return (

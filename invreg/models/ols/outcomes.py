@@ -29,9 +29,6 @@ from invreg.exceptions import InvregError
 from invreg.models.ols.notes import ROWS_DIFFER
 from invreg.resources import run_tasks
 
-# More outcomes than this suggest an assay and not a panel, so none is searched for a lag. TUNED
-LAG_SEARCH_MAX_OUTCOMES = 200
-
 _BATCH = 64  # outcomes that are tested at a time
 
 
@@ -173,7 +170,7 @@ class ManyOutcomes:
         self.by_outcome |= dict.fromkeys(group.names, common)
         if all(part.minds_skewness for part in runner.parts):
             self._check_skewness(common, group, test.parts[0], tested, runner.parts[-1].permuted)
-        if len(self._names) <= LAG_SEARCH_MAX_OUTCOMES:
+        if len(self._names) <= heuristics.LAG_SEARCH_MAX_OUTCOMES:
             self._check_lags(common, group, tested)
 
         for k, own in enumerate(test.parts):

@@ -115,7 +115,7 @@ class SelectionResults(Results, kind="SelectionResults"):
             Each row's block, and the share of the information that is kept.
         """
         positions = self._estimator.tested if terms is None else columns_of(self.design, terms)
-        return Blocks._of(self._fit, *self._fit.checked(positions))
+        return Blocks._from_hypothesis(self._fit, *self._fit.checked(positions))
 
     @property
     def facts(self) -> ModelFacts:
@@ -151,6 +151,8 @@ class SelectionResults(Results, kind="SelectionResults"):
             assumption="Assumptions",
             invariance=estimator.assumptions(facts.invariance),
             headline=("Joint null", "Joint p-value"),
+            has_global_test=False,
+            unweighted_invariance=None,
             selection=(n_chosen, n_candidates),
             estimation=notes.ESTIMATION,
             testing=testing,

@@ -13,7 +13,12 @@ import numpy as np
 
 from invreg._typing import Floats
 from invreg.core import heuristics
-from invreg.core.calibration import ConventionalTests, ErrorPattern, own_pattern, simulated_pvalues
+from invreg.core.calibration import (
+    ConventionalTests,
+    ErrorPattern,
+    pattern_like_fit,
+    simulated_pvalues,
+)
 from invreg.core.guarantees import Assessment, GuaranteeLimit
 from invreg.core.linalg.algebra import norm
 from invreg.core.options import FitOptions, StatisticOptions
@@ -22,6 +27,7 @@ from invreg.core.tolerances import SPANNED_SQUARE
 from invreg.design import Grouping
 from invreg.estimators.base import Finding, LinearEstimator
 from invreg.estimators.calibration import (
+    RATES,
     Simulation,
     clusters_of,
     linear_simulations,
@@ -29,7 +35,7 @@ from invreg.estimators.calibration import (
     simulated_test,
 )
 from invreg.estimators.effects import FixedEffects
-from invreg.estimators.fit import Fit
+from invreg.estimators.fit import Fit, involved_columns
 from invreg.exceptions import InvregError
 from invreg.models.selection import notes
 from invreg.models.selection.inputs import CandidateDesign
@@ -101,7 +107,7 @@ class SelectionEstimator(LinearEstimator, kind="SelectionEstimator"):
     def _saturated_clusters(self, unidentified: list[int]) -> Grouping | None:
         """Find clusters whose means are all fitted, and within which the treatment is constant."""
         design, regression = self.design, self.fit.regression
-        for cluster in filter(None, (design.cluster, design.second_cluster)):
+        for cluster in design.clusterings:
             first_rows = np.unique(cluster.codes, return_index=True)[1][cluster.codes]
             treatments = design.X[:, unidentified]
             # The model fits random cluster means only if it would fit any.
@@ -164,7 +170,7 @@ class SelectionEstimator(LinearEstimator, kind="SelectionEstimator"):
         return super().test_columns(positions, *args)
 
     def test_restrictions(self, matrix: Floats, values: Floats, alternative: str) -> Finding:
-        self._check_tested(np.flatnonzero(matrix.any(axis=0)).tolist())
+        self._check_tested(involved_columns(matrix))
         return super().test_restrictions(matrix, values, alternative)
 
     def invert_combinations(
@@ -178,7 +184,7 @@ class SelectionEstimator(LinearEstimator, kind="SelectionEstimator"):
             yield testable[k], inversion, row_notes
 
     def test_within(self, matrix: Floats, weights: Floats, value: float) -> Finding:
-        self._check_tested(np.flatnonzero(matrix.any(axis=0)).tolist())
+        self._check_tested(involved_columns(matrix))
         return super().test_within(matrix, weights, value)
 
     def global_test(
@@ -207,7 +213,9 @@ class SelectionEstimator(LinearEstimator, kind="SelectionEstimator"):
         self._check_tested([position])
         runner, split = self.fit.hypothesis_for([position])
         tested = runner.regression.basis @ split.tested
-        patterns = patterns_of(self.fit, tested) | own_pattern(runner.regression, runner.errors)
+        patterns = patterns_of(self.fit, tested) | pattern_like_fit(
+            runner.regression, runner.errors
+        )
         # These do not select again. The rates below replace theirs, but not the detectable effect.
         fixed_controls = linear_simulations(self.fit, position, alpha, 1, seed)
 
@@ -248,7 +256,7 @@ class SelectionEstimator(LinearEstimator, kind="SelectionEstimator"):
                 pvalues[1:, samples] = conventional.pvalues(nulls[samples])
         # A replication without a test counts as no rejection, unless none of them has one.
         rates = np.where(np.isnan(pvalues).all(axis=1), np.nan, (pvalues <= alpha).mean(axis=1))
-        return dict(zip(("size", "classical", "robust"), rates, strict=True))
+        return dict(zip(RATES, rates, strict=True))
 
     @cached_property
     def _lassos(self) -> Lassos:

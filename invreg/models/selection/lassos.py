@@ -77,7 +77,7 @@ class Lassos:
         n = len(design.y)
         self._penalty, self._runs_forward = penalty, runs_forward(design, penalty, forward)
         self._roots = np.ones(n) if design.weights is None else np.sqrt(design.weights)
-        groupings = [g for g in (design.cluster, design.second_cluster) if g]
+        groupings = design.clusterings
         self._clusterings = [Units(n, g.codes) for g in groupings]
 
         effects = [effect.codes for effect in design.absorbed]

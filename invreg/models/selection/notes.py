@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from invreg.exceptions import ValidityWarning
-from invreg.notes import note
+from invreg.notes import REFERENCES, note
 from invreg.phrases import in_prose
 
 
@@ -77,3 +77,17 @@ def on_forward_selection(rule: str, n_added: int) -> str:
 
 def on_chosen_controls() -> str:
     return "The tests take the chosen controls as given."
+
+
+REFERENCES |= {
+    "Belloni, Chernozhukov and Hansen 2014": "Belloni, A., Chernozhukov, V. and Hansen, C. (2014). "
+    "Inference on treatment effects after selection among high-dimensional controls. Review of "
+    "Economic Studies 81(2), 608-650.",
+    "Belloni, Chernozhukov, Hansen and Kozbur 2016": "Belloni, A., Chernozhukov, V., Hansen, C. "
+    "and Kozbur, D. (2016). Inference in high-dimensional panel models with an application to gun "
+    "control. Journal of Business & Economic Statistics 34(4), 590-605.",
+    "Chen and Chen 2008": "Chen, J. and Chen, Z. (2008). Extended Bayesian information criteria "
+    "for model selection with large model spaces. Biometrika 95(3), 759-771.",
+    "Chernozhukov, Hansen and Spindler 2016": "Chernozhukov, V., Hansen, C. and Spindler, M. "
+    "(2016). hdm: high-dimensional metrics. The R Journal 8(2), 185-199.",
+}
