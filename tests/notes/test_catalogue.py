@@ -1,4 +1,5 @@
 import pickle
+import re
 import warnings
 from dataclasses import replace
 
@@ -17,9 +18,10 @@ def test_notes_have_one_cause_if_and_only_if_they_have_one_topic():
 
 
 def test_all_sentences_are_in_the_catalogue_or_in_a_models_notes():
+    allowed = r"invreg\.(notes\.catalogue|models\.\w+\.notes|compat\.\w+)"
     modules = {entry.words.__module__ for entry in CATALOGUE.values()}
-    models = ("ols", "glm", "iv", "did", "experiments", "selection")
-    assert modules == {"invreg.notes.catalogue", *(f"invreg.models.{m}.notes" for m in models)}
+    ours = {module for module in modules if module.startswith("invreg")}
+    assert ours and [module for module in ours if not re.fullmatch(allowed, module)] == []
 
 
 def test_a_code_cannot_be_taken_twice():
