@@ -1,7 +1,8 @@
 """All that exists only for earlier releases: their import paths, pickles and superseded rules.
 
-Nothing outside this package knows what a release did. `pickles` upgrades stored states, and this
-file keeps the modules that old pickles name and that old programs may import.
+`pickles` upgrades stored states, and this file keeps the modules that old pickles name and that old
+programs may import. Elsewhere, `FitOptions` has a flag for each correction, which only `pickles`
+turns off, and a few messages say that a result came from an earlier release.
 """
 
 import sys

@@ -216,7 +216,7 @@ def _moves_with(changes: Floats, steps: Floats) -> Bools:
     ratios = changes[moved] / steps[moved, None]
     typical = np.median(ratios, axis=0)
     # Gaps in a panel break the relation in some rows.
-    is_typical = np.abs(ratios - typical) < 1e-3 * np.abs(typical)
+    is_typical = np.abs(ratios - typical) < heuristics.LAG_RATIO_MARGIN * np.abs(typical)
     is_proportional = is_typical.mean(axis=0) > heuristics.LAG_PROPORTIONAL_SHARE
     turns = min(np.count_nonzero(steps > 0), np.count_nonzero(steps < 0))
     is_monotone = np.abs(np.sign(ratios).mean(axis=0)) > heuristics.LAG_SIGN_AGREEMENT
@@ -241,7 +241,8 @@ def _by_past_values(y: Floats, X: Floats, codes: Ints) -> Lag | None:
             centred = X[rows] - X[rows].mean(axis=0)
             explained = np.square(basis.T @ centred).sum(axis=0)
             varies = np.ptp(X[rows], axis=0) > 0
-            if (is_lag := varies & (explained > 0.9999 * np.square(centred).sum(axis=0))).any():
+            enough = heuristics.LAG_EXPLAINED_SHARE * np.square(centred).sum(axis=0)
+            if (is_lag := varies & (explained > enough)).any():
                 return Lag(int(is_lag.argmax()), rows, rows - 1)
 
     def reversals(outcome: Floats) -> Ints:

@@ -57,8 +57,7 @@ def _flips_or_blocks(runner: Runner, split: NullSplit, allows_blocks: bool) -> s
         return "no better"
     level = LEVEL / split.rank
     by_blocks = min(t_power(each.shares, each.weights, level) for each in problem.scores)
-    # With less power than twice its level, a test is worth having only if flips can never reject.
-    if power > 0 and by_blocks < 2 * level:
+    if power > 0 and by_blocks < heuristics.AUTO_MIN_POWER_RATIO * level:
         return "no better"
     if by_blocks > power:
         return "weak" if power < heuristics.AUTO_ENOUGH_POWER else "risky"

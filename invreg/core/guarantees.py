@@ -1,4 +1,8 @@
-"""Which guarantee a test has. Every entry point asks `assess`, and nothing else decides."""
+"""What a test can claim, as an `Assessment`.
+
+`assess` decides that for every test of a regression. A model with a test of its own, such as an
+experiment, makes that test's assessment itself.
+"""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
@@ -59,7 +63,7 @@ class Assessment:
     refused: bool = False  # whether the method, and not the design, is why there is no test
     blocks: BlockFacts | None = None
     skewness: float = 0.0  # that of the estimate, if the test does not allow for it
-    needs_second: bool = False  # whether skewness leaves only the second of two tests valid
+    rests_on_second: bool = False  # whether skewness leaves only the second of two tests valid
     part: int = 0  # for the larger of two p-values, the test whose units `dominant` names
     method: str = ""  # the one that runs the test
     choice: str | None = None  # which of `AUTO_CHOICES` was made, if "auto" chose the test
@@ -136,7 +140,7 @@ def of_larger_pvalue(first: Assessment, second: Assessment) -> Assessment:
         guarded=first.guarded or second.guarded,
         limiting_pvalue=distant,
         skewness=min(first.skewness, second.skewness),
-        needs_second=first.skewness >= heuristics.HARMFUL_SKEWNESS > second.skewness,
+        rests_on_second=first.skewness >= heuristics.HARMFUL_SKEWNESS > second.skewness,
         part=shown,
         draws=first.draws + second.draws,
     )
@@ -215,7 +219,7 @@ def _assess(
         return Assessment(method.finite_sample or "exact", (reason,), False, fixed_pvalue=1.0)
     if statistic is not None and statistic.is_chosen_on_outcome:
         return Assessment("none", (catalogue.columns_chosen_once(),))
-    if _is_swamped_by_length(problem, statistic):
+    if _draws_are_biased_low(problem, statistic):
         return Assessment("none", (catalogue.length_mistaken_for_signal(),))
 
     needs_residuals = problem.rank == 1 and not (finite and problem.draws.exchanges_rows)
@@ -319,8 +323,8 @@ def _leak_between_strata(problem: NullProblem, model: FullModel) -> str | None:
     return "weights" if lost(means) > allowed else None
 
 
-def _is_swamped_by_length(problem: NullProblem, statistic: Statistic | None) -> bool:
-    """Tell whether the length that each draw loses to Z outweighs the statistic's spread."""
+def _draws_are_biased_low(problem: NullProblem, statistic: Statistic | None) -> bool:
+    """Tell whether projecting out Z lowers each draw's statistic by much of its spread."""
     if statistic is None or statistic.studentizer.studentized or problem.exact:
         return False
     loadings = statistic.loadings
@@ -328,7 +332,8 @@ def _is_swamped_by_length(problem: NullProblem, statistic: Statistic | None) -> 
         return False
     weights = np.einsum("ij,ij->j", loadings, loadings)
     spread = np.sqrt(2 * problem.df * weights.var())
-    return bool((1 - problem.df / problem.n_rows) * weights.sum() > 0.5 * spread)
+    shrinkage = (1 - problem.df / problem.n_rows) * weights.sum()
+    return bool(shrinkage > heuristics.MAX_SHRINKAGE_OF_DRAWS * spread)
 
 
 def partial_leverages(problem: NullProblem) -> Floats:

@@ -8,6 +8,9 @@ the value. A section's heading gives the evidence for each of its constants that
 Changing a statistical threshold, which is any outside the last section, changes released numbers,
 guarantees or warnings. Such a change belongs in docs/upgrading.rst.
 
+The coefficients of a search's own formulas, such as its steps and its first guesses, stay in those
+formulas, in `invreg.core.blocks` and in the GLM's search for an interval.
+
 A unit is a row or a cluster. Its partial leverage is its share of the information on the tested
 coefficients.
 """
@@ -32,6 +35,9 @@ AUTO_ENOUGH_POWER = 0.6
 AUTO_ENOUGH_JOINT_POWER = 0.3
 # Where sign flips may over-reject, this share of their power is given up for the block t-test.
 AUTO_POWER_GIVEN_UP = 0.25
+# With less power than this multiple of its level, the block t-test is worth having only if sign
+# flips can never reject.
+AUTO_MIN_POWER_RATIO = 2
 # Permutations are not added if a row has this partial leverage, as they then cost much power.
 AUTO_DOMINANT_LEVERAGE = 0.25
 # A hypothesis on more coefficients than this always gets the default test. Set by judgement.
@@ -114,6 +120,8 @@ DOMINANT_LEVERAGE_RATIO = 1.5
 MAX_FITTED_DIMENSIONS = 0.01
 # Permutations may miss this much of an estimate's variance, as a share of what they reproduce.
 MAX_MISSED_VARIANCE = 0.1
+# Projecting out the controls may lower an unstudentized statistic by this many standard deviations.
+MAX_SHRINKAGE_OF_DRAWS = 0.5
 # A test has little power if a huge effect gets a p-value above this: it rejects only by luck.
 LITTLE_POWER_PVALUE = 0.04
 # A step-down is worse than Holm's correction if its p-value is larger by more than this share, and
@@ -189,6 +197,8 @@ LAG_DISTINCT_SHARE = 0.8
 # collinear that its smallest singular value is below this share of the largest.
 LAG_WINDOWS = (3, 6, 12)
 LAG_MIN_SINGULAR_RATIO = 0.01
+# A column is such an average if the past explains more than this share of its variance.
+LAG_EXPLAINED_SHARE = 0.9999
 # A column is monotone in the last outcome if sorting by that leaves at most this share of the
 # reversals that sorting by the current outcome leaves.
 LAG_MAX_REVERSAL_SHARE = 0.03
@@ -200,6 +210,8 @@ LAG_MAX_EQUAL_STEP_SHARE = 0.7
 LAG_PROPORTIONAL_SHARE = 0.75
 LAG_SIGN_AGREEMENT = 0.99
 LAG_MAX_STRAY_SHARE = 0.2
+# A row counts as proportional if its ratio is this close, relatively, to the median one.
+LAG_RATIO_MARGIN = 1e-3
 # In shuffled rows, a column may be a discrete outcome's lag if more than this share of its values
 # are values of the outcome.
 LAG_KNOWN_VALUE_SHARE = 0.95

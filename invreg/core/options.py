@@ -14,12 +14,12 @@ REVISION = 1
 # The choices of ``method="auto"``, and the options that ask for the same test by name. Stored fits
 # hold these codes, and `catalogue.auto_choices` has the reason for each.
 AUTO_CHOICES: dict[str, dict[str, str]] = {
-    "spread": {},
-    "no better": {},
-    "only": {},
-    "lopsided": {"invariance": "either"},
-    "weak": {"method": "block-t"},
-    "risky": {"method": "block-t"},
+    "spread": {},  # enough units share the information
+    "no better": {},  # the block t-test would have no more power
+    "only": {},  # no other test applies
+    "lopsided": {"invariance": "either"},  # the regressor is skewed
+    "weak": {"method": "block-t"},  # sign flips would have little power
+    "risky": {"method": "block-t"},  # sign flips could reject too often
 }
 
 

@@ -14,7 +14,7 @@ from invreg.core.intervals.pvalue_function import Invertible, LargerPValue
 from invreg.core.signflip import TestResult
 
 AssessedResult = tuple[TestResult, Assessment]
-Inversion = tuple[Assessment, Invertible | None]  # an untestable hypothesis has no function
+Inversion = tuple[Assessment, Invertible | None]  # the function is None if there is no interval
 Test = TypeVar("Test", bound="HypothesisTest")
 
 
@@ -77,7 +77,7 @@ class LargerTest(HypothesisTest, Generic[Test]):
         return self._tests[0].root_weights
 
     def run(self, n_jobs: int | None = None) -> AssessedResult:
-        return larger_result([test.run(n_jobs) for test in self._tests])
+        return _larger_result([test.run(n_jobs) for test in self._tests])
 
     def invert(self) -> Inversion:
         return larger_inversion([test.invert() for test in self._tests])
@@ -97,10 +97,8 @@ def larger_test(tests: Sequence[Test]) -> Test | LargerTest[Test]:
     return tests[0] if len(tests) == 1 else LargerTest(tests)
 
 
-def larger_result(found: Sequence[AssessedResult]) -> AssessedResult:
+def _larger_result(found: Sequence[AssessedResult]) -> AssessedResult:
     """Return the result with the largest p-value, or one that has none."""
-    if len(found) == 1:
-        return found[0]
     results, assessments = zip(*found, strict=True)
     largest = results[0]
     for result in results[1:]:

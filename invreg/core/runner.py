@@ -41,7 +41,6 @@ from invreg.core.protocol import (
     Inversion,
     LargerTest,
     larger_inversion,
-    larger_result,
     larger_test,
 )
 from invreg.core.rows import FitRows
@@ -184,6 +183,25 @@ class PreparedTest(HypothesisTest):
         return self.method.test(problem, projection, self.alternative, None).pvalue
 
 
+@dataclass(frozen=True, eq=False)
+class ProfiledTest(HypothesisTest):
+    """The exact global test with an unknown intercept. `exact_global_test` has its arguments."""
+
+    problem: NullProblem
+    statistic: Quadratic
+    constant: Floats
+    centres: tuple[float, float, float]
+    assessment: Assessment
+
+    def run(self, n_jobs: int | None = None) -> AssessedResult:
+        result = exact_global_test(self.problem, self.statistic, self.constant, self.centres)
+        named = replace(result, method=Studentized.name, statistic_name=self.statistic.name)
+        return named, self.assessment
+
+    def invert(self) -> Inversion:
+        return self.assessment, None  # it tests the slopes jointly, and so has no interval
+
+
 class Procedure:
     """One method and one group's draws, with the arrays that a regression's tests share."""
 
@@ -277,10 +295,10 @@ class Procedure:
         assessment = self._with_checks(assess(problem, method, model, statistic), split)
         return PreparedTest(problem, statistic, method, alternative, assessment, self, split)
 
-    def global_test(
-        self, split: NullSplit, options: StatisticOptions, exact: bool | None, n_jobs: int | None
-    ) -> AssessedResult:
-        """Test all the slopes. The test is exact if that is asked for, or costs little power."""
+    def prepare_global(
+        self, split: NullSplit, options: StatisticOptions, exact: bool | None
+    ) -> HypothesisTest:
+        """Set up the test of all slopes. It is exact if that is asked for, or costs little."""
         regression, draws, rows = self.regression, self.draws, self._compressed.rows
         kind, recoded = self._resolve(split, options)
         if exact and regression.is_linearised:
@@ -294,10 +312,8 @@ class Procedure:
             constant = rows.basis @ (regression.root_weights @ regression.basis)
             means = unit_means(regression, draws.units)
             centres = centre_interval(means, draws.n_resamples)
-            result = exact_global_test(problem, statistic, constant, centres)
-            named = replace(result, method=Studentized.name, statistic_name=statistic.name)
-            assessment = of_profiled_intercept(problem.draws, centres[2])
-            return named, self._with_checks(assessment, split)
+            assessment = self._with_checks(of_profiled_intercept(problem.draws, centres[2]), split)
+            return ProfiledTest(problem, statistic, constant, centres, assessment)
         is_exact = self.method.finite_sample == "exact"
         if exact and not (options.reselect and (is_exact or rows.null_problem(split).exact)):
             raise InvregError(_why_not_exact(has_centre, options))
@@ -305,7 +321,7 @@ class Procedure:
         suited = kind is Projection and method.can_test(split.rank, df, draws.units.count)
         if method.projection_only and (exact or not suited):
             method = Studentized(self.options)
-        return self.prepare(split, options, method=method).run(n_jobs)
+        return self.prepare(split, options, method=method)
 
     def invert(self, splits: Iterable[NullSplit]) -> Iterator[tuple[int, Inversion]]:
         """Yield each single contrast's number and its test at every value, in any order."""
@@ -436,12 +452,12 @@ class Runner:
     def global_test(
         self, split: NullSplit, options: StatisticOptions, exact: bool | None, n_jobs: int | None
     ) -> AssessedResult:
-        """Test all the slopes. See `Procedure.global_test`."""
+        """Test all the slopes. See `Procedure.prepare_global`."""
         choice = self.choice(split, _is_default(options) and not exact)
         if choice and "method" in AUTO_CHOICES[choice]:
             return self.prepare(split, options).run()
-        found = [p.global_test(split, options, exact, n_jobs) for p in self.procedures(choice)]
-        result, assessment = larger_result(found)
+        tests = [part.prepare_global(split, options, exact) for part in self.procedures(choice)]
+        result, assessment = larger_test(tests).run(n_jobs)
         return result, replace(assessment, choice=choice)
 
     def invert(self, splits: Iterable[NullSplit]) -> Iterator[tuple[int, Inversion]]:

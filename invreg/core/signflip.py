@@ -1,18 +1,23 @@
 """The invariance test of Guo and Toulis (2023), from the residuals to the p-value. Start here.
 
-The model is ``y = X b + Z c + errors``, their equation (1) split into the tested columns X and the
-controls Z. The null fixes b, as in (2). The one assumption is (5): a group of transformations g,
-usually sign flips of rows or clusters as in (3), leaves the errors' distribution unchanged.
+The model is ``y = X b + Z c + errors``: their equation (1), split into the tested columns X and the
+controls Z, which they call X_S and its complement. The null fixes b, at zero in (2) and at any
+value here. A group of transformations g leaves the errors' distribution unchanged, as in (5). It is
+usually the sign flips (3) of the units, which are rows or clusters. Each g that is used is a draw.
 
 1. `restricted_residuals` finds ``e = M (y - X b)``, where M projects off Z.
 2. `Studentizer` corrects e for its leverage, which gives ``H e``.
 3. `Quadratic` is the statistic, ``t(v) = |L'v|^2 / D(v)``.
-4. `null_distribution` computes ``t(g H e)`` for each drawn g.
-5. `pvalue_of` ranks ``t(e)`` among those values, and `run_test` takes steps 3 to 5.
+4. `null_distribution` computes ``t(g H e)`` for each draw.
+5. `pvalue_of` ranks ``t(e)`` among those values.
 
-With H and D left out, that is the paper's Procedure 2, and its Procedure 1 if there is no Z. H, D
-and the `Guard` are invreg's own additions. `invreg.core.fast` has quicker ways through step 4, and
-each is tested against this file. Vectors that get transformed are stacked as rows.
+`run_test` takes steps 3 to 5, or step 5 alone if a shortcut in `invreg.core.fast` has done the
+others. Each shortcut is tested against this file.
+
+Without H and D, and but for ties, this is the paper's Procedure 2, or its Procedure 1 if there is
+no Z. Procedure 1 is exact (Theorem 1). Procedure 2 is valid only in large samples, under further
+conditions (Theorem 7). H, D and the `Guard` are invreg's own additions, and `guarantees` says
+what each test can claim. Vectors that get transformed are stacked as rows.
 """
 
 from abc import ABC, abstractmethod
@@ -69,7 +74,7 @@ class NullProblem:
     variance: VarianceUnits
     n_rows: int  # of the data, which has more rows than these arrays if they are compressed
     df: int  # the rows, less the rank of Z
-    exact: bool  # whether the group maps the span of Z onto itself, so that Theorem 1 applies
+    exact: bool  # whether the group maps the span of Z onto itself, which makes the test exact
     moves_along: Floats | None = None  # the `direction`, unless it is the tested one
     refusal: Note | None = None  # why the method cannot test the hypothesis, if it cannot
     blocks: BlockFacts | None = None  # the method's own blocks, if it uses any
@@ -312,7 +317,7 @@ class Quadratic(Statistic):
 
 
 class Projection(Quadratic):
-    """The statistic of Procedure 2, step 1, where A projects on MX. So L is U."""
+    """The statistic of Procedure 2, step 1, with the A that projects on MX. So L is U."""
 
     name = "projection"
     is_projection = True
@@ -341,7 +346,9 @@ def safe_ratio(numerator: Any, variance: Any) -> Floats:
 def transformed(
     statistic: Statistic, draws: Draws, ranges: Iterable[tuple[int, int]]
 ) -> Iterator[VectorBlock]:
-    """Yield the vectors ``g H e`` for each range of draws, as in step 2 of both procedures."""
+    """Yield the vectors ``g H e`` for each range of draws; the guard may take the place of H.
+
+    They stand for the paper's ``g y`` and ``g e``, in step 2 of its two procedures."""
     studentizer = statistic.studentizer
     corrected = studentizer.starting_map(statistic.leverages())(statistic.e[:, None]).T
     positions, signs = draws.identities

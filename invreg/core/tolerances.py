@@ -1,4 +1,4 @@
-"""Every tolerance for rounding error, with its reason. `heuristics` has the tuned thresholds.
+"""The shared tolerances for rounding error. `heuristics` has the tuned thresholds.
 
 Residual vectors, bases and columns are scaled to length one before any of these applies, so none
 depends on the units of the data. A "square" is a squared length.

@@ -73,7 +73,8 @@ class Fit:
         # Methods with blocks choose them on the design's own columns, and so need the dummies.
         absorbs = self.absorbs_long_factor and not METHODS[options.method].needs_flips
         self._long = LongFactor.find(design) if absorbs else None
-        # With a long factor, these two lack its dummies. Use `runner_for` to reach given columns.
+        # If a factor with many levels is absorbed, the regression and the runner omit its dummies.
+        # Use `runner_for` to reach given columns.
         self.regression = self._long.regression if self._long else self._least_squares()
         self.runner = self.runner_on(self.regression)
         if design.blocks:

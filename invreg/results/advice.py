@@ -149,7 +149,7 @@ class Advice:
 
     def _skewness(self, test: Tested) -> _Notes:
         fit, assessment, positions = self._fit, test.assessment, list(test.positions)
-        if assessment.needs_second and not fit.cluster:
+        if assessment.rests_on_second and not fit.cluster:
             yield catalogue.rests_on_exchangeability(), ""
         if assessment.skewness < heuristics.HARMFUL_SKEWNESS or assessment.guarantee == "none":
             return

@@ -80,7 +80,7 @@ def utility(info: Floats, q: int) -> Floats:
 class Items(ABC):
     """The things that are assigned to blocks.
 
-    Item number `count` is a blank, with no rows. To swap an item with it is to move that item.
+    Item number `count` is a placeholder with no rows. A swap with it moves the other item.
     """
 
     count: int
@@ -130,7 +130,7 @@ class SingleRows(Items):
         return rows[..., :, None] * rows[..., None, :]
 
     def totals(self, blocks: Ints, q: int) -> Floats:
-        rows = self._rows[:-1]  # without the blank
+        rows = self._rows[:-1]  # without the placeholder
         return Units(self.count, blocks, q).inner(rows, rows)
 
     def cost(self, q: int) -> float:
@@ -166,7 +166,9 @@ class RowSets(Items):
         units = Units(len(codes), codes)
         self.count, self.n_controls = units.count, n_controls
         moments = units.inner(columns, columns)
-        self._moments = np.concatenate([moments, np.zeros_like(moments[:1])])  # and the blank's
+        self._moments = np.concatenate(
+            [moments, np.zeros_like(moments[:1])]
+        )  # and the placeholder's
 
     def moments(self, items: Ints) -> Floats:
         return self._moments[items]
@@ -182,7 +184,7 @@ class RowSets(Items):
     def gains(self, totals: Floats, members: Ints, q: int, noise: Floats) -> Floats:
         approximate = self._approximate_gains(totals, members, q) + noise
         pairs, m, _ = approximate.shape
-        approximate[(members[::2, :, None] == members[1::2, None, :])] = -np.inf  # two blanks
+        approximate[(members[::2, :, None] == members[1::2, None, :])] = -np.inf  # placeholders
         ranked = np.argsort(-approximate.reshape(pairs, -1), axis=1, kind="stable")
         best = ranked[:, : heuristics.SWAP_EXACT_CHECKS]
         pair = np.arange(pairs)[:, None]
@@ -193,7 +195,7 @@ class RowSets(Items):
         before = utility(self.information(totals), q)
         gains = np.full((pairs, m * m), -np.inf)
         gains[pair, best] = after - (before[::2] + before[1::2])[:, None]
-        gains[:, -1] = 0.0  # two blanks, to leave the pair as it is
+        gains[:, -1] = 0.0  # two placeholders, to leave the pair as it is
         return gains.reshape(pairs, m, m) + noise
 
     def _approximate_gains(self, totals: Floats, members: Ints, q: int) -> Floats:
@@ -253,7 +255,7 @@ def anneal(items: Items, blocks: Ints, q: int, effort: float) -> Ints:
 
 
 def _sample_members(blocks: Ints, q: int, n_candidates: int, rng: np.random.Generator) -> Ints:
-    """Return up to `n_candidates` random items of each block, and then at least one blank."""
+    """Return up to `n_candidates` random items of each block, and then at least one placeholder."""
     count = len(blocks)
     chosen = rng.choice(count, min(count, 2 * q * n_candidates), replace=False)
     chosen = chosen[np.argsort(blocks[chosen].astype(np.int16), kind="stable")]

@@ -38,9 +38,10 @@ from invreg.core.tolerances import BAND_FAILURE, BAND_MARGIN, ZERO_SQUARE
 from invreg.resources import advance, drawing
 
 _CELLS_PER_PASS = 16_000_000  # tests share a pass over the draws up to this many floats
-# A 2 by 2 form is bounded by its values in this many directions, over the cosine of their gap.
+# The variance is bounded at this many angles. Between them, the bound grows by 1 / cos(gap).
 _DIRECTIONS = 16
-# With this x, the chance that any bound fails is at most BAND_FAILURE. Probes add eight bounds.
+# The exponent x of the tail bound. All those bounds, and the eight that probes add, then hold
+# together with probability 1 - BAND_FAILURE.
 _TAIL = float(np.log((2 * _DIRECTIONS + 8) / BAND_FAILURE))
 # A small weight for the line's direction narrows the band near the estimate, and widens it far out.
 _DIRECTION_WEIGHTS = 0.1, 0.4, 1.0

@@ -56,7 +56,9 @@ _CANCELLED_FRACTION = 1e-3
 
 @dataclass(frozen=True, eq=False)
 class RatioTerms:
-    """N and D. Axis 0 runs over vectors, or over a line's three products, and axis 1 over draws."""
+    """The numerator N and the variance D, with a column for each draw.
+
+    There is a row for each vector or, along a line, for each coefficient of a quadratic in t."""
 
     signed: Floats | None  # L'v for each vector, if L has one column
     squares: Floats | None  # otherwise, the products that make N

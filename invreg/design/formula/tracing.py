@@ -186,7 +186,7 @@ class Trace:
         return value
 
     def _run_incomplete(self, call: "_Call") -> Any:
-        """Make a call that has missing inputs, and make the guesses in its result missing."""
+        """Make a call that has missing inputs, and set to missing each result that guesses one."""
         if call.incomplete.all():
             return call.run()
         # patsy's splines and `center` learn from all rows, and have no notion of a missing one.

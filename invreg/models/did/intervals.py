@@ -117,7 +117,7 @@ class OneTreatedFunction(Stored, kind="OneTreatedFunction"):
 
     @property
     def count(self) -> int:
-        return 0  # of draws
+        return 0  # this test has no draws
 
     def tied(self) -> float:
         return 0.0
@@ -179,7 +179,7 @@ class UnevenBlocksFunction(Stored, kind="UnevenBlocksFunction"):
 
     @property
     def count(self) -> int:
-        return 0  # of draws
+        return 0  # this test has no draws
 
     def tied(self) -> float:
         return 0.0

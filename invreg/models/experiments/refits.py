@@ -50,7 +50,7 @@ class _Rows:
 
     nuisance: Nuisance
     roots: Floats  # of the weights
-    line: Floats  # r and u, at length one
+    line: Floats  # the residuals r and the residualised treatment u, each of length one
     cells: Units
     clusters: Units
 

@@ -129,7 +129,7 @@ class SearchedFunction:
         return Interpolator(alternative, self._noise)
 
     def _pvalue(self, value: float, alternative: str, *interpolators: "Interpolator") -> float:
-        """Recall a p-value, interpolate it, or else run the test and tell the `interpolators`."""
+        """Return a cached or interpolated p-value, or else run the test and keep it as a node."""
         if (value, alternative) in self._known:
             return self._known[value, alternative]
         if interpolators and (pvalue := interpolators[0].pvalue(value)) is not None:
