@@ -2,6 +2,9 @@
 
 The records come from the released code, by record.py. A failure here is mended in invreg, never
 by recording again or by loosening a test.
+
+Corrected since 0.3.0, in calls that no record holds (see docs/upgrading.rst): the step-downs of a
+GLM's pairs under two-way clusters, and an experiment's count of assignments left out.
 """
 
 import importlib

@@ -104,7 +104,9 @@ class RandomizationEstimator(Estimator, kind="RandomizationEstimator"):
         test = self._set_up(matrix, values, alternative)
         result, assessment = test.run()
         if len(matrix) > 1:
-            all_notes = *test.parts[0].notes_on_joint_draws(result), *assessment.reasons
+            # Each reading has its own draws, and the largest p-value picks one.
+            reading = np.argmax([part.pvalue for part in result.parts or (result,)])
+            all_notes = *test.parts[reading].notes_on_joint_draws(result), *assessment.reasons
             return Finding(result, assessment, df=len(matrix), notes=all_notes)
         _, function = test.invert()
         assert function is not None

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from invreg._typing import Floats
-from invreg.core.intervals.pvalue_function import Invertible
+from invreg.core.intervals.pvalue_function import Invertible, parts_of
 from invreg.estimators.base import Estimator, Finding, InvertedRow, LinearEstimator
 from invreg.estimators.calibration import Simulation
 from invreg.estimators.checks import design_measures, resampling_notes
@@ -129,20 +129,11 @@ class GLMEstimator(LinearEstimator, kind="GLMEstimator"):
         self.fit = fit_type(state["design"], state["options"], family, state["offset"])
 
 
-@dataclass(frozen=True, eq=False)
-class Contrast(Stored, kind="GLMContrast"):
-    """The test of ``matrix @ beta`` at every value. It stores the model, which it must refit."""
+class _Shifted:
+    """A test of the distance from the `tested` value, as a function of the value itself."""
 
-    estimator: GLMEstimator
-    matrix: Floats
-    tested: float  # the null value, with whose test the confidence set must agree
-
-    @cached_property
-    def _centred(self) -> Invertible:
-        """The test as a function of the distance from the `tested` value."""
-        function = self.estimator.fit.nulls_of_restrictions(self.matrix).invert(self.tested)[1]
-        assert function is not None  # the test of that value has already run
-        return function
+    tested: float
+    _centred: Invertible
 
     @property
     def estimate(self) -> float:
@@ -166,3 +157,30 @@ class Contrast(Stored, kind="GLMContrast"):
     ) -> list[tuple[float, float]]:
         pieces = self._centred.confidence_set(alpha, alternative)
         return [(low + self.tested, high + self.tested) for low, high in pieces]
+
+    @property
+    def parts(self) -> tuple[Invertible, ...]:
+        """The test on each dimension of two-way clusters, all of which a step-down needs."""
+        return tuple(_ShiftedPart(self.tested, part) for part in parts_of(self._centred))
+
+
+@dataclass(frozen=True, eq=False)
+class _ShiftedPart(_Shifted):
+    tested: float
+    _centred: Invertible
+
+
+@dataclass(frozen=True, eq=False)
+class Contrast(_Shifted, Stored, kind="GLMContrast"):
+    """The test of ``matrix @ beta`` at every value. It stores the model, which it must refit."""
+
+    estimator: GLMEstimator
+    matrix: Floats
+    tested: float  # the null value, with whose test the confidence set must agree
+
+    @cached_property
+    def _centred(self) -> Invertible:  # type: ignore[override]
+        """The test as a function of the distance from the `tested` value."""
+        function = self.estimator.fit.nulls_of_restrictions(self.matrix).invert(self.tested)[1]
+        assert function is not None  # the test of that value has already run
+        return function

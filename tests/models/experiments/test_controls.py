@@ -123,6 +123,17 @@ def test_each_reading_of_a_contrast_is_drawn_once(monkeypatch):
         ask()
     assert readings == [0, 1]
 
+@pytest.mark.filterwarnings("ignore::invreg.InvregWarning")
+@pytest.mark.parametrize("seed", range(5))
+def test_a_joint_test_counts_the_lost_draws_of_the_reading_that_it_reports(seed):
+    arm = np.repeat(range(4), 3)
+    y = np.random.default_rng(seed).normal(size=12)
+    data = {"y": y, "t": np.where(arm == 3, 0, arm), "c": 1 * (arm == 3)}
+    res = randomization_test("y ~ C(t) + c", data, "t", rng=1)
+    drawn = res.n_resamples if res.enumerated else 9999
+    lost = [note for note in res.notes if note.startswith("Left out")]
+    assert [note.split()[2] for note in lost] == [str(n) for n in [drawn - res.n_resamples] if n]
+
 
 def test_ordinary_covariates_raise_no_alarm():
     rng = np.random.default_rng(0)

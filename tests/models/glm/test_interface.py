@@ -127,3 +127,20 @@ def test_many_rows_with_crossed_effects_give_the_fit_with_dummies():
         "y ~ x + z + C(g) + C(period)", data, family=families.Poisson(), var_weights=data.w
     )
     assert res.fittedvalues.to_numpy() == pytest.approx(peer.fit(tol=1e-12).mu)
+
+
+@pytest.mark.parametrize("adjust", ["maxT", "minP"])
+@pytest.mark.parametrize("seed", range(4))
+def test_pairs_with_two_way_clusters_step_down_on_both_dimensions(adjust, seed):
+    rng = np.random.default_rng(seed)
+    unit, period = np.divmod(np.arange(240), 10)
+    level = rng.choice(list("abc"), 240)
+    y = rng.poisson(np.exp(0.5 + 0.3 * (level == "b")))
+    data = {"y": y, "level": level, "unit": unit, "period": period}
+
+    def pairs(flip):
+        options = {"cluster": ["unit", "period"], "flip": flip, "n_resamples": 199, "rng": 1}
+        return glm_test("y ~ level", data, "poisson", **options).pairwise("level", adjust=adjust)
+
+    each = [pairs(flip).adjusted_pvalues() for flip in ("unit", "period")]
+    assert pairs(None).adjusted_pvalues().tolist() == np.maximum(*each).tolist()
