@@ -123,6 +123,7 @@ def test_each_reading_of_a_contrast_is_drawn_once(monkeypatch):
         ask()
     assert readings == [0, 1]
 
+
 @pytest.mark.filterwarnings("ignore::invreg.InvregWarning")
 @pytest.mark.parametrize("seed", range(5))
 def test_a_joint_test_counts_the_lost_draws_of_the_reading_that_it_reports(seed):
