@@ -97,13 +97,19 @@ def larger_test(tests: Sequence[Test]) -> Test | LargerTest[Test]:
     return tests[0] if len(tests) == 1 else LargerTest(tests)
 
 
+def reported_position(results: Sequence[TestResult]) -> int:
+    """Return the position of the result with the largest p-value, or of one that has none."""
+    position = 0
+    for i, result in enumerate(results):
+        if result.pvalue > results[position].pvalue or np.isnan(result.pvalue):
+            position = i
+    return position
+
+
 def _larger_result(found: Sequence[AssessedResult]) -> AssessedResult:
-    """Return the result with the largest p-value, or one that has none."""
+    """Return the result that is reported, with all the results as its parts."""
     results, assessments = zip(*found, strict=True)
-    largest = results[0]
-    for result in results[1:]:
-        if result.pvalue > largest.pvalue or np.isnan(result.pvalue):
-            largest = result
+    largest = results[reported_position(results)]
     return replace(largest, parts=results), reduce(of_larger_pvalue, assessments)
 
 

@@ -443,7 +443,7 @@ class Runner:
         keep_rows: bool = False,
     ) -> PreparedTest | LargerTest[PreparedTest]:
         """Set up a test. To run on other outcomes, it needs `keep_rows`."""
-        choice, tests = self.choice(split, _is_default(options)), []
+        choice, tests = self.choice(split, is_default_statistic(options)), []
         for part in self.procedures(choice):
             test = part.prepare(split, options, alternative, keep_rows=keep_rows)
             tests.append(replace(test, assessment=replace(test.assessment, choice=choice)))
@@ -453,7 +453,7 @@ class Runner:
         self, split: NullSplit, options: StatisticOptions, exact: bool | None, n_jobs: int | None
     ) -> AssessedResult:
         """Test all the slopes. See `Procedure.prepare_global`."""
-        choice = self.choice(split, _is_default(options) and not exact)
+        choice = self.choice(split, is_default_statistic(options) and not exact)
         if choice and "method" in AUTO_CHOICES[choice]:
             return self.prepare(split, options).run()
         tests = [part.prepare_global(split, options, exact) for part in self.procedures(choice)]
@@ -486,7 +486,7 @@ class Runner:
         """Return what "auto" chooses for a hypothesis; None under any other method."""
         if self._choose is None:
             return None
-        if not is_free:
+        if not is_free:  # only sign flips take a statistic of the user's choosing
             return "only"
         if split.hypothesis not in self._choices:
             self._choices[split.hypothesis] = self._choose(self, split)
@@ -518,21 +518,26 @@ class Runner:
         draws = make_draws("permutation", n_rows, None, options.seed, count, sampler=sampler)
         return Procedure(self.regression, draws, options, limits=flips.limits)
 
+    @property
+    def _blocked(self) -> Procedure:
+        """The procedure that keeps the blocks, if any does."""
+        return self.by_blocks if self.is_auto else self.parts[0]
+
     def decisions(self) -> dict[str, Any]:
         """Return the blocks and choices, to store: a later release's search might find others."""
-        partitions = (self.by_blocks if self.is_auto else self.parts[0]).method.partitions
+        partitions = self._blocked.method.partitions
         blocks = {"blocks": list(partitions.chosen.items()) if partitions else []}
         return blocks | {"choices": list(self._choices.items())} if self.is_auto else blocks
 
     def restore(self, decisions: dict[str, Any]) -> None:
-        if partitions := (self.by_blocks if self.is_auto else self.parts[0]).method.partitions:
+        if partitions := self._blocked.method.partitions:
             partitions.chosen.update(decisions["blocks"])
         if self.is_auto:
             self._choices.update(decisions["choices"])
 
 
-def _is_default(options: StatisticOptions) -> bool:
-    """Only sign flips take a statistic of the user's choosing, which leaves "auto" no choice."""
+def is_default_statistic(options: StatisticOptions) -> bool:
+    """Tell whether the options ask for nothing, or for the projection that every method has."""
     return options in (StatisticOptions(), PROJECTION)
 
 

@@ -19,6 +19,7 @@ from invreg.core.intervals.pvalue_function import Invertible
 from invreg.core.linalg.algebra import norm
 from invreg.core.options import PROJECTION, StatisticOptions
 from invreg.core.protocol import Inversion
+from invreg.core.runner import is_default_statistic
 from invreg.core.signflip import TestResult
 from invreg.design import Design
 from invreg.estimators.calibration import Simulation, linear_simulations
@@ -186,7 +187,7 @@ class Estimator(ABC, Stored):
         n_jobs: int | None,
     ) -> Finding:
         """Test that some coefficients equal `values`."""
-        if statistic not in (StatisticOptions(), PROJECTION):
+        if not is_default_statistic(statistic):
             raise InvregError(f"The statistic of {self.name} is fixed; leave out its options.")
         matrix = np.zeros((len(positions), len(self.design.names)))
         matrix[np.arange(len(positions)), positions] = 1.0

@@ -64,8 +64,24 @@ def pvalues_of(t: Floats, q: int, alternative: str = "two-sided") -> Floats:
     return np.where(t < 0 if alternative == "greater" else t > 0, 1.0, both / 2)
 
 
+class WithoutDraws:
+    """The members of `Invertible` that all tests without draws share."""
+
+    @property
+    def count(self) -> int:
+        return 0
+
+    def tied(self) -> float:
+        return 0.0
+
+    @staticmethod
+    def _statistics_of(t: Floats, alternative: str) -> tuple[Floats, Floats]:
+        """Return `t`, turned so that it is large under the alternative, and no draws."""
+        return {"two-sided": np.abs(t), "greater": t, "less": -t}[alternative], np.zeros(0)
+
+
 @dataclass(frozen=True, eq=False)
-class BlockTFunction(Stored, kind="BlockTFunction"):
+class BlockTFunction(WithoutDraws, Stored, kind="BlockTFunction"):
     """An `Invertible` t-test, whose scores at a null b are ``scores - (b - estimate) * slopes``.
 
     The slopes are the weights. With instruments, they are the blocks' first stages.
@@ -87,16 +103,9 @@ class BlockTFunction(Stored, kind="BlockTFunction"):
         is_tied = np.abs(gaps).max() <= max(noise, ROUNDING * abs(mean))
         return cls(mean, weights * gaps * (0.0 if is_tied else 1.0), weights, noise)
 
-    @property
-    def count(self) -> int:
-        return 0  # it makes no draws
-
-    def tied(self) -> float:
-        return 0.0
-
     def statistics(self, value: float, alternative: str = "two-sided") -> tuple[Floats, Floats]:
         t = self.t(np.array([value]))
-        return {"two-sided": np.abs(t), "greater": t, "less": -t}[alternative], np.zeros(0)
+        return self._statistics_of(t, alternative)
 
     def t(self, values: Floats) -> Floats:
         """Return the t statistic at each null value."""
@@ -149,7 +158,7 @@ class BlockTFunction(Stored, kind="BlockTFunction"):
 
 
 @dataclass(frozen=True, eq=False)
-class BonferroniFunction(Stored, kind="BonferroniFunction"):
+class BonferroniFunction(WithoutDraws, Stored, kind="BonferroniFunction"):
     """Several tests of one null value, such as one for each instrument, with Bonferroni's level."""
 
     tests: tuple[BlockTFunction, ...]
@@ -157,13 +166,6 @@ class BonferroniFunction(Stored, kind="BonferroniFunction"):
     @property
     def estimate(self) -> float:
         return self.tests[0].estimate
-
-    @property
-    def count(self) -> int:
-        return 0
-
-    def tied(self) -> float:
-        return 0.0
 
     def statistics(self, value: float, alternative: str = "two-sided") -> tuple[Floats, Floats]:
         by_test = (test.statistics(value, alternative) for test in self.tests)

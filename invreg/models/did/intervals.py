@@ -17,7 +17,13 @@ from functools import lru_cache
 import numpy as np
 
 from invreg._typing import Floats, Pieces
-from invreg.core.intervals.block_t import BlockTFunction, pvalues_of, t_statistics, tail_bound
+from invreg.core.intervals.block_t import (
+    BlockTFunction,
+    WithoutDraws,
+    pvalues_of,
+    t_statistics,
+    tail_bound,
+)
 from invreg.core.tolerances import ROUNDING
 from invreg.storage import Stored
 
@@ -99,7 +105,7 @@ def lau_li_pvalues(treated: Floats, controls: Floats, rho: float) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class OneTreatedFunction(Stored, kind="OneTreatedFunction"):
+class OneTreatedFunction(WithoutDraws, Stored, kind="OneTreatedFunction"):
     """Lau and Li's test at every null value. Its members are those of `Invertible`."""
 
     estimate: float
@@ -115,16 +121,9 @@ class OneTreatedFunction(Stored, kind="OneTreatedFunction"):
             return None
         return cls(float(treated - controls.mean()), spread, len(controls), rho)
 
-    @property
-    def count(self) -> int:
-        return 0  # this test has no draws
-
-    def tied(self) -> float:
-        return 0.0
-
     def statistics(self, value: float, alternative: str = "two-sided") -> tuple[Floats, Floats]:
         t = np.array([(self.estimate - value) / self.spread])
-        return {"two-sided": np.abs(t), "greater": t, "less": -t}[alternative], np.zeros(0)
+        return self._statistics_of(t, alternative)
 
     def pvalues(self, values: Floats, alternative: str = "two-sided") -> Floats:
         sizes = np.concatenate([self.statistics(value, alternative)[0] for value in values])
@@ -157,7 +156,7 @@ def block_t_pvalues(blocks: Floats, estimates: Floats, error_ratio: float) -> Fl
 
 
 @dataclass(frozen=True, eq=False)
-class UnevenBlocksFunction(Stored, kind="UnevenBlocksFunction"):
+class UnevenBlocksFunction(WithoutDraws, Stored, kind="UnevenBlocksFunction"):
     """The block t-test at every null value. Its members are those of `Invertible`.
 
     Its interval spans those of two t-tests."""
@@ -177,16 +176,9 @@ class UnevenBlocksFunction(Stored, kind="UnevenBlocksFunction"):
     def estimate(self) -> float:
         return self.reported.estimate
 
-    @property
-    def count(self) -> int:
-        return 0  # this test has no draws
-
-    def tied(self) -> float:
-        return 0.0
-
     def statistics(self, value: float, alternative: str = "two-sided") -> tuple[Floats, Floats]:
         t = self._t(np.array([value]), alternative)
-        return {"two-sided": np.abs(t), "greater": t, "less": -t}[alternative], np.zeros(0)
+        return self._statistics_of(t, alternative)
 
     def pvalues(self, values: Floats, alternative: str = "two-sided") -> Floats:
         return pvalues_of(self._t(values, alternative), len(self.plain.scores), alternative)

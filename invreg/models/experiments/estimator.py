@@ -13,7 +13,7 @@ from invreg.core import heuristics, multiple
 from invreg.core.guarantees import REASSIGNED, Assessment
 from invreg.core.linalg.least_squares import independent_rows
 from invreg.core.options import FitOptions
-from invreg.core.protocol import Inversion, LargerTest, larger_test
+from invreg.core.protocol import Inversion, LargerTest, larger_test, reported_position
 from invreg.estimators.base import Estimator, Finding
 from invreg.estimators.calibration import Simulation
 from invreg.estimators.fit import Fit, involved_columns
@@ -105,7 +105,7 @@ class RandomizationEstimator(Estimator, kind="RandomizationEstimator"):
         result, assessment = test.run()
         if len(matrix) > 1:
             # Each reading has its own draws, and the largest p-value picks one.
-            reading = np.argmax([part.pvalue for part in result.parts or (result,)])
+            reading = reported_position(result.parts or (result,))
             all_notes = *test.parts[reading].notes_on_joint_draws(result), *assessment.reasons
             return Finding(result, assessment, df=len(matrix), notes=all_notes)
         _, function = test.invert()

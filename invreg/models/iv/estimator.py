@@ -27,7 +27,7 @@ from invreg.core.linalg.least_squares import LeastSquares, NullSplit
 from invreg.core.linalg.units import Units, VarianceUnits
 from invreg.core.options import PROJECTION, FitOptions, StatisticOptions
 from invreg.core.protocol import HypothesisTest, Inversion
-from invreg.core.runner import Runner
+from invreg.core.runner import Runner, is_default_statistic
 from invreg.design import Design
 from invreg.estimators.base import Estimator, Finding
 from invreg.estimators.calibration import (
@@ -173,7 +173,7 @@ class IVEstimator(Estimator, kind="IVEstimator"):
     ) -> Finding:
         self.check_alternative(alternative)
         self._check_tested(positions)
-        if statistic not in (StatisticOptions(), PROJECTION):
+        if not is_default_statistic(statistic):
             return super().test_columns(positions, values, alternative, statistic, n_jobs)
         fit = self._reduced_form_of(self.design.y - self.design.X[:, positions] @ values)
         runner, split = fit.hypothesis_for(self.model.instruments)
