@@ -10,9 +10,9 @@ from functools import cache
 from itertools import islice, starmap
 from typing import Any
 
+from invreg import heuristics
 from invreg.exceptions import InvregError
 
-_CELLS_WORTH_THREADS = 4_000_000
 _BAR: ContextVar[Any] = ContextVar("bar", default=None)
 
 
@@ -48,7 +48,7 @@ def map_blocks(
     Giving each thread whole blocks is faster than BLAS's own threading, which passes every block
     between the cores' caches, and leaves one core to generate all the random draws.
     """
-    if cells < _CELLS_WORTH_THREADS:
+    if cells < heuristics.THREADS_FROM_CELLS:
         yield from starmap(function, blocks)
         return
     blas = _thread_pools().select(user_api="blas")

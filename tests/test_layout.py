@@ -38,5 +38,5 @@ def test_every_tuned_threshold_is_used():
         nodes = (node for node in ast.walk(tree) if isinstance(node, ast.Attribute))
         return {node.attr for node in nodes if getattr(node.value, "id", "") == "heuristics"}
 
-    defined = {name for name in vars(invreg.core.heuristics) if name.isupper()}
+    defined = {name for name in vars(invreg.heuristics) if name.isupper()}
     assert defined == set().union(*map(attributes, TREES.values()))

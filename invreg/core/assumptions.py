@@ -14,8 +14,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from invreg import heuristics
 from invreg._typing import Bools, Floats, Ints
-from invreg.core import heuristics
 from invreg.core.linalg.projections import Nuisance
 from invreg.core.linalg.units import Units
 

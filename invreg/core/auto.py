@@ -6,7 +6,7 @@ keeps its own guarantee. ``benchmarks/calibration.py`` measures how well the rul
 
 import numpy as np
 
-from invreg.core import heuristics
+from invreg import heuristics
 from invreg.core.assumptions import weight_skewness
 from invreg.core.blocks.within import LEVEL, predicted_power, t_power
 from invreg.core.guarantees import overrejection_risk, partial_leverages

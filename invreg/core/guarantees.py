@@ -11,8 +11,8 @@ from typing import get_args
 
 import numpy as np
 
+from invreg import heuristics
 from invreg._typing import Floats
-from invreg.core import heuristics
 from invreg.core.assumptions import Skewness
 from invreg.core.groups.base import Draws
 from invreg.core.groups.signs import RotatedFlips

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from invreg import heuristics
 from invreg._typing import Floats, Ints
-from invreg.core import heuristics
 from invreg.core.signflip import at_least, lowered, pvalue_of
 from invreg.core.tolerances import SINGLE_PRECISION_TIE, TIE
 from invreg.exceptions import InvregError

@@ -12,8 +12,8 @@ from functools import cached_property
 
 import numpy as np
 
+from invreg import heuristics
 from invreg._typing import Floats
-from invreg.core import heuristics
 from invreg.core.groups.base import Draws
 from invreg.core.linalg.algebra import norm
 from invreg.core.linalg.dummies import Dummies

@@ -15,8 +15,8 @@ from typing import Any
 
 import numpy as np
 
+from invreg import heuristics
 from invreg._typing import Floats, Ints
-from invreg.core import heuristics
 from invreg.core.linalg.algebra import thin_svd, unit_columns
 from invreg.core.linalg.projections import inverse_root
 from invreg.core.options import StatisticOptions

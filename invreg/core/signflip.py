@@ -28,8 +28,8 @@ from typing import Any
 
 import numpy as np
 
+from invreg import heuristics
 from invreg._typing import Bools, Floats, Ints
-from invreg.core import heuristics
 from invreg.core.groups.base import Draws
 from invreg.core.linalg.algebra import norm
 from invreg.core.linalg.least_squares import LeastSquares

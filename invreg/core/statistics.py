@@ -10,8 +10,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from invreg import heuristics
 from invreg._typing import Floats
-from invreg.core import heuristics
 from invreg.core.groups.base import WINDOW, Draws
 from invreg.core.linalg.algebra import column_norms, left_svd, thin_svd, unit_columns
 from invreg.core.linalg.least_squares import NullSplit

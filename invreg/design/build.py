@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 from patsy import EvalEnvironment
 
+from invreg import heuristics
 from invreg._typing import Floats
-from invreg.core import heuristics
 from invreg.design.dtypes import as_measurements, precision_of, restore_zeros, unless_double
 from invreg.design.formula.matrix import (
     Matrix,

@@ -18,6 +18,7 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
 
+from invreg import heuristics
 from invreg._typing import Floats, Ints
 from invreg.exceptions import DataWarning, InvregError, warn
 from invreg.phrases import label_text
@@ -188,8 +189,6 @@ _WITH_UNIT = re.compile(
     rf"|(USD|EUR|GBP|CHF|JPY|CAD|AUD|INR|Rs\.?|kr\.?|[A-Z]{{1,2}}\$|[₹₩₽₺₦])\s*{_NUMBER.pattern}"
 )
 _SAMPLE_SIZE = 2000  # the most distinct values that are matched against these patterns
-# Up to this many doses, waves or grades are more likely a factor than a measurement.
-_MOST_NUMERIC_LEVELS = 10
 _REASONS_FOR_TEXT = (
     ("%", "a percent sign"),
     ("[$€£¥]", "a currency sign"),
@@ -261,7 +260,7 @@ def warn_of_numeric_levels(
     If the column `has_value_labels` in its file, pandas made it categorical without being asked,
     so three numbers are enough for the warning.
     """
-    if len(levels) <= (2 if has_value_labels else _MOST_NUMERIC_LEVELS):
+    if len(levels) <= (2 if has_value_labels else heuristics.MAX_NUMERIC_LEVELS):
         return
     texts = [label_text(level).strip() for level in levels[:: len(levels) // _SAMPLE_SIZE + 1]]
     with_unit = [text for text in texts if _WITH_UNIT.fullmatch(text) and not _is_number(text)]

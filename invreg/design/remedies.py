@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from invreg.core import heuristics
+from invreg import heuristics
 from invreg.design.names import split_level
 from invreg.design.spec import Design
 from invreg.design.syntax import split_outside_brackets

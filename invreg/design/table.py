@@ -12,13 +12,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from invreg import heuristics
 from invreg._typing import Floats
 from invreg.design.dtypes import as_floats, as_measurements, restore_zeros
 from invreg.exceptions import InvregError
 from invreg.phrases import listing, suggest
-
-# From this many columns on, one bulk copy is quicker than a Series for each.
-_MANY_COLUMNS = 200
 
 
 class Table:
@@ -96,7 +94,8 @@ class Table:
 
         This is only a shortcut for wide data, and returns nothing if there are few columns.
         """
-        if len(names) < max(_MANY_COLUMNS, len(self) // 10):
+        for_rows = len(self) // heuristics.BULK_ROWS_PER_COLUMN
+        if len(names) < max(heuristics.BULK_FROM_COLUMNS, for_rows):
             return {}
         if isinstance(self._source, pd.DataFrame):
             dtypes = self._source.dtypes.tolist()

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from invreg import heuristics
 from invreg._typing import Floats
-from invreg.core import heuristics
 from invreg.core.linalg.algebra import column_norms, thin_svd
 from invreg.core.linalg.least_squares import split_columns
 from invreg.core.linalg.units import Units, treated_units

@@ -10,8 +10,8 @@ from functools import cached_property
 
 import numpy as np
 
+from invreg import heuristics
 from invreg._typing import Floats, Ints
-from invreg.core import heuristics
 from invreg.core.assumptions import Lag, feedback, find_lag
 from invreg.core.guarantees import GuaranteeLimit
 from invreg.core.linalg.least_squares import LeastSquares

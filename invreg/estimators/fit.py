@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from invreg import heuristics
 from invreg._typing import Bools, Floats
 from invreg.arguments import check_choice
-from invreg.core import heuristics
 from invreg.core.auto import choose
 from invreg.core.blocks.search import Partition
 from invreg.core.groups import gains_from_subgroup, make_draws

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from itertools import groupby
 from typing import Literal
 
+from invreg import heuristics
 from invreg._typing import Pieces
-from invreg.core import heuristics
 from invreg.storage import Stored
 
 Writer = Callable[[float, int], str]  # writes a number, given its decimals

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
-from invreg.core import heuristics
+from invreg import heuristics
 from invreg.core.assumptions import is_discrete
 from invreg.core.guarantees import Assessment
 from invreg.core.linalg.units import treated_units

@@ -12,7 +12,7 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 import pandas as pd
 
-from invreg.core import heuristics
+from invreg import heuristics
 from invreg.core.calibration import EXPONENTS
 from invreg.core.guarantees import partial_leverages
 from invreg.core.linalg.least_squares import NullSplit

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import invreg
-from invreg.core import heuristics, signflip
+from invreg import heuristics
+from invreg.core import signflip
 from invreg.core.fast import ratio
 from invreg.core.fast.lines import ScreenedCurves
 from invreg.core.methods import resampling

@@ -12,8 +12,8 @@ from functools import cached_property
 
 import numpy as np
 
+from invreg import heuristics
 from invreg._typing import Floats, Ints
-from invreg.core import heuristics
 from invreg.core.blocks.swaps import (
     Items,
     RowSets,
@@ -57,14 +57,18 @@ class TargetTest:
     drops_uninformative: bool = False  # whether to try fewer blocks if some have no information
 
 
-FLIPS = TargetTest(predicted_power, MIN_BLOCKS, heuristics.BLOCKS_MAX_FLIPPED)
-T_TEST = TargetTest(
-    lambda info: best_weights(info)[1],
-    MIN_T_BLOCKS,
-    heuristics.BLOCK_T_MAX_BLOCKS,
-    effort=heuristics.BLOCK_T_EFFORT,
-    drops_uninformative=True,
-)
+def for_sign_flips() -> TargetTest:
+    return TargetTest(predicted_power, MIN_BLOCKS, heuristics.BLOCKS_MAX_FLIPPED)
+
+
+def for_t_test() -> TargetTest:
+    return TargetTest(
+        lambda info: best_weights(info)[1],
+        MIN_T_BLOCKS,
+        heuristics.BLOCK_T_MAX_BLOCKS,
+        effort=heuristics.BLOCK_T_EFFORT,
+        drops_uninformative=True,
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,10 +82,10 @@ class Partition(Stored, kind="Partition"):
 class Partitions:
     """One fit's blocks: the user's own, or else those chosen so far, by hypothesis."""
 
-    def __init__(self, seed: int, target: TargetTest = FLIPS):
+    def __init__(self, seed: int, target: TargetTest | None = None):
         self.given: Partition | None = None
         self.chosen: dict[Hypothesis, Partition] = {}
-        self._seed, self._target = seed, target
+        self._seed, self._target = seed, target or for_sign_flips()
         self._sorted: SortedDesign | None = None
 
     def of(self, regression: LeastSquares, units: Units, hypothesis: Hypothesis) -> Partition:
@@ -139,11 +143,14 @@ class SortedDesign:
         return np.where(marked.any(axis=1), marked.argmax(axis=1), -1)
 
 
-def choose_blocks(layout: Layout, dummies: Ints | None = None, target: TargetTest = FLIPS) -> Ints:
+def choose_blocks(
+    layout: Layout, dummies: Ints | None = None, target: TargetTest | None = None
+) -> Ints:
     """Return each row's block.
 
     `dummies` has, for each row, a code for the rarest dummy control that is nonzero in that row.
     """
+    target = target or for_sign_flips()
     search = _Search(layout, dummies, target)
     best = search.best_trial()
     # The final effort grows with the power that equal blocks with all the information would add.
@@ -210,7 +217,9 @@ class _Search:
         """Spend `effort` for each column on swaps, and predict the power again."""
         blocks, items, n = trial.blocks, trial.items, len(self.units)
         if self._can_swap and items.count > trial.q > 1:
-            columns = min(max(self._columns.shape[1], 10, n / 2_000), 50)
+            least, most = heuristics.BLOCKS_EFFORT_COLUMNS
+            columns = max(self._columns.shape[1], n / heuristics.BLOCKS_ROWS_PER_COLUMN)
+            columns = min(max(columns, least), most)
             blocks = anneal(items, blocks, trial.q, effort * columns * self._target.effort)
         if self._can_swap and self._families is None and n > heuristics.BLOCKS_EXACT_TRIAL_ROWS:
             info = items.information(items.totals(blocks, trial.q)).round(7)
@@ -228,10 +237,13 @@ class _Search:
         """Return the numbers of blocks to try first, by rules of thumb."""
         max_blocks = self._max_blocks
         effective = 1 / np.square(self._leverages).sum()
-        items = self._count if self._families is None else max(self._families.max() + 1, 64)
-        coarse = np.inf if self._are_rows else 1.5 * np.sqrt(items)
-        by_rows = min(0.75 * max_blocks, 4 * np.sqrt(max_blocks))
-        guesses = [min(by_rows, coarse, max(0.75 * effective, 11), 160)]
+        items = self._count
+        if self._families is not None:
+            items = max(self._families.max() + 1, heuristics.BLOCKS_GUESS_MIN_FAMILIES)
+        share, (least, most) = heuristics.BLOCKS_GUESS_SHARE, heuristics.BLOCKS_GUESS_RANGE
+        by_items = np.inf if self._are_rows else heuristics.BLOCKS_PER_ROOT_ITEMS * np.sqrt(items)
+        by_rows = min(share * max_blocks, heuristics.BLOCKS_PER_ROOT_ROWS * np.sqrt(max_blocks))
+        guesses = [min(by_rows, by_items, max(share * effective, least), most)]
         if len(np.unique(np.round(self._leverages * self._count, 6))) <= self._count / 2:
             # With few kinds of unit, as under a treatment, try a block for each of the rarer kind.
             guesses.append(min(max_blocks, np.sum(self._leverages * self._count > 0.99)))
@@ -249,9 +261,13 @@ class _Search:
             else heuristics.BLOCKS_COARSE_STEP
         )
         # This number is best if blocks lose information in proportion to their number.
-        ideal = 1.5 * np.sqrt(best.q / max(1 - best.total_information, 1e-3))
+        lost = max(1 - best.total_information, heuristics.BLOCKS_LEAST_LOSS)
+        ideal = heuristics.BLOCKS_PER_ROOT_ITEMS * np.sqrt(best.q / lost)
         nearby = [max(best.q * step, best.q + 1), min(best.q / step, best.q - 1)]
-        can_grow_freely = best.total_information > 0.99 and self._max_blocks > 8 * self._count
+        can_grow_freely = (
+            best.total_information > heuristics.BLOCKS_FULL_INFORMATION
+            and self._max_blocks > heuristics.BLOCKS_LARGE_UNIT * self._count
+        )
         return [ideal, *nearby] if ideal < best.q / step or can_grow_freely else nearby
 
     def _trial(self, q: int) -> _Trial:

@@ -13,8 +13,8 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
+from invreg import heuristics
 from invreg._typing import Floats, Ints
-from invreg.core import heuristics
 from invreg.core.linalg.units import Units
 
 # This is added to each block's Gram matrix, since a block may lack some dummies. It only guides
@@ -48,11 +48,11 @@ def assign_greedily(leverages: np.ndarray, q: int) -> Ints:
     """Assign each item, from the largest partial leverage down, to the block with least so far."""
     # Items without information still help to fit the controls, so they are spread too.
     # Integer sizes keep ties exact.
-    sizes = np.rint(1e9 * (leverages + 0.1 / len(leverages))).astype(np.int64)
+    sizes = np.rint(1e9 * (leverages + heuristics.SWAP_BASE_SIZE / len(leverages))).astype(np.int64)
     order = np.argsort(-sizes, kind="stable")
     blocks = serpentine(np.arange(len(order)), q)
     loads = [(0, j) for j in range(q)]
-    for place, size in enumerate(sizes[order[: 16 * q]].tolist()):  # the rest hardly matter
+    for place, size in enumerate(sizes[order[: heuristics.SWAP_GREEDY_ITEMS * q]].tolist()):
         load, block = loads[0]
         blocks[place] = block
         heapq.heapreplace(loads, (load + size, block))
@@ -73,7 +73,7 @@ def connected_families(units: Ints, levels: Ints) -> Ints:
 
 def utility(info: Floats, q: int) -> Floats:
     """Return the value of a block's information. It is concave, as equal blocks have more power."""
-    curvature = 10.0 + 1000.0 / q**2  # with few blocks, one weak block spoils the test
+    curvature = heuristics.SWAP_CURVATURE + heuristics.SWAP_FEW_BLOCKS_CURVATURE / q**2
     return np.log1p(curvature * np.maximum(info, 0.0)) / curvature
 
 
@@ -135,7 +135,8 @@ class SingleRows(Items):
 
     def cost(self, q: int) -> float:
         m, d = self.n_candidates(q), self._rows.shape[1]
-        return 150 + q * (0.02 * m * m + 0.03 * d * d + 1e-4 * d**3 + 0.02 * m * d)
+        fixed, pair, square, cube, cross = heuristics.SWAP_ROW_COSTS
+        return fixed + q * (pair * m * m + square * d * d + cube * d**3 + cross * m * d)
 
     def gains(self, totals: Floats, members: Ints, q: int, noise: Floats) -> Floats:
         p, m = self.n_controls, members.shape[1]
@@ -178,8 +179,9 @@ class RowSets(Items):
 
     def cost(self, q: int) -> float:
         m, d = self.n_candidates(q), self._moments.shape[1]
-        per_moment = 0.003 * m + 0.015 * heuristics.SWAP_EXACT_CHECKS
-        return 250 + q * (0.02 * m * m + per_moment * d * d + 3e-4 * d**3)
+        fixed, pair, candidate, check, cube = heuristics.SWAP_SET_COSTS
+        per_moment = candidate * m + check * heuristics.SWAP_EXACT_CHECKS
+        return fixed + q * (pair * m * m + per_moment * d * d + cube * d**3)
 
     def gains(self, totals: Floats, members: Ints, q: int, noise: Floats) -> Floats:
         approximate = self._approximate_gains(totals, members, q) + noise
@@ -237,7 +239,7 @@ def anneal(items: Items, blocks: Ints, q: int, effort: float) -> Ints:
     pool = rng.gumbel(size=np.prod(shape) + _NOISE_OFFSETS)
     # A search too short to move every item has no time to cool down again.
     start = heuristics.SWAP_INITIAL_NOISE / items.count * min(1.0, rounds * q / 2 / items.count)
-    for remaining in np.linspace(1, -0.15, rounds):
+    for remaining in np.linspace(1, -heuristics.SWAP_COLD_ROUNDS, rounds):
         temperature = start * max(remaining, 0) ** 2 + _MIN_TEMPERATURE
         offset = rng.integers(_NOISE_OFFSETS)
         noise = temperature * pool[offset : offset + len(pool) - _NOISE_OFFSETS].reshape(shape)

@@ -11,8 +11,8 @@ from functools import lru_cache
 
 import numpy as np
 
+from invreg import heuristics
 from invreg._typing import Floats, Ints
-from invreg.core import heuristics
 from invreg.core.intervals.block_t import critical_value
 from invreg.core.linalg.algebra import column_norms
 from invreg.core.linalg.least_squares import LeastSquares, NullSplit

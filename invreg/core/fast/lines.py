@@ -24,8 +24,8 @@ from functools import partial
 
 import numpy as np
 
+from invreg import heuristics
 from invreg._typing import Bools, Floats, Ints
-from invreg.core import heuristics
 from invreg.core.fast.ratio import QuadraticRatio, RatioTerms, null_terms, route_for
 from invreg.core.fast.sign_sums import ExpandedPlan, SignPlan, products
 from invreg.core.fast.sparse import SparseScores
@@ -43,8 +43,6 @@ _DIRECTIONS = 16
 # The exponent x of the tail bound. All those bounds, and the eight that probes add, then hold
 # together with probability 1 - BAND_FAILURE.
 _TAIL = float(np.log((2 * _DIRECTIONS + 8) / BAND_FAILURE))
-# A small weight for the line's direction narrows the band near the estimate, and widens it far out.
-_DIRECTION_WEIGHTS = 0.1, 0.4, 1.0
 _PROBES, _POWERS = 16, 8  # the random vectors that bound the norms of A, and the products of each
 
 CurvePair = tuple[Curves, Curves]  # the curves of the draws, and the curve of the data
@@ -221,7 +219,7 @@ def _band_from_factors(plan: ExpandedPlan) -> VarianceBand | None:
         return None
     q, grams = factors.shape[1] // 2, [part @ part.T for part in factors]
     traces = np.array([[np.vdot(left[:q], right[q:]) for right in factors] for left in factors])
-    for weight in _DIRECTION_WEIGHTS:
+    for weight in heuristics.SCREEN_DIRECTION_WEIGHTS:
         scales = np.sqrt([1, weight] / constant[::2])
         gram = scales[0] ** 2 * grams[0] + scales[1] ** 2 * grams[1]
         # A stays the same if one factor grows as the other shrinks. Equal sizes lose few digits.

@@ -15,8 +15,8 @@ from typing import Literal
 
 import numpy as np
 
+from invreg import heuristics
 from invreg._typing import Floats
-from invreg.core import heuristics
 from invreg.core.fast.sign_sums import DirectPlan, ExpandedPlan, SignPlan, products
 from invreg.core.fast.sparse import SparseExpansion, SparseScores, TwoWayLayout, TwoWayPlan
 from invreg.core.groups.base import Draws
@@ -164,8 +164,8 @@ class QuadraticRatio:
         studentizer = self.studentizer
         if self.kernel is None:
             return True
-        min_rows = heuristics.EXPAND_ROWS_PER_CONTROL * (studentizer.nuisance.rank + 10)
-        is_tall = self.starts.shape[1] >= min_rows
+        n_controls = studentizer.nuisance.rank + heuristics.EXPAND_SPARE_CONTROLS
+        is_tall = self.starts.shape[1] >= heuristics.EXPAND_ROWS_PER_CONTROL * n_controls
         return is_tall and studentizer.variance.are_rows and studentizer.nuisance.is_dense
 
     def of_vectors(self, moved: Floats) -> RatioTerms:
@@ -269,7 +269,8 @@ def route_for(
         return "sparse"
 
     n_scores = variance.count * n_columns
-    expands = draws.keeps_magnitudes and n_scores > max(32, 2 * nuisance.rank)
+    has_many_scores = n_scores > max(heuristics.EXPAND_FROM_SCORES, 2 * nuisance.rank)
+    expands = draws.keeps_magnitudes and has_many_scores
     if nuisance.is_dense and draws.keeps_magnitudes:
         return "expanded" if expands or n_scores * units.count > _MAX_PLAN_CELLS else "direct"
     n_sums = 2 * nuisance.rank if expands else n_scores
@@ -348,7 +349,8 @@ class SharedDraws:
         fits = n * draws.count <= _SHARED_CELLS
         if fits and isinstance(statistic, Projection | Ridge) and self._suits_sums(statistic):
             return self._from_sums(statistic)
-        if not fits or statistic.width > 4 * n or statistic.is_guarded:
+        is_wide = statistic.width > heuristics.SHARED_MAX_WIDTH * n
+        if not fits or is_wide or statistic.is_guarded:
             blocks = transformed(statistic, draws, draws.blocks(statistic.width))
             return np.concatenate([statistic.evaluate(block) for block in blocks])
         key = statistic.e.tobytes()

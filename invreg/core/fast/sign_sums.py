@@ -21,8 +21,8 @@ of the number of units.
 
 import numpy as np
 
+from invreg import heuristics
 from invreg._typing import Floats
-from invreg.core import heuristics
 from invreg.core.linalg.projections import Nuisance
 from invreg.core.linalg.units import Units
 from invreg.core.signflip import Studentizer

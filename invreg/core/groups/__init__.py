@@ -8,8 +8,8 @@ transform. A subgroup keeps a test exact (Koning and Hemerik, 2023). So does tak
 elements at random, without replacement: given the orbit, the data and those R are exchangeable.
 """
 
+from invreg import heuristics
 from invreg._typing import Ints
-from invreg.core import heuristics
 from invreg.core.groups.base import CustomDraws, Draws, Group
 from invreg.core.groups.permutations import CyclicShifts, Permutations, SignedPermutations
 from invreg.core.groups.signs import SignFlips, SubgroupFlips, WebbMultipliers

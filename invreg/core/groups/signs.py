@@ -14,8 +14,8 @@ from itertools import pairwise
 import numpy as np
 from scipy.special import ndtri
 
+from invreg import heuristics
 from invreg._typing import Floats, Ints
-from invreg.core import heuristics
 from invreg.core.groups.base import BLOCK_CELLS, HUGE, N_PROBES, Draws
 from invreg.core.linalg.units import Units
 from invreg.resources import map_blocks

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from invreg import heuristics
 from invreg._typing import Floats
 from invreg.core.tolerances import EPS, ONE_GRAM_PASS, SAFE_LENGTH, TWO_GRAM_PASSES
 
@@ -25,7 +26,8 @@ def thin_svd(matrix: Floats) -> tuple[Floats, Floats, Floats]:
     n, p = matrix.shape
     if n == 0 or p == 0:
         return np.zeros((n, 0)), np.zeros(0), np.zeros((0, p))
-    if n > 500 and n > 2 * p and (from_grams := _svd_from_grams(matrix)) is not None:
+    is_tall = n > max(heuristics.GRAM_FROM_ROWS, heuristics.GRAM_ROWS_PER_COLUMN * p)
+    if is_tall and (from_grams := _svd_from_grams(matrix)) is not None:
         left, values, right = from_grams
     elif p > n:
         right, values, left = (part.T for part in np.linalg.svd(matrix.T, full_matrices=False))

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from invreg import heuristics
 from invreg._typing import Floats, Ints
-from invreg.core import heuristics
 from invreg.core.linalg.units import Units
 from invreg.core.tolerances import SPANNED_PIVOT
 

@@ -13,8 +13,8 @@ from functools import partial
 
 import numpy as np
 
+from invreg import heuristics
 from invreg._typing import Floats, Ints
-from invreg.core import heuristics
 from invreg.core.linalg.algebra import thin_svd
 from invreg.core.linalg.dummies import CrossedEffects, Dummies
 from invreg.core.linalg.units import Units

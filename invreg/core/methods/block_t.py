@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from invreg._typing import Floats
-from invreg.core.blocks.search import T_TEST, Partitions
+from invreg.core.blocks.search import Partitions, for_t_test
 from invreg.core.blocks.within import MIN_T_BLOCKS, BlockScores, Layout, within_blocks
 from invreg.core.intervals.block_t import (
     BlockTFunction,
@@ -63,7 +63,7 @@ class BlockT(Method):
 
     def __init__(self, options: FitOptions):
         super().__init__(options)
-        self.partitions = Partitions(options.seed, T_TEST)
+        self.partitions = Partitions(options.seed, for_t_test())
 
     def lay_out(self, rows: FitRows, split: NullSplit) -> BlockTProblem:
         problem = rows.without_nested_effects().null_problem(split, kind=BlockTProblem)

@@ -10,8 +10,8 @@ from typing import Literal
 
 import numpy as np
 
+from invreg import heuristics
 from invreg._typing import Floats, Ints
-from invreg.core import heuristics
 from invreg.core.blocks.search import Partitions
 from invreg.core.fast.lines import line_curves
 from invreg.core.fast.ratio import QuadraticRatio, fast_statistics, null_terms

@@ -13,8 +13,8 @@ from functools import cached_property
 
 import numpy as np
 
+from invreg import heuristics
 from invreg._typing import Bools, Floats, Ints
-from invreg.core import heuristics
 from invreg.core.fast.sign_sums import products
 from invreg.core.groups.base import Draws
 from invreg.core.guarantees import Assessment, DrawFacts

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from invreg.core import heuristics
+from invreg import heuristics
 from invreg.core.guarantees import Assessment
 from invreg.core.intervals.pvalue_function import Invertible
 from invreg.estimators.base import OwnTest

@@ -13,8 +13,8 @@ from math import ceil
 import numpy as np
 import pandas as pd
 
+from invreg import heuristics
 from invreg._typing import Bools, Floats, Ints
-from invreg.core import heuristics
 from invreg.core.assumptions import find_lag
 from invreg.core.calibration import POWER, ConventionalTests
 from invreg.core.linalg.least_squares import LeastSquares

@@ -16,8 +16,8 @@ from math import comb, prod
 
 import numpy as np
 
+from invreg import heuristics
 from invreg._typing import Bools, Floats, Ints
-from invreg.core import heuristics
 from invreg.core.linalg.algebra import norm
 from invreg.core.linalg.units import Units
 from invreg.core.tolerances import TIE, UNMOVED_LENGTH

@@ -8,8 +8,9 @@ from typing import Any, Literal
 
 import numpy as np
 
+from invreg import heuristics
 from invreg._typing import Alternative, Floats
-from invreg.core import heuristics, multiple
+from invreg.core import multiple
 from invreg.core.guarantees import REASSIGNED, Assessment
 from invreg.core.linalg.least_squares import independent_rows
 from invreg.core.options import FitOptions

@@ -12,8 +12,8 @@ from functools import cached_property
 
 import numpy as np
 
+from invreg import heuristics
 from invreg._typing import Floats, Ints
-from invreg.core import heuristics
 from invreg.core.guarantees import REASSIGNED, Assessment
 from invreg.core.intervals.pvalue_function import PValueFunction
 from invreg.core.linalg.least_squares import LeastSquares

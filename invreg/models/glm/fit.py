@@ -15,8 +15,8 @@ from typing import Any
 
 import numpy as np
 
+from invreg import heuristics
 from invreg._typing import Bools, Floats
-from invreg.core import heuristics
 from invreg.core.assumptions import Skewness
 from invreg.core.guarantees import Assessment, GuaranteeLimit
 from invreg.core.linalg.algebra import complement, thin_svd
@@ -49,8 +49,6 @@ from invreg.models.glm.likelihood import (
 from invreg.notes import Note, catalogue
 from invreg.phrases import which_rows
 
-# The search for an interval goes at most this many standard errors from the estimate.
-_FARTHEST_STANDARD_ERRORS = 1000
 _FARTHEST_LOG = 25  # past this log of a ratio, a fitted mean is zero to working precision
 _POWER_LINKS = ("Identity", "InversePower", "Sqrt", "Power")  # to which that does not apply
 
@@ -406,10 +404,11 @@ class NullModels:
 
     def _reach(self, standard_error: float) -> float:
         """Return how far from the estimate to search for the ends of an interval."""
-        reach = _FARTHEST_STANDARD_ERRORS * standard_error
+        least, most = heuristics.GLM_SEARCH_REACH
+        reach = most * standard_error
         if type(self._fit.family.link).__name__ not in _POWER_LINKS:
             column_scale = self._fixed.std() or np.abs(self._fixed).max()
-            reach = max(min(reach, _FARTHEST_LOG / 2 / column_scale), 8 * standard_error)
+            reach = max(min(reach, _FARTHEST_LOG / 2 / column_scale), least * standard_error)
         return float(reach)
 
     def _linearised(self, null: GLMFit | None) -> NullModel:

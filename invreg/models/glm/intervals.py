@@ -14,21 +14,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from invreg import heuristics
 from invreg._typing import Floats
 from invreg.core.signflip import TestResult, at_least, pvalue_of
 from invreg.core.tolerances import HORIZON, SEARCHED_END
 from invreg.exceptions import NotConverged
 
-_FIRST_STEP = 1.7  # in standard errors
-_GROWTH = 1.6  # each step goes this many times as far from the start as the last
-# Steps are skipped until the z statistic, if linear, reaches this fraction of its critical value.
-_SKIPPED_FRACTION = 0.7
-_LEAST_Z = 0.15  # a z statistic nearer to zero is too coarse to tell its slope
 _MOST_HALVINGS = 8  # of a step that ended at a value which has no test
-
-_LEAST_NODES, _MOST_NODES = 3, 4  # of an interpolating polynomial
-_SAFETY = 3  # a draw must differ from the data by this multiple of the estimated error
-_CLOSE = 0.25  # the draws this near the data, in standard errors, set the least estimated error
+_LEAST_NODES, _MOST_NODES = 3, 4  # an interpolating polynomial is a quadratic or a cubic
 _MOST_DRAWS = 2_000_000  # a test with more is not interpolated, to save memory
 
 
@@ -147,7 +140,7 @@ class SearchedFunction:
         centre, step = self.estimate, self._open_side * self._standard_error
         horizon = HORIZON * self._standard_error
         while 0 < abs(step) < horizon and self._pvalue(centre, alternative) <= alpha:
-            centre, step = step, step * _GROWTH
+            centre, step = step, step * heuristics.GLM_SEARCH_GROWTH
         return centre
 
     def _end(
@@ -193,9 +186,9 @@ class SearchedFunction:
 
     def _steps(self, start: float, side: int) -> list[float]:
         """Return the values to try on one side of `start`, nearest first."""
-        distances = [_FIRST_STEP * self._standard_error]
+        distances = [heuristics.GLM_SEARCH_FIRST_STEP * self._standard_error]
         while distances[-1] < self._reach:
-            distances.append(min(distances[-1] * _GROWTH, self._reach))
+            distances.append(min(distances[-1] * heuristics.GLM_SEARCH_GROWTH, self._reach))
         steps = [start + side * distance for distance in distances]
         if side * start < 0:  # zero is tried on the way, so that the set agrees with its p-value
             steps.append(0.0)
@@ -206,8 +199,8 @@ class SearchedFunction:
 
         This pays with clusters, where the true standard error can be far above the rough one.
         """
-        z = max(critical - slack, _LEAST_Z)
-        return distance * _SKIPPED_FRACTION * critical / z
+        z = max(critical - slack, heuristics.GLM_SEARCH_LEAST_Z)
+        return distance * heuristics.GLM_SEARCH_SKIPPED_FRACTION * critical / z
 
     def _testable_short_of(
         self, step: float, last: float, alpha: float, alternative: str, interpolator: "Interpolator"
@@ -265,8 +258,10 @@ class Interpolator:
                 return None
             gaps, errors = weights @ at_nodes, np.abs(last_term @ at_nodes)
             moves = at_nodes.any(axis=0)  # the identity ties with the data at every value
-            errors = np.maximum(errors, errors[np.abs(gaps) < _CLOSE].max(initial=0.0))
-            doubt = _SAFETY * errors + self._noise * np.abs(weights).sum()
+            is_close = np.abs(gaps) < heuristics.GLM_INTERPOLATION_CLOSE
+            errors = np.maximum(errors, errors[is_close].max(initial=0.0))
+            noise = self._noise * np.abs(weights).sum()
+            doubt = heuristics.GLM_INTERPOLATION_SAFETY * errors + noise
             if (moves & (np.abs(gaps) <= doubt)).any():
                 return None
             pvalues.append(pvalue_of(np.count_nonzero(gaps >= 0), len(gaps), result.enumerated))

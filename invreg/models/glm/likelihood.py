@@ -20,8 +20,8 @@ from typing import Any
 
 import numpy as np
 
+from invreg import heuristics
 from invreg._typing import Bools, Floats, Ints
-from invreg.core import heuristics
 from invreg.core.linalg.algebra import column_norms, norm, thin_svd
 from invreg.core.linalg.dummies import CrossedEffects, Dummies
 from invreg.core.linalg.least_squares import LeastSquares, NullSplit

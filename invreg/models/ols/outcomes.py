@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from invreg import heuristics
 from invreg._typing import Floats
-from invreg.core import heuristics
 from invreg.core.assumptions import Skewness, is_discrete
 from invreg.core.groups.base import Draws
 from invreg.core.groups.signs import PartOfFlips

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from invreg import heuristics
 from invreg._typing import Floats
-from invreg.core import heuristics
 from invreg.core.calibration import (
     ConventionalTests,
     ErrorPattern,

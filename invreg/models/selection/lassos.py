@@ -15,9 +15,9 @@ from typing import Any, Literal
 
 import numpy as np
 
+from invreg import heuristics
 from invreg._typing import Bools, Floats, Ints, Seed
 from invreg.arguments import generator_from
-from invreg.core import heuristics
 from invreg.core.linalg.algebra import column_norms, thin_svd
 from invreg.core.linalg.projections import absorbed_effects
 from invreg.core.linalg.units import Units

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import invreg
-from invreg.core import heuristics
+from invreg import heuristics
 from invreg.core.fast import lines
 from invreg.core.fast.lines import ScreenedCurves
 

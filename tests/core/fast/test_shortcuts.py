@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import invreg
-from invreg import resources
-from invreg.core import heuristics, runner
+from invreg import heuristics, resources
+from invreg.core import runner
 from invreg.core.fast import ratio
 from invreg.core.groups import base
 from invreg.core.intervals import curves

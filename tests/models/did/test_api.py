@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import invreg
-from invreg.core import heuristics
+from invreg import heuristics
 from invreg.models.did.effect_tests import BlockT, Flips, OneTreated, ScoreFlips, choose_test
 from tests.outside_data import outside
 

@@ -9,8 +9,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 import invreg
-from invreg import InvregError, SmallGroupWarning, randomization_test
-from invreg.core import heuristics
+from invreg import InvregError, SmallGroupWarning, heuristics, randomization_test
 from tests.outside_data import outside
 from tests.samples import assert_rate, panel
 

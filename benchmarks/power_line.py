@@ -1,10 +1,10 @@
-"""Refit the line by which method="auto" predicts power: python benchmarks/thresholds.py
+"""Refit the line by which method="auto" predicts power: python benchmarks/power_line.py
 
 Each random design that tests one coefficient gives a point. The predictor is the power that plain
 sign flips would have on the partial leverages that the guard leaves. The response is the simulated
 power of the default test at 5%, against three standard deviations of the estimate, under normal
 errors of one variance. The fit is printed beside `GUARDED_POWER_INTERCEPT` and
-`GUARDED_POWER_SLOPE` of invreg/core/heuristics.py, and nothing is written.
+`GUARDED_POWER_SLOPE` of invreg/heuristics.py, and nothing is written.
 """
 
 import argparse
@@ -18,7 +18,7 @@ from calibration_random import random_case
 from joblib import Parallel, delayed
 
 import invreg
-from invreg.core import heuristics
+from invreg import heuristics
 from invreg.core.auto import _power_of_flips
 from invreg.core.calibration import simulated_pvalues
 

@@ -21,7 +21,7 @@ coefficients.
 # script derives a single value.
 
 # The power of the default test is predicted by this line in the power that plain sign flips would
-# have. The original fit was not kept. Checked by benchmarks/thresholds.py, which refits the line on
+# have. The original fit was not kept. Checked by benchmarks/power_line.py, which refits the line on
 # 677 fresh designs. It finds an intercept of -0.096 and a slope of 1.113, with standard errors of
 # 0.010 and 0.015. So the line in use predicts 1.1 points too little on average, but either line
 # misses a design's power by 8.1 points in root mean square.
@@ -147,6 +147,8 @@ HIGH_LEVERAGE = 0.5
 WIDE_GAP_BETWEEN_PERIODS = 20
 # A note on a small group offers the block t-test if it suits one of this many first slopes.
 SMALL_GROUP_SLOPES_TRIED = 5
+# Up to this many numbers written as text, such as doses, pass for a factor without a warning.
+MAX_NUMERIC_LEVELS = 10
 # A gap in a confidence set is not reported if it is below this fraction of the set's span.
 NEGLIGIBLE_GAP_IN_SET = 0.02
 
@@ -244,6 +246,25 @@ BLOCKS_ENOUGH_POWER = 0.84
 # units of `Items.cost`, and not timed, so that results repeat.
 BLOCKS_TRIAL_EFFORT = 700
 BLOCKS_FINAL_EFFORT = 3_500
+# Effort is spent for each column, whose number is taken to be in this range, and to be at least one
+# for each so many rows.
+BLOCKS_EFFORT_COLUMNS = (10, 50)
+BLOCKS_ROWS_PER_COLUMN = 2_000
+# The first guess at the number of blocks is this share of the effective number of units, kept in
+# this range. It is at most the same share of the blocks that the rows allow.
+BLOCKS_GUESS_SHARE = 0.75
+BLOCKS_GUESS_RANGE = (11, 160)
+# Nor does it exceed these multiples of the root of that number, and of the root of the number of
+# clusters. Families of units that share a dummy count as at least this many clusters.
+BLOCKS_PER_ROOT_ROWS = 4
+BLOCKS_PER_ROOT_ITEMS = 1.5
+BLOCKS_GUESS_MIN_FAMILIES = 64
+# The next guess assumes that a trial lost at least this share of the information.
+BLOCKS_LEAST_LOSS = 1e-3
+# More blocks cost nothing if a trial kept more than this share of the information, and each unit
+# has this many times the rows that a block needs.
+BLOCKS_FULL_INFORMATION = 0.99
+BLOCKS_LARGE_UNIT = 8
 # A chance to gain this much power earns the whole final effort.
 BLOCKS_WORTHWHILE_GAIN = 0.015
 # So does a trial with few units to a block that keeps less than this share of the information.
@@ -262,6 +283,19 @@ BLOCKS_COARSE_FROM = 16
 BLOCKS_MAX_FLIPPED = 1024
 # Power is predicted for an effect of this many standard errors of least squares.
 BLOCKS_TARGET_EFFECT = 3.0
+# The first assignment adds this share of the mean partial leverage to each item's, and places this
+# many items for each block one by one. The smaller ones hardly matter.
+SWAP_BASE_SIZE = 0.1
+SWAP_GREEDY_ITEMS = 16
+# The value of a block's information bends by the first number, plus the second over the squared
+# number of blocks. With few blocks, one weak block spoils the test.
+SWAP_CURVATURE = 10.0
+SWAP_FEW_BLOCKS_CURVATURE = 1000.0
+# These are the coefficients of a round's cost in microseconds, for single rows and for sets.
+SWAP_ROW_COSTS = (150, 0.02, 0.03, 1e-4, 0.02)
+SWAP_SET_COSTS = (250, 0.02, 0.003, 0.015, 3e-4)
+# The annealing ends with this many rounds without noise for each round with it.
+SWAP_COLD_ROUNDS = 0.15
 # The annealing starts with this much noise, as a share of one item's information, and takes at most
 # this many rounds for each item.
 SWAP_INITIAL_NOISE = 0.25
@@ -304,6 +338,19 @@ GLM_BOUNDED_WEIGHT_MARGIN = 0.1
 # A joint test's p-value has a classical bound only if its null model has at least this many degrees
 # of freedom for each tested direction.
 GLM_BOUND_DF_PER_DIRECTION = 4
+# The search for an interval's end first steps this many standard errors from the estimate. Each
+# later step goes this many times as far, and the last one lies in this range of standard errors.
+GLM_SEARCH_FIRST_STEP = 1.7
+GLM_SEARCH_GROWTH = 1.6
+GLM_SEARCH_REACH = (8, 1000)
+# Steps are skipped until the z statistic, if linear, reaches this fraction of its critical value.
+# A z statistic below the second number is too coarse to tell its slope.
+GLM_SEARCH_SKIPPED_FRACTION = 0.7
+GLM_SEARCH_LEAST_Z = 0.15
+# An interpolated draw must differ from the data by this multiple of the estimated error. The draws
+# within this many standard errors of the data set the least such error.
+GLM_INTERPOLATION_SAFETY = 3
+GLM_INTERPOLATION_CLOSE = 0.25
 
 # --- Differences in differences ---
 # Set by judgement.
@@ -393,6 +440,14 @@ CONFOUNDER_SHIFT = 1.5
 # These are meant to change only time, memory and rounding. Set by judgement: benchmarks/speed.py
 # times whole calls that depend on them, but no script times both sides of a threshold.
 
+# From this many columns, and one for each so many rows, a table is read in one bulk copy.
+BULK_FROM_COLUMNS = 200
+BULK_ROWS_PER_COLUMN = 10
+# From this many numbers in all the draws, the work is shared among threads.
+THREADS_FROM_CELLS = 4_000_000
+# Above this many rows, and this many for each column, Gram matrices give an SVD sooner.
+GRAM_FROM_ROWS = 500
+GRAM_ROWS_PER_COLUMN = 2
 # A factor with this many dummies is absorbed. Fewer cost little as columns.
 ABSORB_FROM_LEVELS = 100
 # Fixed effects other than the largest become dense columns if those have at most the first number
@@ -429,6 +484,12 @@ SPARSE_ROWS_PER_CLUSTER = 3
 # rows for each control. With fewer, the controls may leave so little of it that it loses digits.
 SPARSE_UNITS_PER_LEVEL = 3
 EXPAND_ROWS_PER_CONTROL = 50
+# That rule counts this many more controls than there are, so that it holds for few controls too.
+EXPAND_SPARE_CONTROLS = 10
+# Up to this many scores, it is quicker to take each one than to expand their squares.
+EXPAND_FROM_SCORES = 32
+# Tests share transformed vectors unless a statistic holds more than this many numbers for each row.
+SHARED_MAX_WIDTH = 4
 # Above this many rows, a sparse array adds up each cluster faster than gathering its rows does.
 SCATTER_FROM_ROWS = 5_000
 # With more controls, tests that share their draws do better to residualize the shared vectors than
@@ -448,5 +509,8 @@ SCREEN_FROM_UNITS = 1000
 SCREEN_FROM_CONTROLS = 2
 # The band may reach at most this share of the variance to either side, at any null value.
 SCREEN_MAX_WIDTH = 0.9
+# It tries these weights for the line's direction. A small one narrows the band near the estimate,
+# and widens it far out.
+SCREEN_DIRECTION_WEIGHTS = (0.1, 0.4, 1.0)
 # It uses exact norms from this many draws for each control, as those take as long as a few draws.
 SCREEN_DRAWS_PER_CONTROL = 10
