@@ -1,0 +1,177 @@
+"""Measure each tuned threshold at its value and on either side: python benchmarks/thresholds.py
+
+Each section of invreg/heuristics.py has a study, which is a list of trials with known truths. For
+each threshold, the trials that read it run again at a lower and at a higher value, on the same
+data. The results go to data/thresholds.csv. Name thresholds, or words from the titles of sections,
+to redo only those.
+
+A trial returns some of these measures, which are pooled over the trials that read a threshold.
+
+size      the rate at which a true null is rejected at 5%, with no warning; the largest is kept
+power     the rate at which a false null is rejected; the mean is kept, as for the next two
+missed    the rate at which a note is absent from a design that needs it
+needless  the rate at which a note is given on a design that does not need it
+seconds   processor time; the total is kept, as a multiple of that at the value in use
+"""
+
+import argparse
+import ast
+import re
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from importlib import import_module
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+from unittest.mock import patch
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+
+from invreg import heuristics
+
+Measures = dict[str, float]
+Study = dict[str, Callable[[], Measures]]  # each trial, by its name
+
+OUTPUT = Path(__file__).parents[1] / "data" / "thresholds.csv"
+# Each of these files has STUDIES, which maps titles of sections to functions that return a Study.
+STUDY_FILES = ("threshold_tests", "threshold_notes", "threshold_speed")
+POOLING = {"size": "max", "power": "mean", "missed": "mean", "needless": "mean", "seconds": "sum"}
+# The usual steps would take the adaptive statistic's weights to a sum above one.
+SMALLER_STEPS = {
+    "ADAPTIVE_SMALL_RIDGE_WEIGHT": (0.5, 0.74),
+    "ADAPTIVE_MAXIMUM_WEIGHT": (0.025, 0.09),
+    "ADAPTIVE_RANKS_WEIGHT": (0.1, 0.24),
+}
+
+
+def sections() -> dict[str, list[str]]:
+    """Return the names of the thresholds under each title of invreg/heuristics.py."""
+    source = Path(heuristics.__file__).read_text(encoding="utf-8")
+    _, *parts = re.split(r"^# --- (.+) ---$", source, flags=re.MULTILINE)
+    return {
+        title: [statement.targets[0].id for statement in ast.parse(body).body]
+        for title, body in zip(parts[::2], parts[1::2], strict=True)
+    }
+
+
+def moved(value: Any, factor: float) -> Any:
+    """Multiply a threshold by a factor, on a scale that keeps it in its range.
+
+    That is the odds of a share, the logarithm of a ratio below two, and otherwise the number.
+    """
+    if isinstance(value, tuple):
+        return tuple(moved(part, factor) for part in value)
+    if isinstance(value, int):
+        return max(int(value * factor), 1) if value > 1 else value * factor
+    if 0 < value < 1:
+        return float(f"{factor * value / (1 - value + factor * value):.5g}")
+    return float(f"{value**factor if 1 < value < 2 else value * factor:.5g}")
+
+
+@contextmanager
+def recorded_reads() -> Iterator[set[str]]:
+    """Collect the names of the thresholds that are read inside the block."""
+    reads: set[str] = set()
+
+    class Recording(ModuleType):
+        def __getattribute__(self, name: str) -> Any:
+            reads.add(name)
+            return super().__getattribute__(name)
+
+    heuristics.__class__ = Recording
+    try:
+        yield reads
+    finally:
+        heuristics.__class__ = ModuleType
+
+
+def afresh(trial: Callable[[], Measures]) -> Measures:
+    """Run a trial without the results that invreg cached under other thresholds."""
+    for name, module in list(sys.modules.items()):
+        if name.startswith("invreg."):
+            for member in vars(module).values():
+                if hasattr(member, "cache_clear"):
+                    member.cache_clear()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return trial()
+
+
+def sweep(name: str, trial: Callable[[], Measures], thresholds: list[str]) -> list[dict]:
+    """Run one trial on both sides of each of the thresholds that it reads."""
+    with recorded_reads() as reads:
+        in_use = afresh(trial)
+    rows = []
+    for threshold in filter(reads.__contains__, thresholds):
+        value = getattr(heuristics, threshold)
+        lower, higher = SMALLER_STEPS.get(threshold) or (moved(value, 0.5), moved(value, 2))
+        for side, tried in ("lower", lower), ("in use", value), ("higher", higher):
+            measures = in_use
+            if side != "in use" or "seconds" in in_use:  # times are taken side by side
+                with patch.object(heuristics, threshold, tried):
+                    measures = afresh(trial)
+            changed = any(measures[key] != in_use[key] for key in in_use if key != "seconds")
+            about = {"threshold": threshold, "side": side, "value": repr(tried), "trial": name}
+            rows.append(about | {"changed": changed} | measures)
+    return rows
+
+
+def pooled(rows: pd.DataFrame) -> pd.DataFrame:
+    """Return a row for each side of each threshold, with the counts of trials run and changed."""
+    rows = rows.reindex(columns=["threshold", "side", "value", "trial", "changed", *POOLING])
+    groups = rows.groupby(["threshold", "side", "value"], sort=False)
+    table = groups.agg({"trial": "count", "changed": "sum"} | POOLING).reset_index()
+    in_use = table[table["side"] == "in use"].set_index("threshold")["seconds"]
+    table["seconds"] /= table["threshold"].map(in_use).replace(0, np.nan)
+    return table.rename(columns={"trial": "trials", "seconds": "time"})
+
+
+def study_of(title: str) -> Study:
+    for file in STUDY_FILES:
+        if title in (studies := import_module(file).STUDIES):
+            return studies[title]()
+    sys.exit(f"The section {title!r} has no study.")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help="thresholds, or words from titles of sections")
+    parser.add_argument("--jobs", type=int, default=-1)
+    parser.add_argument("--output", type=Path, default=OUTPUT)
+    parser.add_argument("--trials", type=Path, help="a file for the measures of every trial")
+    arguments = parser.parse_args()
+    wanted, rows, asked = arguments.names or [""], [], []
+    for title, thresholds in sections().items():
+        if not any(word in title for word in wanted):
+            thresholds = [name for name in thresholds if name in wanted]
+        if thresholds:
+            asked += thresholds
+            found = Parallel(arguments.jobs)(
+                delayed(sweep)(name, trial, thresholds) for name, trial in study_of(title).items()
+            )
+            rows += [row for of_trial in found for row in of_trial]
+    if not asked:
+        parser.error("no threshold or section has such a name")
+    if arguments.trials:
+        pd.DataFrame(rows).to_csv(arguments.trials, index=False)
+    table = pooled(pd.DataFrame(rows))
+    print(table.to_string(index=False, float_format="%.3f", na_rep=""))
+    if arguments.output.exists():
+        kept = pd.read_csv(arguments.output, dtype={"value": str})
+        table = pd.concat([kept[~kept["threshold"].isin(asked)], table])
+    names = [name for thresholds in sections().values() for name in thresholds]
+    table = table[table["threshold"].isin(names)]
+    table = table.sort_values(
+        "threshold", key=lambda column: column.map(names.index), kind="stable"
+    )
+    table.to_csv(arguments.output, index=False, float_format="%.3f")
+    if unread := set(asked) - set(table["threshold"]):
+        sys.exit(f"No trial reads {', '.join(sorted(unread))}.")
+
+
+if __name__ == "__main__":
+    main()
