@@ -3,11 +3,69 @@
 import difflib
 from collections.abc import Iterable, Sequence
 from datetime import datetime
+from functools import reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from invreg._typing import Bools
+
+
+class Part(NamedTuple):
+    """A run of text, which may be a variable's name or the citation of a work."""
+
+    text: str
+    is_variable: bool = False
+    work: str = ""  # its key in `invreg.notes.REFERENCES`
+
+
+class Prose(str):
+    """Text that remembers its `parts`, so that nobody has to search it for names or citations.
+
+    `variable`, `cite` and `credit` make such text. Adding, `join` and `in_prose` keep the parts,
+    but an f-string loses them.
+    """
+
+    parts: tuple[Part, ...]
+
+    def __new__(cls, *parts: Part) -> "Prose":
+        prose = super().__new__(cls, "".join(part.text for part in parts))
+        prose.parts = parts
+        return prose
+
+    def __add__(self, other: str) -> "Prose":
+        return Prose(*self.parts, *parts_in(other))
+
+    def __radd__(self, other: str) -> "Prose":
+        return Prose(*parts_in(other), *self.parts)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return str, (str(self),)  # a user who pickles the text alone gets a built-in value
+
+
+def parts_in(text: str) -> tuple[Part, ...]:
+    return text.parts if isinstance(text, Prose) else (Part(text),)
+
+
+def variable(name: str) -> Prose:
+    """Mark a variable's name, so that a table can show the user's label in its place."""
+    return Prose(Part(name, is_variable=True))
+
+
+def cite(authors: str, year: int) -> Prose:
+    """Write "Lin (2013)", and mark the work for a list of references."""
+    return Prose(Part(f"{authors} ({year})", work=f"{authors} {year}"))
+
+
+def credit(authors: str, year: int) -> Prose:
+    """Do as `cite` does, but write " (Lin 2013)", to follow the name of a method."""
+    return Prose(Part(f" ({authors} {year})", work=f"{authors} {year}"))
+
+
+def join(separator: str, texts: Iterable[str]) -> str:
+    """Join the texts that are not empty, and keep their parts."""
+    return reduce(lambda first, second: first + separator + second, [*filter(None, texts)] or [""])
 
 
 def suggest(name: str, known: Iterable[str]) -> str:
@@ -36,8 +94,7 @@ def in_prose(words: Sequence[str], most: int = 8) -> str:
     """Join the first few words as a sentence does: "a, b and c"."""
     if len(words) > most + 1:
         words = [*words[:most], f"{len(words) - most:,} others"]
-    all_but_last = ", ".join(words[:-1])
-    return " and ".join(part for part in (all_but_last, *words[-1:]) if part)
+    return join(" and ", [join(", ", words[:-1]), *words[-1:]])
 
 
 def label_text(label: object) -> str:

@@ -9,7 +9,6 @@ from distributed import Client, LocalCluster
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import invreg
-from invreg import resources
 from invreg.core.groups.signs import SignFlips
 from invreg.simulation import grid, run_study
 from tests.samples import INVARIANCES, sample
@@ -54,7 +53,7 @@ def test_threads_change_nothing_and_are_given_back(invariance, monkeypatch):
         return res.summary_frame()
 
     expected = table()
-    monkeypatch.setattr(resources, "_CELLS_WORTH_THREADS", 0)
+    monkeypatch.setattr(invreg.heuristics, "THREADS_FROM_CELLS", 0)
     with threadpool_limits(2):
         before = threadpool_info()
         np.testing.assert_allclose(table(), expected, rtol=1e-10)

@@ -1,8 +1,7 @@
 """All that exists only for earlier releases: their import paths, pickles and superseded rules.
 
-`pickles` upgrades stored states, and this file keeps the modules that old pickles name and that old
-programs may import. Elsewhere, `FitOptions` has a flag for each correction, which only `pickles`
-turns off, and a few messages say that a result came from an earlier release.
+`pickles` upgrades stored states, and `release_0_2` has the rules that old fits keep. This file
+keeps the modules that old pickles name and that old programs may import.
 """
 
 import sys

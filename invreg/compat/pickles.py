@@ -5,12 +5,13 @@ Format 1, of release 0.1.0, is each object's ``__dict__``, under the module path
 Format 3 is the present one. An upgrade tells an old state by its keys, and leaves others alone.
 """
 
+import re
 from collections import UserDict
 from functools import cached_property, partial
+from itertools import chain, pairwise
 from typing import Any
 
-from invreg.compat.experiments import StoredRandomization
-from invreg.compat.glm import StoredScoreFit
+from invreg.compat.release_0_2 import StoredGLM, StoredOptions, StoredRandomization
 from invreg.core.options import FitOptions
 from invreg.design import Design, Grouping
 from invreg.estimators.base import Estimator, LinearEstimator
@@ -18,9 +19,16 @@ from invreg.models.experiments.notes import assigned_to_larger_units
 from invreg.models.glm.estimator import GLMEstimator
 from invreg.models.iv.estimator import IVEstimator
 from invreg.models.selection.lassos import Picks, runs_forward
+from invreg.notes import REFERENCES
+from invreg.phrases import Part, Prose
 from invreg.storage import Stored, upgrade
 
 State = dict[str, Any]
+# Its groups are the names of the treatment, the periods, the clusters and the strata.
+_DESCRIPTION = re.compile(
+    r"(?:the paths of (.+) over (.+) were|(.+) was) (?:drawn|assigned) at random"
+    r"(?:, as the .*| among (?:rows|values of (.+?))(?:, within each (.+))?)"
+)
 
 
 def _restored(kind: type[Stored], state: State) -> Any:
@@ -37,10 +45,9 @@ def _with_estimator(kind: type[Estimator], state: State) -> State:
 
 @upgrade("FitOptions")
 def _fit_options(state: State) -> State:
-    """Turn off the corrections that came after a fit was stored, so that it keeps its numbers."""
-    if state.setdefault("revision", 0) < 1:  # releases 0.1 and 0.2
-        state |= {"rotates_units": False, "flips_both_dimensions": False}
-    return state
+    """A fit keeps the rules of the release that stored it, and so keeps its numbers."""
+    is_before_0_3 = state.setdefault("revision", 0) < 1
+    return state | {"__class__": StoredOptions} if is_before_0_3 else state
 
 
 @upgrade("Remark")
@@ -52,6 +59,32 @@ def _note(state: State) -> State:
     if cause == "assigned to larger units":  # for which an experiment withdraws its guarantee
         cause = assigned_to_larger_units.cause
     return state | {"code": "stored", "values": (("text", state["text"]),), "cause": cause}
+
+
+@upgrade("Experiment")
+@upgrade("Reassignment")
+def _description(state: State) -> State:
+    """Up to release 0.3, an experiment's assumption did not mark its variables' names."""
+    text = state["description"]
+    if isinstance(text, Prose) or not (match := _DESCRIPTION.fullmatch(text)):
+        return state
+    names = [match.span(group) for group, name in enumerate(match.groups(), 1) if name]
+    cuts = [0, *chain(*names), len(text)]
+    parts = (Part(text[start:end], (start, end) in names) for start, end in pairwise(cuts))
+    return state | {"description": Prose(*parts)}
+
+
+@upgrade("OutcomeResults")
+@upgrade("SetResults")
+def _methods(state: State) -> State:
+    """Release 0.3 stored the sentences of a methods section without the works that they cite."""
+
+    def with_works(sentence: str) -> str:
+        plain = re.sub(r"\((\d{4})\)", r"\1", sentence)  # "Lin (2013)" becomes "Lin 2013"
+        works = [Part("", work=work) for work in REFERENCES if work in plain]
+        return sentence if isinstance(sentence, Prose) else Prose(Part(sentence), *works)
+
+    return state | {"_methods": tuple(map(with_works, state.get("_methods", ())))}
 
 
 @upgrade("OLSResults")
@@ -69,7 +102,9 @@ def _ols_results(state: State) -> State:
 @upgrade("GLMEstimator")
 def _glm_estimator(state: State) -> State:
     """A GLM keeps the rules of release 0.2 if its options do, however often it is stored again."""
-    return state | {"fit_type": StoredScoreFit} if state["options"].revision < 1 else state
+    return (
+        state | {"__class__": StoredGLM} if isinstance(state["options"], StoredOptions) else state
+    )
 
 
 upgrade("GLMResults")(partial(_with_estimator, GLMEstimator))

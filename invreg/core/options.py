@@ -4,12 +4,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
+from invreg import heuristics
 from invreg._typing import Floats
 from invreg.core.groups.base import Group
 from invreg.storage import Stored
 
-# It goes up with each release that corrects numbers. `invreg.compat` reads it from a stored fit,
-# and turns off the corrections that came later.
+# Every fit stores this, and it goes up with each release that corrects numbers. Only
+# `invreg.compat` reads it.
 REVISION = 1
 # The choices of ``method="auto"``, and the options that ask for the same test by name. Stored fits
 # hold these codes, and `catalogue.auto_choices` has the reason for each.
@@ -39,14 +40,25 @@ class FitOptions(Stored, kind="FitOptions"):
     flip: str | None = None  # the one dimension of two-way clusters to flip, if the user chose
     is_auto: bool = False  # whether a hypothesis may get another test than `method`, by its design
     may_permute: bool = False  # whether that may be "either", as the user named no invariance
-    # Corrections, which are off only in a fit that an earlier release stored.
-    rotates_units: bool = True
-    flips_both_dimensions: bool = True
 
     @property
     def method_name(self) -> str:
         """The method, as the user asked for it."""
         return "auto" if self.is_auto else self.method
+
+    @property
+    def max_rotated_units(self) -> int:
+        """How many high-leverage units may get continuous multipliers in place of signs."""
+        return heuristics.ROTATION_MAX_UNITS
+
+    @property
+    def max_flipped_dimensions(self) -> int:
+        """How many dimensions of two-way clusters are flipped, unless the user chose one."""
+        return 1 if self.method == "wild" else 2  # as in Stata's boottest
+
+    def to_reproduce(self) -> str:
+        """Complete "We used invreg ..." in a methods section."""
+        return f"with seed {self.seed}"
 
     def changed(self, changes: dict[str, Any]) -> "FitOptions":
         """Return the options that ask for one test by name, in place of "auto"."""

@@ -21,8 +21,9 @@ Test = TypeVar("Test", bound="HypothesisTest")
 class HypothesisTest(ABC):
     """A test that is set up for one hypothesis, with its null value and its alternative.
 
-    Every test can `run` and `invert`. One that `calibration()` tries on simulated outcomes also
-    has `pvalues`, its `root_weights`, and the two methods that change its draws.
+    Every test can `run`, and one of a single number can `invert`. One that runs on many outcomes,
+    as in `calibration()`, also has `pvalues`, its `root_weights`, and the two methods that change
+    its draws.
     """
 
     assessment: Assessment  # its guarantee, as far as that is known before it runs
@@ -32,9 +33,9 @@ class HypothesisTest(ABC):
     def run(self, n_jobs: int | None = None) -> AssessedResult:
         """Test the null value on the data."""
 
-    @abstractmethod
     def invert(self) -> Inversion:
-        """Return the test of the one tested number at every null value."""
+        """Return the test of the one tested number at every null value. A joint test has none."""
+        return self.assessment, None
 
     def pvalues(self, outcomes: Floats) -> Floats:
         """Return the p-value of zero for each of some unweighted (outcomes, rows) outcomes."""

@@ -198,9 +198,6 @@ class ProfiledTest(HypothesisTest):
         named = replace(result, method=Studentized.name, statistic_name=self.statistic.name)
         return named, self.assessment
 
-    def invert(self) -> Inversion:
-        return self.assessment, None  # it tests the slopes jointly, and so has no interval
-
 
 class Procedure:
     """One method and one group's draws, with the arrays that a regression's tests share."""

@@ -32,7 +32,7 @@ from invreg.design import Design, Grouping
 from invreg.estimators.effects import FixedEffects, LongFactor
 from invreg.exceptions import InvregError, NothingToTest
 from invreg.notes import catalogue
-from invreg.phrases import listing
+from invreg.phrases import listing, variable
 from invreg.resources import drawing
 
 # Blocks of time from one series are independent only in the limit.
@@ -315,7 +315,7 @@ class Fit:
         return self._after_weighting(self.unweighted_assumption)
 
     def _after_weighting(self, assumption: str) -> str:
-        return assumption if self.design.weights is None else f"after weighting, {assumption}"
+        return assumption if self.design.weights is None else "after weighting, " + assumption
 
     def _of_errors(self) -> str:
         design, cluster = self.design, self.design.cluster
@@ -324,18 +324,18 @@ class Fit:
         ]
         text = assumed[0]
         if self.options.invariance == "either":
-            text = f"either {assumed[0]}, or {assumed[1]}"
+            text = "either " + assumed[0] + ", or " + assumed[1]
         if design.serial and cluster:
             text = (
                 f"errors in {cluster.n_levels} consecutive {cluster.name} are nearly "
                 "independent, and symmetric about zero within each"
             )
         if cluster and design.second_cluster:
-            names = f"{cluster.name} or {design.second_cluster.name}"
-            text = f"errors are independent unless they share {names}"
+            names = variable(cluster.name) + " or " + variable(design.second_cluster.name)
+            text = "errors are independent unless they share " + names
             # Flips of one dimension alone break any dependence along the other.
             if self.cluster and len(self.resamplings) == 1:
-                text = f"errors are independent across {self.cluster.name}"
+                text = "errors are independent across " + variable(self.cluster.name)
         return text
 
     @property
@@ -343,9 +343,9 @@ class Fit:
         text = self._of_errors()
         if self.design.second_cluster and self.cluster:
             flips = "flipped" if self.draws.is_group else "given Webb multipliers"
-            text += f"; each {self.cluster.name} is {flips}"
+            text += "; each " + variable(self.cluster.name) + f" is {flips}"
             if len(self.resamplings) > 1 and (second := self.resamplings[1].cluster):
-                text += f", then each {second.name}, and the larger p-value counts"
+                text += ", then each " + variable(second.name) + ", and the larger p-value counts"
         return text
 
     def names(self, positions: list[int], limit: int = 8) -> str:
@@ -412,7 +412,6 @@ def _resamplings(
     if options.flip is not None:
         check_choice("flip", options.flip, [first.name, second.name])
         flipped = [next(grouping for grouping in flipped if grouping.name == options.flip)]
-    elif options.method == "wild" or not options.flips_both_dimensions:
-        flipped = flipped[:1]  # the dimension with fewer clusters, as in Stata's boottest
+    flipped = flipped[: options.max_flipped_dimensions]  # the one with fewer clusters comes first
     resamplings = [draws_of("sign", grouping, k == 0) for k, grouping in enumerate(flipped)]
     return resamplings, VarianceUnits.two_way(first.codes, second.codes)

@@ -23,6 +23,7 @@ from invreg.arguments import (
 )
 from invreg.exceptions import InvregError
 from invreg.notes import catalogue
+from invreg.phrases import parts_in
 from invreg.report.comparison_rows import (
     Column,
     Style,
@@ -62,8 +63,6 @@ _GUARANTEES_IN_WORDS = {
     "2-alpha": "valid at twice the level",
     "none": "without a guarantee",
 }
-# In an assumption, a variable's name stands at the start or after one of these phrases.
-_BEFORE_NAME = r"(^|across |each |share | or |values of |paths of |over )"
 
 
 class _Automatic(int):
@@ -419,7 +418,7 @@ def _explanation(
         unweighted = [c.facts.unweighted_invariance or c.facts.invariance for c in columns]
         with_assumptions = have_same_inference(columns) and len(set(unweighted)) == 1
         if with_assumptions and len(set(assumptions)) > 1:
-            assumptions = [f"{text}, after any weighting" for text in unweighted]
+            assumptions = [text + ", after any weighting" for text in unweighted]
     if with_assumptions and any(assumptions):
         parts += _assumption_sentence(columns, assumptions, style.labels)
     return Cell.joined(parts)
@@ -444,24 +443,11 @@ def _assumption_sentence(columns: list[Column], assumptions: list[str], labels: 
 
 
 def _with_labels(assumption: str, labels: Labels) -> Parts:
-    """Put the user's labels in the place of the variables' names in an assumption.
-
-    A name is replaced only where a variable can stand. So a variable called "zero" leaves
-    "symmetric about zero" alone, and one called "errors" leaves "errors are independent" alone.
-    """
-    names = [name for name in (*labels.rename, *labels.variables) if name in assumption]
-    if not names:
-        return [assumption]
-    any_name = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
-    parts: Parts = []
-    start = 0
-    for match in re.finditer(rf"{_BEFORE_NAME}({any_name})(?=[ ,;]|$)", assumption):
-        phrase, name = match.groups()
-        # Only a treatment opens an assumption, as in "d was assigned at random".
-        if phrase or assumption.startswith(f"{name} was "):
-            parts += [assumption[start : match.end(1)], labels.of(name)]
-            start = match.end()
-    return [*parts, assumption[start:]]
+    """Put the user's labels in the place of the variables' names in an assumption."""
+    return [
+        (labels.given(part.text) if part.is_variable else None) or part.text
+        for part in parts_in(assumption)
+    ]
 
 
 def _by_column(values: list[str]) -> str:

@@ -72,7 +72,7 @@ class ModelFacts(Stored, kind="ModelFacts"):
     details: tuple[tuple[str, str], ...] = ()  # more lines for a summary, each with its label
     exponentiated: str | None = None  # the kind of ratio shown, such as "odds ratio", if any
     test: str = ""  # the model's own test, as a table names it, such as "Anderson-Rubin"
-    # For a methods section. Cite as "(Lin 2013)", and add the work to `REFERENCES`.
+    # For a methods section. Name a work with `phrases.cite`, and add it to `REFERENCES`.
     estimation: str = "least squares"  # completes "We estimated the model by ..."
     testing: str = ""  # whole sentences on what is tested; those on the resampling follow
     first_stage: tuple[tuple[str, float], ...] = ()  # each endogenous regressor's classical F

@@ -103,7 +103,7 @@ class Labels:
 
     def of_effect(self, name: str) -> Cell:
         """Return the label of a fixed effect, which may cross variables, as in ``region^year``."""
-        if not self.is_readable or self._given(name):
+        if not self.is_readable or self.given(name):
             return self.of(name)
         return Cell.joined(map(self.of, name.split("^")), _TIMES)
 
@@ -111,7 +111,7 @@ class Labels:
         """Return a key that is equal for coefficients that share a row, such as a:b and b:a."""
         return tuple(sorted(factor.text for factor in self._factors(name)))
 
-    def _given(self, name: str) -> Cell | None:
+    def given(self, name: str) -> Cell | None:
         """Return the label that the user or the data gave to a name, if any."""
         if name in self.rename:
             return self.rename[name]
@@ -119,12 +119,12 @@ class Labels:
 
     def _factors(self, name: str) -> list[Cell]:
         """Return the label of each factor of an interaction."""
-        if label := self._given(name):
+        if label := self.given(name):
             return [label]
         factors = split_outside_brackets(name, ":")
         if ":".join(factors) != name:  # a column's own name, such as "Q1: income"
             return [Cell(name)]
-        return [self._given(factor) or self._factor(factor) for factor in factors]
+        return [self.given(factor) or self._factor(factor) for factor in factors]
 
     def _factor(self, code: str) -> Cell:
         """Put one factor, such as ``C(city)[T.1]``, in plain words if that is asked for."""
@@ -162,11 +162,11 @@ class Labels:
         """Write an expression as mathematics, with its variables' labels."""
         node = _unwrapped(node)
         if isinstance(node, ast.Name):
-            return [self._given(node.id) or node.id]
+            return [self.given(node.id) or node.id]
         if isinstance(node, ast.Call) and (function := _called(node)) and node.args:
             first = node.args[0]
             if function == "Q" and isinstance(first, ast.Constant):
-                return [self._given(str(first.value)) or str(first.value)]
+                return [self.given(str(first.value)) or str(first.value)]
             if function == "log1p":
                 return ["log(1 + ", *self._words(first), ")"]
             if function == "square":

@@ -5,7 +5,6 @@ need not be what the options asked for. The functions named ``on_...`` then give
 one topic each, and `finished` joins them and adds the references.
 """
 
-import re
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from importlib import import_module
@@ -14,23 +13,24 @@ import pandas as pd
 
 from invreg.arguments import check_flag
 from invreg.core.guarantees import Assessment, DrawFacts
-from invreg.core.options import AUTO_CHOICES, REVISION, FitOptions, StatisticOptions
+from invreg.core.options import AUTO_CHOICES, FitOptions, StatisticOptions
 from invreg.design import Grouping
 from invreg.estimators.base import Estimator
 from invreg.estimators.fit import Fit
 from invreg.exceptions import InvregError
 from invreg.notes import REFERENCES, Note
-from invreg.phrases import in_prose
+from invreg.phrases import cite, credit, in_prose, join, parts_in
 from invreg.report.content import ModelFacts
 from invreg.results.findings import GROUP_NAMES, Findings
 
-_STUDENTIZED = "a studentized version of the invariance test of Guo and Toulis (2023)"
+_INVARIANCE_TEST = "the invariance test of " + cite("Guo and Toulis", 2023)
+_STUDENTIZED = "a studentized version of " + _INVARIANCE_TEST
 _TESTS_WITH_DRAWS = {
     "studentized": _STUDENTIZED,
     "exact": _STUDENTIZED,  # where the controls need no blocks
-    "residual": "the invariance test of Guo and Toulis (2023)",
-    "wild": "the restricted wild bootstrap-t (Cameron, Gelbach and Miller 2008)",
-    "paired": "the paired regressions of Guan (2023)",
+    "residual": _INVARIANCE_TEST,
+    "wild": "the restricted wild bootstrap-t" + credit("Cameron, Gelbach and Miller", 2008),
+    "paired": "the paired regressions of " + cite("Guan", 2023),
 }
 _GUARANTEES = {  # the assumptions follow each of these
     "exact": "exact in finite samples if",
@@ -48,8 +48,8 @@ _OWN_STATISTICS = ("max", "sis", "lasso", "adaptive")
 INTERVALS = "Confidence intervals span the values that the tests do not reject."
 _STEP_DOWNS = {"pvalue_maxT": "max-T", "pvalue_minP": "min-P"}
 _CORRECTIONS = {
-    "pvalue_holm": "the method of Holm (1979)",
-    "pvalue_bh": "control of the false discovery rate (Benjamini and Hochberg 1995)",
+    "pvalue_holm": "the method of " + cite("Holm", 1979),
+    "pvalue_bh": "control of the false discovery rate" + credit("Benjamini and Hochberg", 1995),
 }
 
 
@@ -81,15 +81,11 @@ def finished(sentences: Sequence[str], references: bool) -> str:
             "This result tested nothing, or was stored before release 0.3, which began to record "
             "how it ran. Run the tests again."
         )
-    text = " ".join(filter(None, sentences))
-    return _with_references(text) if check_flag("references", references) else text
-
-
-def _with_references(text: str) -> str:
-    """Append the works that a text cites, whether as "(Lin 2013)" or as "Lin (2013)"."""
-    plain = re.sub(r"\((\d{4})\)", r"\1", text)
-    cited = [entry for citation, entry in sorted(REFERENCES.items()) if citation in plain]
-    return "\n".join([text, "", *cited]).rstrip()
+    text = join(" ", sentences)
+    works = sorted({part.work for part in parts_in(text) if part.work})
+    if check_flag("references", references) and works:
+        return "\n".join([text, "", *(REFERENCES[work] for work in works)])
+    return str(text)
 
 
 def on_model(findings: Findings, facts: ModelFacts, positions: list[int] | None) -> list[str]:
@@ -134,7 +130,7 @@ def _on_joint_test(findings: Findings, facts: ModelFacts) -> list[str]:
             f"In a model with {len(estimator.slopes):,} regressors{on_sample(fit)}, we {tested}"
         )
     else:
-        opening = f"{_on_estimation(findings, facts)} We {tested}"
+        opening = _on_estimation(findings, facts) + f" We {tested}"
     accounts = {}
     if finding.assessment.testable:
         accounts[""] = account_in_model(estimator, estimator.slopes[0], finding.assessment)
@@ -167,7 +163,7 @@ def on_family(
 def _on_estimation(findings: Findings, facts: ModelFacts) -> str:
     estimator = findings.estimator
     sample = on_sample(estimator.fit, with_effects=estimator.fits_effects)
-    return f"We estimated the model by {facts.estimation}{sample}."
+    return "We estimated the model by " + facts.estimation + f"{sample}."
 
 
 def on_sample(fit: Fit, nobs: Sequence[int] = (), with_effects: bool = True) -> str:
@@ -202,13 +198,13 @@ def on_tests(
                 tests.setdefault(sentence, []).append(name)
         for sentence, names in tests.items():
             which = "" if len(names) == len(accounts) else f" for {in_prose(names)}"
-            yield f"{sentence.start}{which}{sentence.end}"
+            yield sentence.start + which + sentence.end
 
     steps = [step for account in accounts.values() for step in account.own_steps]
     steps = list(dict.fromkeys([*steps, *own_steps]))
     lead = "These steps are" if len(steps) > 1 else "This step is"
     return [
-        *grouped(lambda account: [Sentence("P-values", f" come from {account.procedure}.")]),
+        *grouped(lambda account: [Sentence("P-values", " come from " + account.procedure + ".")]),
         *grouped(lambda account: account.adjustments),
         f"{lead} invreg's own: {in_prose(steps, len(steps))}." if steps else "",
         *details,
@@ -221,17 +217,15 @@ def on_corrections(table: pd.DataFrame, what: str) -> str:
     filled = {name for name in table if table[name].count()}
     methods = [text for name, text in _CORRECTIONS.items() if name in filled]
     if rules := [rule for name, rule in _STEP_DOWNS.items() if name in filled]:
-        methods.insert(0, f"step-down {in_prose(rules)} (Westfall and Young 1993)")
+        methods.insert(0, f"step-down {in_prose(rules)}" + credit("Westfall and Young", 1993))
     count = table["pvalue"].count()
-    return f"We adjusted for {count:,} {what} by {in_prose(methods)}." if count > 1 else ""
+    return f"We adjusted for {count:,} {what} by " + in_prose(methods) + "." if count > 1 else ""
 
 
 def on_software(options: FitOptions, notes: Iterable[Note]) -> str:
     """Name the release and the seed, and pass on the warnings that a reader should hear of."""
     version = import_module("invreg").__version__  # the package itself imports this module
-    text = f"We used invreg {version} with seed {options.seed}"
-    if options.revision < REVISION:
-        text += ", on a fit that keeps the rules of the earlier release that stored it"
+    text = f"We used invreg {version} {options.to_reproduce()}"
     if topics := dict.fromkeys(note.topic for note in notes if note.warning and note.topic):
         text += f". It warned: {'; '.join(topics)}"
     return f"{text}."
@@ -288,27 +282,27 @@ def _procedure(fit: Fit, assessment: Assessment) -> str:
     if assessment.blocks:
         return (
             "a sign-flip test of scores that were computed separately in "
-            f"{_blocks(fit, assessment)}, after Canay, Romano and Shaikh (2017), using "
-            f"{_count(assessment.draws[0])} flips"
+            f"{_blocks(fit, assessment)}, after "
+            + cite("Canay, Romano and Shaikh", 2017)
+            + f", using {_count(assessment.draws[0])} flips"
         )
     text = _TESTS_WITH_DRAWS[assessment.method]
     if fit.design.second_cluster:
-        text += ", with a two-way clustered variance (Cameron, Gelbach and Miller 2011)"
+        text += ", with a two-way clustered variance" + credit("Cameron, Gelbach and Miller", 2011)
     draws = [_draws(fit, part, each) for part, each in enumerate(assessment.draws)]
     if len(draws) == 1:
-        return f"{text}, using {draws[0]}"
-    return f"{text}, as the larger of two p-values: one from {draws[0]}, and one from {draws[1]}"
+        return text + ", using " + draws[0]
+    return text + ", as the larger of two p-values: one from " + join(", and one from ", draws)
 
 
 def _block_t_test(fit: Fit, assessment: Assessment) -> str:
-    source = "(Ibragimov and Müller 2010), with the bound of Bakirov and Székely (2006)"
+    source = credit("Ibragimov and Müller", 2010)
+    source += ", with the bound of " + cite("Bakirov and Székely", 2006)
     if assessment.blocks is None:
-        return (
-            f"a t-test of each tested column's estimates from separate blocks {source} and "
-            "Bonferroni's correction over the columns"
-        )
+        test = "a t-test of each tested column's estimates from separate blocks" + source
+        return test + " and Bonferroni's correction over the columns"
     estimates = "weighted estimates" if assessment.blocks.is_weighted else "estimates"
-    return f"a t-test of the {estimates} from {_blocks(fit, assessment)} {source}"
+    return f"a t-test of the {estimates} from {_blocks(fit, assessment)}" + source
 
 
 def _blocks(fit: Fit, assessment: Assessment) -> str:
@@ -340,7 +334,7 @@ def _draws(fit: Fit, part: int, draws: DrawFacts) -> str:
         invariance = ("sign", "permutation")[part]
     units = _clusters(fit, cluster, draws.n_units) if cluster else "observations"
     if fit.options.multipliers == "webb":
-        text = f"sets of six-point weights (Webb 2023) for the {units}"
+        text: str = "sets of six-point weights" + credit("Webb", 2023) + f" for the {units}"
     elif cluster is None or invariance == "sign":
         text = f"{GROUP_NAMES[invariance]} of the {units}"
     elif invariance == "permutation":
@@ -349,7 +343,7 @@ def _draws(fit: Fit, part: int, draws: DrawFacts) -> str:
         text = f"permutations within each {cluster.name} combined with sign flips of the {units}"
     if draws.is_subgroup:
         text += ", drawn from one random subgroup"
-    return f"{_count(draws)} {text}"
+    return f"{_count(draws)} " + text
 
 
 def _adjustments(fit: Fit, assessment: Assessment) -> Iterator[Sentence]:
@@ -380,7 +374,7 @@ def _adjustments(fit: Fit, assessment: Assessment) -> Iterator[Sentence]:
             yield Sentence(
                 "As the intercept is unknown, the sign flips' p-value",
                 f" is the largest over a {100 * (1 - miss):.10g}% confidence interval for it from "
-                f"the sign test, plus {decimal} (Berger and Boos 1994).",
+                f"the sign test, plus {decimal}" + credit("Berger and Boos", 1994) + ".",
             )
 
 

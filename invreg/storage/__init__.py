@@ -13,6 +13,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from invreg.exceptions import InvregError
+from invreg.phrases import Part, Prose
 from invreg.storage.plain import (
     from_plain_array,
     from_plain_pandas,
@@ -36,6 +37,7 @@ _READERS: dict[str, Callable[[dict[str, Any]], Any]] = {
     "dict": lambda plain: dict(plain["items"]),
     "number": lambda plain: from_plain_array(plain)[()],
     "pandas": from_plain_pandas,
+    "prose": lambda plain: Prose(*(Part(*part) for part in plain["parts"])),
     "scalar": from_plain_scalar,
 }
 
@@ -86,11 +88,18 @@ class Stored:
             )
         if version > 1:  # format 1 has no wrapper around the state
             state = _from_plain(state["state"], {} if arrays is None else arrays)
-        self._restore(_UPGRADES[self._kind](state) if self._kind in _UPGRADES else state)
+        if self._kind in _UPGRADES:
+            state = _UPGRADES[self._kind](state)
+        if "__class__" in state:
+            object.__setattr__(self, "__class__", state.pop("__class__"))
+        self._restore(state)
 
 
 def upgrade(kind: str) -> Callable[[Upgrade], Upgrade]:
-    """Register the function that brings any stored state of a kind up to date as it is loaded."""
+    """Register the function that brings any stored state of a kind up to date as it is loaded.
+
+    Under the key "__class__", it may name a subclass that the object is to become.
+    """
     return lambda function: _UPGRADES.setdefault(kind, function)
 
 
@@ -130,6 +139,8 @@ def _to_plain(value: Any, arrays: dict[int, Any]) -> Any:
         if id(value) not in arrays:  # keeping the array keeps its id from being used again
             arrays[id(value)] = value, {_TAG: "array", **_to_plain(to_plain_array(value), arrays)}
         return arrays[id(value)][1]
+    if isinstance(value, Prose):
+        return {_TAG: "prose", "parts": _to_plain([tuple(part) for part in value.parts], arrays)}
     if isinstance(value, np.str_ | np.bytes_):
         return value.item()
     if isinstance(value, np.generic):

@@ -2,6 +2,7 @@
 
 import pickle
 import re
+import zipfile
 
 import numpy as np
 import pandas as pd
@@ -9,8 +10,9 @@ import pytest
 
 import invreg
 from invreg.notes import REFERENCES
+from tests.released.answers import RECORDS
 from tests.released.v0_3 import questions
-from tests.released.v0_3.inputs import FITS, frame
+from tests.released.v0_3.inputs import FAMILIES, FITS, frame
 from tests.samples import panel, sample
 
 QUICK = {"rng": 7, "n_resamples": 199}
@@ -285,3 +287,29 @@ def test_a_glm():
     data = sample(90).assign(k=lambda d: (d.y > d.y.median()).astype(int))
     res = invreg.glm_test("k ~ x1", data, family="binomial", **QUICK)
     check(res.methods_text(), ["logit link", "score", "Hemerik"], ["least squares", "symmetric"])
+
+
+def works_named_in(paragraph):
+    plain = re.sub(r"\((\d{4})\)", r"\1", paragraph)
+    return [entry for work, entry in sorted(REFERENCES.items()) if work in plain]
+
+
+@pytest.mark.parametrize("name", FITS | FAMILIES)
+def test_no_sentence_loses_the_mark_of_its_citation(name):
+    res = (FITS | FAMILIES)[name]()
+    for each in res, pickle.loads(pickle.dumps(res)):
+        paragraph, _, listed = each.methods_text().partition("\n\n")
+        assert listed.splitlines() == works_named_in(paragraph) != []
+
+
+@pytest.mark.parametrize("name", ["outcomes", "sets"])
+def test_a_paragraph_that_release_0_3_stored_keeps_its_references(name):
+    with zipfile.ZipFile(RECORDS / "0.3.0" / "pickles-pandas2.zip") as archive:
+        paragraph, _, listed = pickle.loads(archive.read(name)).methods_text().partition("\n\n")
+    assert listed.splitlines() == works_named_in(paragraph) != []
+
+
+def test_a_variables_name_is_not_taken_for_a_citation():
+    data = panel().rename(columns={"year": "Holm 1979"})
+    text = invreg.ols_test("y ~ x1", data, cluster="Holm 1979", **QUICK).methods_text()
+    assert "Holm 1979 clusters" in text and REFERENCES["Holm 1979"] not in text

@@ -13,6 +13,7 @@ from invreg._typing import Floats, Ints
 from invreg.core.groups.base import HUGE, N_PROBES, Draws
 from invreg.core.groups.signs import unpack_signs
 from invreg.core.linalg.units import Units
+from invreg.phrases import variable
 
 _PAGE_CELLS = 160_000  # row numbers in a page; to change this changes the draws of every seed
 
@@ -47,7 +48,7 @@ class Permutations(Draws):
         return min(size, HUGE)
 
     def describe(self, cluster: str | None) -> str:
-        return "errors are exchangeable" + (f" within each {cluster}" if cluster else "")
+        return "errors are exchangeable" + (" within each " + variable(cluster) if cluster else "")
 
     def fixed_part(self, columns: Floats) -> Floats:
         return self._strata.means(columns)
@@ -128,10 +129,8 @@ class SignedPermutations(Permutations):
     def describe(self, cluster: str | None) -> str:
         if cluster is None:
             return "errors are exchangeable and symmetric about zero"
-        return (
-            f"errors are independent across {cluster}, and exchangeable and symmetric about zero "
-            "within each"
-        )
+        independent = "errors are independent across " + variable(cluster)
+        return independent + ", and exchangeable and symmetric about zero within each"
 
 
 class CyclicShifts(Permutations):

@@ -18,6 +18,7 @@ from invreg import heuristics
 from invreg._typing import Floats, Ints
 from invreg.core.groups.base import BLOCK_CELLS, HUGE, N_PROBES, Draws
 from invreg.core.linalg.units import Units
+from invreg.phrases import variable
 from invreg.resources import map_blocks
 
 _SIGNS_OF_BYTE = 1.0 - 2.0 * (np.arange(256)[:, None] >> np.arange(8) & 1)
@@ -44,7 +45,8 @@ class SignFlips(Draws):
     def describe(self, cluster: str | None) -> str:
         if cluster is None:
             return "errors are independent and symmetric about zero"
-        return f"errors are independent across {cluster}, and symmetric about zero within each"
+        across = " across " + variable(cluster)
+        return "errors are independent" + across + ", and symmetric about zero within each"
 
     def signs(self, start: int, stop: int) -> Floats:
         """Return a (draws, units) matrix of 1 and -1."""
@@ -269,8 +271,8 @@ class WebbMultipliers(SignFlips):
         return min(6 ** min(n_units, 100), HUGE)
 
     def describe(self, cluster: str | None) -> str:
-        across = f" across {cluster}" if cluster else ""
-        return f"errors are independent{across}, with mean zero (Webb multipliers)"
+        across = " across " + variable(cluster) if cluster else ""
+        return "errors are independent" + across + ", with mean zero (Webb multipliers)"
 
     def signs(self, start: int, stop: int) -> Floats:
         count, (start, stop) = self.units.count, self._absolute_range(start, stop)

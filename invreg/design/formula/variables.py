@@ -199,14 +199,26 @@ def _resolve_reference(contrast: Any, levels: list[Any], used: list[Any], name: 
             base = undecoded[base]
         else:
             return contrast  # patsy refuses it
-        original, contrast = contrast, object.__new__(type(contrast))  # patsy forbids `copy.copy`
-        vars(contrast).update(vars(original) | {attribute: base})
+        contrast = _with_attribute(contrast, attribute, base)
     if base not in used:
         raise InvregError(
             f"The reference level {base!r} of {name!r} is in none of the rows used. Choose "
             f"one of {listing(used)}."
         )
     return contrast
+
+
+def _with_attribute(contrast: Any, attribute: str, value: Any) -> Any:
+    """Override one attribute, and leave the user's contrast as it is. patsy forbids copies."""
+
+    class Overridden(type(contrast)):  # type: ignore[misc]
+        def __init__(self) -> None:
+            setattr(self, attribute, value)
+
+        def __getattr__(self, name: str) -> Any:
+            return getattr(contrast, name)
+
+    return Overridden()
 
 
 def _level_at(position: int, levels: list[Any], used: list[Any], name: str) -> Any:

@@ -13,12 +13,13 @@ from invreg.arguments import CALLER, check_alpha, check_choice, names_unknown_op
 from invreg.design import capture_environment
 from invreg.estimators.options import fit_options
 from invreg.exceptions import InvregError
+from invreg.models.did import notes
 from invreg.models.did.effects import Settings
 from invreg.models.did.estimator import DiDEstimator
 from invreg.models.did.inputs import read_staggered
 from invreg.models.did.intervals import OneTreatedFunction
 from invreg.notes import issue
-from invreg.phrases import counted
+from invreg.phrases import counted, variable
 from invreg.report.content import ModelFacts
 from invreg.results.base import Results
 from invreg.results.hypothesis import HypothesisResult
@@ -145,16 +146,16 @@ class DiDResults(Results, kind="DiDResults"):
         estimator, facts = self._estimator, super().facts
         settings, effects = estimator.settings, estimator.effects
         name = described = "Imputation"
-        estimation = "the imputation estimator (Borusyak, Jaravel and Spiess 2024)"
+        estimation = notes.IMPUTATION
         if settings.estimator != "imputation":
             name = "Callaway-Sant'Anna"
             against = f"against the {settings.controls.replace('-', ' ')} treated units"
             described = f"{name}, {against}"
-            estimation = f"the estimator of Callaway and Sant'Anna (2021), {against}"
+            estimation = notes.CALLAWAY_SANTANNA + f", {against}"
         cluster, count = facts.clusters[0]
         errors = facts.invariance
         if not self.n_resamples:
-            errors = f"errors are independent across {cluster}, and normal"
+            errors = "errors are independent across " + variable(cluster) + ", and normal"
         if self.method == "block-t":
             errors += ", with the same expected effect in each block"
         cohorts = counted(len(effects.cohorts), "cohort")

@@ -21,14 +21,16 @@ from invreg.core.calibration import (
     rejection_rates,
     with_few_draws,
 )
+from invreg.core.groups.base import Draws
 from invreg.core.guarantees import Assessment, weakest
 from invreg.core.linalg.algebra import norm
 from invreg.core.options import FitOptions
-from invreg.core.protocol import Inversion
+from invreg.core.protocol import AssessedResult, HypothesisTest, Inversion
 from invreg.core.signflip import TestResult
 from invreg.design import Design
 from invreg.estimators.base import Estimator, Finding
 from invreg.estimators.calibration import RATES, Simulation, clusters_of, patterns_of
+from invreg.estimators.coefficients import CoefficientTests
 from invreg.estimators.fit import Fit, involved_columns
 from invreg.exceptions import InvregError, NothingToTest
 from invreg.models.did import notes
@@ -44,6 +46,40 @@ _ONLY_AVERAGES = (
     "such as 'mean(event_time[>=0]) = 0'. It has no test of a difference between effects, or of "
     "an average of placebo effects."
 )
+
+
+class LeastPValueTest(HypothesisTest):
+    """It tests the `nulls` of several effects by their least p-value, adjusted for their number."""
+
+    def __init__(self, effects: CoefficientTests, draws: Draws, nulls: dict[int, float]):
+        self._effects, self._enumerated, self._nulls = effects, draws.enumerated, nulls
+
+    @property
+    def assessment(self) -> Assessment:  # type: ignore[override]
+        return Assessment(weakest(self._effects.assessments[j].guarantee for j in self._nulls))
+
+    def run(self, n_jobs: int | None = None) -> AssessedResult:
+        least, pvalue = (float(pvalues.min()) for pvalues in self.raw_and_adjusted("minP"))
+        names = dict.fromkeys(self._effects.assessments[j].method for j in self._nulls)
+        methods = " and ".join(names)
+        result = TestResult(least, np.zeros(0), pvalue, 0.0, False, methods, "least p-value")
+        return result, self.assessment
+
+    def raw_and_adjusted(self, rule: str) -> tuple[Floats, Floats]:
+        """Return each effect's p-value, before and after the adjustment.
+
+        The level is divided evenly among the tests, as by Bonferroni. Those that share draws pool
+        their parts of it, and step down.
+        """
+        tests = [(self._effects.function(j), value) for j, value in self._nulls.items()]
+        pvalues = np.array([test.pvalues(np.array([value]))[0] for test, value in tests])
+        adjusted = len(tests) * pvalues
+        if statistics := [test.statistics(value) for test, value in tests if test.count]:
+            observed, null = zip(*statistics, strict=True)
+            stepped = multiple.step_down(rule, np.concatenate(observed), null, self._enumerated)
+            has_draws = [test.count > 0 for test, _ in tests]
+            adjusted[has_draws] = stepped * len(tests) / len(statistics)
+        return pvalues, np.minimum(adjusted, 1.0)
 
 
 class DiDEstimator(Estimator, kind="DiDEstimator"):
@@ -132,46 +168,25 @@ class DiDEstimator(Estimator, kind="DiDEstimator"):
         return Finding(*test.run(), float(row @ self.params), function, notes=tuple(test_notes))
 
     def _joint_test(self, positions: list[int], values: Floats) -> Finding:
-        """Test several effects by their least p-value, adjusted for their number."""
+        """Test those of several effects that have a p-value."""
         value_at = dict(zip(positions, values, strict=True))
         nulls = {j: float(value_at[j]) for j in self._with_pvalues(positions)}
         if not nulls:
             names = self.coefficients.listing(positions)
             raise NothingToTest(f"None of {names} has a test; `summary` says why.")
-        pvalues, adjusted = self._adjusted_pvalues(nulls, "minP")
-        assessments = [self.coefficients.assessments[j] for j in nulls]
-        methods = " and ".join(dict.fromkeys(one.method for one in assessments))
-        least, pvalue = float(pvalues.min()), float(adjusted.min())
-        result = TestResult(least, np.zeros(0), pvalue, 0.0, False, methods, "least p-value")
-        joint = Assessment(weakest(one.guarantee for one in assessments))
-        return Finding(result, joint, df=len(nulls), notes=tuple(self.notes_on(list(nulls))))
+        result, assessment = LeastPValueTest(self.coefficients, self.fit.draws, nulls).run()
+        return Finding(result, assessment, df=len(nulls), notes=tuple(self.notes_on(list(nulls))))
 
     def _with_pvalues(self, positions: list[int]) -> list[int]:
         """Return those of some effects that can be tested."""
         pvalues = self.coefficients.pvalues(positions)
         return [j for j, pvalue in zip(positions, pvalues, strict=True) if not np.isnan(pvalue)]
 
-    def _adjusted_pvalues(self, nulls: dict[int, float], rule: str) -> tuple[Floats, Floats]:
-        """Return the raw and the adjusted p-values of some effects' null values.
-
-        The level is divided evenly among the tests, as by Bonferroni. Those that share draws pool
-        their parts of it, and step down.
-        """
-        tests = [(self.coefficients.function(j), value) for j, value in nulls.items()]
-        pvalues = np.array([test.pvalues(np.array([value]))[0] for test, value in tests])
-        adjusted = len(tests) * pvalues
-        if statistics := [test.statistics(value) for test, value in tests if test.count]:
-            observed, null = zip(*statistics, strict=True)
-            enumerated = self.fit.draws.enumerated
-            stepped = multiple.step_down(rule, np.concatenate(observed), null, enumerated)
-            has_draws = [test.count > 0 for test, _ in tests]
-            adjusted[has_draws] = stepped * len(tests) / len(statistics)
-        return pvalues, np.minimum(adjusted, 1.0)
-
     def step_down(self, positions: list[int], rule: str) -> Floats:
         pvalues = self.coefficients.pvalues(positions)
         nulls = dict.fromkeys(self._with_pvalues(positions), 0.0)
-        pvalues[~np.isnan(pvalues)] = self._adjusted_pvalues(nulls, rule)[1]
+        joint = LeastPValueTest(self.coefficients, self.fit.draws, nulls)
+        pvalues[~np.isnan(pvalues)] = joint.raw_and_adjusted(rule)[1]
         return pvalues
 
     def simultaneous_level(self, positions: list[int], alpha: float, alternative: str) -> float:
@@ -255,7 +270,7 @@ class DiDEstimator(Estimator, kind="DiDEstimator"):
         return on_panel
 
     def assumptions(self, errors: str) -> str:
-        return f"trends are parallel, nothing is anticipated, and {errors}"
+        return "trends are parallel, nothing is anticipated, and " + errors
 
     def sentences_on(self, positions: list[int]) -> list[str]:
         shared: dict[tuple[str, float | None], list[str]] = {}

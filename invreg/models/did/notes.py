@@ -11,6 +11,7 @@ from invreg.estimators.base import OwnTest
 from invreg.exceptions import DataWarning, DegenerateTestWarning, SmallGroupWarning, ValidityWarning
 from invreg.models.did.intervals import OneTreatedFunction, UnevenBlocksFunction
 from invreg.notes import REFERENCES, Note, catalogue, joined, note, note_on
+from invreg.phrases import cite, credit
 
 LEVEL = 0.05  # a test that cannot reach it has no power
 
@@ -165,9 +166,11 @@ def did_few_draws(count: int, alpha: float) -> str:
 
 # Sentences for `methods_text()`
 
+IMPUTATION = "the imputation estimator" + credit("Borusyak, Jaravel and Spiess", 2024)
+CALLAWAY_SANTANNA = "the estimator of " + cite("Callaway and Sant'Anna", 2021)
 LAU_LI = OwnTest(
     name="Lau-Li t-test",
-    procedure="the t-test for a single treated cluster of Lau and Li (2025)",
+    procedure="the t-test for a single treated cluster of " + cite("Lau and Li", 2025),
     errors="the clusters are independent and normal, and the treated one's standard deviation is "
     "within the stated bound",
 )

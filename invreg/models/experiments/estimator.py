@@ -21,7 +21,8 @@ from invreg.estimators.fit import Fit, involved_columns
 from invreg.exceptions import InvregError, NoStepDown, NothingToTest
 from invreg.models.experiments import notes
 from invreg.models.experiments.assignments import Experiment, arms_from
-from invreg.models.experiments.checks import larger_units_notes, model_notes, simulated_rates
+from invreg.models.experiments.calibration import simulated_rates
+from invreg.models.experiments.checks import larger_units_notes, model_notes
 from invreg.models.experiments.columns import with_lin
 from invreg.models.experiments.controls import with_dependent_controls
 from invreg.models.experiments.reassignment import InversionCache, ReassignmentTest
@@ -228,7 +229,6 @@ class RandomizationEstimator(Estimator, kind="RandomizationEstimator"):
 
     @property
     def _seems_assigned_by_cluster(self) -> bool:
-        # A note that an earlier release stored has this cause too, though not this code.
         cause = notes.assigned_to_larger_units.cause
         return any(note.cause == cause for note in self.settings.remarks)
 

@@ -15,7 +15,7 @@ from invreg.design.table import align, read_table, to_array
 from invreg.exceptions import InvregError
 from invreg.models.experiments.assignments import Experiment
 from invreg.models.experiments.columns import treatment_columns
-from invreg.phrases import label_text
+from invreg.phrases import label_text, variable
 
 
 def read_experiment(
@@ -60,8 +60,9 @@ def read_experiment(
     if stratum:
         remedy = "A unit is re-assigned within its stratum, so it must lie in one."
         unit_strata = _by_unit(stratum.codes, cluster, f"`strata` ({stratum.name})", remedy)
-    among = f"among {'values of ' + cluster.name if cluster else 'rows'}"
-    among += f", within each {stratum.name}" if stratum else ""
+    at_random = "assigned at random among "
+    at_random += "values of " + variable(cluster.name) if cluster else "rows"
+    at_random += ", within each " + variable(stratum.name) if stratum else ""
     arms, arm_features, given = levels[built.kept], features[:, None], None
     if assignments is not None:
         if len(columns.own) > 1:
@@ -71,11 +72,11 @@ def read_experiment(
             )
         own = design.X[:, columns.own[0]]
         given = _given(assignments, table.index, built, table.column(treatment), own)
-        description = f"{treatment} was drawn at random, as the assignments given were"
+        description = variable(treatment) + " was drawn at random, as the assignments given were"
     elif period is None:
         remedy = "For a panel, pass its periods as `time`; if rows were assigned, drop `cluster`."
         arms = _by_unit(arms, cluster, f"The treatment {treatment!r}", remedy)
-        description = f"{treatment} was assigned at random {among}"
+        description = variable(treatment) + " was " + at_random
     elif cluster is None:
         raise InvregError("`time` needs `cluster`, the units whose treatment paths are swapped.")
     else:
@@ -85,7 +86,8 @@ def read_experiment(
         path_features = features[paths] * (paths >= 0)[..., None]  # zero where no draw needs them
         distinct, arms = _distinct(path_features.reshape(len(paths), -1))
         arm_features = distinct.reshape(len(distinct), period.n_levels, -1)
-        description = f"the paths of {treatment} over {period.name} were assigned at random {among}"
+        description = "the paths of " + variable(treatment) + " over " + variable(period.name)
+        description += " were " + at_random
     layout = units, periods, arms, unit_strata, arm_features
     built_columns = columns.own, tuple(sorted(columns.recipes)), columns.recipes
     return Experiment(design, treatment, description, *layout, *built_columns, stratum, given)

@@ -8,7 +8,7 @@ from invreg.core.signflip import TestResult
 from invreg.exceptions import PowerWarning, SmallGroupWarning, ValidityWarning
 from invreg.models.experiments.assignments import Experiment
 from invreg.notes import REFERENCES, note, note_on
-from invreg.phrases import counted, in_prose
+from invreg.phrases import cite, counted, credit, in_prose
 
 # How a treatment follows some groups: each switches at most once, many lie in one arm, or each lies
 # in one arm in each period.
@@ -204,14 +204,13 @@ def few_noisy_units(subject: str, offer_exact: bool) -> str:
 
 # Sentences for `methods_text`
 
-SHARP_TEST = (
-    "randomization tests (Fisher 1935) of the sharp null that all units have one given effect"
-)
+_FISHER = "randomization tests" + credit("Fisher", 1935)
+SHARP_TEST = _FISHER + " of the sharp null that all units have one given effect"
 
 
 def estimation(is_lin: bool) -> str:
-    adjustment = ", with the covariate adjustment of Lin (2013)" if is_lin else ""
-    return f"least squares{adjustment}"
+    adjustment = ", with the covariate adjustment of " + cite("Lin", 2013) if is_lin else ""
+    return "least squares" + adjustment
 
 
 def on_lin_estimand() -> str:
@@ -234,13 +233,10 @@ def procedure(
     if not is_sharp:
         test = (
             "randomization tests of the residuals under a null that leaves the treatment's other "
-            "effects open (Wu and Ding 2021)"
+            "effects open" + credit("Wu and Ding", 2021)
         )
     elif len(experiment.own) > 1:
-        test = (
-            "randomization tests (Fisher 1935) of the sharp null of one given difference between "
-            "the arms compared"
-        )
+        test = _FISHER + " of the sharp null of one given difference between the arms compared"
         reassigned = "only the units in those arms"
     source = "random" if experiment.given is None else "supplied"
     draws = [
@@ -248,13 +244,13 @@ def procedure(
         for function in functions
     ]
     if len(draws) > 1:
-        return (
-            f"{test}, {based_on(statistic)}, as the larger of two p-values: one from {draws[0]}, "
+        return test + (
+            f", {based_on(statistic)}, as the larger of two p-values: one from {draws[0]}, "
             "which left out the units that a control may place in another arm, and one from "
             f"{draws[1]}, which left out only those that surely are in one"
         )
     others = ", which left out the units in other arms" if experiment.eligible else ""
-    return f"{test}, {based_on(statistic)}, using {draws[0]}{others}"
+    return test + f", {based_on(statistic)}, using {draws[0]}{others}"
 
 
 def _reassignments(count: int, enumerated: bool, source: str = "random") -> str:
@@ -275,7 +271,7 @@ def on_main_test(value: float, alternative: str) -> str:
 
 
 def on_outcome_models(is_lin: bool, sample: str) -> str:
-    return f"We estimated each outcome's model by {estimation(is_lin)}{sample}."
+    return "We estimated each outcome's model by " + estimation(is_lin) + f"{sample}."
 
 
 def on_step_downs_by_arm() -> str:

@@ -21,6 +21,7 @@ from invreg.models.glm.calibration import GLMCalibration
 from invreg.models.glm.fit import ScoreFit
 from invreg.models.glm.inputs import stored_family
 from invreg.notes import Note
+from invreg.phrases import variable
 from invreg.storage import Stored
 
 
@@ -29,6 +30,7 @@ class GLMEstimator(LinearEstimator, kind="GLMEstimator"):
 
     name = "a generalised linear model"
     fit: ScoreFit
+    fit_type = ScoreFit  # with which a stored model is fitted again
 
     @property
     def means(self) -> Floats:
@@ -90,8 +92,9 @@ class GLMEstimator(LinearEstimator, kind="GLMEstimator"):
         """Scores need not be symmetric, so of the errors the test assumes only independence."""
         cluster = self.design.cluster
         if not self.design.second_cluster:
-            errors = "outcomes are independent" + (f" across {cluster.name}" if cluster else "")
-        return f"the mean is modelled rightly, and {errors}"
+            across = " across " + variable(cluster.name) if cluster else ""
+            errors = "outcomes are independent" + across
+        return "the mean is modelled rightly, and " + errors
 
     def sentences_on(self, positions: list[int]) -> list[str]:
         sentences = [notes.on_skewed_scores()] if self.fit.bounds_skewed_scores else []
@@ -124,9 +127,8 @@ class GLMEstimator(LinearEstimator, kind="GLMEstimator"):
         return resampling_notes(self.fit, alpha) + self.fit.notes_on_estimates()
 
     def _restore(self, state: dict[str, Any]) -> None:
-        """Fit again. An upgrade of the state may name a subclass of `ScoreFit` to do that with."""
-        fit_type, family = state.get("fit_type", ScoreFit), stored_family(state["family"])
-        self.fit = fit_type(state["design"], state["options"], family, state["offset"])
+        family = stored_family(state["family"])
+        self.fit = self.fit_type(state["design"], state["options"], family, state["offset"])
 
 
 class _Shifted:

@@ -215,7 +215,8 @@ def stored_family(stored: Any) -> Any:
     link = kinds[{"nbinom": "negativebinomial"}.get(name, name.lower().replace("_", ""))]()
     if "dbn" in of_link:
         of_link["dbn"] = getattr(stats, of_link["dbn"])
-    vars(link).update(of_link)
+    for parameter, value in of_link.items():
+        setattr(link, parameter, value)
     if "eql" in of_family:
         of_family["eql"] = bool(of_family["eql"])
     return getattr(families, of_family.pop("name"))(link, **of_family, check_link=False)

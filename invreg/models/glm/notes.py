@@ -2,7 +2,7 @@
 
 from invreg.exceptions import DataWarning, DegenerateTestWarning
 from invreg.notes import REFERENCES, note
-from invreg.phrases import in_prose
+from invreg.phrases import cite, in_prose
 
 # Why a test's guarantee is weak. An `Assessment` holds these reasons, and other notes quote them.
 
@@ -82,8 +82,9 @@ def on_score_tests(model: str | None) -> str:
     """Describe the tests. Give the family and link as `model` if no other sentence names them."""
     null_model = f"null model ({model})" if model else "null model"
     return (
-        f"We tested the scores of the {null_model}, after Hemerik, Goeman and Finos (2020), by "
-        "resampling the residuals of its working regression."
+        f"We tested the scores of the {null_model}, after "
+        + cite("Hemerik, Goeman and Finos", 2020)
+        + ", by resampling the residuals of its working regression."
     )
 
 

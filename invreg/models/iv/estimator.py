@@ -241,7 +241,7 @@ class IVEstimator(Estimator, kind="IVEstimator"):
         valid = "the instruments are exogenous and excluded from the outcome's equation"
         if self.instruments_null[1].rank > len(self.tested):
             valid += ", they all identify the same effect"
-        return f"{valid}, and {errors}"
+        return f"{valid}, and " + errors
 
     def notes(self, alpha: float) -> list[Note]:
         on_fit = resampling_notes(self.fit, alpha)

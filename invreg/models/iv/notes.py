@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from invreg.exceptions import CollinearityWarning
 from invreg.notes import REFERENCES, note
-from invreg.phrases import in_prose
+from invreg.phrases import cite, in_prose
 
 # Why a coefficient has no p-value. An `Assessment` holds these reasons.
 
@@ -57,7 +57,8 @@ def estimation_phrase(endogenous: Sequence[str], instruments: Sequence[str]) -> 
 
 
 def testing_sentence() -> str:
-    return "We used the test of Anderson and Rubin (1949), which allows for weak instruments."
+    authors = cite("Anderson and Rubin", 1949)
+    return "We used the test of " + authors + ", which allows for weak instruments."
 
 
 REFERENCES |= {

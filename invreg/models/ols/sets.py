@@ -6,6 +6,7 @@ the step-downs can compare the sets draw by draw.
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -26,8 +27,9 @@ from invreg.core.linalg.least_squares import split_nothing
 from invreg.core.methods.resampling import Method, in_outcome_units
 from invreg.core.multiple import StepDowns, bh_corrected
 from invreg.core.options import StatisticOptions
+from invreg.core.protocol import AssessedResult, HypothesisTest
 from invreg.core.rows import FitRows
-from invreg.core.signflip import NullProblem, Projection, Statistic, run_test
+from invreg.core.signflip import NullProblem, Projection, Statistic, TestResult, run_test
 from invreg.core.statistics import statistic_class
 from invreg.estimators.fit import Fit
 from invreg.exceptions import InvregError
@@ -45,6 +47,12 @@ class SetRow:
     statistic_name: str
     assessment: Assessment
     scores: np.ndarray | None  # the data's and the draws' standardised statistics, for step-downs
+
+    @classmethod
+    def of(cls, test: "SetTest") -> "SetRow":
+        result, assessment = test.run()
+        scores = test.for_step_downs()
+        return cls(result.statistic, result.pvalue, result.statistic_name, assessment, scores)
 
 
 def run_sets(
@@ -84,6 +92,60 @@ def run_sets(
         "pvalue_minP": min_p,
     }
     return pd.DataFrame(columns), [row.assessment if row else None for row in rows], method.name
+
+
+@dataclass(frozen=True, eq=False)
+class SetTest(HypothesisTest):
+    """The invariance test of one set, on draws that it shares with the other sets."""
+
+    problem: NullProblem
+    statistic: Statistic
+    assessment: Assessment
+    shared: SharedDraws
+
+    def run(self, n_jobs: int | None = None) -> AssessedResult:
+        statistic, fixed = self.statistic, self.assessment.fixed_pvalue
+        if fixed is not None:
+            result = TestResult(np.nan, np.zeros(0), fixed, 1.0, enumerated=False)
+        else:
+            result = in_outcome_units(self._ranked, statistic, self.problem.length)
+        return replace(result, statistic_name=statistic.name), self.assessment
+
+    def for_step_downs(self) -> np.ndarray | None:
+        """Return the data's statistic and then the draws', standardised, if they differ.
+
+        The mean and the spread treat the data like any draw, which keeps an exact test exact. An
+        enumerated group already has the data among its draws.
+        """
+        if self.assessment.fixed_pvalue is not None or not self._ranked.tied < 1:
+            return None
+        values = np.append(self._ranked.statistic, self._ranked.null)
+        pool = values[1:] if self.problem.draws.enumerated else values
+        if not np.isfinite(pool.sum()):
+            pool = pool[np.isfinite(pool)]
+        mean = pool.mean()
+        spread = np.sqrt((pool - mean) @ (pool - mean) / len(pool))
+        return ((values - mean) / (spread or 1.0)).astype(np.float32)
+
+    @cached_property
+    def _ranked(self) -> TestResult:
+        null = self.shared.values(self.statistic)
+        return run_test(self.statistic, self.problem.draws, null=null)
+
+
+class SetFTest(SetTest):
+    """The classical F-test of a small set. Its draws serve only the step-downs."""
+
+    def run(self, n_jobs: int | None = None) -> AssessedResult:
+        from scipy.special import fdtrc
+
+        problem = self.problem
+        scores = problem.e @ problem.tested
+        rss, df = np.square(problem.e - problem.tested @ scores).sum(), problem.df - problem.rank
+        with np.errstate(all="ignore"):
+            value = float((scores @ scores / problem.rank) / (rss / df)) if scores.any() else 0.0
+        pvalue = float(fdtrc(problem.rank, df, value))
+        return TestResult(value, np.zeros(0), pvalue, 0.0, False, statistic_name="F"), F_TEST
 
 
 class SetTests:
@@ -129,8 +191,9 @@ class SetTests:
             model = FullModel(self.rows, tested, values[:, usable])
             assessment = assess(problem, self.method, model, statistic)
             assessment = replace(assessment, guarded=statistic.is_guarded)
-            row = _test_set(problem, statistic, self.checks.applied(assessment, tested.view), draws)
-            results.append(_with_f_test(row, problem) if classical else row)
+            assessment = self.checks.applied(assessment, tested.view)
+            test = (SetFTest if classical else SetTest)(problem, statistic, assessment, draws)
+            results.append(SetRow.of(test))
         return results
 
 
@@ -160,45 +223,6 @@ def _run_in_chunks(
             rows.append(replace(row, scores=None) if row else None)
         count_done(len(finished))
     return rows
-
-
-def _test_set(
-    problem: NullProblem, statistic: Statistic, assessment: Assessment, shared: SharedDraws
-) -> SetRow:
-    draws = problem.draws
-    if assessment.fixed_pvalue is not None:
-        return SetRow(np.nan, assessment.fixed_pvalue, statistic.name, assessment, None)
-    result = run_test(statistic, draws, null=shared.values(statistic))
-    scores = None
-    if result.tied < 1:
-        scores = _standardised(np.append(result.statistic, result.null), draws.enumerated)
-    observed = in_outcome_units(result, statistic, problem.length).statistic
-    return SetRow(observed, result.pvalue, statistic.name, assessment, scores)
-
-
-def _standardised(values: Floats, enumerated: bool) -> np.ndarray:
-    """Standardise the data's statistic, which comes first, and the draws'.
-
-    The mean and the spread treat the data like any draw, which keeps an exact test exact. An
-    enumerated group already has the data among its draws.
-    """
-    pool = values[1:] if enumerated else values
-    if not np.isfinite(pool.sum()):
-        pool = pool[np.isfinite(pool)]
-    mean = pool.mean()
-    spread = np.sqrt((pool - mean) @ (pool - mean) / len(pool))
-    return ((values - mean) / (spread or 1.0)).astype(np.float32)
-
-
-def _with_f_test(row: SetRow, problem: NullProblem) -> SetRow:
-    """Replace the p-value by the classical one, keeping the draws for the step-downs."""
-    from scipy.special import fdtrc
-
-    scores = problem.e @ problem.tested
-    rss, df = np.square(problem.e - problem.tested @ scores).sum(), problem.df - problem.rank
-    with np.errstate(all="ignore"):
-        value = float((scores @ scores / problem.rank) / (rss / df)) if scores.any() else 0.0
-    return SetRow(value, float(fdtrc(problem.rank, df, value)), "F", F_TEST, row.scores)
 
 
 def _pvalues(rows: list[SetRow | None]) -> Floats:

@@ -131,7 +131,7 @@ class SelectionResults(Results, kind="SelectionResults"):
         if estimator.runs_forward:
             rule = notes.forward_rule(estimator.uses_extended_bic)
             added = f"{n_added:,} that no lasso chose, by {rule}"
-            testing += f" {notes.on_forward_selection(rule, n_added)}"
+            testing += " " + notes.on_forward_selection(rule, n_added)
         details = [
             ("Controls chosen", f"{n_chosen:,} of {n_candidates:,}"),
             ("By the lassos", f"{n_by_lassos:,}, with {penalty}"),

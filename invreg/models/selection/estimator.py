@@ -151,7 +151,7 @@ class SelectionEstimator(LinearEstimator, kind="SelectionEstimator"):
 
     def assumptions(self, errors: str) -> str:
         sparsity = "a few of the candidates capture the confounding"
-        return f"{sparsity}, the selection finds the strong ones, and {errors}"
+        return f"{sparsity}, the selection finds the strong ones, and " + errors
 
     def sentences_on(self, positions: list[int]) -> list[str]:
         return [notes.on_chosen_controls()]

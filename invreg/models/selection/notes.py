@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from invreg.exceptions import ValidityWarning
 from invreg.notes import REFERENCES, note
-from invreg.phrases import in_prose
+from invreg.phrases import cite, credit, in_prose
 
 
 @note()
@@ -42,10 +42,12 @@ def forward_selection_is_off() -> str:
 
 # Sentences for `methods_text()`. A summary quotes the two rules as well.
 
-ESTIMATION = "least squares after double selection (Belloni, Chernozhukov and Hansen 2014)"
-_PLUG_IN = "Belloni, Chernozhukov and Hansen (2014)"
-_HDM = "Chernozhukov, Hansen and Spindler (2016)"
-_CLUSTERED = "Belloni, Chernozhukov, Hansen and Kozbur (2016)"
+ESTIMATION = "least squares after double selection" + credit(
+    "Belloni, Chernozhukov and Hansen", 2014
+)
+_PLUG_IN = cite("Belloni, Chernozhukov and Hansen", 2014)
+_HDM = cite("Chernozhukov, Hansen and Spindler", 2016)
+_CLUSTERED = cite("Belloni, Chernozhukov, Hansen and Kozbur", 2016)
 
 
 def penalty_rule(penalty: str, has_clusters: bool, is_two_way: bool) -> str:
@@ -54,25 +56,27 @@ def penalty_rule(penalty: str, has_clusters: bool, is_two_way: bool) -> str:
         folds = ", over folds of whole clusters" if has_clusters else ""
         return f"a penalty from cross-validation{folds}"
     if not has_clusters:
-        return f"the plug-in penalty of {_PLUG_IN if penalty == 'plugin' else _HDM}"
+        return "the plug-in penalty of " + (_PLUG_IN if penalty == "plugin" else _HDM)
     larger = ", of which invreg takes the larger over the two dimensions" if is_two_way else ""
-    return f"the plug-in penalty of {_HDM} and the clustered loadings of {_CLUSTERED}{larger}"
+    return (
+        "the plug-in penalty of " + _HDM + " and the clustered loadings of " + _CLUSTERED + larger
+    )
 
 
 def forward_rule(is_extended: bool) -> str:
-    criterion = "an extended BIC (Chen and Chen 2008)" if is_extended else "the BIC"
-    return f"forward selection on {criterion}, a step of invreg's own"
+    criterion = "an extended BIC" + credit("Chen and Chen", 2008) if is_extended else "the BIC"
+    return "forward selection on " + criterion + ", a step of invreg's own"
 
 
 def on_lassos(treatments: Sequence[str], n_chosen: int, n_candidates: int, rule: str) -> str:
     return (
         f"Lassos of the outcome and of {in_prose(treatments)} chose {n_chosen:,} of "
-        f"{n_candidates:,} candidate controls, with {rule}."
+        f"{n_candidates:,} candidate controls, with " + rule + "."
     )
 
 
 def on_forward_selection(rule: str, n_added: int) -> str:
-    return f"Then {rule}, added {n_added or 'no'} more."
+    return "Then " + rule + f", added {n_added or 'no'} more."
 
 
 def on_chosen_controls() -> str:

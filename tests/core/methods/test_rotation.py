@@ -1,7 +1,6 @@
 """Tests that the guard leaves to two or three units."""
 
 import pickle
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -9,7 +8,6 @@ import pytest
 
 import invreg
 from invreg.core.groups.signs import RotatedFlips, SignFlips
-from invreg.core.methods.resampling import Studentized
 
 pytestmark = pytest.mark.filterwarnings("ignore::invreg.InvregWarning")
 
@@ -47,11 +45,10 @@ def test_the_level_holds_however_noisy_the_rotated_units_are():
 
 
 def test_a_fit_of_an_earlier_release_keeps_its_flips(monkeypatch):
-    start = Studentized.__init__
-    monkeypatch.setattr(
-        Studentized, "__init__", lambda s, o: start(s, replace(o, rotates_units=False))
-    )
-    low, high = fit(two_cohorts(effect=60), n_resamples=999).test("d1 + d2 = 0").conf_int()
+    res = fit(two_cohorts(effect=60), n_resamples=999)
+    assert np.isfinite(res.test("d1 + d2 = 0").conf_int()).all()
+    monkeypatch.setitem(vars(res._fit.options), "revision", 0)
+    low, high = pickle.loads(pickle.dumps(res)).test("d1 + d2 = 0").conf_int()
     assert (low, high) == (-np.inf, np.inf)
 
 

@@ -1,26 +1,52 @@
-"""The GLM of release 0.2. A fit that it stored keeps these rules, and so keeps its numbers.
+"""The rules of releases 0.1 and 0.2 that later ones corrected. A fit that they stored keeps them.
 
-That release fitted with statsmodels, took fixed effects as dummies, and accepted means outside the
-family's range. It refused a null model with any separated row. It did not bound the p-value of a
-skewed score or assess each test's bias, and its search for an interval took no shortcuts.
-
-`invreg.compat.pickles` gives `StoredScoreFit` to each GLM whose stored options have revision 0.
+Each class overrides today's rule, and `invreg.compat.pickles` gives it to the fits that need it.
 """
 
 import warnings
 from collections.abc import Iterator
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NoReturn
 
 import numpy as np
 
-from invreg._typing import Floats
+from invreg._typing import Alternative, Floats
+from invreg.core.guarantees import REASSIGNED
+from invreg.core.intervals.pvalue_function import PValueFunction
 from invreg.core.linalg.algebra import column_norms, thin_svd
+from invreg.core.options import FitOptions
+from invreg.core.protocol import Inversion
 from invreg.core.tolerances import GLM_DEVIANCE, GLM_STEP
-from invreg.exceptions import ValidityWarning
+from invreg.estimators.base import Finding
+from invreg.estimators.fit import Fit
+from invreg.exceptions import InvregError, ValidityWarning
+from invreg.models.experiments import notes
+from invreg.models.experiments.estimator import RandomizationEstimator, Settings
+from invreg.models.experiments.reassignment import result_at
+from invreg.models.glm.estimator import GLMEstimator
 from invreg.models.glm.fit import NullModel, NullModels, ScoreFit
 from invreg.models.glm.intervals import Interpolator, SearchedFunction
 from invreg.models.glm.likelihood import GLMFit
 from invreg.notes import Note, note
+from invreg.storage import Stored
+
+# Least squares
+
+
+class StoredOptions(FitOptions, kind="StoredOptions"):
+    """Those releases rotated no units, and flipped one dimension of two-way clusters."""
+
+    max_rotated_units = 0
+    max_flipped_dimensions = 1
+
+    def to_reproduce(self) -> str:
+        kept = "on a fit that keeps the rules of the earlier release that stored it"
+        return f"{super().to_reproduce()}, {kept}"
+
+
+# GLMs. Release 0.2 fitted with statsmodels, took fixed effects as dummies, and accepted means
+# outside the family's range. It refused a null model with any separated row. It did not bound the
+# p-value of a skewed score or assess each test's bias, and its search took no shortcuts.
 
 _MOST_ITERATIONS = 200
 
@@ -67,6 +93,10 @@ class StoredScoreFit(ScoreFit):
     @property
     def _nulls_type(self) -> type[NullModels]:
         return _StoredNullModels
+
+
+class StoredGLM(GLMEstimator, kind="StoredGLM"):
+    fit_type = StoredScoreFit
 
 
 class _StoredNullModel(NullModel):
@@ -161,3 +191,64 @@ def _linearised(
     step = basis @ np.linalg.lstsq(basis * roots[:, None], working * roots, rcond=None)[0]
     scale = np.abs(linear) + np.median(np.abs(working))
     return GLMFit(linear, mean, working, weights, np.abs(step) > GLM_STEP * scale)
+
+
+# Experiments. Release 0.2 stored one finished test, which keeps its numbers but cannot draw again.
+
+_NOT_KEPT = (
+    "This result was stored by invreg 0.2, which kept only the test of the treatment's "
+    "coefficient. Run `randomization_test` again."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Reassignment(Stored, kind="Reassignment"):
+    """What release 0.2 stored: the test of one coefficient, without the design of its draws."""
+
+    position: int
+    description: str
+    function: PValueFunction
+    scale: float
+    statistic: str
+    value: float
+    alternative: Alternative
+    remarks: tuple[Note, ...]
+
+
+class StoredRandomization(RandomizationEstimator, kind="StoredRandomization"):
+    """An estimator that answers from the stored test, and refuses whatever needs new draws."""
+
+    @property
+    def tested(self) -> list[int]:
+        return self.main_effects
+
+    @property
+    def is_lin(self) -> bool:
+        return False
+
+    def procedure(self, position: int) -> str:
+        statistic, count = notes.based_on(self._test.statistic), self._test.function.count
+        return notes.SHARP_TEST + f", {statistic}, using {count:,} re-assignments"
+
+    def test_restrictions(self, matrix: Floats, values: Floats, alternative: str) -> Finding:
+        matrix, values = self._checked(matrix, values)
+        if matrix.sum() != 1:
+            raise InvregError(_NOT_KEPT)
+        function = self._test.function
+        result = result_at(function, float(values[0]), alternative, self._test.statistic, self.fit)
+        return Finding(result, REASSIGNED, function.estimate, function)
+
+    def _invert_testable(self, position: int) -> Inversion:
+        return REASSIGNED, self._test.function
+
+    def _set_up(self, matrix: Floats, values: Floats, alternative: str) -> NoReturn:
+        raise InvregError(_NOT_KEPT)
+
+    def _state(self) -> dict[str, Any]:
+        return {"design": self.design, "options": self.fit.options, "found": self._test}
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        test: Reassignment = state["found"]
+        self._test, self.fit = test, Fit(state["design"], state["options"], ())
+        self.main_effects, self.description = [test.position], test.description
+        self.settings = Settings(test.statistic, test.value, test.alternative, test.remarks)
