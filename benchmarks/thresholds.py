@@ -102,7 +102,11 @@ def afresh(trial: Callable[[], Measures]) -> Measures:
 
 
 def sweep(name: str, trial: Callable[[], Measures], thresholds: list[str]) -> list[dict]:
-    """Run one trial on both sides of each of the thresholds that it reads."""
+    """Run one trial on both sides of each of the thresholds that it reads.
+
+    A slow trial may name the few that it is meant for, in its attribute `thresholds`.
+    """
+    thresholds = [one for one in thresholds if one in getattr(trial, "thresholds", thresholds)]
     with recorded_reads() as reads:
         in_use = afresh(trial)
     rows = []
