@@ -36,7 +36,7 @@ from invreg.storage import Stored
 class StoredOptions(FitOptions, kind="StoredOptions"):
     """Those releases rotated no units, and flipped one dimension of two-way clusters."""
 
-    max_rotated_units = 0
+    rotates_units = False
     max_flipped_dimensions = 1
 
     def to_reproduce(self) -> str:

@@ -2,9 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
-from invreg import heuristics
 from invreg._typing import Floats
 from invreg.core.groups.base import Group
 from invreg.storage import Stored
@@ -40,16 +39,13 @@ class FitOptions(Stored, kind="FitOptions"):
     flip: str | None = None  # the one dimension of two-way clusters to flip, if the user chose
     is_auto: bool = False  # whether a hypothesis may get another test than `method`, by its design
     may_permute: bool = False  # whether that may be "either", as the user named no invariance
+    # Whether a few high-leverage units may get continuous multipliers in place of signs.
+    rotates_units: ClassVar[bool] = True
 
     @property
     def method_name(self) -> str:
         """The method, as the user asked for it."""
         return "auto" if self.is_auto else self.method
-
-    @property
-    def max_rotated_units(self) -> int:
-        """How many high-leverage units may get continuous multipliers in place of signs."""
-        return heuristics.ROTATION_MAX_UNITS
 
     @property
     def max_flipped_dimensions(self) -> int:

@@ -194,7 +194,7 @@ class Studentized(Resampling):
         and the test then depends on how closely those units agree with each other.
         """
         tested, draws = problem.tested, problem.draws
-        if not _may_need_rotation(tested, draws, self.options.max_rotated_units):
+        if not (self.options.rotates_units and _may_need_rotation(tested, draws)):
             return problem
         units = _units_to_rotate(self.studentizer(problem), tested, draws)
         return problem if units is None else replace(problem, draws=RotatedFlips(draws, units))
@@ -203,12 +203,12 @@ class Studentized(Resampling):
         return Studentizer.corrected(problem, self.options.guard)
 
 
-def _may_need_rotation(tested: Floats, draws: Draws, max_units: int) -> bool:
+def _may_need_rotation(tested: Floats, draws: Draws) -> bool:
     """Rule out most designs without building a guard."""
     rank, units = tested.shape[1], draws.units
     if not draws.has_signed_sums or not 0 < rank <= units.sizes.max():
         return False
-    largest = np.sort(_effect_by_unit(units, tested, tested))[::-1][:max_units]
+    largest = np.sort(_effect_by_unit(units, tested, tested))[-heuristics.ROTATION_MAX_UNITS :]
     return bool(largest.sum() > heuristics.ROTATION_MIN_LEVERAGE)
 
 
