@@ -297,15 +297,15 @@ def heavy_tailed(seed: int, draws: int, rng: Generator) -> Results:
 
 
 def has_real_gap(seed: int) -> bool:
-    """Tell whether a gap in a confidence set survives ten times as many draws."""
+    """Tell whether a gap in a confidence set survives fifty times as many draws."""
     ends = np.ravel(heavy_tailed(seed, 999, default_rng(0)).confidence_set("x"))
     if len(ends) <= 2:
         return False
-    # Inverting so many draws can be very slow, so the test is run only at and between the ends.
-    ends = ends[np.isfinite(ends)]
-    values = np.union1d(ends, (ends[1:] + ends[:-1]) / 2)
-    pvalues = heavy_tailed(seed, 9999, default_rng(1)).pvalue_curve("x", values)
-    return bool((np.diff(np.flatnonzero(pvalues > 0.05)) > 1).any())
+    middles = ends[1:-1].reshape(-1, 2).mean(axis=1)
+    precise = heavy_tailed(seed, 49_999, default_rng(1))
+    lowest, *_, highest = np.ravel(precise.confidence_set("x"))
+    middles = middles[(lowest < middles) & (middles < highest)]
+    return any(precise.pvalue_curve("x", middle)[0] <= 0.05 for middle in middles)
 
 
 def guarantees_and_notes() -> Study:
