@@ -1,4 +1,4 @@
-"""The study of the thresholds of randomization tests, which threshold_notes.py lists."""
+"""The study of thresholds.py for the thresholds of randomization tests."""
 
 from collections.abc import Callable
 from functools import partial
@@ -159,7 +159,7 @@ def control_trials(depends: bool) -> Study:
     return {f"{name}, {'real' if depends else 'unrelated'}": one for name, one in study.items()}
 
 
-def study() -> Study:
+def experiments() -> Study:
     trials = control_trials(True) | control_trials(False)
     for treated in 3, 4, 6, 9:
         trials[f"{treated} of 40 treated"] = Measured("ROBUST_T", partial(small_arm, treated), 150)
@@ -204,3 +204,6 @@ def study() -> Study:
             repeats=6,
         )
     return trials
+
+
+STUDIES = {"Experiments": experiments}

@@ -558,15 +558,8 @@ def lagged_outcomes() -> Study:
     return study
 
 
-def experiments() -> Study:
-    from threshold_experiments import study  # it imports this file's kinds of trial
-
-    return study()
-
-
 STUDIES = {
     "Guarantees and notes": guarantees_and_notes,
     "Guarantees and notes: evidence of skewed errors": skewed_errors,
     "Guarantees and notes: lagged outcomes": lagged_outcomes,
-    "Experiments": experiments,
 }

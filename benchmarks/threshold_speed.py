@@ -1,7 +1,6 @@
 """The studies of thresholds.py for the choices between algorithms and for the search for blocks.
 
-Times are processor times, so set OMP_NUM_THREADS=1 and OPENBLAS_NUM_THREADS=1. They then show what
-a pool of threads costs, but not what it saves.
+Times are processor times, which show what a pool of threads costs, but not what it saves.
 """
 
 import time
@@ -19,25 +18,15 @@ from calibration_designs import Case, cases, covariates, regression
 from exact import designs as exact_designs
 from scipy.signal import lfilter
 from scipy.special import chdtri, chndtr, chndtrinc
+from thresholds import Measures, Study, Trial, only_for, timed
 
 import invreg
 from invreg.core.calibration import simulated_pvalues
 from invreg.core.protocol import HypothesisTest
 from invreg.estimators.calibration import patterns_of
 
-Measures = dict[str, float]
-Trial = Callable[[], Measures]
-Study = dict[str, Trial]
-
 BATCHES, BATCH_SIZE = 8, 500  # of simulated outcomes
 EFFECT = 3  # in standard errors of least squares
-
-
-def aimed(trial: Trial, *thresholds: str) -> Trial:
-    """Keep a trial to the thresholds that it is meant for."""
-    limited = partial(trial)
-    limited.thresholds = thresholds
-    return limited
 
 
 # --- Choices between algorithms ---
@@ -50,19 +39,6 @@ def sample(rows: int, columns: int, size: int = 1, **levels: int) -> pd.DataFram
     data = pd.DataFrame(rng.standard_normal((rows, columns + 1)), columns=names)
     factors = {name: rng.permutation(rows) % count for name, count in levels.items()}
     return pd.concat([data, pd.DataFrame({"unit": np.arange(rows) // size, **factors})], axis=1)
-
-
-def timed(call: Callable[[], Measures]) -> Measures:
-    """Return a call's answers and its best time. Quick calls are noisier, so they repeat more."""
-    times: list[float] = []
-    while len(times) < 3 or sum(times) < 0.2:
-        start = time.process_time()
-        answers = call()
-        times.append(time.process_time() - start)
-        if sum(times) > 2:  # slow calls need no warm-up, and would take most of the study's time
-            break
-    rounded = {key: round(float(value), 6) for key, value in answers.items()}
-    return rounded | {"seconds": min(times[1:] or times)}
 
 
 def ols(
@@ -220,7 +196,7 @@ WORKLOADS: dict[str, tuple[str, tuple[int, ...], Callable[[int], Measures]]] = {
 
 def algorithms() -> Study:
     return {
-        f"{threshold}: {value:,} {quantity}": aimed(partial(workload, value), threshold)
+        f"{threshold}: {value:,} {quantity}": only_for(partial(workload, value), threshold)
         for threshold, (quantity, values, workload) in WORKLOADS.items()
         for value in values
     }
@@ -338,9 +314,9 @@ def searches() -> Study:
     for method, names in ("exact", SHARED_DESIGNS), ("block-t", SHARED_DESIGNS + FEW_UNIT_DESIGNS):
         study |= {f"{method}: {name}": search(known[name], method) for name in names}
     for case, thresholds in special_designs():
-        study[f"exact: {case.name}"] = aimed(search(case, "exact"), *thresholds)
+        study[f"exact: {case.name}"] = only_for(search(case, "exact"), *thresholds)
     for rows, rho, method in product((30, 60, 200), (0.5, 0.8), ("studentized", "block-t")):
-        trial = aimed(partial(series, rows, rho, method), "TIME_BLOCKS", "TIME_BLOCK_MIN_ROWS")
+        trial = only_for(partial(series, rows, rho, method), "TIME_BLOCKS", "TIME_BLOCK_MIN_ROWS")
         study[f"{method}: a series of {rows} rows, autocorrelation {rho}"] = trial
     return study
 

@@ -1,6 +1,5 @@
 """The studies of thresholds.py for the thresholds that choose or shape a test."""
 
-import time
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -15,7 +14,7 @@ import statsmodels.api as sm
 from calibration import DRAWS, LEVEL, POWER, fitted, simulate
 from calibration_designs import PANEL, Case, panel, regression
 from calibration_random import random_case
-from thresholds import Measures, Study
+from thresholds import Measures, Study, only_for, timed
 
 import invreg
 from invreg.core.calibration import simulated_pvalues
@@ -25,11 +24,6 @@ REPLICATIONS = 1000
 FRESH_SEEDS = range(20_000, 20_060)  # no rule was chosen on these random designs
 # A trial whose test a threshold leaves unchanged need not be simulated again.
 _SIMULATED: dict[tuple[str, bool, bytes], Measures] = {}
-
-
-def only_for(trial: partial, *thresholds: str) -> partial:
-    trial.thresholds = thresholds
-    return trial
 
 
 def with_warning(call: Callable[[], Any]) -> tuple[Any, bool]:
@@ -111,16 +105,11 @@ def global_test(
 
 def many_draws(n_rows: int) -> Measures:
     data = pd.DataFrame(np.random.default_rng(0).normal(size=(n_rows, 3)), columns=list("yxz"))
-    return timed(lambda: invreg.ols_test("y ~ x + z", data, sampler="auto", rng=0).conf_int())
+    return timed_intervals(lambda: invreg.ols_test("y ~ x + z", data, sampler="auto", rng=0))
 
 
-def timed(call: Callable[[], Any]) -> Measures:
-    """Return the best of a few times. The digits of the answer show whether that changed."""
-    seconds = []
-    for _ in range(3):
-        start, answer = time.process_time(), call()
-        seconds.append(time.process_time() - start)
-    return {"seconds": min(seconds), "answer": hash(tuple(np.ravel(answer).round(4)))}
+def timed_intervals(fit: Callable[[], invreg.Results]) -> Measures:
+    return timed(lambda: {f"end {k}": end for k, end in enumerate(np.ravel(fit().conf_int()))})
 
 
 def choosing_a_test() -> Study:
@@ -181,6 +170,14 @@ def glm_sample(rng: np.random.Generator, model: str, n_rows: int, slope: float) 
     return data.assign(y=1 * (rng.logistic(size=n_rows) < linear - 2.5 * (model == "rare")))
 
 
+def glm_pvalue(res: invreg.Results, term: str, null: float) -> float:
+    """A null model that cannot be fitted is not rejected."""
+    try:
+        return res.partial_test(term, null).pvalue
+    except invreg.InvregError:
+        return 1.0
+
+
 def glm_rates(model: str, n_rows: int, tested: str = "x") -> Measures:
     """Return the size at the true slope, and the power against zero."""
     rng, found = np.random.default_rng(n_rows), []
@@ -190,11 +187,7 @@ def glm_rates(model: str, n_rows: int, tested: str = "x") -> Measures:
     def test(slope: float, null: float, seed: int) -> tuple[float, bool]:
         data = glm_sample(rng, model, n_rows, slope)
         res = invreg.glm_test(formula, data, family, n_resamples=DRAWS, rng=seed)
-        try:
-            result, has_warned = with_warning(lambda: res.partial_test(tested, null))
-        except invreg.InvregError:
-            return 1.0, False
-        return result.pvalue, has_warned
+        return with_warning(partial(glm_pvalue, res, tested, null))
 
     for seed in range(100):
         found.append([unless_warned(*test(truth, truth, seed)), test(-1.0, 0.0, seed)[0]])
@@ -205,13 +198,13 @@ def glm_rates(model: str, n_rows: int, tested: str = "x") -> Measures:
 def glm_interval(model: str, n_rows: int, **options: Any) -> Measures:
     data = glm_sample(np.random.default_rng(0), model, n_rows, 0.5)
     family = "poisson" if model == "counts" else "binomial"
-    return timed(lambda: invreg.glm_test("y ~ x + z", data, family, rng=0, **options).conf_int())
+    return timed_intervals(lambda: invreg.glm_test("y ~ x + z", data, family, rng=0, **options))
 
 
 def separated_interval() -> Measures:
     """An exposed group without events has an infinite estimate, and its search starts elsewhere."""
     data = glm_sample(np.random.default_rng(0), "rare", 400, -30.0)
-    return timed(lambda: invreg.glm_test("y ~ x + z", data, "binomial", rng=0).conf_int())
+    return timed_intervals(lambda: invreg.glm_test("y ~ x + z", data, "binomial", rng=0))
 
 
 def linear_probability() -> Measures:
@@ -221,7 +214,7 @@ def linear_probability() -> Measures:
     for seed in range(100):
         data = pd.DataFrame({"x": x, "y": 1 * (rng.random(80) < 0.02 + 0.96 * x)})
         res = invreg.glm_test("y ~ x", data, family, n_resamples=DRAWS, rng=seed)
-        pvalues.append([res.partial_test("x", null).pvalue for null in (0.96, 0.6)])
+        pvalues.append([glm_pvalue(res, "x", null) for null in (0.96, 0.6)])
     return size_and_power(pvalues)
 
 
@@ -235,7 +228,7 @@ def generalised_linear_models() -> Study:
         "a joint test": only_for(
             partial(glm_rates, "counts", 100, "C(g)"), "GLM_BOUND_DF_PER_DIRECTION"
         ),
-        "an identity link": only_for(partial(linear_probability), "GLM_BOUNDED_WEIGHT_MARGIN"),
+        "an identity link": only_for(linear_probability, "GLM_BOUNDED_WEIGHT_MARGIN"),
     }
     for n_rows in (160, 600):
         study[f"fixed effects, {n_rows} rows"] = only_for(
@@ -244,7 +237,7 @@ def generalised_linear_models() -> Study:
     intervals = {
         "a logit's intervals": partial(glm_interval, "logit", 1000),
         "clustered counts' intervals": partial(glm_interval, "counts", 1000, cluster="g"),
-        "a separated logit's intervals": partial(separated_interval),
+        "a separated logit's intervals": separated_interval,
     }
     search = [
         name for name in dir(invreg.heuristics) if name.startswith(("GLM_SEARCH", "GLM_INTER"))

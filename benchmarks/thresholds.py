@@ -3,7 +3,7 @@
 Each section of invreg/heuristics.py has a study, which is a list of trials with known truths. For
 each threshold, the trials that read it run again at a lower and at a higher value, on the same
 data. The results go to data/thresholds.csv. Name thresholds, or words from the titles of sections,
-to redo only those.
+to redo only those. Set OMP_NUM_THREADS=1 and OPENBLAS_NUM_THREADS=1, for the sake of the times.
 
 A trial returns some of these measures, which are pooled over the trials that read a threshold.
 
@@ -18,9 +18,11 @@ import argparse
 import ast
 import re
 import sys
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 from types import ModuleType
@@ -34,11 +36,12 @@ from joblib import Parallel, delayed
 from invreg import heuristics
 
 Measures = dict[str, float]
-Study = dict[str, Callable[[], Measures]]  # each trial, by its name
+Trial = Callable[[], Measures]
+Study = dict[str, Trial]  # by their names
 
 OUTPUT = Path(__file__).parents[1] / "data" / "thresholds.csv"
 # Each of these files has STUDIES, which maps titles of sections to functions that return a Study.
-STUDY_FILES = ("threshold_tests", "threshold_notes", "threshold_speed")
+STUDY_FILES = ("threshold_tests", "threshold_notes", "threshold_experiments", "threshold_speed")
 POOLING = {"size": "max", "power": "mean", "missed": "mean", "needless": "mean", "seconds": "sum"}
 # The usual steps would take the adaptive statistic's weights to a sum above one.
 SMALLER_STEPS = {
@@ -46,6 +49,26 @@ SMALLER_STEPS = {
     "ADAPTIVE_MAXIMUM_WEIGHT": (0.025, 0.09),
     "ADAPTIVE_RANKS_WEIGHT": (0.1, 0.24),
 }
+
+
+def only_for(trial: Trial, *thresholds: str) -> Trial:
+    """Keep a slow trial to the thresholds that it is meant for."""
+    limited = partial(trial)
+    limited.thresholds = thresholds
+    return limited
+
+
+def timed(call: Callable[[], Measures]) -> Measures:
+    """Return a call's answers and its best time. Quick calls are noisier, so they repeat more."""
+    times: list[float] = []
+    while len(times) < 3 or sum(times) < 0.2:
+        start = time.process_time()
+        answers = call()
+        times.append(time.process_time() - start)
+        if sum(times) > 2:  # slow calls need no warm-up, and would take most of the study's time
+            break
+    rounded = {key: round(float(value), 6) for key, value in answers.items()}
+    return rounded | {"seconds": min(times[1:] or times)}
 
 
 def sections() -> dict[str, list[str]]:
@@ -89,7 +112,7 @@ def recorded_reads() -> Iterator[set[str]]:
         heuristics.__class__ = ModuleType
 
 
-def afresh(trial: Callable[[], Measures]) -> Measures:
+def afresh(trial: Trial) -> Measures:
     """Run a trial without the results that invreg cached under other thresholds."""
     for name, module in list(sys.modules.items()):
         if name.startswith("invreg."):
@@ -101,12 +124,11 @@ def afresh(trial: Callable[[], Measures]) -> Measures:
         return trial()
 
 
-def sweep(name: str, trial: Callable[[], Measures], thresholds: list[str]) -> list[dict]:
-    """Run one trial on both sides of each of the thresholds that it reads.
-
-    A slow trial may name the few that it is meant for, in its attribute `thresholds`.
-    """
+def sweep(name: str, trial: Trial, thresholds: list[str]) -> list[dict]:
+    """Run one trial on both sides of each of the thresholds that it is meant for and reads."""
     thresholds = [one for one in thresholds if one in getattr(trial, "thresholds", thresholds)]
+    if not thresholds:
+        return []
     with recorded_reads() as reads:
         in_use = afresh(trial)
     rows = []
@@ -141,6 +163,17 @@ def study_of(title: str) -> Study:
     sys.exit(f"The section {title!r} has no study.")
 
 
+def save(table: pd.DataFrame, output: Path) -> None:
+    """Replace the rows of these thresholds, and keep the file in the order of heuristics.py."""
+    if output.exists():
+        kept = pd.read_csv(output, dtype={"value": str})
+        table = pd.concat([kept[~kept["threshold"].isin(table["threshold"])], table])
+    names = [name for thresholds in sections().values() for name in thresholds]
+    table = table[table["threshold"].isin(names)]
+    table = table.sort_values("threshold", key=lambda cells: cells.map(names.index), kind="stable")
+    table.to_csv(output, index=False, float_format="%.3f")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="thresholds, or words from titles of sections")
@@ -148,33 +181,26 @@ def main() -> None:
     parser.add_argument("--output", type=Path, default=OUTPUT)
     parser.add_argument("--trials", type=Path, help="a file for the measures of every trial")
     arguments = parser.parse_args()
-    wanted, rows, asked = arguments.names or [""], [], []
+    wanted, all_rows = arguments.names or [""], []
     for title, thresholds in sections().items():
         if not any(word in title for word in wanted):
             thresholds = [name for name in thresholds if name in wanted]
-        if thresholds:
-            asked += thresholds
-            found = Parallel(arguments.jobs)(
-                delayed(sweep)(name, trial, thresholds) for name, trial in study_of(title).items()
-            )
-            rows += [row for of_trial in found for row in of_trial]
-    if not asked:
+        if not thresholds:
+            continue
+        found = Parallel(arguments.jobs)(
+            delayed(sweep)(name, trial, thresholds) for name, trial in study_of(title).items()
+        )
+        rows = [row for of_trial in found for row in of_trial]
+        if unread := set(thresholds) - {row["threshold"] for row in rows}:
+            sys.exit(f"No trial reads {', '.join(sorted(unread))}.")
+        table = pooled(pd.DataFrame(rows))
+        print(title, table.to_string(index=False, float_format="%.3f", na_rep=""), sep="\n")
+        save(table, arguments.output)
+        all_rows += rows
+    if not all_rows:
         parser.error("no threshold or section has such a name")
     if arguments.trials:
-        pd.DataFrame(rows).to_csv(arguments.trials, index=False)
-    table = pooled(pd.DataFrame(rows))
-    print(table.to_string(index=False, float_format="%.3f", na_rep=""))
-    if arguments.output.exists():
-        kept = pd.read_csv(arguments.output, dtype={"value": str})
-        table = pd.concat([kept[~kept["threshold"].isin(asked)], table])
-    names = [name for thresholds in sections().values() for name in thresholds]
-    table = table[table["threshold"].isin(names)]
-    table = table.sort_values(
-        "threshold", key=lambda column: column.map(names.index), kind="stable"
-    )
-    table.to_csv(arguments.output, index=False, float_format="%.3f")
-    if unread := set(asked) - set(table["threshold"]):
-        sys.exit(f"No trial reads {', '.join(sorted(unread))}.")
+        pd.DataFrame(all_rows).to_csv(arguments.trials, index=False)
 
 
 if __name__ == "__main__":
