@@ -5,7 +5,8 @@ each threshold, the trials that read it run again at a lower and at a higher val
 data. The results go to data/thresholds.csv. Name thresholds, or words from the titles of sections,
 to redo only those. Set OMP_NUM_THREADS=1 and OPENBLAS_NUM_THREADS=1, for the sake of the times.
 
-A trial returns some of these measures, which are pooled over the trials that read a threshold.
+A trial returns some of these measures. They are pooled over the trials whose results the threshold
+changes on either side, or over all that read it if it changes none.
 
 size      the rate at which a true null is rejected at 5%, with no warning; the largest is kept
 power     the rate at which a false null is rejected; the mean is kept, as for the next two
@@ -134,7 +135,7 @@ def sweep(name: str, trial: Trial, thresholds: list[str]) -> list[dict]:
     rows = []
     for threshold in filter(reads.__contains__, thresholds):
         value = getattr(heuristics, threshold)
-        lower, higher = SMALLER_STEPS.get(threshold) or (moved(value, 0.5), moved(value, 2))
+        lower, higher = SMALLER_STEPS.get(threshold) or sorted([moved(value, 0.5), moved(value, 2)])
         for side, tried in ("lower", lower), ("in use", value), ("higher", higher):
             measures = in_use
             if side != "in use" or "seconds" in in_use:  # times are taken side by side
@@ -150,7 +151,11 @@ def pooled(rows: pd.DataFrame) -> pd.DataFrame:
     """Return a row for each side of each threshold, with the counts of trials run and changed."""
     rows = rows.reindex(columns=["threshold", "side", "value", "trial", "changed", *POOLING])
     groups = rows.groupby(["threshold", "side", "value"], sort=False)
-    table = groups.agg({"trial": "count", "changed": "sum"} | POOLING).reset_index()
+    counts = groups.agg({"trial": "count", "changed": "sum"})
+    is_changed = rows.groupby(["threshold", "trial"])["changed"].transform("any")
+    changes_none = ~rows.groupby("threshold")["changed"].transform("any")
+    measures = rows[is_changed | changes_none].groupby(counts.index.names).agg(POOLING)
+    table = counts.join(measures).reset_index()
     in_use = table[table["side"] == "in use"].set_index("threshold")["seconds"]
     table["seconds"] /= table["threshold"].map(in_use).replace(0, np.nan)
     return table.rename(columns={"trial": "trials", "seconds": "time"})
@@ -204,4 +209,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    import_module("thresholds").main()  # so that the workers can import its functions by name

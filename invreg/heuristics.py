@@ -1,24 +1,27 @@
-"""Every tuned threshold, with the evidence for it. `tolerances` has those that concern rounding.
+"""Every tuned threshold, with the evidence for it. `core.tolerances` has those on rounding.
 
-"Set by" a script means that the value was chosen on that script's results. "Checked by" means that
-the script exercises the rule and reports its size, power or time, but did not choose the value.
-"Derived" values follow from the fact given. "Set by judgement" means that no study on record chose
-the value. A section's heading gives the evidence for each of its constants that states none.
+Each section has a study in benchmarks/thresholds.py, which measures every one of its thresholds at
+its value and on either side: size and power, notes that are missed or needless, or time.
+data/thresholds.csv has the results, and a test fails if a value here has not been measured.
+
+That study came after the values. Where another benchmark chose a value, its comment says "set by".
+"Derived" values follow from the fact given. The rest were set by judgement. "Checked by" names a
+further benchmark that exercises the rule.
 
 Changing a statistical threshold, which is any outside the last section, changes released numbers,
 guarantees or warnings. Such a change belongs in docs/upgrading.rst.
 
-The coefficients of a search's own formulas, such as its steps and its first guesses, stay in those
-formulas, in `invreg.core.blocks` and in the GLM's search for an interval.
+Limits on memory and on the length of messages, sizes of buffers and of inner simulations, and the
+constants of published methods are not tuned thresholds, and stay beside their code.
 
 A unit is a row or a cluster. Its partial leverage is its share of the information on the tested
 coefficients.
 """
 
 # --- Choosing a test ---
-# The rules of method="auto" were set by benchmarks/calibration.py, on its 73 fixed and 800 random
-# designs, and checked on fresh ones; see docs/calibration.rst. They were chosen as a whole, and no
-# script derives a single value.
+# The rules from here to AUTO_DOMINANT_LEVERAGE were set by benchmarks/calibration.py, on its 73
+# fixed and 800 random designs, and checked on fresh ones; see docs/calibration.rst. They were
+# chosen as a whole, and no script derives a single value.
 
 # The power of the default test is predicted by this line in the power that plain sign flips would
 # have. The original fit was not kept. Checked by benchmarks/power_line.py, which refits the line on
@@ -40,18 +43,18 @@ AUTO_POWER_GIVEN_UP = 0.25
 AUTO_MIN_POWER_RATIO = 2
 # Permutations are not added if a row has this partial leverage, as they then cost much power.
 AUTO_DOMINANT_LEVERAGE = 0.25
-# A hypothesis on more coefficients than this always gets the default test. Set by judgement.
+# A hypothesis on more coefficients than this always gets the default test.
 AUTO_MAX_TESTED = 12
-# From this skewness of an estimate, sign flips miss their level, and invreg warns. Set by
-# judgement, and checked by benchmarks/placebo.py.
+# From this skewness of an estimate, sign flips miss their level, and invreg warns. Checked by
+# benchmarks/placebo.py.
 HARMFUL_SKEWNESS = 0.2
 # A regressor this skewed gets permutations too. Derived: an outcome with 5% events has a skewness
 # of about 4, which the regressor would then turn into harmful skewness of the estimate.
 AUTO_SKEWED_REGRESSOR = HARMFUL_SKEWNESS / 4
 # The global test is exact by default from this many units. With fewer, the interval for the
-# intercept is so wide that the exact test has little power. Set by judgement.
+# intercept is so wide that the exact test has little power.
 EXACT_GLOBAL_FROM_UNITS = 30
-# From this many units, sampler="auto" draws from a subgroup, which is faster. Set by judgement.
+# From this many units, sampler="auto" draws from a subgroup, which is faster.
 SUBGROUP_FROM_UNITS = 1000
 # These weigh the parts of the adaptive statistic, and the default ridge gets the rest. The small
 # penalty needs most, as no other part stands in for it. Set by the studies "table1" and "table2" of
@@ -59,21 +62,18 @@ SUBGROUP_FROM_UNITS = 1000
 ADAPTIVE_SMALL_RIDGE_WEIGHT = 0.7
 ADAPTIVE_MAXIMUM_WEIGHT = 0.05
 ADAPTIVE_RANKS_WEIGHT = 0.2
-# The default number of selected columns is the root of the degrees of freedom over this. Set by
-# judgement.
+# The default number of selected columns is the root of the degrees of freedom over this.
 SELECTION_ROOT_DF_DIVISOR = 3
-# A frozen lasso tries this many penalties, down to this fraction of the largest. Set by judgement.
+# A frozen lasso tries this many penalties, down to this fraction of the largest.
 FROZEN_LASSO_PENALTIES = 25
 FROZEN_LASSO_MIN_PENALTY = 0.02
-# The default statistic is the projection up to this fraction of the degrees of freedom. Set by
-# judgement.
+# The default statistic is the projection up to this fraction of the degrees of freedom.
 PROJECTION_MAX_DF_FRACTION = 0.25
-# The adaptive statistic's small penalty is this fraction of the least squared singular value. Set
-# by judgement.
+# The adaptive statistic's small penalty is this fraction of the least squared singular value.
 ADAPTIVE_SMALL_PENALTY = 0.5
 
 # --- The guard ---
-# Set by judgement, and checked by benchmarks/calibration.py, with the guard and without it.
+# Checked by benchmarks/calibration.py, with the guard and without it.
 
 # In the fit that the draws start from, a unit keeps its full weight up to this partial leverage.
 GUARD_FROM_LEVERAGE = 0.1
@@ -102,7 +102,6 @@ ROTATION_UNUSED_LEVERAGE = 0.35
 ROTATION_REJECTION_LEVEL = 0.075
 
 # --- Guarantees and notes ---
-# Set by judgement.
 
 # A test may over-reject if the largest partial leverage and the sum of the largest five are both
 # above these, since the guard then checks one unit against only a few others. It may also if the
@@ -153,8 +152,7 @@ MAX_NUMERIC_LEVELS = 10
 NEGLIGIBLE_GAP_IN_SET = 0.02
 
 # --- Guarantees and notes: evidence of skewed errors ---
-# Set by judgement, and checked by benchmarks/placebo.py, which counts the warnings that are missed
-# or needless on real outcomes.
+# Checked by benchmarks/placebo.py, which counts missed and needless warnings on real outcomes.
 
 # Skewness is evident if the signs of the most extreme residuals, of which at least the first number
 # are taken, have a z statistic above the second.
@@ -170,7 +168,6 @@ UNEQUAL_VARIANCE_RATIO = 1.5
 UNEQUAL_ABSOLUTE_RATIO = 2
 
 # --- Guarantees and notes: lagged outcomes ---
-# Set by judgement. No benchmark has a lagged outcome.
 
 # A lag is harmful if it biases an estimate by more standard errors than this. Derived: in normal
 # theory, such a bias takes a test at 5% to about 6%.
@@ -224,8 +221,8 @@ LAG_MIN_DIFFERING_ROWS = 3
 LAG_MATCHING_UNIT_SHARE = 0.97
 
 # --- Blocks ---
-# Set by judgement. The search as a whole is checked by benchmarks/exact.py, which reports the power
-# of its blocks, and the block t-test's weights by benchmarks/calibration.py.
+# The search as a whole is checked by benchmarks/exact.py, which reports the power of its blocks,
+# and the block t-test's weights by benchmarks/calibration.py.
 
 # A time series is cut into this many blocks, of at least this many rows. Longer blocks are more
 # nearly independent, and eight are the fewest with which sign flips reach the 1% level. Checked by
@@ -317,7 +314,6 @@ BLOCK_T_MAX_BLOCKS = 40
 BLOCK_T_EFFORT = 0.15
 
 # --- Generalised linear models ---
-# Set by judgement.
 
 # A test loses its guarantee if its score is biased by more standard errors than this. A logit's
 # test at 5% then rejects about 7%. Checked by benchmarks/models.py.
@@ -353,7 +349,6 @@ GLM_INTERPOLATION_SAFETY = 3
 GLM_INTERPOLATION_CLOSE = 0.25
 
 # --- Differences in differences ---
-# Set by judgement.
 
 # With a smaller effective number of treated clusters, sign flips mistake unequal effects for
 # evidence, so the block t-test replaces them. Checked by benchmarks/did.py.
@@ -370,7 +365,6 @@ DID_MAX_BLOCKS = 16
 DID_NEGLIGIBLE_LEVERAGE = 0.02
 
 # --- Experiments ---
-# Set by judgement.
 
 # With fewer treated units, a robust variance is too erratic to divide the estimate by.
 ROBUST_T_FROM_TREATED = 5
@@ -426,7 +420,6 @@ INTERACTION_NOISE_RATIO = 1.3
 INTERACTION_MIN_UNITS = 8
 
 # --- Double selection ---
-# Set by judgement.
 
 # Forward selection takes at most this many steps, and stops while this many units remain for each
 # chosen column. Checked by benchmarks/selection.py.
@@ -437,8 +430,7 @@ FORWARD_UNITS_PER_COLUMN = 3
 CONFOUNDER_SHIFT = 1.5
 
 # --- Choices between algorithms ---
-# These are meant to change only time, memory and rounding. Set by judgement: benchmarks/speed.py
-# times whole calls that depend on them, but no script times both sides of a threshold.
+# These are meant to change only time, memory and rounding.
 
 # From this many columns, and one for each so many rows, a table is read in one bulk copy.
 BULK_FROM_COLUMNS = 200

@@ -1,6 +1,7 @@
 """Rules of the source's layout that the contracts of lint-imports cannot state."""
 
 import ast
+import csv
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -40,3 +41,10 @@ def test_every_tuned_threshold_is_used():
 
     defined = {name for name in vars(invreg.heuristics) if name.isupper()}
     assert defined == set().union(*map(attributes, TREES.values()))
+
+
+def test_every_tuned_threshold_has_been_measured_at_its_value():
+    with open(Path(__file__).parents[1] / "data" / "thresholds.csv", encoding="utf-8") as file:
+        rows = [row for row in csv.DictReader(file) if row["side"] == "in use"]
+    in_use = {name: value for name, value in vars(invreg.heuristics).items() if name.isupper()}
+    assert {row["threshold"]: ast.literal_eval(row["value"]) for row in rows} == in_use
