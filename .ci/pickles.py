@@ -1,4 +1,4 @@
-"""Write a pickle of every kind in one environment, and check it in another.
+"""Pickle each model's fits, tests and tables in one environment, and check them in another.
 
     OLD/bin/python .ci/pickles.py write FILE && NEW/bin/python .ci/pickles.py read FILE
 
@@ -82,6 +82,13 @@ def objects():
     found["pairs"], found["margins"] = res.pairwise("band"), res.margins("z")
     found["prediction"], found["ratio"] = res.get_prediction(data[:2]), res.ratio("x", "Intercept")
     found["table of pairs"] = found["pairs"].summary()
+    found["table of outcomes"] = found["outcomes"].summary()
+    found["table of a trial"] = found["trial"].summary()
+    found["test of a GLM"] = found["poisson"].test("x = 1")
+    for count in 1, 3:
+        few = data.assign(law=data.law * (data.g < count))
+        did = invreg.did_test("y ~ law", few, "law", unit="g", time="t", **DRAWS)
+        found[f"test of {count} treated"] = did.test(f"{did.design.names[0]} = 1")
     found["blocks"] = found["exact fit"].blocks("x")
     for name, index in indexes().items():
         found[f"index of {name}"] = invreg.ols_test("y ~ x", data.set_axis(index), **DRAWS)

@@ -59,6 +59,11 @@ def only_for(trial: Trial, *thresholds: str) -> Trial:
     return limited
 
 
+def meant_for(trial: Trial, thresholds: list[str]) -> list[str]:
+    """Apply `only_for`. Call this before a trial goes to a worker, which drops its attributes."""
+    return [name for name in thresholds if name in getattr(trial, "thresholds", thresholds)]
+
+
 def timed(call: Callable[[], Measures]) -> Measures:
     """Return a call's answers and its best time. Quick calls are noisier, so they repeat more."""
     times: list[float] = []
@@ -126,10 +131,7 @@ def afresh(trial: Trial) -> Measures:
 
 
 def sweep(name: str, trial: Trial, thresholds: list[str]) -> list[dict]:
-    """Run one trial on both sides of each of the thresholds that it is meant for and reads."""
-    thresholds = [one for one in thresholds if one in getattr(trial, "thresholds", thresholds)]
-    if not thresholds:
-        return []
+    """Run one trial on both sides of each of the thresholds that it reads."""
     with recorded_reads() as reads:
         in_use = afresh(trial)
     rows = []
@@ -193,7 +195,9 @@ def main() -> None:
         if not thresholds:
             continue
         found = Parallel(arguments.jobs)(
-            delayed(sweep)(name, trial, thresholds) for name, trial in study_of(title).items()
+            delayed(sweep)(name, trial, meant)
+            for name, trial in study_of(title).items()
+            if (meant := meant_for(trial, thresholds))
         )
         rows = [row for of_trial in found for row in of_trial]
         if unread := set(thresholds) - {row["threshold"] for row in rows}:

@@ -21,9 +21,9 @@ Test = TypeVar("Test", bound="HypothesisTest")
 class HypothesisTest(ABC):
     """A test that is set up for one hypothesis, with its null value and its alternative.
 
-    Every test can `run`, and one of a single number can `invert`. One that runs on many outcomes,
-    as in `calibration()`, also has `pvalues`, its `root_weights`, and the two methods that change
-    its draws.
+    Every test can `run`, and one that gives an interval overrides `invert`. One that runs on many
+    outcomes, as in `calibration()`, also has `pvalues`, its `root_weights`, and the two methods
+    that change its draws.
     """
 
     assessment: Assessment  # its guarantee, as far as that is known before it runs
@@ -34,7 +34,7 @@ class HypothesisTest(ABC):
         """Test the null value on the data."""
 
     def invert(self) -> Inversion:
-        """Return the test of the one tested number at every null value. A joint test has none."""
+        """Return the test of the one tested number at every null value, if there is one."""
         return self.assessment, None
 
     def pvalues(self, outcomes: Floats) -> Floats:

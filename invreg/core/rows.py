@@ -58,7 +58,7 @@ class FitRows:
 
     @cached_property
     def live_draws(self) -> Draws:
-        """The draws. If at most five units have a residual, they record which ones do.
+        """The draws, marked with the units that have a residual if there are at most five.
 
         A unit that the model fits exactly, such as an absorbed singleton, adds nothing to the
         group. If enough other units remain, that hardly matters and the draws are unchanged.

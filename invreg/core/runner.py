@@ -352,7 +352,11 @@ class Procedure:
         return next(self._invert([line]))[1]
 
     def _invert(self, lines: Iterable[_Line]) -> Iterator[tuple[int, Inversion]]:
-        """Pass the lines that need draws to the method lazily, so that few are held at a time."""
+        """Yield each line's number and its inversion.
+
+        The method takes the problems lazily, so that few are held at a time. Their curves come back
+        in the order in which they were sent, which `waiting` records.
+        """
         waiting: list[tuple[int, Assessment, tuple[bool, float, float, float]]] = []
         finished: list[tuple[int, Inversion]] = []
 

@@ -234,8 +234,8 @@ def summary_content(
     if outside := tuple(table.index[((coef < low) | (coef > high)) & (low < high)]):
         notes.append(catalogue.estimate_outside_interval().about(listing(outside), outside))
 
-    # The global test adds its notes with new causes. It adds its warnings in any case, unless it
-    # is the test of the only slope.
+    # Print a note of the global test if its cause is new. Print its warnings even if not, except
+    # with one slope, where they would repeat that slope's.
     printed, causes = list(notes), {note.cause for note in notes}
     for note in headline._remarks if headline else ():
         if note.cause not in causes or (note.warning and len(estimator.slopes) != 1):

@@ -55,6 +55,8 @@ class Stored:
     def __init_subclass__(cls, kind: str | None = None) -> None:
         super().__init_subclass__()
         if kind is not None:
+            if kind in _KINDS and _KINDS[kind].__module__ != cls.__module__:
+                raise ValueError(f"The kind {kind!r} already belongs to {_KINDS[kind]}.")
             cls._kind, _KINDS[kind] = kind, cls
 
     def _state(self) -> dict[str, Any]:
@@ -100,6 +102,8 @@ def upgrade(kind: str) -> Callable[[Upgrade], Upgrade]:
 
     Under the key "__class__", it may name a subclass that the object is to become.
     """
+    if kind in _UPGRADES:
+        raise ValueError(f"The kind {kind!r} already has an upgrade; extend that one.")
     return lambda function: _UPGRADES.setdefault(kind, function)
 
 

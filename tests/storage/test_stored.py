@@ -131,3 +131,10 @@ def test_a_users_subclass_keeps_its_class_and_attributes():
 def test_an_object_from_a_newer_release_asks_for_an_upgrade():
     with pytest.raises(invreg.InvregError, match="newer invreg"):
         pickle.loads(pickle.dumps(Box(1)).replace(b"Box", b"New"))
+
+
+def test_a_kind_and_its_upgrade_cannot_be_taken_twice():
+    with pytest.raises(ValueError, match="already belongs to"):
+        type("Copy", (Stored,), {}, kind="FitOptions")
+    with pytest.raises(ValueError, match="already has an upgrade"):
+        invreg.storage.upgrade("FitOptions")

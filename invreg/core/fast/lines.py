@@ -8,12 +8,12 @@ With many independent flips, D costs most of the time, yet hardly varies from dr
 draws are *screened*: N is computed for all of them, D is bounded by a `VarianceBand`, and D is
 evaluated only for the draws whose comparison with the data the band leaves open.
 
-The band comes from writing D as a quadratic form in the signs. Less the part that would be there
-without M, which no flip changes, it is ``g'Ag`` for a small matrix A. With F its Frobenius norm and
-s its largest singular value, ``|g'Ag - tr A|`` exceeds ``2 F sqrt(x) + 4 s x`` with chance at most
+The band comes from writing D as a quadratic form in the signs g. Apart from a term that no flip
+changes, D is ``g'Ag`` for a small matrix A. With F its Frobenius norm and s its largest singular
+value, ``|g'Ag - tr A|`` exceeds ``2 F sqrt(x) + 4 s x`` with a chance of at most
 ``2 exp(-x)``. That is the Hanson-Wright inequality. Its constants are those of Laurent and Massart
 (2000, Lemma 1) for normal variables, applied to A without its diagonal, whose norm is at most 2s.
-There signs have the smaller moment-generating function, since ``cosh(b) <= exp(b^2 / 2)`` for each
+Signs give that form a smaller moment-generating function, as ``cosh(u) <= exp(u^2 / 2)`` for each
 in turn. To cover the whole line, a and b are given signs of their own, which makes one matrix of
 twice the size. Its norms bound those of every unit combination of the two.
 """

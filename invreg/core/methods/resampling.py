@@ -184,10 +184,11 @@ class Studentized(Resampling):
     is_studentized = corrects_leverage = True
 
     def with_own_draws(self, problem: NullProblem) -> NullProblem:
-        """Rotate two or three high-leverage units if the guard leaves the whole effect to them.
+        """Rotate a few high-leverage units: give them continuous multipliers in place of signs.
 
-        The guard fits Z to the other units. If Z can mimic the effect there, as the other cohorts'
-        cells can in an average of cohorts, all of the effect ends up in the high-leverage units.
+        That is needed if the guard leaves the whole effect to two or three such units. The guard
+        fits the controls Z to the other units. If Z can mimic the effect there, as it can when a
+        small cohort's effect is averaged with a large one's, all of the effect ends up in the few.
         A quarter or a half of all draws give those one sign, and nearly tie with the data. Only
         the trace of the effect that the guard's tiny weights leave elsewhere breaks such ties, so
         the test rejects only thousands of standard errors away. `RotatedFlips` removes the ties,
