@@ -102,9 +102,8 @@ def _ols_results(state: State) -> State:
 @upgrade("GLMEstimator")
 def _glm_estimator(state: State) -> State:
     """A GLM keeps the rules of release 0.2 if its options do, however often it is stored again."""
-    return (
-        state | {"__class__": StoredGLM} if isinstance(state["options"], StoredOptions) else state
-    )
+    is_before_0_3 = isinstance(state["options"], StoredOptions)
+    return state | {"__class__": StoredGLM} if is_before_0_3 else state
 
 
 upgrade("GLMResults")(partial(_with_estimator, GLMEstimator))
