@@ -6,7 +6,6 @@ the step-downs can compare the sets draw by draw.
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -94,7 +93,7 @@ def run_sets(
     return pd.DataFrame(columns), [row.assessment if row else None for row in rows], method.name
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class SetTest(HypothesisTest):
     """The invariance test of one set, on draws that it shares with the other sets."""
 
@@ -102,6 +101,7 @@ class SetTest(HypothesisTest):
     statistic: Statistic
     assessment: Assessment
     shared: SharedDraws
+    _result: TestResult | None = None
 
     def run(self, n_jobs: int | None = None) -> AssessedResult:
         statistic, fixed = self.statistic, self.assessment.fixed_pvalue
@@ -127,10 +127,13 @@ class SetTest(HypothesisTest):
         spread = np.sqrt((pool - mean) @ (pool - mean) / len(pool))
         return ((values - mean) / (spread or 1.0)).astype(np.float32)
 
-    @cached_property
+    @property
     def _ranked(self) -> TestResult:
-        null = self.shared.values(self.statistic)
-        return run_test(self.statistic, self.problem.draws, null=null)
+        # Before Python 3.12, `cached_property` has one lock, which would make the threads queue.
+        if self._result is None:
+            null = self.shared.values(self.statistic)
+            self._result = run_test(self.statistic, self.problem.draws, null=null)
+        return self._result
 
 
 class SetFTest(SetTest):
