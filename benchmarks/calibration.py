@@ -29,6 +29,7 @@ POWER = "power"
 # Each test's options, and the share of the replications that it gets.
 TESTS = {
     "default": ({}, 1.0),
+    "worst-case": ({"method": "jackknife"}, 1.0),
     "block-t": ({"method": "block-t"}, 1.0),
     "auto": ({"method": "auto"}, 1.0),
     "guard=False": ({"guard": False}, 1.0),
@@ -118,7 +119,8 @@ def study(number: int, case: Case, replications: int, names: list[str]) -> list[
             continue
         # Where "auto" chooses a test that has already run, it has that test's p-values.
         first, *others = test.parts
-        is_shared = name in ("default", "block-t", "auto")
+        is_shared = name in ("default", "worst-case", "auto")
+        is_shared &= not test.assessment.permutes_treatment
         found = known.setdefault(first.method.name if is_shared else name, {})
         for pattern in PAIRED_PATTERNS if name == "paired" else outcomes:
             some = outcomes[pattern][: int(share * replications)]

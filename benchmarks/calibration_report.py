@@ -15,6 +15,7 @@ GOAL = 7.5
 OURS = [
     "auto",
     "default",
+    "worst-case",
     "block-t",
     "exact",
     "Webb",
@@ -24,7 +25,7 @@ OURS = [
     "residual",
 ]
 USUAL = ["Hansen", "CR2", "jackknife", "sandwich", "classical"]
-RIVALS = ["auto", "default", "block-t", "Hansen", "CR2"]
+RIVALS = ["auto", "default", "worst-case", "block-t", "Hansen", "CR2"]
 PAIRED = ["paired", "paired at half the level"]
 
 

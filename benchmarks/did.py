@@ -136,7 +136,11 @@ def heavy_unit(n_treated: int, weight: float, count: int, rng) -> dict[str, floa
     for method in ("auto", "studentized"):
         res = fitted(data, weights=weights, method=method)
         test = our_test(res, data)
-        for name, scale in (("equal variances", 1), ("3 times noisier", 3)):
+        for name, scale in (
+            ("equal variances", 1),
+            ("3 times noisier", 3),
+            ("10 times noisier", 10),
+        ):
             noise = errors * np.where(is_heavy, scale, 1)
             outcomes = (noise + scale * gap * unequal for gap in (0, 0.5, 1, 2))
             rates = [np.mean(test(y) <= LEVEL) for y in outcomes]
@@ -160,7 +164,7 @@ def main() -> None:
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("Treated units")
     table.to_csv(Path(__file__).parents[1] / "docs" / "did-size.csv", float_format="%.1f")
     print(table.round(1).to_string(), flush=True)
-    for design in ((8, 40), (5, 10), (3, 10), (2, 10)):
+    for design in ((8, 40), (5, 10), (3, 10), (2, 10), (5, 3), (3, 2), (3, 1)):
         print(design, heavy_unit(*design, arguments.replications, np.random.default_rng(0)))
     if arguments.joint:
         for name in ("8 of 30", "21 of 50, as in the castle data"):

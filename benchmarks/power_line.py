@@ -19,7 +19,7 @@ from joblib import Parallel, delayed
 
 import invreg
 from invreg import heuristics
-from invreg.core.auto import _power_of_flips
+from invreg.core.auto import power_of_flips
 from invreg.core.calibration import simulated_pvalues
 
 
@@ -35,7 +35,7 @@ def measure(seed: int, replications: int) -> dict[str, float] | None:
         return None
     # With the identity in place of the line, the prediction is the line's own predictor.
     with patch.multiple(heuristics, GUARDED_POWER_INTERCEPT=0.0, GUARDED_POWER_SLOPE=1.0):
-        predictor = _power_of_flips(test.parts[0])
+        predictor = power_of_flips(test.parts[0])
     if not predictor:  # sign flips can never reject
         return None
     rng = np.random.default_rng(seed)

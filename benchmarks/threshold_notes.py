@@ -282,7 +282,9 @@ def four_clusters(local: int, rng: Generator, **options: Any) -> Results:
 
 
 def auto_takes_blocks(local: int) -> bool:
-    return four_clusters(local, default_rng(0), method="auto").partial_test("x").method == "block-t"
+    return (
+        four_clusters(local, default_rng(0), method="auto").partial_test("x").method == "jackknife"
+    )
 
 
 def numbers_as_categories(count: int, rng: Generator) -> bool:

@@ -24,7 +24,7 @@ Seed: TypeAlias = (
 # The options with fixed choices, so that a type checker catches a misspelt one.
 InvarianceName: TypeAlias = Literal["sign", "permutation", "both", "either"]
 MethodName: TypeAlias = Literal[
-    "auto", "studentized", "residual", "wild", "paired", "exact", "block-t"
+    "auto", "studentized", "residual", "wild", "paired", "exact", "block-t", "jackknife"
 ]
 Multipliers: TypeAlias = Literal["rademacher", "webb"]
 Sampler: TypeAlias = Literal["independent", "subgroup", "auto"]

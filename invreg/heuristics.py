@@ -32,15 +32,19 @@ GUARDED_POWER_INTERCEPT = -0.13
 GUARDED_POWER_SLOPE = 1.15
 # If no unit's partial leverage reaches this, sign flips are kept without predicting their power.
 AUTO_SMALL_LEVERAGE = 0.04
-# From this predicted power of sound sign flips, the block t-test is hardly ever better and is not
+# From this predicted power of sound sign flips, the jackknife is hardly ever better and is not
 # tried. In a joint test it pays for Bonferroni's correction, so the bar is lower.
 AUTO_ENOUGH_POWER = 0.6
 AUTO_ENOUGH_JOINT_POWER = 0.3
-# Where sign flips may over-reject, this share of their power is given up for the block t-test.
-AUTO_POWER_GIVEN_UP = 0.25
-# With less power than this multiple of its level, the block t-test is worth having only if sign
-# flips can never reject.
-AUTO_MIN_POWER_RATIO = 2
+# The jackknife replaces sign flips if it keeps this share of their predicted power: where they have
+# little, and where they may over-reject.
+AUTO_POWER_KEPT_IF_WEAK = 0.9
+AUTO_POWER_KEPT_IF_RISKY = 0.5
+# They may over-reject if the effective number of clusters is below the first of these, and the
+# fourth largest one's partial leverage is in the range. Four noisy clusters can then reject, and
+# the guard hardly acts on them. On about one such design in four, the worst size passes 7.5%.
+AUTO_FEW_CLUSTERS = 10.5
+AUTO_RISKY_FOURTH_LEVERAGE = (0.06, 0.13)
 # Permutations are not added if a row has this partial leverage, as they then cost much power.
 AUTO_DOMINANT_LEVERAGE = 0.25
 # A hypothesis on more coefficients than this always gets the default test.
@@ -51,6 +55,9 @@ HARMFUL_SKEWNESS = 0.2
 # A regressor this skewed gets permutations too. Derived: an outcome with 5% events has a skewness
 # of about 4, which the regressor would then turn into harmful skewness of the estimate.
 AUTO_SKEWED_REGRESSOR = HARMFUL_SKEWNESS / 4
+# The jackknife's tail follows the deviations of this many of the largest units exactly. Those of
+# any others count as one chi-squared term.
+JACKKNIFE_EXACT_UNITS = 64
 # The global test is exact by default from this many units. With fewer, the interval for the
 # intercept is so wide that the exact test has little power.
 EXACT_GLOBAL_FROM_UNITS = 30
@@ -351,14 +358,16 @@ GLM_INTERPOLATION_CLOSE = 0.25
 # --- Differences in differences ---
 
 # With a smaller effective number of treated clusters, sign flips mistake unequal effects for
-# evidence, so the block t-test replaces them. Checked by benchmarks/did.py.
+# evidence, so the jackknife replaces them. Checked by benchmarks/did.py.
 DID_MIN_EFFECTIVE_CLUSTERS = 2.5
 # Sign flips need this many treated and control clusters. Derived: five give no two-sided p-value
 # below 2 / 2**5, which is above 5%.
 DID_MIN_CLUSTERS_TO_FLIP = 6
 # Treated clusters are balanced if their effective number reaches this fraction of them.
 DID_BALANCED_FRACTION = 0.5
-# That test uses at most this many blocks, since more would add little power.
+# The jackknife estimates an effect again without each cluster that has this share of its variance.
+DID_REFITTED_SHARE = 0.01
+# The block t-test uses at most this many blocks, since more would add little power.
 DID_MAX_BLOCKS = 16
 # If no cluster has more partial leverage, and the model has no more columns for each residual
 # degree of freedom, then the variance hardly moves between draws, and plain scores are flipped.

@@ -1,7 +1,7 @@
 """All that exists only for earlier releases: their import paths, pickles and superseded rules.
 
-`pickles` upgrades stored states, and `release_0_2` has the rules that old fits keep. This file
-keeps the modules that old pickles name and that old programs may import.
+`pickles` upgrades stored states, and `release_0_2` and `release_0_3` have the rules that old fits
+keep. This file keeps the modules that old pickles name and that old programs may import.
 """
 
 import sys

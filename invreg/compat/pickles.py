@@ -12,6 +12,7 @@ from itertools import chain, pairwise
 from typing import Any
 
 from invreg.compat.release_0_2 import StoredGLM, StoredOptions, StoredRandomization
+from invreg.compat.release_0_3 import BlockOptions
 from invreg.core.options import FitOptions
 from invreg.design import Design, Grouping
 from invreg.estimators.base import Estimator, LinearEstimator
@@ -46,8 +47,8 @@ def _with_estimator(kind: type[Estimator], state: State) -> State:
 @upgrade("FitOptions")
 def _fit_options(state: State) -> State:
     """A fit keeps the rules of the release that stored it, and so keeps its numbers."""
-    is_before_0_3 = state.setdefault("revision", 0) < 1
-    return state | {"__class__": StoredOptions} if is_before_0_3 else state
+    kind = {0: StoredOptions, 1: BlockOptions}.get(state.setdefault("revision", 0))
+    return state | {"__class__": kind} if kind else state
 
 
 @upgrade("Remark")

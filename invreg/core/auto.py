@@ -8,26 +8,27 @@ import numpy as np
 
 from invreg import heuristics
 from invreg.core.assumptions import weight_skewness
-from invreg.core.blocks.within import LEVEL, predicted_power, t_power
+from invreg.core.blocks.within import LEVEL, predicted_power
 from invreg.core.guarantees import overrejection_risk, partial_leverages
 from invreg.core.linalg.least_squares import NullSplit
-from invreg.core.methods.block_t import BlockTProblem
+from invreg.core.methods.jackknife import JackknifeProblem
 from invreg.core.options import AUTO_CHOICES, PROJECTION
 from invreg.core.protocol import LargerTest
 from invreg.core.runner import PreparedTest, Runner
 
 
-def choose(runner: Runner, split: NullSplit, allows_blocks: bool = True) -> str:
-    """Return which of `AUTO_CHOICES` a hypothesis gets."""
+def choose(runner: Runner, split: NullSplit, has_lag: bool = False) -> str:
+    """Return which of `AUTO_CHOICES` a hypothesis gets. `has_lag` marks a lagged outcome."""
     flips = runner.parts[0]
-    draws, is_plain = flips.draws, flips.draws.has_signed_sums and flips.rows.can_be_exact
+    draws = flips.draws
+    is_plain = draws.has_signed_sums and draws.is_group and flips.rows.variance.is_one_way
     if not (is_plain and len(runner.parts) == 1 and split.rank <= heuristics.AUTO_MAX_TESTED):
         return "only"
     tested = runner.regression.basis @ split.tested
     largest_leverage = draws.units.sum(np.square(tested).mean(axis=1)).max()
     choice = "spread"
     if largest_leverage >= heuristics.AUTO_SMALL_LEVERAGE:
-        choice = _flips_or_blocks(runner, split, allows_blocks)
+        choice = (type(flips.options).few_units_rule or _flips_or_jackknife)(runner, split, has_lag)
     if AUTO_CHOICES[choice] or not flips.options.may_permute or draws.clusters:
         return choice
     is_skewed = weight_skewness(tested) >= heuristics.AUTO_SKEWED_REGRESSOR
@@ -40,32 +41,45 @@ def choose(runner: Runner, split: NullSplit, allows_blocks: bool = True) -> str:
     return "lopsided" if can_reject and is_sound else choice
 
 
-def _flips_or_blocks(runner: Runner, split: NullSplit, allows_blocks: bool) -> str:
-    """Choose between sign flips and the block t-test, by their predicted power and their risk."""
+def _flips_or_jackknife(runner: Runner, split: NullSplit, has_lag: bool) -> str:
+    """Keep sign flips if they are sound. If not, weigh their power against the jackknife's."""
     flips = runner.parts[0]
     test = flips.prepare(split, PROJECTION)
-    power, leverages = _power_of_flips(test), partial_leverages(test.problem)
-    is_risky = not test.problem.exact and overrejection_risk(test.problem, test.method, leverages)
+    power, is_risky = power_of_flips(test), _is_risky(test)
     enough = heuristics.AUTO_ENOUGH_POWER if split.rank == 1 else heuristics.AUTO_ENOUGH_JOINT_POWER
     if not is_risky and power >= enough:
         return "spread"
-    if not allows_blocks:
+    if has_lag and power > LEVEL:  # the jackknife's family has no regressor that follows the errors
         return "only"
-    problem = runner.by_blocks.method.lay_out(flips.rows, split)
-    assert isinstance(problem, BlockTProblem)
+    problem = runner.by_method("jackknife").method.lay_out(flips.rows, split)
+    assert isinstance(problem, JackknifeProblem)
     if problem.refusal:
-        return "no better"
+        return "only"
     level = LEVEL / split.rank
-    by_blocks = min(t_power(each.shares, each.weights, level) for each in problem.scores)
-    if power > 0 and by_blocks < heuristics.AUTO_MIN_POWER_RATIO * level:
-        return "no better"
-    if by_blocks > power:
-        return "weak" if power < heuristics.AUTO_ENOUGH_POWER else "risky"
-    is_nearly_as_good = by_blocks > (1 - heuristics.AUTO_POWER_GIVEN_UP) * power
-    return "risky" if is_risky and is_nearly_as_good else "no better"
+    by_jackknife = min(each.power(level) for each in problem.tests)
+    if power <= LEVEL:
+        return "few" if not power or by_jackknife > level else "kept"
+    kept = heuristics.AUTO_POWER_KEPT_IF_RISKY if is_risky else heuristics.AUTO_POWER_KEPT_IF_WEAK
+    if by_jackknife <= kept * power:
+        return "kept"
+    return "uneven" if is_risky else "few"
 
 
-def _power_of_flips(test: PreparedTest) -> float:
+def _is_risky(test: PreparedTest) -> bool:
+    """Tell whether sign flips could reject too often, which the default warns of only if likely."""
+    problem, leverages = test.problem, partial_leverages(test.problem)
+    if problem.exact:
+        return False
+    if overrejection_risk(problem, test.method, leverages):
+        return True
+    is_series = test.procedure.rows.groupings is None  # the rule below was set on clusters alone
+    if problem.rank > 1 or problem.draws.units.are_rows or is_series or len(leverages) < 4:
+        return False
+    (low, high), fourth = heuristics.AUTO_RISKY_FOURTH_LEVERAGE, np.sort(leverages)[-4]
+    return bool(low < fourth < high and 1 / (leverages @ leverages) < heuristics.AUTO_FEW_CLUSTERS)
+
+
+def power_of_flips(test: PreparedTest) -> float:
     """Predict the power from how the guard spreads an effect over the units; 0 without a test."""
     problem, statistic = test.problem, test.statistic
     if not test.assessment.testable:

@@ -14,10 +14,10 @@ import numpy as np
 
 from invreg._typing import Floats
 from invreg.core.linalg.least_squares import LeastSquares
-from invreg.core.linalg.projections import BlockFunction, inverse_root
+from invreg.core.linalg.projections import BlockFunction, inverse_root, pseudo_inverse
 from invreg.core.linalg.units import Units, VarianceUnits
 from invreg.core.protocol import HypothesisTest
-from invreg.core.tolerances import SPANNED_SQUARE, ZERO_SQUARE
+from invreg.core.tolerances import ZERO_SQUARE
 
 POWER = 0.8  # the power against a "detectable" effect
 POWER_REPLICATIONS = 500
@@ -143,7 +143,7 @@ class ConventionalTests:
             (
                 units,
                 sign * (1 - 1 / units.count if clusters else 1),
-                BlockFunction(self._model, units, _pseudo_inverse)(tested),
+                BlockFunction(self._model, units, pseudo_inverse)(tested),
             )
             for units, sign in partitions
         ]
@@ -163,10 +163,6 @@ class ConventionalTests:
         along = np.square((estimates[:, None, :] @ axes)[:, 0])
         robust = (along / np.maximum(np.abs(sizes), ZERO_SQUARE)).sum(axis=1)
         return fdtrc(k, self._df, classical / k), fdtrc(k, self._robust_df, robust / k)
-
-
-def _pseudo_inverse(eigenvalues: Floats) -> Floats:
-    return (eigenvalues > SPANNED_SQUARE) / np.maximum(eigenvalues, SPANNED_SQUARE)
 
 
 class AdjustedTest:

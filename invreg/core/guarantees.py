@@ -16,9 +16,11 @@ from invreg._typing import Floats
 from invreg.core.assumptions import Skewness
 from invreg.core.groups.base import Draws
 from invreg.core.groups.signs import RotatedFlips
+from invreg.core.jackknife.worst_case import JackknifeFacts
 from invreg.core.linalg.algebra import column_norms, thin_svd
 from invreg.core.linalg.projections import BlockFunction, Nuisance, is_null
 from invreg.core.linalg.units import BlockFacts, Units
+from invreg.core.methods.jackknife import JackknifeProblem
 from invreg.core.methods.resampling import Guarantee, Method, Studentized
 from invreg.core.rows import FitRows
 from invreg.core.signflip import NullProblem, Statistic
@@ -62,6 +64,7 @@ class Assessment:
     limiting_pvalue: float = 0.0  # if guarded, the p-value of an overwhelming effect
     refused: bool = False  # whether the method, and not the design, is why there is no test
     blocks: BlockFacts | None = None
+    jackknife: tuple[JackknifeFacts, ...] = ()  # one for each coefficient that a jackknife tests
     skewness: float = 0.0  # that of the estimate, if the test does not allow for it
     rests_on_second: bool = False  # whether skewness leaves only the second of two tests valid
     part: int = 0  # for the larger of two p-values, the test whose units `dominant` names
@@ -73,6 +76,18 @@ class Assessment:
     def is_rotated(self) -> bool:
         """Whether the draws rescale the few units that determine the estimate."""
         return any(draws.is_rotated for draws in self.draws)
+
+    @property
+    def permutes_treatment(self) -> bool:
+        """Whether permutations of the treatment accompany the jackknife of every coefficient."""
+        return bool(self.jackknife) and all(facts.n_permutations for facts in self.jackknife)
+
+    @property
+    def jackknife_claims(self) -> tuple[bool, bool]:
+        """Whether a jackknife's level is proved for two groups, and whether it also permutes."""
+        is_proved = self.guarantee == "normal-family"
+        has_two_groups = all(facts.has_two_groups for facts in self.jackknife)
+        return is_proved and has_two_groups, any(facts.n_permutations for facts in self.jackknife)
 
     @property
     def has_blocks(self) -> bool:
@@ -110,15 +125,21 @@ class AssumptionChecks:
 
     limits: tuple[GuaranteeLimit, ...] = ()
     skewness: Skewness | None = None  # that of the errors, if it is evident and affects the tests
-    permuted: Nuisance | None = None  # see `Skewness.of_estimate`
+    model: Nuisance | None = None  # its span, which `Skewness.of_estimate` needs for permutations
+    permutes_rows: bool = False
 
     def applied(self, assessment: Assessment, tested: Callable[[], Floats]) -> Assessment:
         """Amend a test's assessment. `tested` gives its directions on the rows of the data."""
         if not assessment.testable:
             return assessment
         if self.skewness:
-            found = self.skewness.of_estimate(tested(), self.permuted)
-            assessment = replace(assessment, skewness=float(found[0]))
+            directions, permuted = tested(), self.model if self.permutes_rows else None
+            found = float(self.skewness.of_estimate(directions, permuted)[0])
+            if assessment.permutes_treatment and found >= heuristics.HARMFUL_SKEWNESS:
+                found = float(self.skewness.of_estimate(directions, self.model)[0])
+                is_mild = found < heuristics.HARMFUL_SKEWNESS
+                assessment = replace(assessment, rests_on_second=is_mild)
+            assessment = replace(assessment, skewness=found)
         for limit in self.limits:
             guarantee = weakest([assessment.guarantee, limit.at_most])
             reasons = limit.reasons + assessment.reasons
@@ -197,6 +218,8 @@ def assess(
         assessment = _assess(problem, method, model, statistic)
     corrects_leverage = method.corrects_leverage and not problem.exact
     draws = (DrawFacts.of(problem.draws, corrects_leverage),) if method.has_draws else ()
+    if isinstance(problem, JackknifeProblem):
+        assessment = replace(assessment, jackknife=problem.facts)
     return replace(assessment, blocks=problem.blocks, method=method.name, draws=draws)
 
 

@@ -10,16 +10,16 @@ from invreg.storage import Stored
 
 # Every fit stores this, and it goes up with each release that corrects numbers. Only
 # `invreg.compat` reads it.
-REVISION = 1
+REVISION = 2
 # The choices of ``method="auto"``, and the options that ask for the same test by name. Stored fits
-# hold these codes, and `catalogue.auto_choices` has the reason for each.
+# hold these codes, and `catalogue.AUTO_REASONS` has the reason for each.
 AUTO_CHOICES: dict[str, dict[str, str]] = {
     "spread": {},  # enough units share the information
-    "no better": {},  # the block t-test would have no more power
+    "kept": {},  # the jackknife would have less power
     "only": {},  # no other test applies
     "lopsided": {"invariance": "either"},  # the regressor is skewed
-    "weak": {"method": "block-t"},  # sign flips would have little power
-    "risky": {"method": "block-t"},  # sign flips could reject too often
+    "few": {"method": "jackknife"},  # sign flips would have little power
+    "uneven": {"method": "jackknife"},  # sign flips could reject too often
 }
 
 
@@ -38,9 +38,13 @@ class FitOptions(Stored, kind="FitOptions"):
     revision: int = REVISION
     flip: str | None = None  # the one dimension of two-way clusters to flip, if the user chose
     is_auto: bool = False  # whether a hypothesis may get another test than `method`, by its design
-    may_permute: bool = False  # whether that may be "either", as the user named no invariance
+    may_permute: bool = False  # whether it may add permutations, as the user named no invariance
     # Whether a few high-leverage units may get continuous multipliers in place of signs.
     rotates_units: ClassVar[bool] = True
+    # The test that "auto" takes if few units carry an estimate; and the rule that tells when they
+    # do, if it is not the one in `invreg.core.auto`.
+    few_units_method: ClassVar[str] = "jackknife"
+    few_units_rule: ClassVar[Callable[..., str] | None] = None
 
     @property
     def method_name(self) -> str:
@@ -55,6 +59,14 @@ class FitOptions(Stored, kind="FitOptions"):
     def to_reproduce(self) -> str:
         """Complete "We used invreg ..." in a methods section."""
         return f"with seed {self.seed}"
+
+    def under_auto(self) -> "FitOptions":
+        """Return the options of the same call with ``method="auto"``, made in this release."""
+        sampler = "auto" if self.sampler == "independent" else self.sampler
+        same = self.n_resamples, self.seed, self.n_jobs, self.guard
+        return FitOptions(
+            "sign", "studentized", *same, sampler=sampler, is_auto=True, may_permute=True
+        )
 
     def changed(self, changes: dict[str, Any]) -> "FitOptions":
         """Return the options that ask for one test by name, in place of "auto"."""

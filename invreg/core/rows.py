@@ -7,13 +7,14 @@ square root has only as many rows as A has columns. Dummies that lie within one 
 dropped altogether: a vector that is orthogonal to them stays so when its clusters change sign.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from invreg import heuristics
-from invreg._typing import Floats
+from invreg._typing import Floats, Ints
 from invreg.core.groups.base import Draws
 from invreg.core.linalg.algebra import norm
 from invreg.core.linalg.dummies import Dummies
@@ -38,6 +39,9 @@ class FitRows:
     variance: VarianceUnits
     data_units: Units  # the draws' units, on the data's rows
     extra_columns: Floats  # free of the absorbed effects, and compressed with the rest
+    # The model's factors, among which may be the periods of a panel. It is None if the units cannot
+    # be exchanged, as the stretches of one series cannot.
+    groupings: Sequence[Ints] | None = None
 
     @classmethod
     def of_data(

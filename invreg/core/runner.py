@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from invreg import heuristics
-from invreg._typing import Floats
+from invreg._typing import Floats, Ints
 from invreg.core.assumptions import Skewness
 from invreg.core.groups import make_draws
 from invreg.core.groups.base import MOST_HELD, WINDOW, Draws
@@ -210,11 +210,15 @@ class Procedure:
         variance: VarianceUnits | None = None,
         limits: Sequence[GuaranteeLimit] = (),
         floor: Callable[[str], float] | None = None,
+        groupings: Sequence[Ints] | None = None,
     ):
-        """A model may set `limits` to every guarantee, and a `floor` to p-values by alternative."""
+        """A model may set `limits` to every guarantee, and a `floor` to p-values by alternative.
+
+        `FitRows` explains the `groupings`.
+        """
         self.regression, self.draws, self.options = regression, draws, options
         self.method = METHODS[options.method](options)
-        self.rows = FitRows.of_data(regression, draws, variance)
+        self.rows = replace(FitRows.of_data(regression, draws, variance), groupings=groupings)
         self.limits, self.floor = limits, floor
         # The best guess of the weighted errors, which is checked for skewness.
         self.errors = regression.resid if regression.df_resid else regression.y - regression.mean
@@ -226,17 +230,22 @@ class Procedure:
         return (flips or self.permuted is not None) and not self.regression.is_linearised
 
     @cached_property
+    def model_span(self) -> Nuisance:
+        return self.regression.effects.extended(self.regression.basis)
+
+    @property
     def permuted(self) -> Nuisance | None:
         """The model's span, if the tests permute all the rows and flip none."""
-        regression, permutes = self.regression, self.draws.fixes_means and not self.draws.clusters
-        return regression.effects.extended(regression.basis) if permutes else None
+        return self.model_span if self.draws.fixes_means and not self.draws.clusters else None
 
     @cached_property
     def checks(self) -> AssumptionChecks:
         if self.minds_skewness:
             found = Skewness.of(self.regression.y[None], self.errors[None], self.draws.units)
             if found.is_evident:
-                return AssumptionChecks(tuple(self.limits), found, self.permuted)
+                return AssumptionChecks(
+                    tuple(self.limits), found, self.model_span, self.permuted is not None
+                )
         return AssumptionChecks(tuple(self.limits))
 
     def _with_checks(self, assessment: Assessment, split: NullSplit) -> Assessment:
@@ -425,6 +434,7 @@ class Runner:
         self.regression, self.method = parts[0].regression, parts[0].method
         self.is_auto = choose is not None
         self._choices: dict[Hypothesis, str] = {}
+        self._by_method: dict[str, Procedure] = {}
 
     @property
     def errors(self) -> Floats:
@@ -500,15 +510,19 @@ class Runner:
     def procedures(self, choice: str | None) -> tuple[Procedure, ...]:
         changes = AUTO_CHOICES[choice] if choice else {}
         if "method" in changes:
-            return (self.by_blocks,)
+            return (self.by_method(changes["method"]),)
         return (*self.parts, self.by_permutations) if changes else self.parts
 
-    @cached_property
-    def by_blocks(self) -> Procedure:
-        """The block t-test, which "auto" may take in place of sign flips."""
-        flips = self.parts[0]
-        options = replace(flips.options, method="block-t")
-        return Procedure(self.regression, flips.draws, options, limits=flips.limits)
+    def by_method(self, name: str) -> Procedure:
+        """Return the procedure of a method that "auto" may take in place of sign flips."""
+        if name not in self._by_method:
+            flips = self.parts[0]
+            options, groupings = replace(flips.options, method=name), flips.rows.groupings
+            self._by_method[name] = Procedure(
+                self.regression, flips.draws, options, None, flips.limits, flips.floor, groupings
+            )
+            self._by_method[name].errors = flips.errors
+        return self._by_method[name]
 
     @cached_property
     def by_permutations(self) -> Procedure:
@@ -521,8 +535,8 @@ class Runner:
 
     @property
     def _blocked(self) -> Procedure:
-        """The procedure that keeps the blocks, if any does."""
-        return self.by_blocks if self.is_auto else self.parts[0]
+        """The procedure that keeps the blocks, if any does. "auto" once took blocks too."""
+        return self.by_method("block-t") if self.is_auto else self.parts[0]
 
     def decisions(self) -> dict[str, Any]:
         """Return the blocks and choices, to store: a later release's search might find others."""

@@ -23,6 +23,8 @@ SELECTION_TIE = 1e-11
 ROUNDING = 1e-13
 # A user's statistic has a scale of its own: this share of its mean size counts as zero.
 USER_SLACK = 1e-12
+# Units whose shares of a variance are this close, relative to the largest, have the same rank.
+TIED_UNITS = 1e-8
 # Two curves of `method="paired"` this close are one. Fitting [Z, gZ] can cost half of the digits.
 SAME_CURVE = 1e-8
 

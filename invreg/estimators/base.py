@@ -226,6 +226,11 @@ class Estimator(ABC, Stored):
         """Return the notes on the fit as a whole."""
         return design_notes(self.fit, alpha)
 
+    @property
+    def under_auto(self) -> "Estimator | None":
+        """The same model fitted by ``method="auto"``, if notes can quote its answers."""
+        return None
+
     def notes_on(self, positions: list[int]) -> list[Note]:
         """Return the model's own notes on some coefficients that have been tested."""
         return []
@@ -344,6 +349,10 @@ class LinearEstimator(Estimator, kind="LinearEstimator"):
                 split = replace(split, hypothesis=joint.hypothesis)
         result, assessment = runner.prepare(split, PROJECTION).run()
         return Finding(result, assessment, columns=tuple(involved_columns(matrix)))
+
+    @cached_property
+    def under_auto(self) -> Estimator | None:
+        return LinearEstimator(self.fit.under_auto)
 
     @property
     def global_null(self) -> str:

@@ -30,6 +30,16 @@ class FixedEffects:
 
     @cached_property
     def groupings(self) -> list[Grouping]:
+        """The factors with enough levels to count as fixed effects."""
+        least = heuristics.FIXED_EFFECT_MIN_LEVELS
+        return [factor for factor in self._factors if factor.n_levels >= least]
+
+    @property
+    def factor_codes(self) -> list[Ints]:
+        return [factor.codes for factor in self._factors]
+
+    @cached_property
+    def _factors(self) -> list[Grouping]:
         effects = list(self._design.absorbed)
         for term in self._design.recodings:
             # An interaction's dummies leave out most cells, so they do not partition the rows.
@@ -38,9 +48,7 @@ class FixedEffects:
                 if codes is not None:
                     codes = np.unique(codes, return_inverse=True)[1]
                     effects.append(Grouping(term, codes, int(codes.max()) + 1))
-        return [
-            effect for effect in effects if effect.n_levels >= heuristics.FIXED_EFFECT_MIN_LEVELS
-        ]
+        return effects
 
     def confining(self, position: int) -> tuple[int, Grouping] | None:
         """Find an effect such that a column's term varies within only a few of its levels.

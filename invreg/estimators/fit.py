@@ -30,7 +30,7 @@ from invreg.core.protocol import Inversion
 from invreg.core.runner import Procedure, Runner
 from invreg.design import Design, Grouping
 from invreg.estimators.effects import FixedEffects, LongFactor
-from invreg.exceptions import InvregError, NothingToTest
+from invreg.exceptions import InvregError, NotConverged, NothingToTest
 from invreg.notes import catalogue
 from invreg.phrases import listing, variable
 from invreg.resources import drawing
@@ -71,7 +71,7 @@ class Fit:
         self._variants: dict[Any, Fit] = {}
         self._remedies: dict[Any, bool] = {}
         # Methods with blocks choose them on the design's own columns, and so need the dummies.
-        absorbs = self.absorbs_long_factor and not METHODS[options.method].needs_flips
+        absorbs = self.absorbs_long_factor and not METHODS[options.method].uses_blocks
         self._long = LongFactor.find(design) if absorbs else None
         # If a factor with many levels is absorbed, the regression and the runner omit its dummies.
         # Use `runner_for` to reach given columns.
@@ -217,17 +217,24 @@ class Fit:
         regression: LeastSquares,
         limits: Sequence[GuaranteeLimit] = (),
         floor: Callable[[str], float] | None = None,
+        chooser: Callable[[Runner, NullSplit], str] | None = None,
     ) -> Runner:
-        """Return the runner of this fit's tests on a regression with the same rows."""
+        """Return the runner of this fit's tests on a regression with the same rows.
+
+        A model that has already made the choice of "auto" gives it through its own `chooser`.
+        """
         of_fit = [*self.limits, _SERIAL] if self.design.serial else [*self.limits]
-        if self._lag_biases_blocks and not METHODS[self.options.method].has_draws:
+        if self._lag_biases_blocks and self.options.method == "block-t":
             of_fit.append(_LAG_IN_BLOCKS)
         all_limits = [*of_fit, *limits]
+        groupings = None if self.design.serial else self.effects.factor_codes
         parts = [
-            Procedure(regression, each.draws, self.options, self._variance, all_limits, floor)
+            Procedure(
+                regression, each.draws, self.options, self._variance, all_limits, floor, groupings
+            )
             for each in self.resamplings
         ]
-        chooser = partial(choose, allows_blocks=not self._lag_biases_blocks)
+        chooser = chooser or partial(choose, has_lag=self._lag_biases_blocks)
         return Runner(parts, chooser if self.options.is_auto else None)
 
     @cached_property
@@ -286,14 +293,28 @@ class Fit:
 
     def auto_choice(self, positions: list[int]) -> dict[str, str]:
         """Return the options, beyond the defaults, that "auto" chooses for these coefficients."""
-        if not (positions and self.offers_exact and self.options.invariance == "sign"):
+        if not positions or self.design.second_cluster or self.options.invariance != "sign":
             return {}
-        fit = self
-        if not self.options.is_auto:
-            fit = self.variant({"method": "studentized", "is_auto": True, "may_permute": True})
-        runner, split = fit.hypothesis_for(positions)
+        try:
+            runner, split = (self if self.options.is_auto else self.under_auto).hypothesis_for(
+                positions
+            )
+        except NotConverged:
+            return {}
         choice = runner.choice(split) if split.rank else None
         return AUTO_CHOICES[choice] if choice else {}
+
+    def auto_permutes_treatment(self, positions: list[int]) -> bool:
+        """Tell whether "auto" would give these coefficients the jackknife with permutations."""
+        if "method" not in self.auto_choice(positions):
+            return False
+        runner, split = self.under_auto.hypothesis_for(positions)
+        return runner.prepare(split, StatisticOptions()).assessment.permutes_treatment
+
+    @cached_property
+    def under_auto(self) -> "Fit":
+        """The same design's fit by ``method="auto"``."""
+        return Fit(replace(self.design, blocks=None), self.options.under_auto(), self.limits)
 
     def variant(self, changes: dict[str, Any]) -> "Fit":
         """Return the same design's fit under other options."""

@@ -29,6 +29,7 @@ class Note(Stored, kind="Remark"):
     values: tuple[tuple[str, Any], ...] = ()  # the arguments of its entry, by name
     terms: tuple[str, ...] = ()  # the coefficients concerned; none means the whole result
     subject: str = ""  # how its sentences name the tests concerned
+    sequel: "Note | None" = None  # a note whose sentences follow its own
 
     def about(self, subject: str = "", terms: Iterable[str] = ()) -> "Note":
         """Return the same note on some tests, which a table marks at `terms`."""
@@ -39,7 +40,8 @@ class Note(Stored, kind="Remark"):
         """Whole sentences, with code between backticks."""
         wording = CATALOGUE[self.code]
         subject = (self.subject,) if wording.has_subject else ()
-        return wording.words(*subject, **dict(self.values))
+        text = wording.words(*subject, **dict(self.values))
+        return f"{text} {self.sequel.text}" if self.sequel else text
 
     @cached_property
     def topic(self) -> str:

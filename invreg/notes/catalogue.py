@@ -14,7 +14,7 @@ from invreg.exceptions import (
 from invreg.notes import REFERENCES, Note, joined, note, note_on
 from invreg.phrases import counted
 
-_AUTO = "`method='auto'`, whose block t-test needs only errors that are normal given their scale"
+_AUTO = "`method='auto'`, whose worst-case jackknife needs errors that are near normal"
 
 
 def _randomize(has_instruments: bool) -> str:
@@ -108,9 +108,9 @@ def too_wide_for_blocks(method: str, limit: int) -> str:
 
 
 @note()
-def too_many_for_block_t(limit: int) -> str:
+def too_many_to_test_singly(method: str, limit: int) -> str:
     return (
-        f"`method='block-t'` tests several coefficients one at a time, so it takes up to {limit}, "
+        f"`method={method!r}` tests several coefficients one at a time, so it takes up to {limit}, "
         "and each must be identified. Use `method='auto'`."
     )
 
@@ -295,7 +295,7 @@ def small_group(
         f"below {smallest:.3g}, and none can reach {alpha:g}. That takes more rows or clusters."
     )
     if offer_auto:
-        text += " `method='auto'` runs a block t-test, which needs only two."
+        text += " `method='auto'` runs the worst-case jackknife, which needs only two."
     if offer_webb:
         text += " `multipliers='webb'` gives an approximate test with fewer."
     return text
@@ -432,7 +432,7 @@ def rests_on_exchangeability(subject: str) -> str:
 
 @note_on("skewed errors", ValidityWarning, cause="skewed_errors")
 def skewed_errors(subject: str, is_permuted: bool, has_draws: bool, remedy: Note) -> str:
-    cause = f"{'Sign flips' if has_draws else 'Block t-tests'} assume symmetry, so they"
+    cause = f"{'Sign flips' if has_draws else 'Such t-tests'} assume symmetry, so they"
     if is_permuted:
         cause = "They are also larger in the rows that decide the estimate, so permutations too"
     return (
@@ -449,6 +449,11 @@ def use_either(other_method: str | None, auto_does: bool) -> str:
         f"Use `invariance='either'`{method}, which also holds for skewed errors that are "
         f"exchangeable.{auto}"
     )
+
+
+@note()
+def use_auto_to_permute() -> str:
+    return "Use `method='auto'`, which also permutes the treatment."
 
 
 @note()
@@ -477,11 +482,38 @@ def many_controls(n_controls: int, n_rows: int, method: str) -> str:
 @note_on("block t-test", cause="block_t")
 def block_t_test(subject: str, units: str) -> str:
     return (
-        f"The block t-test of {subject} compares estimates from separate blocks of {units}, and "
-        "centres its interval on their mean. It assumes more than symmetry: that each block's "
+        f"The block t-test of {subject} compares estimates from separate blocks of {units}. Its "
+        "interval is for their mean, which leaves out the variation between blocks, and need not "
+        "be the coefficient in the table. It assumes more than symmetry: that each block's "
         "estimate is normal given its scale. The scales may differ, and may be random, as with "
         "Student or Cauchy errors."
     )
+
+
+def error_family(units: str) -> str:
+    """State the errors over which the worst-case jackknife holds its level."""
+    within = "" if units == "rows" else ", and the rows of each share 0 or 90% of their variance"
+    return (
+        f"in which up to 12 of the most influential {units} have 0.1, 3 or 10 times the others' "
+        f"standard deviation{within}"
+    )
+
+
+@note_on("worst-case jackknife", cause="jackknife")
+def jackknife_test(subject: str, units: str, has_two_groups: bool, permutes: bool) -> str:
+    text = (
+        f"The test of {subject} is the worst-case jackknife, which assumes errors that are near "
+        f"normal. Its p-value is the largest over a family of them, {error_family(units)}."
+    )
+    if has_two_groups:
+        text += " In this design of two groups, it is also proved for any one variance in each."
+    if permutes:
+        text += (
+            f" Permuting the treatment among the {units} guards against skewed errors, and the "
+            "larger p-value counts. Errors that are skewed and also larger among the treated "
+            "defeat both tests."
+        )
+    return text
 
 
 @note_on()
@@ -495,29 +527,62 @@ def blocks_flipped(subject: str) -> str:
 @note_on()
 def blocks_drawn_at_random(subject: str, units: str) -> str:
     return (
-        f"Some {units} with identical regressors were assigned at random to the blocks of "
-        f"{subject}. Another seed gives a different p-value that is just as valid, so fix `rng` "
-        "before you look."
+        f"The split into blocks is arbitrary for {subject}, as some {units} with identical "
+        "regressors were assigned at random. Another seed or order of the rows gives a different "
+        "p-value that is just as valid. `method='auto'` uses no blocks."
     )
+
+
+@note_on()
+def blocks_found_by_search(subject: str) -> str:
+    return (
+        f"The split into blocks is arbitrary for {subject}, as a search chose one of many that are "
+        "nearly as good. Another control or order of the rows can give a different p-value that is "
+        "just as valid. `method='auto'` uses no blocks."
+    )
+
+
+_FLIPS, _JACKKNIFE = "the studentized test", "the worst-case jackknife"
+# The test and the reason behind each of `options.AUTO_CHOICES`.
+AUTO_REASONS = {
+    "spread": (_FLIPS, "enough {units} share the information"),
+    "kept": (_FLIPS, "the jackknife would have less power"),
+    "only": (_FLIPS, "no other applies"),
+    "lopsided": (
+        "the larger p-value of flips and permutations",
+        "the regressor is too lopsided to average out skewed errors",
+    ),
+    "few": (_JACKKNIFE, "too few {units} carry it for flips to have much power"),
+    "uneven": (_JACKKNIFE, "flips could reject too often with so few {units}"),
+}
 
 
 @note()
 def auto_choices(subjects: tuple[tuple[str, str], ...], units: str) -> str:
-    """`subjects` pairs each of `options.AUTO_CHOICES` that was made with the tests that got it."""
-    flips, block_t = "the studentized test", "the block t-test"
-    words = {
-        "spread": (flips, f"enough {units} share the information"),
-        "no better": (flips, "a block t-test would have less power, or none"),
-        "only": (flips, "no other applies"),
-        "lopsided": (
-            "the larger p-value of flips and permutations",
-            "the regressor is too lopsided to average out skewed errors",
-        ),
-        "weak": (block_t, f"too few {units} carry it for flips to have as much power"),
-        "risky": (block_t, f"flips could reject too often with so few {units}"),
-    }
-    parts = [f"{words[choice][0]} for {own}, as {words[choice][1]}" for choice, own in subjects]
+    """`subjects` pairs each choice that was made with the tests that got it."""
+    parts = []
+    for choice, own in subjects:
+        test, reason = AUTO_REASONS[choice]
+        parts.append(f"{test} for {own}, as {reason.format(units=units)}")
     return f"`method='auto'` chose {'; and '.join(parts)}."
+
+
+@note()
+def auto_answer(subject: str, pvalue: float, level: float, ends: tuple[float, ...]) -> str:
+    """`ends` are those of each piece of the confidence set, if there is one."""
+    text = f"For {subject}, `method='auto'` gives p = {pvalue:.3g}"
+    if not ends:
+        return f"{text}."
+    # Enough digits are kept to tell the ends apart.
+    digits = next((n for n in range(3, 15) if f"{ends[0]:.{n - 1}g}" != f"{ends[-1]:.{n - 1}g}"), 3)
+    pairs = zip(ends[::2], ends[1::2], strict=True)
+    pieces = " and ".join(f"[{low:.{digits}g}, {high:.{digits}g}]" for low, high in pairs)
+    return f"{text}, with a {100 * level:.4g}% confidence interval of {pieces}."
+
+
+@note()
+def auto_answers(answers: tuple[Note, ...]) -> str:
+    return joined(answers)
 
 
 # Notes on the rows of a table
@@ -651,6 +716,8 @@ def unbounded_ratio(denominator: str) -> str:
 REFERENCES |= {
     "Bakirov and Székely 2006": "Bakirov, N. K. and Székely, G. J. (2006). Student's t-test for "
     "Gaussian scale mixtures. Journal of Mathematical Sciences 139, 6497-6505.",
+    "Banerjee 1961": "Banerjee, S. K. (1961). On confidence interval for two-means problem based "
+    "on separate estimates of variances and tabulated values of t-table. Sankhya A 23(4), 359-378.",
     "Benjamini and Hochberg 1995": "Benjamini, Y. and Hochberg, Y. (1995). Controlling the false "
     "discovery rate: a practical and powerful approach to multiple testing. Journal of the Royal "
     "Statistical Society, Series B 57(1), 289-300.",
@@ -674,6 +741,8 @@ REFERENCES |= {
     "Ibragimov and Müller 2010": "Ibragimov, R. and Müller, U. K. (2010). t-statistic based "
     "correlation and heterogeneity robust inference. Journal of Business & Economic Statistics "
     "28(4), 453-468.",
+    "Pötscher and Preinerstorfer 2021": "Pötscher, B. M. and Preinerstorfer, D. (2021). Valid "
+    "heteroskedasticity robust testing. arXiv:2104.12597.",
     "Webb 2023": "Webb, M. D. (2023). Reworking wild bootstrap-based inference for clustered "
     "errors. Canadian Journal of Economics 56(3), 839-858.",
     "Westfall and Young 1993": "Westfall, P. H. and Young, S. S. (1993). Resampling-Based Multiple "

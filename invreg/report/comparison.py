@@ -60,6 +60,7 @@ from invreg.storage import Stored
 
 _GUARANTEES_IN_WORDS = {
     "exact-if-normal": "exact for errors that are normal given their scale",
+    "normal-family": "valid for normal errors with a stated family of variances",
     "2-alpha": "valid at twice the level",
     "none": "without a guarantee",
 }
@@ -355,7 +356,7 @@ class _Markers:
         if is_in_pieces or not has_interval:
             omitted.add(catalogue.unbounded_interval.cause)
         if test:  # the test's name already says what this note would
-            omitted.add(catalogue.block_t_test.cause)
+            omitted |= {catalogue.block_t_test.cause, catalogue.jackknife_test.cause}
         # The column names its usual test, so only another one gets a letter.
         topics = [] if test == column.usual_test else [test]
         topics += [note.topic for note in notes if note.cause not in omitted]

@@ -20,6 +20,9 @@ _GUARANTEES = {
     "exact-if-normal": "given the assumption, and errors that are normal given each block's "
     "scale, a test at level alpha rejects a true null with probability at most alpha, at any "
     "sample size",
+    "normal-family": "given the assumption, and normal errors whose variances are in a stated "
+    "family, a test at level alpha rejects a true null with probability at most alpha, at any "
+    "sample size",
     "2-alpha": "given the assumption, a test at level alpha rejects a true null with "
     "probability at most twice alpha, at any sample size",
     "asymptotic": "given the assumption, the test holds its level in large samples; in small "

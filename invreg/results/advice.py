@@ -1,7 +1,7 @@
 """Choose the notes that the assessments of tests call for, in tables and single tests alike."""
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from invreg import heuristics
@@ -15,6 +15,17 @@ from invreg.notes import Note, catalogue
 
 _LEVEL = 0.05  # a test that cannot reach it has no power
 _MOST_NAMED = 6  # tests in one note
+
+# The notes that quote the answer of "auto". Each test's answer follows the first that it has.
+_CALL_FOR_AUTO = {
+    note.cause
+    for note in (
+        catalogue.no_power,
+        catalogue.may_overreject,
+        catalogue.skewed_errors,
+        catalogue.few_treated_clusters,
+    )
+}
 
 # Notes that still lack their subject. Each has a detail, which may be empty, to put in brackets
 # after the test's name.
@@ -31,6 +42,9 @@ class Tested:
     tied: float  # the fraction of draws that tie with the data
     method: str
     terms: tuple[str, ...] | None = None  # what a table marks, if not the columns at `positions`
+    centre: float | None = None  # the mean of the blocks' estimates, if a t-test compares them
+    # It runs the same test by "auto", and gives a note with the answer if that is another test's.
+    by_auto: Callable[[], Note | None] = lambda: None
 
 
 class Advice:
@@ -47,14 +61,38 @@ class Advice:
             for note, detail in self._notes(test):
                 shared.setdefault(note, []).append((test, detail))
         notes, names = self._choices(tests), self._fit.design.names
+        unanswered = {test.subject for test in tests}
         for note, affected in shared.items():
             subjects: list[str] = []
             terms: list[str] = []
             for test, detail in affected:
                 subjects.append(f"{test.subject} ({detail})" if detail else test.subject)
                 terms += test.terms or [names[j] for j in test.positions]
-            notes.append(note.about(_listed(subjects), dict.fromkeys(terms)))
+            note = note.about(_listed(subjects), dict.fromkeys(terms))
+            if note.cause in _CALL_FOR_AUTO:
+                answered = [test for test, _ in affected if test.subject in unanswered]
+                unanswered -= {test.subject for test in answered}
+                note = replace(note, sequel=self._answers_of_auto(answered))
+            notes.append(note)
+        if self._has_small_group:
+            answers = self._answers_of_auto([test for test in tests if test.subject in unanswered])
+            notes += [answers] if answers else []
         return notes
+
+    def _answers_of_auto(self, tests: list[Tested]) -> Note | None:
+        """Give the answers of "auto" to the first few tests, if the fit is by the default."""
+        fit, options = self._fit, self._fit.options
+        asked = options.method_name, options.invariance, options.multipliers
+        if asked != ("studentized", "sign", "rademacher") or fit.design.second_cluster:
+            return None
+        answers = [
+            answer
+            for test in tests[:_MOST_NAMED]
+            # A combination of several columns may get another choice than their joint test.
+            if len(test.positions) > 1 or fit.auto_choice(list(test.positions))
+            if (answer := test.by_auto())
+        ]
+        return catalogue.auto_answers(tuple(answers)) if answers else None
 
     def _choices(self, tests: list[Tested]) -> list[Note]:
         """Say in one note what "auto" chose for each test, and why."""
@@ -81,7 +119,7 @@ class Advice:
             yield from self._few_treated(test)
             yield from self._skewness(test)
             yield from self._assumptions(test)
-            yield from self._blocks(test)
+            yield from self._method(test)
 
     def _weak_guarantee(self, test: Tested) -> _Notes:
         assessment, offer = test.assessment, None
@@ -90,7 +128,7 @@ class Advice:
         if not assessment.reasons or (has_few_units and assessment.limiting_pvalue > _LEVEL):
             return
         is_rotated = assessment.has_only(catalogue.rotated_units)
-        if (has_few_units or is_rotated) and self._auto_takes_blocks(test):
+        if (has_few_units or is_rotated) and self._auto_takes_jackknife(test):
             offer = "auto"
         elif has_few_units and self._is_remedy(test, method="exact"):
             offer = "exact"
@@ -103,11 +141,11 @@ class Advice:
         method, limit = METHODS[test.method], test.assessment.limiting_pvalue
         if not method.has_draws:
             return
-        if any(p.rows.live_draws.smallest_pvalue > _LEVEL for p in self._fit.runner.parts):
+        if self._has_small_group:
             return  # the note on the whole fit says so
         at_best = f"a huge effect gets p = {limit:.2g}"
         if limit > _LEVEL:
-            offer_auto = self._auto_takes_blocks(test)
+            offer_auto = self._auto_takes_jackknife(test)
             yield catalogue.no_power(self._units, offer_auto, self._has_instruments), at_best
         elif limit > heuristics.LITTLE_POWER_PVALUE:
             yield catalogue.little_power(), at_best
@@ -143,13 +181,13 @@ class Advice:
             total = fit.draws.units.count
             treated = treated_units(fit.design.X[:, test.positions[0]], fit.draws.units)
             if treated is not None and treated <= min(heuristics.FEW_TREATED_CLUSTERS, total - 1):
-                offer_auto = self._auto_takes_blocks(test)
+                offer_auto = self._auto_takes_jackknife(test)
                 note = catalogue.few_treated_clusters(total, offer_auto, has_instruments)
                 yield note, str(treated)
 
     def _skewness(self, test: Tested) -> _Notes:
         fit, assessment, positions = self._fit, test.assessment, list(test.positions)
-        if assessment.rests_on_second and not fit.cluster:
+        if assessment.rests_on_second and (assessment.jackknife or not fit.cluster):
             yield catalogue.rests_on_exchangeability(), ""
         if assessment.skewness < heuristics.HARMFUL_SKEWNESS or assessment.guarantee == "none":
             return
@@ -157,7 +195,10 @@ class Advice:
         is_permuted = fit.options.invariance in ("either", "permutation") or (
             fit.options.is_auto and "invariance" in fit.auto_choice(positions)
         )
-        if not is_permuted and self._is_remedy(test, invariance="either", method=method):
+        is_permuted |= assessment.permutes_treatment
+        if not is_permuted and assessment.jackknife and fit.auto_permutes_treatment(positions):
+            remedy = catalogue.use_auto_to_permute()
+        elif not is_permuted and self._is_remedy(test, invariance="either", method=method):
             other_method = None if method == test.method else method
             remedy = catalogue.use_either(other_method, "invariance" in fit.auto_choice(positions))
         else:
@@ -169,7 +210,7 @@ class Advice:
     def _assumptions(self, test: Tested) -> _Notes:
         fit, guarantee = self._fit, test.assessment.guarantee
         needs_symmetry = all(each.draws.has_negation for each in fit.resamplings)
-        is_finite_sample = guarantee in ("exact", "exact-if-normal", "2-alpha")
+        is_finite_sample = guarantee in ("exact", "exact-if-normal", "normal-family", "2-alpha")
         is_mild = test.assessment.skewness < heuristics.HARMFUL_SKEWNESS  # else `_skewness` warns
         if is_finite_sample and needs_symmetry and is_mild and self._is_discrete:
             yield catalogue.discrete_outcome(guarantee), ""
@@ -181,25 +222,36 @@ class Advice:
         ):
             yield catalogue.many_controls(controls, n, test.method), ""
 
-    def _blocks(self, test: Tested) -> _Notes:
-        blocks = test.assessment.blocks
-        if not METHODS[test.method].has_draws:
-            detail = "each coefficient at Bonferroni's level"
+    def _method(self, test: Tested) -> _Notes:
+        assessment, blocks = test.assessment, test.assessment.blocks
+        detail = "each coefficient at Bonferroni's level"
+        if assessment.jackknife:
+            note = catalogue.jackknife_test(self._units, *assessment.jackknife_claims)
+            yield note, detail if len(assessment.jackknife) > 1 else ""
+        elif not METHODS[test.method].has_draws:
             if blocks:
                 detail = f"{blocks.count:,} blocks, {blocks.shares.sum():.0%} of the information"
+                detail += "" if test.centre is None else f", with a mean of {test.centre:.4g}"
             yield catalogue.block_t_test(self._units), detail
         elif blocks:
             yield catalogue.blocks_flipped(), f"{blocks.count:,}, {blocks.shares.sum():.0%}"
+        is_split = not blocks or blocks.codes.max() + 1 < self._fit.draws.units.count
         if blocks and blocks.n_tied:
             yield catalogue.blocks_drawn_at_random(self._units), f"{blocks.n_tied:,} {self._units}"
+        elif assessment.has_blocks and self._fit.design.blocks is None and is_split:
+            yield catalogue.blocks_found_by_search(), ""
 
-    def _auto_takes_blocks(self, test: Tested) -> bool:
-        """Tell whether changing to "auto" would give this hypothesis the block t-test."""
+    def _auto_takes_jackknife(self, test: Tested) -> bool:
+        """Tell whether changing to "auto" would give this hypothesis the jackknife."""
         fit = self._fit
         return not fit.options.is_auto and "method" in fit.auto_choice(list(test.positions))
 
     def _is_remedy(self, test: Tested, **options: str) -> bool:
         return self._fit.offers_exact and self._fit.runs_with(list(test.positions), **options)
+
+    @property
+    def _has_small_group(self) -> bool:
+        return any(p.rows.live_draws.smallest_pvalue > _LEVEL for p in self._fit.runner.parts)
 
     @property
     def _units(self) -> str:

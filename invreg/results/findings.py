@@ -7,7 +7,9 @@ that a reader can act on. `Hierarchy` gives the hypotheses of an analysis of var
 
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cached_property, partial
+from operator import methodcaller
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,7 @@ import pandas as pd
 from invreg._typing import Floats, Pieces
 from invreg.arguments import check_flag
 from invreg.core.guarantees import Assessment
+from invreg.core.intervals.pvalue_function import Invertible
 from invreg.core.linalg.algebra import left_svd
 from invreg.core.linalg.least_squares import LeastSquares
 from invreg.core.options import AUTO_CHOICES, StatisticOptions
@@ -52,6 +55,7 @@ _SHORT_NAMES = {
     "paired": "PALMRT",
     "exact": "block sign flips",
     "block-t": "block t-test",
+    "jackknife": "worst-case jackknife",
 }
 
 
@@ -72,8 +76,8 @@ class Findings:
             self._warned.update(new)
             issue(self.on_coefficients(new))
 
-    def on_coefficients(self, positions: list[int]) -> list[Note]:
-        """Return the notes on some coefficients that have been tested."""
+    def on_coefficients(self, positions: list[int], alpha: float = 0.05) -> list[Note]:
+        """Return the notes on some coefficients that have been tested, for a table at `alpha`."""
         estimator, tests = self.estimator, self.estimator.coefficients
         advised = []
         for j in positions:
@@ -81,7 +85,9 @@ class Findings:
             columns = estimator.columns_behind(j)
             if columns is not None and (assessment.testable or assessment.refused):
                 method = assessment.method or estimator.fit.method.name
-                advised.append(Tested(name, columns, assessment, tests.tied[j], method, (name,)))
+                about = name, columns, assessment, tests.tied[j], method, (name,)
+                by_auto = partial(self._coefficient_by_auto, j, alpha)
+                advised.append(Tested(*about, self._mean_of_blocks([j], assessment), by_auto))
         return self._advice.on(advised) + estimator.notes_on(positions)
 
     def global_test(
@@ -95,7 +101,7 @@ class Findings:
             )
         zeros = np.zeros(len(slopes))
         null = self.estimator.global_null or describe_null(self._design, slopes, zeros)
-        run = partial(self.estimator.global_test, statistic, exact, n_jobs)
+        run = methodcaller("global_test", statistic, exact, n_jobs)
         return self._cached(("global", exact), statistic, run, null, slopes)[0]
 
     def headline(self) -> HypothesisResult | None:
@@ -121,9 +127,7 @@ class Findings:
         check_alternative(alternative, len(positions), "coefficient", "terms")
         key = (*positions, values.tobytes())
         null = describe_null(self._design, positions, values, alternative)
-        run = partial(
-            self.estimator.test_columns, positions, values, alternative, statistic, n_jobs
-        )
+        run = methodcaller("test_columns", positions, values, alternative, statistic, n_jobs)
         return self._cached(key, statistic, run, null, positions, alternative)
 
     def restrictions(self, spec: Any, alternative: str) -> HypothesisResult:
@@ -131,7 +135,7 @@ class Findings:
         check_alternative(alternative, len(matrix), "restriction", "restrictions")
         key, positions = (matrix.tobytes(), values.tobytes()), involved_columns(matrix)
         null = describe_restrictions(self._design, matrix, values, alternative)
-        run = partial(self.estimator.test_restrictions, matrix, values, alternative)
+        run = methodcaller("test_restrictions", matrix, values, alternative)
         return self._cached(key, StatisticOptions(), run, null, positions, alternative)[0]
 
     def anova(self, typ: int) -> pd.DataFrame:
@@ -158,17 +162,27 @@ class Findings:
         return pd.DataFrame(list(rows.values()), index, ["df", "statistic", "pvalue", "guarantee"])
 
     def worded(
-        self, finding: Finding, null: str, positions: list[int], alternative: str = "two-sided"
+        self,
+        finding: Finding,
+        null: str,
+        positions: list[int],
+        alternative: str = "two-sided",
+        run: Callable[[Estimator], Finding] | None = None,
     ) -> HypothesisResult:
         """Return the result of a finished test of the coefficients at `positions`.
 
-        The `null` is the whole hypothesis in words, with its alternative if that is one-sided.
+        The `null` is the whole hypothesis in words, with its alternative if that is one-sided. With
+        `run`, which gave the finding, a note can quote the answer of "auto" to the same question.
         """
         result, assessment, notes = finding.result, finding.assessment, finding.notes
         names = tuple(self._design.names[j] for j in positions)
         if finding.columns is not None:
             subject = f'"{null}"' if len(null) <= _LONGEST_QUOTED_NULL else "this hypothesis"
             tested = Tested(subject, finding.columns, assessment, result.tied, result.method, names)
+            if run:
+                by_auto = partial(self._test_by_auto, run, subject, positions, alternative)
+                centre = self._mean_of_blocks(positions, assessment, finding.function)
+                tested = replace(tested, centre=centre, by_auto=by_auto)
             notes += tuple(self._advice.on([tested]))
         return HypothesisResult(
             statistic=result.statistic,
@@ -187,8 +201,40 @@ class Findings:
             _remarks=notes,
         )
 
+    def _coefficient_by_auto(self, position: int, alpha: float) -> Note | None:
+        """Give a coefficient's answer under "auto", if that takes another test."""
+        if (auto := self.estimator.under_auto) is None:
+            return None
+        pvalue = auto.coefficients.pvalues([position])[0]
+        if not _is_other_test(auto.coefficients.assessments[position]):
+            return None
+        return _answer(self._design.names[position], pvalue, alpha, auto.sets([position], alpha)[0])
+
+    def _test_by_auto(
+        self, run: Callable[[Estimator], Finding], subject: str, positions: list[int], side: str
+    ) -> Note | None:
+        """Give a hypothesis's answer under "auto", if that takes another test."""
+        if (auto := self.estimator.under_auto) is None:
+            return None
+        if not _is_other_test((finding := run(auto)).assessment):
+            return None
+        pieces = finding.function.confidence_set(0.05, side) if finding.function else []
+        if not finding.function and len(positions) == 1:
+            pieces = auto.sets(positions, 0.05, side)[0]
+        return _answer(subject, finding.result.pvalue, 0.05, pieces)
+
+    def _mean_of_blocks(
+        self, positions: list[int], assessment: Assessment, function: Invertible | None = None
+    ) -> float | None:
+        """Return the estimate that a block t-test's interval is for; None for any other test."""
+        if assessment.method != "block-t" or not assessment.testable:
+            return None
+        if self.estimator.has_instruments or (function is None and len(positions) > 1):
+            return None
+        return (function or self.estimator.coefficients.function(positions[0])).estimate
+
     def _main_effect(self, term: str, matrix: Floats) -> tuple[HypothesisResult, int]:
-        run = partial(self.estimator.test_restrictions, matrix, np.zeros(len(matrix)), "two-sided")
+        run = methodcaller("test_restrictions", matrix, np.zeros(len(matrix)), "two-sided")
         null, positions = f"{term} has no main effect", list(self._design.terms[term])
         return self._cached(("type II", term), StatisticOptions(), run, null, positions)
 
@@ -196,7 +242,7 @@ class Findings:
         self,
         hypothesis: Hashable,
         statistic: StatisticOptions,
-        run: Callable[[], Finding],
+        run: Callable[[Estimator], Finding],
         null: str,
         positions: list[int],
         alternative: str = "two-sided",
@@ -208,9 +254,19 @@ class Findings:
         if can_cache and key in self._cache:
             return self._cache[key]
         with fit.drawing(1):
-            finding = run()
-        result = self.worded(finding, null, positions, alternative), finding.df
+            finding = run(self.estimator)
+        result = self.worded(finding, null, positions, alternative, run), finding.df
         return self._cache.setdefault(key, result) if can_cache else result
+
+
+def _is_other_test(assessment: Assessment) -> bool:
+    """Tell whether "auto" gave a test, and one that is not the default's."""
+    return bool(assessment.testable and assessment.choice and AUTO_CHOICES[assessment.choice])
+
+
+def _answer(subject: str, pvalue: float, alpha: float, pieces: Pieces) -> Note:
+    ends = tuple(float(end) for piece in visible_pieces(pieces) for end in piece)
+    return catalogue.auto_answer(subject, float(pvalue), 1 - alpha, ends)
 
 
 def summary_content(
@@ -230,6 +286,7 @@ def summary_content(
     covered = {(note.cause, note.terms) for note in notes}
     general = _table_notes(findings, positions, alpha, can_list_sets)
     notes += [note for note in general if (note.cause, note.terms) not in covered]
+    notes = _with_answers_in_place(notes)
     coef, low, high = (table[name] for name in ("coef", "ci_lower", "ci_upper"))
     if outside := tuple(table.index[((coef < low) | (coef > high)) & (low < high)]):
         notes.append(catalogue.estimate_outside_interval().about(listing(outside), outside))
@@ -238,7 +295,9 @@ def summary_content(
     # with one slope, where they would repeat that slope's.
     printed, causes = list(notes), {note.cause for note in notes}
     for note in headline._remarks if headline else ():
-        if note.cause not in causes or (note.warning and len(estimator.slopes) != 1):
+        is_own = bool(note.warning) or note.code == catalogue.auto_answers.code
+        is_new = note.cause not in causes and note.code != catalogue.auto_answers.code
+        if is_new or (is_own and len(estimator.slopes) != 1):
             printed.append(note)
     distinct = {(note.code, note.values, note.subject): note for note in printed}
     texts = tuple(note.text.replace("`", "") for note in distinct.values())
@@ -252,6 +311,17 @@ def summary_content(
     return SummaryContent(
         facts, headline, table, guarantees, alpha, texts, tuple(notes), pieces, inference
     )
+
+
+def _with_answers_in_place(notes: list[Note]) -> list[Note]:
+    """Move the answers of "auto" into the fit's note on too small a group, which they remedy."""
+    codes = [note.code for note in notes]
+    if not {catalogue.small_group.code, catalogue.auto_answers.code} <= set(codes):
+        return notes
+    notes, place = list(notes), codes.index(catalogue.small_group.code)
+    answers = codes.index(catalogue.auto_answers.code)
+    notes[place] = replace(notes[place], sequel=notes[answers])
+    return notes[:answers] + notes[answers + 1 :]
 
 
 def _table_notes(
@@ -279,7 +349,7 @@ def _table_notes(
     for note, rows in affected.items():
         if rows:
             notes.append(note.about(tests.listing(rows), [tests.names[j] for j in rows]))
-    return notes + findings.on_coefficients(list(sets))
+    return notes + findings.on_coefficients(list(sets), alpha)
 
 
 def _inference_name(estimator: Estimator, assessment: Assessment) -> str:

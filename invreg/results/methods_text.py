@@ -13,12 +13,13 @@ import pandas as pd
 
 from invreg.arguments import check_flag
 from invreg.core.guarantees import Assessment, DrawFacts
+from invreg.core.jackknife.worst_case import JackknifeFacts
 from invreg.core.options import AUTO_CHOICES, FitOptions, StatisticOptions
 from invreg.design import Grouping
 from invreg.estimators.base import Estimator
 from invreg.estimators.fit import Fit
 from invreg.exceptions import InvregError
-from invreg.notes import REFERENCES, Note
+from invreg.notes import REFERENCES, Note, catalogue
 from invreg.phrases import cite, credit, in_prose, join, parts_in
 from invreg.report.content import ModelFacts
 from invreg.results.findings import GROUP_NAMES, Findings
@@ -35,6 +36,7 @@ _TESTS_WITH_DRAWS = {
 _GUARANTEES = {  # the assumptions follow each of these
     "exact": "exact in finite samples if",
     "exact-if-normal": "valid in finite samples if",
+    "normal-family": "valid in finite samples if",
     "2-alpha": "valid in finite samples at twice the nominal level if",
     "asymptotic": "valid in large samples if",
     "none": "not known to be valid on this design, even if",
@@ -258,6 +260,8 @@ def account_of(
         fit = fit.variant(chosen)
     usual = _BLOCK_T_ERRORS if assessment.method == "block-t" else fit.error_assumption
     assumed = assumptions(errors or usual)
+    if assessment.jackknife:
+        assumed += "; and if " + _jackknife_errors(fit, assessment)
     if assessment.is_rotated:
         assumed += ", and the errors of the few units that determine the estimate are near normal"
     return Account(
@@ -279,6 +283,8 @@ def own_statistics(names: Collection[str], options: StatisticOptions) -> list[st
 def _procedure(fit: Fit, assessment: Assessment) -> str:
     if assessment.method == "block-t":
         return _block_t_test(fit, assessment)
+    if assessment.jackknife:
+        return _jackknife(fit, assessment.jackknife)
     if assessment.blocks:
         return (
             "a sign-flip test of scores that were computed separately in "
@@ -293,6 +299,35 @@ def _procedure(fit: Fit, assessment: Assessment) -> str:
     if len(draws) == 1:
         return text + ", using " + draws[0]
     return text + ", as the larger of two p-values: one from " + join(", and one from ", draws)
+
+
+def _jackknife(fit: Fit, tests: Sequence[JackknifeFacts]) -> str:
+    text: str = (
+        f"a jackknife t-test that leaves out each of the {_units(fit)} in turn, with its largest "
+        "tail over a family of normal errors, after " + cite("Pötscher and Preinerstorfer", 2021)
+    )
+    if any(test.weights_by_leverage for test in tests):
+        text += ", and with weights for leverage after " + cite("Banerjee", 1961)
+    if permuted := [test for test in tests if test.n_permutations]:
+        count = permuted[0].n_permutations
+        draws = f"all {count:,}" if permuted[0].enumerated else f"{count:,} random"
+        text += f", or from {draws if len(tests) == 1 else 'the'} permutations of the treatment "
+        text += f"among the {_units(fit)} where those gave a larger p-value"
+    return text + ", with Bonferroni's correction over the columns" * (len(tests) > 1)
+
+
+def _jackknife_errors(fit: Fit, assessment: Assessment) -> str:
+    family = catalogue.error_family(_units(fit) if fit.flips_clusters else "rows")
+    normal = "normal" if assessment.guarantee == "normal-family" else "near normal"
+    text = f"the errors are {normal}, and belong to a family {family}"
+    has_two_groups = assessment.jackknife_claims[0]
+    return text + ", or else have one variance in each of the two groups" * has_two_groups
+
+
+def _units(fit: Fit) -> str:
+    if fit.design.serial:
+        return "stretches"
+    return "clusters" if fit.flips_clusters else "observations"
 
 
 def _block_t_test(fit: Fit, assessment: Assessment) -> str:
@@ -347,8 +382,7 @@ def _draws(fit: Fit, part: int, draws: DrawFacts) -> str:
 
 
 def _adjustments(fit: Fit, assessment: Assessment) -> Iterator[Sentence]:
-    units = "clusters" if fit.flips_clusters else "observations"
-    units = "stretches" if fit.design.serial else units
+    units = _units(fit)
     if assessment.guarded:
         yield Sentence(
             "The resampled residuals",
@@ -384,6 +418,8 @@ def _own_steps(fit: Fit, assessment: Assessment) -> Iterator[str]:
         "the division of the series into stretches": bool(fit.design.serial),
         "the choice of the blocks": assessment.has_blocks and fit.design.blocks is None,
         "the blocks' weights": assessment.blocks is not None and assessment.blocks.is_weighted,
+        "the family of errors": bool(assessment.jackknife),
+        "the choice of the jackknife's weights": bool(assessment.jackknife),
         "the studentization": assessment.method in ("studentized", "exact")
         and not assessment.has_blocks,
         "a correction of the residuals for their leverage": any(
@@ -391,6 +427,7 @@ def _own_steps(fit: Fit, assessment: Assessment) -> Iterator[str]:
         ),
         "the downweighting of influential units": assessment.guarded,
         "the random rescaling": assessment.is_rotated,
-        "taking the larger p-value": len(assessment.draws) > 1,
+        "taking the larger p-value": len(assessment.draws) > 1
+        or any(test.n_permutations for test in assessment.jackknife),
     }
     return (step for step, has_run in steps.items() if has_run)

@@ -28,8 +28,8 @@ def quietly(data, **options):
 
 @pytest.mark.parametrize(
     ("treated", "units", "method"),
-    [(2, 20, "block-t"), (3, 9, "block-t"), (4, 20, "block-t"), (17, 20, "block-t")]
-    + [(2, 4, "block-t"), (5, 10, "block-t"), (10, 20, "studentized")],
+    [(2, 20, "jackknife"), (3, 9, "jackknife"), (4, 20, "jackknife"), (17, 20, "jackknife")]
+    + [(2, 4, "jackknife"), (5, 10, "jackknife"), (10, 20, "studentized")],
 )
 def test_it_gives_the_chosen_methods_numbers_for_any_outcome(treated, units, method):
     for seed in (0, 1):
@@ -39,13 +39,16 @@ def test_it_gives_the_chosen_methods_numbers_for_any_outcome(treated, units, met
             warnings.simplefilter("error")
             res = invreg.ols_test(data=data, method="auto", **DID)
             assert res.partial_test("d").method == method
-        pd.testing.assert_frame_equal(res.summary_frame("d"), quietly(data, method=method, **DID))
+        # Naming the invariance leaves out the permutations that may accompany the jackknife.
+        alone = quietly(data, method="auto", invariance="sign", **DID)
+        pd.testing.assert_frame_equal(alone, quietly(data, method=method, **DID))
+        assert res.pvalues["d"] >= alone.pvalue["d"]
 
 
 def test_the_summary_says_what_it_chose_and_a_pickle_keeps_that():
     res = invreg.ols_test(data=panel(3), method="auto", **DID)
     (line,) = [note for note in res.summary().content.notes if "chose" in note]
-    assert "block t-test for d, as too few clusters" in line and "studentized test for x" in line
+    assert "jackknife for d, as flips could reject" in line and "studentized test for x" in line
     again = pickle.loads(pickle.dumps(res))
     assert again._fit.runner.decisions()["choices"] == res._fit.runner.decisions()["choices"]
     assert (again.method, str(again.summary())) == ("auto", str(res.summary()))
@@ -96,14 +99,51 @@ def test_every_entry_point_takes_it():
     auto = {"method": "auto", "cluster": "unit", "n_resamples": 199, "rng": 0}
     plain = auto | {"method": "studentized"}
     iv = invreg.iv_test("y ~ 1 | unit + year | d ~ z", data, **auto)
-    assert iv.guarantees["d"] == "exact-if-normal"
+    assert iv.guarantees["d"] == "normal-family"
     assert iv.partial_test("d").pvalue == pytest.approx(iv.pvalues["d"])
     many = invreg.ols_test_outcomes("~ d | unit + year", data, ["y", "x"], "d", **auto)
     assert many.table["pvalue"]["y"] == pytest.approx(iv.pvalues["d"])
-    assert any("chose the block t-test" in note for note in many.notes)
+    assert any("chose the worst-case jackknife" in note for note in many.notes)
     for call in (
         lambda options: invreg.glm_test("count ~ x", data, "poisson", **options).pvalues,
         lambda options: invreg.ols_test_sets("y ~ 1", data, {"s": ["x"]}, **options).table,
         lambda options: quietly(data, formula="y ~ d", **options | {"cluster": ["unit", "year"]}),
     ):
         assert call(auto).equals(call(plain))
+
+
+def note_with_answer(notes):
+    (note,) = [note for note in notes if "gives p =" in note]
+    return note.replace("`", "")
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    ("call", "formula", "treated", "units", "cause"),
+    [
+        (invreg.ols_test, "y ~ d | unit + year", 3, 20, "no power"),
+        (invreg.ols_test, "y ~ d", 5, 5, "group has only"),
+        (invreg.ols_test, "y ~ d | unit + year", 5, 10, "Take care"),
+        (invreg.iv_test, "y ~ 1 | unit + year | d ~ z", 3, 20, "no power"),
+        (invreg.glm_test, "event ~ d + C(year)", 3, 20, "Few treated"),
+    ],
+)
+def test_the_default_quotes_its_answer_in_the_note_that_calls_for_it(
+    call, formula, treated, units, cause
+):
+    data = panel(treated, units).assign(z=lambda f: f.d, event=lambda f: 1 * (f.y > 0))
+    options = {"cluster": "unit", "rng": 0, "n_resamples": 199}
+    default, auto = call(formula, data, **options), call(formula, data, method="auto", **options)
+    low, high = auto.conf_int(0.04, "d").loc["d"]
+    note = note_with_answer(default.summary("d", alpha=0.04).content.notes)
+    assert cause in note and f"For d, method='auto' gives p = {auto.pvalues['d']:.3g}" in note
+    assert f"96% confidence interval of [{low:.3g}, {high:.3g}]" in note
+    shifted = auto.partial_test("d", value=0.5).pvalue
+    assert f"p = {shifted:.3g}" in note_with_answer(default.partial_test("d", value=0.5).notes)
+    assert "gives p =" not in str(auto.summary())
+
+
+def test_a_sound_default_quotes_no_other_answer():
+    assert "gives p =" not in str(invreg.ols_test(data=panel(10), **DID).summary()).replace(
+        "\n", " "
+    )

@@ -271,4 +271,4 @@ def test_another_method_is_advised_only_where_it_runs():
         assert bool(named) == is_offered
         for method in named:
             found = fit("y ~ spike", data, method=method).partial_test("spike")
-            assert found.guarantee.startswith("exact") and 0 < found.pvalue <= 1
+            assert found.guarantee in ("exact", "normal-family") and 0 < found.pvalue <= 1

@@ -5,6 +5,10 @@ by recording again or by loosening a test.
 
 Corrected since 0.3.0, in calls that no record holds (see docs/upgrading.rst): the step-downs of a
 GLM's pairs under two-way clusters, and an experiment's count of assignments left out.
+
+Corrected since 0.3.0, in the calls of `TOOK_BLOCKS`: "auto" takes the worst-case jackknife where it
+took the block t-test, whose answer depended on the order of the rows. Those calls must still give
+every recorded number under the old choice, which stored fits keep.
 """
 
 import importlib
@@ -17,6 +21,8 @@ import pandas as pd
 import pytest
 
 import invreg
+from invreg.compat.release_0_3 import BlockOptions
+from invreg.core.options import FitOptions
 from tests.released import interface, stored
 from tests.released.answers import RECORDS, differences, plain, recorded
 from tests.released.calls import CALLS
@@ -37,6 +43,7 @@ RESULTS_0_2 = recorded("0.2.0/results")
 PICKLES_0_2 = {major: recorded(f"0.2.0/pickles-pandas{major}") for major in (2, 3)}
 RESULTS_0_3 = recorded("0.3.0/results")
 PICKLES_0_3 = {major: recorded(f"0.3.0/pickles-pandas{major}") for major in (2, 3)}
+TOOK_BLOCKS = ("auto, three treated", "did, three treated", "outcomes, auto", "tables")
 INTERFACES = {"0.1.0": INTERFACE} | {v: recorded(f"{v}/interface") for v in ("0.2.0", "0.3.0")}
 
 
@@ -78,8 +85,18 @@ def test_pickle_of_0_2_gives_its_numbers_under_any_pandas(major, name):
 
 
 @pytest.mark.parametrize("name", RESULTS_0_3)
-def test_seeded_call_gives_the_numbers_and_warnings_of_0_3(name):
+def test_seeded_call_gives_the_numbers_and_warnings_of_0_3(name, monkeypatch):
+    if name in TOOK_BLOCKS:
+        for rule in ("few_units_method", "few_units_rule"):
+            monkeypatch.setattr(FitOptions, rule, getattr(BlockOptions, rule))
     assert differences(*without_refusals(calls_0_3.CALLS[name](), RESULTS_0_3[name])) == []
+
+
+def test_the_correction_of_auto_changes_only_the_tests_that_took_blocks():
+    res, released = inputs_0_3.FITS["auto, three treated"](), RESULTS_0_3["auto, three treated"]
+    assert res.partial_test("few").method == "jackknife"
+    assert res.pvalues["x"] == pytest.approx(released["pvalues"][0]["x"])
+    assert inputs_0_3.FITS["did, three treated"]().method == "jackknife"
 
 
 @pytest.mark.parametrize(("major", "name"), [(m, n) for m in PICKLES_0_3 for n in PICKLES_0_3[m]])

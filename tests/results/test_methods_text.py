@@ -19,6 +19,7 @@ QUICK = {"rng": 7, "n_resamples": 199}
 GUARANTEES = {
     "exact": "is exact in finite samples",
     "exact-if-normal": "is valid in finite samples if",
+    "normal-family": "is valid in finite samples if",
     "2-alpha": "twice the nominal level",
     "asymptotic": "is valid in large samples",
     "none": "is not known to be valid",
@@ -65,14 +66,14 @@ def test_exact_blocks_are_counted_as_the_test_counts_them():
 def test_auto_names_the_test_of_each_coefficient():
     data = sample(200, 20).assign(d=lambda d: (d.g < 3).astype(int))
     res = invreg.ols_test("y ~ d + x1", data, cluster="g", method="auto", **QUICK)
-    assert [res.partial_test(term).method for term in ("d", "x1")] == ["block-t", "studentized"]
+    assert [res.partial_test(term).method for term in ("d", "x1")] == ["jackknife", "studentized"]
     said = [
         "each test from the design",
-        "for d come from a t-test",
+        "for d come from a jackknife t-test",
         "for x1 come from a studentized",
     ]
     check(res.methods_text(), said)
-    assert str(invreg.summary_col(res)).endswith("(a) Block t-test.")
+    assert str(invreg.summary_col(res)).endswith("(a) Worst-case jackknife.")
     rare = sample(300).assign(d=lambda d: (d.index < 30).astype(int))
     res = invreg.ols_test("y ~ d + x1", rare, method="auto", **QUICK)
     check(res.methods_text("d"), ["larger of two", "permutations", "either"])
@@ -129,12 +130,12 @@ def test_the_text_agrees_with_the_test_that_the_fit_returns(name):
     term = None if is_joint else questions.term(res)
     test = res.global_test() if is_joint else res.partial_test(term)
     said = [f"{res.nobs:,} observations", GUARANTEES[test.guarantee]]
-    unsaid = [words for kind, words in GUARANTEES.items() if kind != test.guarantee]
+    unsaid = [words for words in GUARANTEES.values() if words not in said]
     if test.n_resamples:
         count = f"{test.n_resamples:,} "
         said.append(f"all {count}" if test.enumerated else f" {count}")
     else:
-        unsaid += ["flips", "permutations", "studentiz"]
+        unsaid += ["flips", "studentiz"] + ["permutations"] * (test.method != "jackknife")
     check(res.methods_text(term), said, unsaid)
 
 
@@ -243,7 +244,8 @@ def test_each_effect_of_a_difference_in_differences_has_its_own_sentences():
     check(res.methods_text(), ["sign flips", "fixed effects"], ["Lau", "bounded"])
     check(res.methods_text("cohort[4]"), ["Lau and Li", "at 1 times", "parallel"], ["flip"])
     assert "fixed effects" not in FITS["did, Callaway"]().methods_text()
-    check(FITS["did, three treated"]().methods_text(), ["from 3 blocks", "same expected", "label"])
+    check(FITS["did, three treated"]().methods_text(), ["jackknife", "first order", "permut"])
+    check(FITS["did, Callaway, blocks"]().methods_text(), ["blocks", "same expected", "label"])
 
 
 def test_one_flipped_dimension_assumes_independence_along_it():
@@ -273,7 +275,12 @@ def test_nothing_tested_is_an_error():
     ("n_treated", "options", "said", "unsaid"),
     [
         (8, {}, ["Borusyak", "sign flips of the 20 unit clusters"], ["Callaway", "Ibragimov"]),
-        (3, {"estimator": "callaway-santanna"}, ["Callaway", "Ibragimov"], ["flips", "Borusyak"]),
+        (
+            3,
+            {"estimator": "callaway-santanna"},
+            ["Callaway", "Preinerstorfer"],
+            ["flips", "Borusyak"],
+        ),
         (1, {"rho": 2}, ["Lau and Li", "2 times"], ["flips", "Guo"]),
     ],
 )

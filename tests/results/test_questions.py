@@ -241,8 +241,7 @@ def test_fiellers_set_against_brute_force(d, noise, top, bottom, infinite):
     [
         ({"method": "exact"}, None, {(1, 2)}),
         ({"method": "auto"}, "spread", set()),
-        # To choose for the pair, "auto" also finds the blocks of each coefficient.
-        ({"method": "auto", "cluster": np.arange(96) % 4}, "weak", {(1,), (2,), (1, 2)}),
+        ({"method": "auto", "cluster": np.arange(96) % 4}, "few", set()),
     ],
 )
 def test_a_ratio_keeps_one_choice_of_test_and_one_set_of_blocks(d, options, choice, blocks):

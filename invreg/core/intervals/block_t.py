@@ -10,12 +10,12 @@ scales, so any that do not depend on the outcome keep the level.
 
 from dataclasses import dataclass
 from functools import lru_cache, reduce
-from itertools import pairwise
 
 import numpy as np
 
 from invreg._typing import Floats, Pieces
-from invreg.core.intervals.curves import quadratic_roots, union
+from invreg.core.intervals.curves import fieller_set, union
+from invreg.core.intervals.pvalue_function import Invertible
 from invreg.core.tolerances import HUGE_RATIO, ROUNDING
 from invreg.storage import Stored
 
@@ -122,21 +122,10 @@ class BlockTFunction(WithoutDraws, Stored, kind="BlockTFunction"):
         q, (means, deviations) = len(self.scores), self._lines
         both_tails = alpha if alternative == "two-sided" else 2 * alpha
         critical = critical_value(both_tails, q) if both_tails < 1 else 0.0
-        # |t| equals its critical value at the roots of a quadratic, as in Fieller's interval.
-        form = np.outer(means, means) - critical**2 / (q * (q - 1)) * deviations @ deviations.T
-        with np.errstate(all="ignore"):
-            if critical:
-                roots = quadratic_roots(form[0, :1], 2 * form[0, 1:], form[1, 1:]).ravel()
-            else:  # only the sign of t matters
-                roots = -means[:1] / means[1]
-        cuts = np.unique([0.0, *roots[np.isfinite(roots)]])
-        beyond = 1 + 2 * np.abs(cuts).max()
-        probes = np.array([-beyond, *(cuts[:-1] + cuts[1:]) / 2, beyond, 0.0])
-        *inside, at_estimate = pvalues_of(self._t_at(probes), q, alternative) > alpha
-        segments = list(pairwise([-np.inf, *cuts, np.inf]))
-        steps = [segment for segment, kept in zip(segments, inside, strict=True) if kept]
-        if at_estimate:
-            steps.append((0.0, 0.0))
+        squares = (deviations @ deviations.T)[[0, 0, 1], [0, 1, 1]] / (q * (q - 1))
+        steps = fieller_set(
+            means, squares, critical, lambda t: pvalues_of(self._t_at(t), q, alternative) > alpha
+        )
         ends = self.estimate - self._unit * np.array(steps).reshape(-1, 2)
         return union([(float(high), float(low)) for low, high in ends])
 
@@ -161,7 +150,7 @@ class BlockTFunction(WithoutDraws, Stored, kind="BlockTFunction"):
 class BonferroniFunction(WithoutDraws, Stored, kind="BonferroniFunction"):
     """Several tests of one null value, such as one for each instrument, with Bonferroni's level."""
 
-    tests: tuple[BlockTFunction, ...]
+    tests: tuple[Invertible, ...]
 
     @property
     def estimate(self) -> float:

@@ -12,7 +12,7 @@ may return extra points that are not roots, which is harmless, as the pieces bet
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from itertools import chain
+from itertools import chain, pairwise
 from math import comb
 
 import numpy as np
@@ -254,6 +254,27 @@ def union(intervals: Iterable[tuple[float, float]]) -> Pieces:
         else:
             pieces.append((low, high))
     return pieces
+
+
+def fieller_set(
+    score: Floats, squares: Floats, critical: float, is_kept: Callable[[Floats], Bools]
+) -> Pieces:
+    """Return the intervals of t that a t-test keeps, as `is_kept` tells for given points.
+
+    The statistic is ``(s0 + s1 t) / sqrt(d0 + 2 d1 t + d2 t^2)``. It equals its `critical` value at
+    the roots of a quadratic, as in Fieller's interval.
+    """
+    form = score[[0, 0, 1]] * score[[0, 1, 1]] - critical**2 * squares
+    with np.errstate(all="ignore"):
+        if critical:
+            roots = quadratic_roots(form[:1], 2 * form[1:2], form[2:]).ravel()
+        else:  # only the sign of the statistic matters
+            roots = -score[:1] / score[1]
+    cuts = np.unique([0.0, *roots[np.isfinite(roots)]])
+    beyond = 1 + 2 * np.abs(cuts).max()
+    *inside, at_zero = is_kept(np.array([-beyond, *(cuts[:-1] + cuts[1:]) / 2, beyond, 0.0]))
+    segments = zip(pairwise([-np.inf, *cuts, np.inf]), inside, strict=True)
+    return [segment for segment, kept in segments if kept] + [(0.0, 0.0)] * bool(at_zero)
 
 
 def multiply(left: Floats, right: Floats) -> Floats:

@@ -142,6 +142,10 @@ def inverse_root(eigenvalues: Floats) -> Floats:
     return kept / np.sqrt(np.maximum(eigenvalues, SPANNED_SQUARE))
 
 
+def pseudo_inverse(eigenvalues: Floats) -> Floats:
+    return (eigenvalues > SPANNED_SQUARE) / np.maximum(eigenvalues, SPANNED_SQUARE)
+
+
 def is_null(eigenvalues: Floats) -> Floats:
     return (eigenvalues <= SPANNED_SQUARE).astype(float)
 

@@ -6,7 +6,7 @@ normal given its scale, their t-test holds its level (Ibragimov and Müller 2010
 has no such bound, so several coefficients get one test each, at Bonferroni's level.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -21,21 +21,16 @@ from invreg.core.intervals.block_t import (
     pvalues_of,
     t_statistics,
 )
-from invreg.core.intervals.curves import Curves
 from invreg.core.intervals.pvalue_function import Invertible
 from invreg.core.linalg.least_squares import NullSplit, split_hypothesis
 from invreg.core.linalg.units import BlockFacts
 from invreg.core.methods.exact import too_wide
-from invreg.core.methods.resampling import Method
+from invreg.core.methods.resampling import MOST_TESTED_SINGLY, TTests
 from invreg.core.options import FitOptions
 from invreg.core.rows import FitRows
-from invreg.core.signflip import NullProblem, Statistic, Studentizer, TestResult
+from invreg.core.signflip import NullProblem
 from invreg.core.tolerances import ROUNDING
-from invreg.exceptions import InvregError
 from invreg.notes import catalogue
-
-MOST_TESTED = 50  # coefficients in a joint test, as each needs its own search for blocks
-_NO_DRAWS = "`method='block-t'` has no draws"
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,14 +46,13 @@ class BlockTProblem(NullProblem):
         return along_tested * self.length / self.coordinates[0, 0]
 
 
-class BlockT(Method):
+class BlockT(TTests):
     """The block t-test. It needs no draws, and holds its level with two blocks or more."""
 
     name = "block-t"
     finite_sample = "exact-if-normal"
-    projection_only = needs_flips = True
-    can_compress = has_draws = has_observed_statistic = False
-    no_common_draws = _NO_DRAWS
+    uses_blocks = True
+    no_common_draws = "`method='block-t'` has no draws"
     partitions: Partitions
 
     def __init__(self, options: FitOptions):
@@ -74,8 +68,9 @@ class BlockT(Method):
             return replace(problem, refusal=catalogue.too_few_blocks_for_t(is_joint))
         if refusal := too_wide(regression, self.name):
             return replace(problem, refusal=refusal)
-        if split.rank > 1 and not split.rank == len(split.hypothesis) <= MOST_TESTED:
-            return replace(problem, refusal=catalogue.too_many_for_block_t(MOST_TESTED))
+        if split.rank > 1 and not split.rank == len(split.hypothesis) <= MOST_TESTED_SINGLY:
+            refusal = catalogue.too_many_to_test_singly(self.name, MOST_TESTED_SINGLY)
+            return replace(problem, refusal=refusal)
 
         found, facts = [], None
         for each in split.hypothesis if split.rank > 1 else [None]:
@@ -93,24 +88,8 @@ class BlockT(Method):
             found.append(scores)
         return replace(problem, scores=tuple(found), blocks=facts)
 
-    def studentizer(self, problem: NullProblem) -> Studentizer:
-        return Studentizer.plain(problem, studentized=False)
-
-    def test(
-        self, problem: NullProblem, statistic: Statistic, alternative: str, n_jobs: int | None
-    ) -> TestResult:
-        e = problem.e[None]
-        t = max((t for t, _ in _statistics(problem, e)), key=lambda t: abs(t[0]))[0]
-        pvalue = float(self.pvalues(problem, e, alternative)[0])
-        name = "t" if problem.rank == 1 else "largest |t|"
-        return TestResult(
-            float(t if problem.rank == 1 else abs(t)),
-            np.zeros(0),
-            pvalue,
-            0.0,
-            False,
-            statistic_name=name,
-        )
+    def statistics(self, problem: NullProblem) -> list[float]:
+        return [float(t[0]) for t, _ in _statistics(problem, problem.e[None])]
 
     def pvalues(self, problem: NullProblem, vectors: Floats, alternative: str) -> Floats:
         return bonferroni([pvalues_of(t, q, alternative) for t, q in _statistics(problem, vectors)])
@@ -128,16 +107,6 @@ class BlockT(Method):
                 return BlockTFunction.of_estimates(estimates, weights, noise)
             parts.append(BlockTFunction(estimate, unit * at_estimate, slopes, noise))
         return BonferroniFunction(tuple(parts))
-
-    def curves(self, problems: Iterable[NullProblem]) -> Iterator[tuple[Curves, Curves]]:
-        for _ in problems:  # the runner takes `function` instead, and passes none
-            raise InvregError(f"{_NO_DRAWS}.")
-        yield from ()
-
-    def test_vectors(
-        self, problem: NullProblem, statistic: Statistic, vectors: Floats, alternative: str
-    ) -> tuple[Floats, Floats]:
-        raise InvregError(f"This compares tests draw by draw, and {_NO_DRAWS}.")
 
 
 def _statistics(problem: NullProblem, vectors: Floats) -> Iterator[tuple[Floats, int]]:

@@ -72,7 +72,7 @@ class Exact(Resampling):
     name = "exact"
     finite_sample = "exact"
     can_compress = False
-    needs_flips = takes_callables = True
+    needs_flips = uses_blocks = takes_callables = True
     no_common_draws = "`method='exact'` flips other blocks for each coefficient"
 
     def __init__(self, options: FitOptions):

@@ -41,8 +41,9 @@ from invreg.notes import Note
 from invreg.resources import run_tasks
 
 # From the strongest to the weakest. `HypothesisResult` says what each means.
-Guarantee = Literal["exact", "exact-if-normal", "2-alpha", "asymptotic", "none"]
+Guarantee = Literal["exact", "exact-if-normal", "normal-family", "2-alpha", "asymptotic", "none"]
 
+MOST_TESTED_SINGLY = 50  # coefficients in a joint test that sets up a t-test for each
 _TASKS = 32  # fixed, so that the blocks of draws do not depend on the number of workers
 _TRIAL_DRAWS = 128  # with which `_units_to_rotate` tries an overwhelming effect
 
@@ -63,6 +64,7 @@ class Method(ABC):
     can_compress = True  # whether it runs as well on the compressed rows of large clusters
     has_draws = True  # if not, it gives `pvalues` and `function` in closed form
     needs_flips = False  # whether it refuses an invariance that cannot flip each unit
+    uses_blocks = False  # whether it divides the units into blocks, each with its own controls
     takes_callables = False  # if not, a user's statistic goes to the unstudentized method
     partitions: Partitions | None = None  # the blocks, if it uses any
     # Why the tests of several coefficients cannot be compared draw by draw, if they cannot.
@@ -119,6 +121,38 @@ class Method(ABC):
     ) -> Invertible:
         """For a method without draws, return what a `PValueFunction` with these fields gives."""
         raise NotImplementedError
+
+
+class TTests(Method):
+    """A method without draws. It has a t-test of each tested coefficient, at Bonferroni's level."""
+
+    projection_only = needs_flips = True
+    can_compress = has_draws = has_observed_statistic = False
+
+    @abstractmethod
+    def statistics(self, problem: NullProblem) -> list[float]:
+        """Return each coefficient's t statistic on the data."""
+
+    def studentizer(self, problem: NullProblem) -> Studentizer:
+        return Studentizer.plain(problem, studentized=False)
+
+    def test(
+        self, problem: NullProblem, statistic: Statistic, alternative: str, n_jobs: int | None
+    ) -> TestResult:
+        t = max(self.statistics(problem), key=abs)
+        pvalue = float(self.pvalues(problem, problem.e[None], alternative)[0])
+        t, name = (t, "t") if problem.rank == 1 else (abs(t), "largest |t|")
+        return TestResult(t, np.zeros(0), pvalue, 0.0, False, statistic_name=name)
+
+    def curves(self, problems: Iterable[NullProblem]) -> Iterator[tuple[Curves, Curves]]:
+        for _ in problems:  # the runner takes `function` instead, and passes none
+            raise InvregError(f"{self.no_common_draws}.")
+        yield from ()
+
+    def test_vectors(
+        self, problem: NullProblem, statistic: Statistic, vectors: Floats, alternative: str
+    ) -> tuple[Floats, Floats]:
+        raise InvregError(f"This compares tests draw by draw, and {self.no_common_draws}.")
 
 
 class Resampling(Method):

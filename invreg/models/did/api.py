@@ -26,7 +26,7 @@ from invreg.results.hypothesis import HypothesisResult
 
 EstimatorName = Literal["imputation", "callaway-santanna"]
 Controls = Literal["not-yet", "never"]
-Method = Literal["auto", "studentized", "block-t"]
+Method = Literal["auto", "studentized", "jackknife", "block-t"]
 
 
 class DiDResults(Results, kind="DiDResults"):
@@ -44,7 +44,7 @@ class DiDResults(Results, kind="DiDResults"):
     >>> firms["placebo"] = (firms.firm < "E") & (firms.year >= 1950)
     >>> res = invreg.did_test("invest ~ placebo", firms, "placebo", unit="firm", time="year")
     >>> res.method, len(res.cohorts())
-    ('block-t', 1)
+    ('jackknife', 1)
     """
 
     _estimator: DiDEstimator
@@ -61,7 +61,7 @@ class DiDResults(Results, kind="DiDResults"):
 
     @property
     def method(self) -> str:
-        """The test of the average effect: "studentized", "block-t" or "lau-li"."""
+        """The test of the average effect: "studentized", "jackknife", "block-t" or "lau-li"."""
         self._estimator.coefficients.pvalues([0])
         return self._estimator.coefficients.assessments[0].method
 
@@ -241,10 +241,11 @@ def did_test(
         Groups of whole units that are independent of each other; by default, the units.
     weights : str or array_like, optional
         Positive weights, for both the fit and the average of the effects.
-    method : {"auto", "studentized", "block-t"}
+    method : {"auto", "studentized", "jackknife", "block-t"}
         For each effect, "auto" flips the signs of clusters if six or more are treated and as many
         are controls. With fewer, or if one or two treated clusters outweigh the others, it takes
-        the block t-test, and with one treated cluster, Lau and Li's test [3]_.
+        the worst-case jackknife, and the larger p-value of that and of permuting the dates of
+        adoption. With one treated cluster, it takes Lau and Li's test [3]_.
     n_resamples, rng
         As in `ols_test`.
     rho : float, optional

@@ -3,10 +3,12 @@
 The estimate is ``w @ y``. Which test suits it depends on how many clusters are treated:
 
 - `Flips` flips the signs of clusters, and `ScoreFlips` is its limit among many clusters.
-- `BlockT` serves an effect that has too few treated or control clusters to flip.
+- `Jackknife` serves an effect that has too few treated or control clusters to flip.
+- `BlockT` is another test of few clusters, which runs only if it is asked for.
 - `OneTreated` serves an effect with a single treated cluster.
 """
 
+import copy
 from abc import abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -20,6 +22,8 @@ from invreg.core.groups.base import Draws
 from invreg.core.guarantees import Assessment, DrawFacts
 from invreg.core.intervals.curves import Curves
 from invreg.core.intervals.pvalue_function import PValueFunction
+from invreg.core.jackknife.permutation import TreatmentPermutations
+from invreg.core.jackknife.worst_case import WorstCaseJackknife
 from invreg.core.linalg.algebra import norm
 from invreg.core.linalg.least_squares import LeastSquares, NullSplit, split_columns
 from invreg.core.linalg.units import BlockFacts, Units
@@ -30,6 +34,7 @@ from invreg.core.signflip import TestResult, at_least, pvalue_of
 from invreg.core.tolerances import EPS, PERFECT_FIT_ROUNDINGS, SPANNED_LENGTH
 from invreg.estimators.fit import Fit
 from invreg.models.did import notes
+from invreg.models.did.deviations import AverageEffect
 from invreg.models.did.effects import Contrast, Effects, Panel, TwoWayFit
 from invreg.models.did.intervals import (
     OneTreatedFunction,
@@ -91,15 +96,15 @@ def choose_test(hypothesis: EffectHypothesis) -> "EffectTest":
     method = hypothesis.effects.settings.method
     if method == "studentized":
         return _flips(hypothesis)
-    if method == "block-t":
-        return BlockT(hypothesis)
+    by_name: dict[str, type[EffectTest]] = {test.method: test for test in (Jackknife, BlockT)}
+    if method in by_name:
+        return by_name[method](hypothesis)
     if hypothesis.n_treated == 1:
         return OneTreated(hypothesis)
 
     has_few = min(hypothesis.n_treated, hypothesis.n_controls) < heuristics.DID_MIN_CLUSTERS_TO_FLIP
-    prefers_blocks = has_few or hypothesis.is_unbalanced
-    tried = []
-    for set_up in (BlockT, _flips) if prefers_blocks else (_flips, BlockT):
+    t_test, tried = by_name[hypothesis.fit.options.few_units_method], []
+    for set_up in (t_test, _flips) if has_few or hypothesis.is_unbalanced else (_flips, t_test):
         test = set_up(hypothesis)
         if test.assessment.testable and test.assessment.limiting_pvalue <= notes.LEVEL:
             return test
@@ -272,6 +277,54 @@ class ScoreFlips(Flips):
         for start, stop, part in self._draws.sums(terms):
             sums[:, start:stop] = part
         return sums
+
+
+class Jackknife(EffectTest):
+    """The worst-case jackknife. Under "auto", it also permutes the dates of adoption."""
+
+    method = "jackknife"
+
+    def __init__(self, hypothesis: EffectHypothesis):
+        super().__init__(hypothesis)
+        self._draws, self._test = hypothesis.fit.draws, None
+        estimate = AverageEffect(
+            hypothesis.effects, hypothesis.aggregation, self._contrast, hypothesis.is_unbalanced
+        )
+        if estimate.can_leave_out:
+            treatment, permutations = self._contrast.target[:, None], None
+            if hypothesis.effects.settings.method == "auto":
+                periods = [self._panel.period]
+                permutations = TreatmentPermutations.find(estimate, treatment, periods, notes.LEVEL)
+            self._estimate, self._test = estimate, WorstCaseJackknife(estimate, permutations)
+
+    def _invert(self, y: Floats) -> Inversion:
+        if self._test is None:
+            return Assessment.untestable(notes.no_cluster_to_spare()), None
+        w, roots = self._contrast.w, self.root_weights
+        estimate = float(w @ (y - y.mean()))
+        noise = PERFECT_FIT_ROUNDINGS * EPS * float(np.abs(w) @ np.abs(y))
+        # The outcome under a null value is these errors, plus a multiple of the effect's dummy.
+        errors = (y - y.mean() - estimate * self._contrast.target) * roots
+        unit = norm(self._estimate.deviations(errors[None])[0])
+        unit = unit if unit > noise else 0.0
+        line = np.array([errors / (unit or np.inf), self._contrast.target * roots])
+        function = self._test.function(line * norm(w / roots), self._draws, estimate, unit, noise)
+        return Assessment("normal-family", jackknife=(self._test.facts(self._draws),)), function
+
+    def pvalues(self, outcomes: Floats) -> Floats:
+        assert self._test is not None
+        return self._test.pvalues(outcomes * self.root_weights, self._draws)
+
+    def on_first_draws(self, n_resamples: int) -> "Jackknife":
+        return self._on(self._draws.first(n_resamples))
+
+    def on_other_draws(self, seed: int) -> "Jackknife":
+        return self._on(self._draws.with_seed(seed))
+
+    def _on(self, draws: Draws) -> "Jackknife":
+        changed = copy.copy(self)
+        changed._draws = draws
+        return changed
 
 
 class BlockT(EffectTest):

@@ -1,4 +1,4 @@
-"""The p-values and intervals of the two tests that need no draws.
+"""The p-values and intervals of Lau and Li's test, and of the block t-test of an average effect.
 
 Lau and Li (arXiv 2511.05710) test one treated cluster against m controls. Each cluster gives one
 normal estimate, and T is the treated one's distance from the controls' mean, in their standard
@@ -24,11 +24,10 @@ from invreg.core.intervals.block_t import (
     t_statistics,
     tail_bound,
 )
+from invreg.core.jackknife.tails import SQUARED_SINES, craig_integral
 from invreg.core.tolerances import ROUNDING
 from invreg.storage import Stored
 
-_NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(48)
-_SINES = np.sin(np.pi / 4 * (_NODES + 1)) ** 2
 _LOG_RATIOS = np.linspace(0, 7, 15)  # of the noisier controls' standard deviation to the others'
 _REFINEMENTS = 3  # of that grid, each around the worst ratio so far
 _COUNT_GRID = 24  # with over twice as many controls, only a grid of counts of noisier ones is tried
@@ -73,10 +72,10 @@ def _tail(t: float, m: int, rho: float, noisy: Floats, variance: Floats) -> Floa
     positive = np.where(top > gap, root + (top - gap) / 2, product / (root + abs(top - gap) / 2))
     terms = ((product / positive, 1.0), (scale, quiet - 1), (scale * variance, noisy - 1))
     logs = sum(
-        np.asarray(df)[..., None] * np.log1p((size / positive)[..., None] / _SINES)
+        np.asarray(df)[..., None] * np.log1p((size / positive)[..., None] / SQUARED_SINES)
         for size, df in terms
     )
-    return np.exp(-logs / 2) @ _NODE_WEIGHTS / 2
+    return craig_integral(np.asarray(logs))
 
 
 @lru_cache(maxsize=1024)

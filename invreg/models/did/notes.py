@@ -1,6 +1,7 @@
 """The notes on a staggered panel and on the tests of its effects, and its methods sentences."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -32,6 +33,11 @@ def on_test(assessment: Assessment, function: Invertible, with_numbers: bool) ->
             yield did_block_mean(len(function.plain.scores), float(function.plain.estimate))
         else:
             yield did_block_t_test()
+    elif assessment.jackknife:
+        test = catalogue.jackknife_test("clusters", *assessment.jackknife_claims)
+        yield replace(test, sequel=effects_count_as_errors())
+    if assessment.rests_on_second:
+        yield catalogue.rests_on_exchangeability()
     if assessment.limiting_pvalue > LEVEL:
         yield did_no_power()
     elif assessment.reasons and assessment.guarantee == "none":
@@ -48,6 +54,14 @@ def on_test(assessment: Assessment, function: Invertible, with_numbers: bool) ->
 @note()
 def one_cluster_to_flip() -> str:
     return "It has one treated cluster, whose error sign flips cannot assess. Use `method='auto'`."
+
+
+@note()
+def no_cluster_to_spare() -> str:
+    return (
+        "The jackknife leaves out each cluster in turn, so it needs two treated clusters and two "
+        "untreated ones. `method='auto'` has a test for a single treated cluster."
+    )
 
 
 @note()
@@ -113,7 +127,8 @@ def did_block_t_test(subject: str) -> str:
         f"The test of {subject} is the block t-test, which estimates the effect in separate blocks "
         "of clusters. It assumes normal errors. It is exact, at any variances, if the blocks have "
         "the same expected effect; if not, it is approximate, and assumes that no cluster is far "
-        "noisier than the others."
+        "noisier than the others. Clusters that are alike join the blocks in the order of their "
+        "labels, so other labels give another p-value; `method='jackknife'` has no blocks."
     )
 
 
@@ -121,6 +136,14 @@ def did_block_t_test(subject: str) -> str:
 def did_block_mean(subject: str, count: int, mean: float) -> str:
     test = did_block_t_test().about(subject).text
     return f"{test} The {count} blocks have a plain mean of {mean:.4g}."
+
+
+@note()
+def effects_count_as_errors() -> str:
+    return (
+        "Differences between the clusters' effects count as errors. Where they are systematic, the "
+        "test is approximate."
+    )
 
 
 @note_on("no power", DegenerateTestWarning, cause="no_power")
@@ -182,6 +205,13 @@ def method_sentence(effects: str, method: str, rho: float | None) -> str:
         return (
             f"To flip signs for {effects}, invreg took the estimator's weights on the outcomes as "
             "an instrument for the rows averaged over."
+        )
+    if method == "jackknife":
+        return (
+            f"For {effects}, the estimate was found again without each cluster that has over "
+            f"{heuristics.DID_REFITTED_SHARE:.0%} of its variance, and the changes without the "
+            "others were taken to first order. Differences between the clusters' effects were "
+            "treated as errors."
         )
     if method == "block-t":
         return (

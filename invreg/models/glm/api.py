@@ -21,7 +21,7 @@ from invreg.arguments import CALLER, finite_numbers, names_unknown_options
 from invreg.core.options import FitOptions
 from invreg.design import Design, capture_environment
 from invreg.estimators.checks import collinear
-from invreg.estimators.options import fit_options
+from invreg.estimators.options import SIGN, fit_options
 from invreg.exceptions import InvregError
 from invreg.models.glm.estimator import GLMEstimator
 from invreg.models.glm.fit import ScoreFit
@@ -165,7 +165,7 @@ def glm_test(
     *,
     offset: Any = None,
     exposure: Any = None,
-    invariance: Literal["sign"] = "sign",
+    invariance: Literal["sign"] = SIGN,
     cluster: Any = None,
     absorb: Any = None,
     weights: Any = None,
@@ -206,8 +206,9 @@ def glm_test(
         nothing of the coefficients; its rows are dropped, and the summary counts them.
     weights : str or array_like, optional
         statsmodels' ``var_weights``; for a binomial share, the number of trials.
-    method : {"studentized", "residual", "wild"}
-        As in `ols_test`. "residual" is the test of the effective score.
+    method : {"studentized", "auto", "jackknife", "residual", "wild"}
+        As in `ols_test`. "jackknife" needs clusters, and "auto" chooses it only with them.
+        "residual" is the test of the effective score.
 
     Returns
     -------

@@ -123,6 +123,10 @@ class GLMEstimator(LinearEstimator, kind="GLMEstimator"):
             "testing": notes.on_score_tests(model if self.fit.is_wide else None),
         }
 
+    @cached_property
+    def under_auto(self) -> Estimator | None:
+        return GLMEstimator(self.fit.under_auto)
+
     def notes(self, alpha: float) -> list[Note]:
         return resampling_notes(self.fit, alpha) + self.fit.notes_on_estimates()
 

@@ -66,8 +66,9 @@ class ScoreFit(Fit):
         offset: Floats,
         limits: tuple[GuaranteeLimit, ...] | None = None,
     ):
-        # The default is the only test that `method="auto"` could choose for a GLM.
-        super().__init__(design, replace(options, is_auto=False, may_permute=False), limits)
+        if len(design.clusterings) != 1:  # "auto" then has no other test to choose for a GLM
+            options = replace(options, is_auto=False, may_permute=False)
+        super().__init__(design, options, limits)
         self.family, self.offset = family, offset
         prior = np.ones(len(design.y)) if design.weights is None else design.weights
         self.likelihood = Likelihood(family, design.y, prior, [e.codes for e in design.absorbed])
@@ -164,6 +165,11 @@ class ScoreFit(Fit):
         """A GLM has no other method or invariance to offer as a remedy."""
         return not changes.keys() & {"method", "invariance"}
 
+    @cached_property
+    def under_auto(self) -> Fit:
+        options = self.options.under_auto()
+        return ScoreFit(self.design, options, self.family, self.offset, self.limits)
+
     def hypothesis_for(
         self, positions: list[int], values: Floats | None = None
     ) -> tuple[Runner, NullSplit]:
@@ -231,10 +237,13 @@ class NullModel:
     split: NullSplit  # the hypothesis, laid out on that regression
     is_diverging: bool  # whether a tested coefficient has an infinite estimate
     at_estimate: Callable[[], "NullModel | None"]  # the full model, split in the same way
+    choice: Callable[[], str]  # that of "auto", which is the same at every null value
 
     def runner(self) -> Runner:
         """Return a runner whose tests respect the `floor`, and know what limits their guarantee."""
         limits = []
+        if self.fit.options.is_auto or not self.fit.method.has_draws:
+            limits.append(GuaranteeLimit("asymptotic"))  # a jackknife's scores are not yet normal
         if self.is_biased:
             limits.append(GuaranteeLimit("none", (notes.biased_score_test(),)))
         if self._has_unpooled_dispersion:
@@ -242,19 +251,25 @@ class NullModel:
             limits.append(GuaranteeLimit("asymptotic", (reason,)))
         if self._is_skewed_least_squares:
             limits.append(GuaranteeLimit("asymptotic", (notes.skewed_gaussian_errors(),)))
-        return self.fit.runner_on(self.regression, limits, self.floor)
+        return self.fit.runner_on(self.regression, limits, self.floor, self._choose)
 
     def evaluate(self, alternative: str) -> Evaluation:
         """Test one direction without assessing the guarantee, as searches and simulations do."""
         if self.split.rank != 1:
             raise NotConverged("The null model leaves the coefficient no information.")
         results = []
-        for procedure in self.fit.runner_on(self.regression).parts:
-            method = procedure.method
-            problem = method.lay_out(procedure.rows.compressed(), self.split)
+        runner = self.fit.runner_on(self.regression, chooser=self._choose)
+        for procedure in runner.chosen(self.split):
+            method, rows = procedure.method, procedure.rows
+            problem = method.lay_out(rows.compressed() if method.can_compress else rows, self.split)
+            if problem.refusal:
+                raise NotConverged(problem.refusal.text)
             statistic = Projection(problem, method.studentizer(problem), PROJECTION)
             results.append(method.test(problem, statistic, alternative, None))
         return Evaluation(tuple(results), self.floor(alternative))
+
+    def _choose(self, runner: Runner, split: NullSplit) -> str:
+        return self.choice()
 
     def floor(self, alternative: str) -> float:
         """Return the least p-value to report. It comes from the classical score test."""
@@ -332,7 +347,7 @@ class NullModels:
         split: Callable[[LeastSquares], NullSplit],
     ):
         self._fit, self._free, self._fixed, self._split = fit, free, fixed, split
-        involved = matrix.any(axis=0)
+        involved, self._rank = matrix.any(axis=0), len(matrix)
         self._is_diverging = bool(fit.diverging[involved].any())
         with np.errstate(invalid="ignore"):
             estimates = matrix[:, involved] @ fit.params[involved]
@@ -375,7 +390,7 @@ class NullModels:
             evaluate,
             centre,
             standard_error,
-            reach=self._reach(standard_error),
+            reach=self._reach(standard_error, has_draws=len(result.null) > 0),
             noise=GLM_NOISE[is_canonical(self._fit.family)],
             at_zero=at_origin,
             count=len(result.null),
@@ -390,6 +405,15 @@ class NullModels:
         return assessment
 
     @cached_property
+    def _choice(self) -> str:
+        """The choice of "auto". It reads the working weights at zero, or else at the estimate."""
+        try:
+            model: NullModel | None = self.at(np.zeros(self._rank))
+        except NotConverged:
+            model = self._at_estimate()
+        return model and self._fit.runner_on(model.regression).choice(model.split) or "only"
+
+    @cached_property
     def _basis(self) -> Floats:
         return self._fit.basis(self._free)
 
@@ -402,12 +426,14 @@ class NullModels:
         except NotConverged:
             return None
 
-    def _reach(self, standard_error: float) -> float:
+    def _reach(self, standard_error: float, has_draws: bool) -> float:
         """Return how far from the estimate to search for the ends of an interval."""
         least, most = heuristics.GLM_SEARCH_REACH
         reach = most * standard_error
         if type(self._fit.family.link).__name__ not in _POWER_LINKS:
-            column_scale = self._fixed.std() or np.abs(self._fixed).max()
+            # A t-test would mistake the rounding error of means near zero for agreement.
+            spread = self._fixed.std() if has_draws else np.ptp(self._fixed)
+            column_scale = spread or np.abs(self._fixed).max()
             reach = max(min(reach, _FARTHEST_LOG / 2 / column_scale), least * standard_error)
         return float(reach)
 
@@ -426,9 +452,8 @@ class NullModels:
         split = replace(self._split(regression), estimate=self.estimate)
         if np.square(regression.basis[separated] @ split.tested).sum() > GLM_STEP:
             raise self._separation_error(separated)  # the test would rest on the separated rows
-        return self._model_type(
-            fit, null, separated, regression, split, self._is_diverging, self._at_estimate
-        )
+        of_hypothesis = self._is_diverging, self._at_estimate, lambda: self._choice
+        return self._model_type(fit, null, separated, regression, split, *of_hypothesis)
 
     def _convergence_error(self) -> NotConverged:
         hint = "Check that the link suits the outcome, and that the null value is within reason."

@@ -143,10 +143,16 @@ def checked_model(
     """Refuse what a GLM cannot take. Return the design and offset on the informative rows."""
     if options.invariance != "sign":
         raise InvregError("A GLM's residuals are not exchangeable; use `invariance='sign'`.")
-    if METHODS[options.method].finite_sample or METHODS[options.method].needs_flips:
+    if options.method == "jackknife":
+        if design.cluster is None:
+            raise InvregError(
+                "A GLM's jackknife needs `cluster`, since it assumes scores that are near normal, "
+                "and those of single rows are not. Use `method='studentized'`."
+            )
+    elif METHODS[options.method].finite_sample:
         raise InvregError(
             f"`method={options.method!r}` has no guarantee for a GLM, whose errors are not "
-            "symmetric. Use 'studentized'; or, for an experiment, `invreg.randomization_test`."
+            "symmetric. Use 'auto'; or, for an experiment, `invreg.randomization_test`."
         )
     if not design.names:
         raise InvregError("The formula leaves no regressor to estimate; add one right of `~`.")

@@ -17,7 +17,7 @@ import numpy as np
 from invreg import heuristics
 from invreg._typing import Floats
 from invreg.core.signflip import TestResult, at_least, pvalue_of
-from invreg.core.tolerances import HORIZON, SEARCHED_END
+from invreg.core.tolerances import HORIZON, HUGE_RATIO, SEARCHED_END
 from invreg.exceptions import NotConverged
 
 _MOST_HALVINGS = 8  # of a step that ended at a value which has no test
@@ -83,6 +83,8 @@ class SearchedFunction:
         evaluation = self._evaluate(value, alternative)
         result, side = evaluation.results[self._part], -1 if alternative == "less" else 1
         observed, null = side * result.statistic, side * result.null
+        if not len(null):  # a t statistic, which has a sign whatever the alternative is
+            return np.array([abs(observed) if alternative == "two-sided" else observed]), null
         return np.array([self._lowered_to_floor(observed, null, evaluation.floor)]), null
 
     def pvalues(self, values: Floats, alternative: str = "two-sided") -> Floats:
@@ -158,11 +160,13 @@ class SearchedFunction:
             """Return the critical value less the z statistic, which is nearly linear in `value`."""
             pvalue = self._pvalue(value, alternative, interpolator)
             # A value that cannot be tested is not rejected.
-            gap = float(ndtri((1.0 if np.isnan(pvalue) else pvalue) / 2) - ndtri(alpha / 2))
+            pvalue = 1.0 if np.isnan(pvalue) else max(pvalue, 1 / HUGE_RATIO)
+            gap = float(ndtri(pvalue / 2) - ndtri(alpha / 2))
             if gap > 0:
                 accepted.append(value)
                 return gap
-            return min(gap, -0.1 / self.count)  # a p-value of exactly alpha rejects, and is no root
+            # A p-value of exactly alpha rejects, and is no root.
+            return min(gap, -0.1 / self.count if self.count else -SEARCHED_END)
 
         steps = self._steps(start, side)
         skipped: list[float] = []

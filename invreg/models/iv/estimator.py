@@ -243,6 +243,10 @@ class IVEstimator(Estimator, kind="IVEstimator"):
             valid += ", they all identify the same effect"
         return f"{valid}, and " + errors
 
+    @cached_property
+    def under_auto(self) -> Estimator | None:
+        return IVEstimator(self.model, self.fit.options.under_auto())
+
     def notes(self, alpha: float) -> list[Note]:
         on_fit = resampling_notes(self.fit, alpha)
         if len(self.tested) > 1 or np.isnan(self.coefficients.pvalues(self.tested)[0]):

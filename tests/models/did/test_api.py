@@ -11,7 +11,7 @@ from scipy import stats
 
 import invreg
 from invreg import heuristics
-from invreg.models.did.effect_tests import BlockT, Flips, OneTreated, ScoreFlips, choose_test
+from invreg.models.did.effect_tests import Flips, Jackknife, OneTreated, ScoreFlips, choose_test
 from tests.outside_data import outside
 
 pytestmark = pytest.mark.filterwarnings("ignore::invreg.InvregWarning")
@@ -111,16 +111,20 @@ def test_many_clusters_take_a_shortcut_that_changes_little(monkeypatch):
     assert not quick.equals(full) and list(quick) == pytest.approx(list(full), abs=0.005)
 
 
-def test_few_treated_units_get_the_t_test_of_separate_estimates():
+def test_the_block_t_test_compares_separate_estimates():
     data = staggered([4, 4, 4], 9)
     means = data.groupby(["unit", data.time >= 4]).y.mean().unstack()
     changes = (means[True] - means[False]).to_numpy()
     expected = stats.ttest_1samp(changes[:3] - changes[3:].reshape(2, 3).mean(axis=0), 0)
     for frame in (data, data[::-1]):
-        res = did(frame)
+        res = did(frame, method="block-t")
         assert (res.method, res.guarantees["d"]) == ("block-t", "exact-if-normal")
         assert list(res.conf_int().loc["d"]) == pytest.approx(expected.confidence_interval())
-    assert did(staggered([4] * 17)).method == "block-t"  # for its three controls
+    assert "other labels give another p-value" in " ".join(res.summary().content.notes)
+
+
+def test_few_treated_or_control_units_get_the_jackknife():
+    assert did(staggered([4] * 3)).method == did(staggered([4] * 17)).method == "jackknife"
 
 
 def test_other_event_times_do_not_enter_a_test():
@@ -271,7 +275,7 @@ def test_least_squares_points_here(formula, firsts, is_noted):
     [
         ([3, 4] * 5, 20, Flips),
         ([3, 5] * 50, 300, ScoreFlips),
-        ([3, 4, 5], 20, BlockT),
+        ([3, 4, 5], 20, Jackknife),
         ([4], 20, OneTreated),
     ],
 )
@@ -304,7 +308,7 @@ def test_heavy_treated_units_may_have_their_own_effect(n_treated, heavy):
     data = staggered([4] * n_treated, 40)
     data["w"] = data.unit.map(dict(enumerate(heavy))).fillna(1.0)
     res = did(data, weights="w")
-    assert res.method == "block-t" and size_of(res, 1.5 * (data.w > 1)) < 0.06
+    assert res.method == "jackknife" and size_of(res, 1.5 * (data.w > 1)) < 0.06
     # Flips of five have no power, and say that.
     said = "outweigh the others.*method='auto'" if n_treated > 5 else "no power"
     with pytest.warns(invreg.InvregWarning, match=said):
@@ -313,7 +317,7 @@ def test_heavy_treated_units_may_have_their_own_effect(n_treated, heavy):
 
 def test_a_large_cluster_is_heavy_too_and_mild_weights_are_not():
     data = staggered([4] * 20, 40).assign(state=lambda d: d.unit.clip(lower=12))
-    assert did(data, cluster="state").method == "block-t"
+    assert did(data, cluster="state").method == "jackknife"
     res = did(data, weights=1 + data.unit % 5)
     assert (res.method, res.guarantees["d"]) == ("studentized", "asymptotic")
 

@@ -42,14 +42,13 @@ def test_no_guarantee_is_for_this_very_sample(series):
         assert "8 consecutive stretches of t" in res.facts.invariance
 
 
-def test_a_lagged_outcome_keeps_auto_from_blocks_and_voids_their_guarantee(series):
+def test_a_lagged_outcome_voids_the_guarantee_of_blocks_and_weakens_the_jackknifes(series):
     data = series.assign(lag=series.y.shift(), step=1.0 * (series.t % 30 > 26))
     res = invreg.ols_test("y ~ lag + x", data, serial="t", method="block-t")
     with pytest.warns(invreg.ValidityWarning, match="biases the estimate from each block"):
         assert res.partial_test("lag").guarantee == "none"
-    for formula, method in [("y ~ step", "block-t"), ("y ~ step + lag", "studentized")]:
-        res = invreg.ols_test(formula, data, serial="t", method="auto", rng=0)
-        assert res.partial_test("step").method == method
+    test = invreg.ols_test("y ~ step + lag", data, serial="t", method="auto").partial_test("step")
+    assert (test.method, test.guarantee) == ("jackknife", "asymptotic")
 
 
 def test_other_entry_points_take_it(series):

@@ -1,0 +1,76 @@
+"""How a linear estimate changes when each unit is left out.
+
+All vectors are weighted, which means that each row is multiplied by the root of its weight. The
+estimate is ``w'y``, and its deviation for unit c is ``P_c'y``.
+"""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from invreg import heuristics
+from invreg._typing import Floats, Ints
+from invreg.core.linalg.projections import BlockFunction, Nuisance, pseudo_inverse
+from invreg.core.linalg.units import Units
+from invreg.core.tolerances import TIED_UNITS
+
+
+class LinearEstimate(ABC):
+    """An estimate and its deviations. Vectors are stacked as rows."""
+
+    # Whether the top unit outweighs the others in an average of effects that may differ.
+    has_dominant_effect = False
+
+    def __init__(self, w: Floats, units: Units, root_weights: Floats):
+        self.w, self.units, self.root_weights = w, units, root_weights
+        self.variances = units.sum(w * w)  # what each unit adds, if all errors have variance one
+
+    @abstractmethod
+    def residuals(self, vectors: Floats) -> Floats:
+        """Return what is left of each vector once the whole model has been fitted."""
+
+    @abstractmethod
+    def deviations(self, vectors: Floats) -> Floats:
+        """Return the (vectors, units) deviations."""
+
+    @abstractmethod
+    def deviation_variances(self) -> Floats:
+        """Return ``P_c'P_c`` for each unit."""
+
+    @abstractmethod
+    def largest_changes(self) -> tuple[Ints, Floats]:
+        """Return the units that matter most, and a column P_c for each of them."""
+
+
+class Coefficient(LinearEstimate):
+    """A least-squares estimate, whose deviations need no refit: ``P_c = M_(.c) M_cc^+ w_c``.
+
+    M projects off the `model`, which is the span of all the columns.
+    """
+
+    def __init__(self, w: Floats, units: Units, root_weights: Floats, model: Nuisance):
+        super().__init__(w, units, root_weights)
+        self._model = model
+        self._kernel = BlockFunction(model, units, pseudo_inverse)(w[:, None])[:, 0]
+
+    def residuals(self, vectors: Floats) -> Floats:
+        return self._model.residualize(vectors)
+
+    def deviations(self, vectors: Floats) -> Floats:
+        return self.units.weighted_sums(self._kernel, self.residuals(vectors).T).T
+
+    def deviation_variances(self) -> Floats:
+        return self.units.sum(self.w * self._kernel)
+
+    def largest_changes(self) -> tuple[Ints, Floats]:
+        largest = largest_units(self.deviation_variances(), heuristics.JACKKNIFE_EXACT_UNITS)
+        changes = np.empty((len(self.w), len(largest)))
+        for j, unit in enumerate(largest):
+            changes[:, j] = self.residuals(self._kernel * (self.units.codes == unit))
+        return largest, changes
+
+
+def largest_units(sizes: Floats, at_most: int) -> Ints:
+    """Return the units of the largest `sizes`. Those that tie for the last place are left out."""
+    bar = np.partition(sizes, -at_most - 1)[-at_most - 1] if len(sizes) > at_most else 0.0
+    return np.flatnonzero(sizes > bar + TIED_UNITS * sizes.max())

@@ -1,0 +1,224 @@
+"""Permute a treatment of whole units among the units, as a guard against skewed errors.
+
+A t-test of few units fails if their errors are skewed: three clusters without a rare event agree
+with each other, and seem far below the rest. If the units are exchangeable, the same happens to
+other sets of three, and a permutation test sees that.
+
+Units with the same treatment in every period are of one *kind*. A kind's *path* is the estimate's
+weight in each period. A draw deals the kinds to the units anew, and takes a robust t statistic of
+the outcome along the paths that they got. The test is exact if the units are exchangeable, the
+panel is balanced and the model has no covariates. Otherwise it is approximate.
+"""
+
+from collections.abc import Iterator, Sequence
+from itertools import combinations
+from math import exp, lgamma, prod
+from typing import Any
+
+import numpy as np
+
+from invreg._typing import Bools, Floats, Ints
+from invreg.core.groups.base import Draws
+from invreg.core.intervals.curves import Curves
+from invreg.core.intervals.pvalue_function import PValueFunction
+from invreg.core.jackknife.deviations import LinearEstimate
+from invreg.core.linalg.algebra import norm
+from invreg.core.linalg.units import Units
+from invreg.core.signflip import at_least, pvalue_of, safe_ratio
+from invreg.core.tolerances import CANCELLED, TIED_UNITS
+
+_LEAST_DRAWS = 199  # whatever was asked for, so that the test can reject
+_MOST_CELLS = 10_000_000  # in any one array
+_MOST_CELLS_PER_ROW = 3  # in a table of units and periods; an emptier one is no panel
+
+
+class TreatmentPermutations:
+    """The permutation test of one estimate, given each row's period and each unit's kind."""
+
+    def __init__(self, estimate: LinearEstimate, periods: Ints, kinds: Ints):
+        """A unit of the kind -1 has no part in the estimate, and is not permuted."""
+        self._estimate, units, roots = estimate, estimate.units, estimate.root_weights
+        self._live = np.flatnonzero(kinds >= 0)
+        self._kinds, self._counts = kinds[self._live], np.bincount(kinds[self._live])
+        self._shape = units.count, int(periods.max()) + 1
+        self._cells = Units(len(roots), units.codes * self._shape[1] + periods, prod(self._shape))
+
+        members = self._kinds == np.arange(len(self._counts))[:, None]
+        totals, sizes = self._cell_totals(np.array([estimate.w, roots]))
+        self._paths = members @ totals / np.where(members @ sizes > 0, members @ sizes, np.inf)
+        on_rows = self._paths[kinds[units.codes], periods] * roots * (kinds >= 0)[units.codes]
+        self._along_paths = on_rows / (norm(on_rows) or 1.0)
+        self._paths /= norm(on_rows) or 1.0
+        # These tables have a row for each unit, and a column for each kind that it could get.
+        self._information = sizes @ np.square(self._paths).T
+        others = np.maximum(self._counts - 1, 1) * self._information.mean(axis=0)
+        self._inflation = np.square(1 + self._information / np.where(others > 0, others, np.inf))
+        self._held: tuple[tuple[int, int], Any] | None = None
+
+    @classmethod
+    def find(
+        cls,
+        estimate: LinearEstimate,
+        treatments: Floats | Bools,
+        groupings: Sequence[Ints],
+        level: float,
+    ) -> "TreatmentPermutations | None":
+        """Return the test, if some columns are a treatment of whole units and it can reach `level`.
+
+        The treatment may change over the periods of one of the `groupings`.
+        """
+        lowest, highest = treatments.min(axis=0), treatments.max(axis=0)
+        if not ((treatments == lowest) | (treatments == highest)).all():
+            return None
+        is_live = estimate.variances > TIED_UNITS * estimate.variances.max()
+        for periods in (np.zeros(len(treatments), dtype=np.intp), *groupings):
+            if (table := _by_unit_and_period(treatments > lowest, estimate.units, periods)) is None:
+                continue
+            kinds = np.full(estimate.units.count, -1)
+            kinds[is_live] = _number_rows(table[is_live])
+            if not kinds.max() or (kinds.max() + 1) * len(kinds) > _MOST_CELLS:
+                return None
+            test = cls(estimate, periods, kinds)
+            return test if test._smallest_pvalue <= level else None
+        return None
+
+    @property
+    def size(self) -> float:
+        """The number of ways to deal the kinds."""
+        log_size = lgamma(len(self._kinds) + 1) - sum(lgamma(n + 1) for n in self._counts)
+        return round(exp(min(log_size, 100)))
+
+    def count(self, draws: Draws) -> tuple[int, bool]:
+        """Return the number of draws, and whether they are all the permutations."""
+        moved = len(self._kinds) - self._counts.max()
+        count = int(max(min(draws.n_resamples, _MOST_CELLS // moved), _LEAST_DRAWS))
+        return (int(self.size), True) if self.size <= count + 1 else (count, False)
+
+    def pvalues(self, vectors: Floats, draws: Draws, alternative: str) -> Floats:
+        """Return the p-value of zero for each of (outcomes, rows) vectors."""
+        count, enumerated = self.count(draws)
+        step, hits = max(1, _MOST_CELLS // 10 // max(count, self._information.size)), []
+        for start in range(0, len(vectors), step):
+            scores = self._scores(vectors[start : start + step])
+            totals, variances = self._moments(scores, scores, draws)
+            statistics = safe_ratio(totals**2, variances)
+            if alternative != "two-sided":
+                statistics = np.copysign(
+                    statistics, totals if alternative == "greater" else -totals
+                )
+            hits.append(at_least(statistics[:, 1:], statistics[:, :1]).sum(axis=1))
+        return np.asarray(pvalue_of(np.concatenate(hits), count, enumerated))
+
+    def function(
+        self, line: Floats, draws: Draws, estimate: float, unit: float, noise: float
+    ) -> PValueFunction:
+        """Return the test of ``line[0] + t * line[1]``, with the fields of a `PValueFunction`."""
+        scores = self._scores(line)
+        totals, variances = self._moments(scores[[0, 0, 1]], scores[[0, 1, 1]], draws)
+        curves = Curves.cleaned(totals[[0, 2]], variances)
+        return PValueFunction(curves[1:], curves[:1], self.count(draws)[1], estimate, unit, noise)
+
+    @property
+    def _smallest_pvalue(self) -> float:
+        """Two kinds of one size can swap, which only changes the sign of the statistic."""
+        return (1 + (len(self._counts) == 2 and np.ptp(self._counts) == 0)) / self.size
+
+    def _cell_totals(self, vectors: Floats) -> Floats:
+        """Return the (vectors, permuted units, periods) totals of the weighted outcomes."""
+        totals = self._cells.weighted_sums(self._estimate.root_weights, vectors.T).T
+        return totals.reshape(len(vectors), *self._shape)[:, self._live]
+
+    def _scores(self, vectors: Floats) -> Floats:
+        """Return the score that each unit would have along each kind's path, for each vector.
+
+        The outcome is taken as the whole model's residuals, plus the estimate along the paths.
+        Without covariates, that is the residual under the null.
+        """
+        estimate, along = self._estimate, self._along_paths
+        residuals = estimate.residuals(vectors)
+        effects = vectors @ estimate.w / norm(estimate.w) - residuals @ along
+        return self._cell_totals(residuals + np.outer(effects, along)) @ self._paths.T
+
+    def _moments(self, first: Floats, second: Floats, draws: Draws) -> tuple[Floats, Floats]:
+        """Return the total of the `first` scores, and its covariance with that of the `second`.
+
+        Each has a row for each vector, and a column for the data and then for each draw. The
+        covariance is that of a regression on the paths, with each unit inflated for its leverage.
+        """
+        information, inflation = self._information[None], self._inflation
+
+        def total(tables: Floats) -> Floats:
+            common = tables[:, :, self._counts.argmax(), None]
+            changes = (tables - common).reshape(len(tables), -1)
+            return common.sum(axis=1) + (self._assignments(draws) @ changes.T).T
+
+        totals, all_information = total(first), np.maximum(total(information), CANCELLED)
+        slopes = totals / all_information, total(second) / all_information
+        products = total(inflation * first * second)
+        covariances = (
+            products
+            - slopes[0] * total(inflation * information * second)
+            - slopes[1] * total(inflation * information * first)
+            + slopes[0] * slopes[1] * total(inflation * information**2)
+        )
+        is_rounding = np.abs(covariances) <= 100 * CANCELLED * np.abs(products)
+        return totals, np.where(is_rounding, 0.0, covariances)
+
+    def _assignments(self, draws: Draws) -> Any:
+        """Return a sparse array with a row for the data and for each draw.
+
+        It marks each unit's kind, unless that is the commonest, so few treated units cost little.
+        """
+        from scipy.sparse import csr_array
+
+        count, enumerated = self.count(draws)
+        key = count, 0 if enumerated else draws.seed
+        if (held := self._held) is None or held[0] != key:
+            moved = np.flatnonzero(self._kinds != self._counts.argmax())
+            moved = moved[np.argsort(self._kinds[moved], kind="stable")]
+            if enumerated:
+                sizes = np.delete(self._counts, self._counts.argmax()).tolist()
+                chosen = np.array(list(_all_choices(range(len(self._kinds)), sizes)))
+            else:
+                chosen = _random_choices(len(self._kinds), len(moved), count, draws.seed)
+            cells = np.vstack([moved, chosen]) * len(self._counts) + self._kinds[moved]
+            entries = np.ones(cells.size), cells.ravel(), np.arange(len(cells) + 1) * len(moved)
+            held = self._held = key, csr_array(entries, (len(cells), self._information.size))
+        return held[1]
+
+
+def _by_unit_and_period(treated: Bools, units: Units, periods: Ints) -> Bools | None:
+    """Return each unit's treatments in all periods as one row; None if they vary within a cell."""
+    n_periods = int(periods.max()) + 1
+    if units.count * n_periods > _MOST_CELLS_PER_ROW * len(periods):
+        return None
+    table = np.zeros((units.count, n_periods, treated.shape[1]), dtype=bool)
+    table[units.codes, periods] = treated
+    by_period = np.zeros(table.shape[1:], dtype=bool)
+    by_period[periods] = treated
+    is_comparison = (by_period[periods] != treated).any()  # of units within a period
+    if is_comparison and (table[units.codes, periods] == treated).all():
+        return table.reshape(units.count, -1)
+    return None
+
+
+def _number_rows(table: Bools) -> Ints:
+    """Give equal rows of booleans the same number."""
+    packed = np.ascontiguousarray(np.packbits(table, axis=1))
+    return np.unique(packed.view(f"V{packed.shape[1]}").ravel(), return_inverse=True)[1]
+
+
+def _all_choices(units: Sequence[int], sizes: list[int]) -> Iterator[tuple[int, ...]]:
+    """Yield every way to choose sets of these sizes, one after another."""
+    for first in combinations(units, sizes[0]):
+        if len(sizes) == 1:
+            yield first
+        else:
+            left = [unit for unit in units if unit not in first]
+            yield from (first + others for others in _all_choices(left, sizes[1:]))
+
+
+def _random_choices(n_units: int, n_chosen: int, count: int, seed: int) -> Ints:
+    """Draw `count` ordered samples of the units, without replacement."""
+    rng = np.random.default_rng([seed, n_units])
+    return np.array([rng.choice(n_units, n_chosen, replace=False) for _ in range(count)])

@@ -1,0 +1,100 @@
+"""The worst-case jackknife of a regression's coefficients. `invreg.core.jackknife` has the test.
+
+Several coefficients or restrictions get one test each, at Bonferroni's level.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from invreg import heuristics
+from invreg._typing import Floats, Ints
+from invreg.core.intervals.block_t import BonferroniFunction, bonferroni
+from invreg.core.intervals.pvalue_function import Invertible
+from invreg.core.jackknife.deviations import Coefficient
+from invreg.core.jackknife.permutation import TreatmentPermutations
+from invreg.core.jackknife.worst_case import LEVEL, JackknifeFacts, WorstCaseJackknife
+from invreg.core.linalg.least_squares import NullSplit, split_hypothesis
+from invreg.core.linalg.projections import BlockFunction, is_null
+from invreg.core.methods.resampling import MOST_TESTED_SINGLY, TTests
+from invreg.core.rows import FitRows
+from invreg.core.signflip import NullProblem
+from invreg.notes import catalogue
+
+
+@dataclass(frozen=True, eq=False)
+class JackknifeProblem(NullProblem):
+    """A hypothesis, with the test of each coefficient or restriction in it."""
+
+    tests: tuple[WorstCaseJackknife, ...] = ()
+
+    @property
+    def facts(self) -> tuple[JackknifeFacts, ...]:
+        return tuple(test.facts(self.draws) for test in self.tests)
+
+
+class Jackknife(TTests):
+    """The worst-case jackknife. Under "auto", it also permutes a treatment of whole units."""
+
+    name = "jackknife"
+    finite_sample = "normal-family"
+    no_common_draws = "`method='jackknife'` has no draws"
+
+    def lay_out(self, rows: FitRows, split: NullSplit) -> JackknifeProblem:
+        rows, regression, units = rows.without_nested_effects(), rows.regression, rows.draws.units
+        problem = rows.null_problem(split, kind=JackknifeProblem)
+        assert isinstance(problem, JackknifeProblem)
+        if problem.rank == problem.df:
+            return replace(problem, refusal=catalogue.saturated())
+        if split.rank > 1 and not split.rank == len(split.hypothesis) <= MOST_TESTED_SINGLY:
+            refusal = catalogue.too_many_to_test_singly(self.name, MOST_TESTED_SINGLY)
+            return replace(problem, refusal=refusal)
+        model = rows.effects.extended(rows.basis)
+        fitted = BlockFunction(model, units, is_null)(problem.tested)
+        if np.vdot(problem.tested, fitted) > heuristics.MAX_FITTED_DIMENSIONS:
+            return replace(problem, refusal=catalogue.rests_on_one_unit())
+
+        tests = []
+        for each in split.hypothesis if split.rank > 1 else [None]:
+            part = split if each is None else split_hypothesis(regression, (each,))  # type: ignore[arg-type]
+            w = rows.basis @ part.tested[:, 0]
+            estimate, permutations = Coefficient(w, units, regression.root_weights, model), None
+            if self.options.may_permute and rows.groupings is not None:
+                treatments = regression.X[:, _involved(part)]
+                periods = [*rows.groupings, *_dummies(regression.X)]
+                level = LEVEL / split.rank
+                permutations = TreatmentPermutations.find(estimate, treatments, periods, level)
+            tests.append(WorstCaseJackknife(estimate, permutations))
+        return replace(problem, tests=tuple(tests))
+
+    def statistics(self, problem: NullProblem) -> list[float]:
+        assert isinstance(problem, JackknifeProblem)
+        return [float(test.statistics(problem.e[None])[0]) for test in problem.tests]
+
+    def pvalues(self, problem: NullProblem, vectors: Floats, alternative: str) -> Floats:
+        assert isinstance(problem, JackknifeProblem)
+        return bonferroni([t.pvalues(vectors, problem.draws, alternative) for t in problem.tests])
+
+    def function(
+        self, problem: NullProblem, estimate: float, unit: float, noise: float
+    ) -> Invertible:
+        assert isinstance(problem, JackknifeProblem)
+        line = np.vstack([problem.e, problem.direction])
+        parts = [
+            test.function(line, problem.draws, estimate, unit, noise) for test in problem.tests
+        ]
+        return parts[0] if len(parts) == 1 else BonferroniFunction(tuple(parts))
+
+
+def _involved(split: NullSplit) -> Ints:
+    """Return the positions of the columns that a hypothesis names."""
+    listed = np.array(split.hypothesis)
+    return listed if listed.ndim == 1 else np.flatnonzero(listed.any(axis=0))
+
+
+def _dummies(X: Floats) -> Iterator[Ints]:
+    """Yield the 0/1 columns, of which one may mark the periods after a treatment began."""
+    for column in X.T:
+        if ((column == 0) | (column == 1)).all():
+            yield column.astype(np.intp)
