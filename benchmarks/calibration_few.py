@@ -152,7 +152,7 @@ def times() -> pd.DataFrame:
 
 
 def many_clusters() -> None:
-    """Time a table for 3 treated among 3,000 clusters, beside the bare fit, in processor seconds."""
+    """Time a table for 3 treated among 3,000 clusters, and the bare fit, in processor seconds."""
     data = panel(np.full(3000, PERIODS), 3)
     data["x"] = np.random.default_rng(0).normal(size=len(data))
 

@@ -11,10 +11,10 @@ from typing import Any, NoReturn
 import numpy as np
 
 from invreg._typing import Alternative, Floats
+from invreg.compat.release_0_3 import BlockOptions
 from invreg.core.guarantees import REASSIGNED
 from invreg.core.intervals.pvalue_function import PValueFunction
 from invreg.core.linalg.algebra import column_norms, thin_svd
-from invreg.core.options import FitOptions
 from invreg.core.protocol import Inversion
 from invreg.core.tolerances import GLM_DEVIANCE, GLM_STEP
 from invreg.estimators.base import Finding
@@ -33,7 +33,7 @@ from invreg.storage import Stored
 # Least squares
 
 
-class StoredOptions(FitOptions, kind="StoredOptions"):
+class StoredOptions(BlockOptions, kind="StoredOptions"):
     """Those releases rotated no units, and flipped one dimension of two-way clusters."""
 
     rotates_units = False

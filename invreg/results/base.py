@@ -147,7 +147,7 @@ class Results(Questions, MakeTablesPlugin, Stored, kind="Results"):
 
     @property
     def n_resamples(self) -> int:
-        """The number of draws, or the size of the group if it is enumerated; 0 for "block-t"."""
+        """The number of draws, or the size of the group if it is enumerated; 0 for a t-test."""
         return self._fit.draws.count if self._fit.method.has_draws else 0
 
     @property

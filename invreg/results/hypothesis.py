@@ -48,10 +48,11 @@ class HypothesisResult(Stored, kind="HypothesisResult"):
         Whether every element of the group was used once.
     null_hypothesis : str
         The null, in words.
-    guarantee : {"exact", "exact-if-normal", "2-alpha", "asymptotic", "none"}
+    guarantee : {"exact", "exact-if-normal", "normal-family", "2-alpha", "asymptotic", "none"}
         What is known of the chance of rejecting a true null at level alpha, given the
-        invariance: at most alpha; the same, if the errors are also normal given their scale; at
-        most twice alpha; alpha in large samples; or nothing.
+        invariance: at most alpha; the same, if the errors are also normal given their scale; the
+        same, if they are normal with variances in the worst-case jackknife's family; at most twice
+        alpha; alpha in large samples; or nothing.
     method : str
         The method that was run.
     statistic_name : str

@@ -111,11 +111,12 @@ def ols_test(
         Fixed effects.
     weights : str or array_like, optional
         Weights for least squares. Rows of weight zero are dropped.
-    method : {"auto", "studentized", "block-t", "exact", "paired", "residual", "wild"}
+    method : {"auto", "studentized", "jackknife", "block-t", "exact", "paired", "residual", "wild"}
         How the tests allow for the other regressors. We recommend "auto", which gives each
         hypothesis the most powerful test that is sound on its design, and may choose any
-        `invariance` and `sampler` that you do not name. "block-t" is the t-test of estimates from
-        two or more blocks (Ibragimov and Müller 2010), for few clusters or few treated ones.
+        `invariance` and `sampler` that you do not name. "jackknife" is the worst-case jackknife,
+        for few clusters or few treated ones, which assumes errors that are near normal. "block-t"
+        is the t-test of estimates from two or more blocks (Ibragimov and Müller 2010).
         "exact" holds its level in any sample, and "paired" twice its level. "residual" is the
         paper's procedure, and "wild" is the restricted wild bootstrap-t.
     n_resamples : int
