@@ -36,13 +36,14 @@ AUTO_SMALL_LEVERAGE = 0.04
 # tried. In a joint test it pays for Bonferroni's correction, so the bar is lower.
 AUTO_ENOUGH_POWER = 0.6
 AUTO_ENOUGH_JOINT_POWER = 0.3
-# The jackknife replaces sign flips if it keeps this share of their predicted power: where they have
+# The jackknife replaces sign flips if it has this multiple of their predicted power: where they have
 # little, and where they may over-reject.
-AUTO_POWER_KEPT_IF_WEAK = 0.9
-AUTO_POWER_KEPT_IF_RISKY = 0.5
+AUTO_POWER_RATIO_IF_WEAK = 1.1
+AUTO_POWER_RATIO_IF_RISKY = 0.5
 # They may over-reject if the effective number of clusters is below the first of these, and the
 # fourth largest one's partial leverage is in the range. Four noisy clusters can then reject, and
-# the guard hardly acts on them. On about one such design in four, the worst size passes 7.5%.
+# the guard hardly acts on them. The worst size passed 7.5% on 19 of 93 such random designs, and on
+# 18 of the 438 others without a warning.
 AUTO_FEW_CLUSTERS = 10.5
 AUTO_RISKY_FOURTH_LEVERAGE = (0.06, 0.13)
 # Permutations are not added if a row has this partial leverage, as they then cost much power.

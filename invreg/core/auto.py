@@ -59,8 +59,10 @@ def _flips_or_jackknife(runner: Runner, split: NullSplit, has_lag: bool) -> str:
     by_jackknife = min(each.power(level) for each in problem.tests)
     if power <= LEVEL:
         return "few" if not power or by_jackknife > level else "kept"
-    kept = heuristics.AUTO_POWER_KEPT_IF_RISKY if is_risky else heuristics.AUTO_POWER_KEPT_IF_WEAK
-    if by_jackknife <= kept * power:
+    ratio = (
+        heuristics.AUTO_POWER_RATIO_IF_RISKY if is_risky else heuristics.AUTO_POWER_RATIO_IF_WEAK
+    )
+    if by_jackknife <= ratio * power:
         return "kept"
     return "uneven" if is_risky else "few"
 

@@ -15,7 +15,7 @@ REVISION = 2
 # hold these codes, and `catalogue.AUTO_REASONS` has the reason for each.
 AUTO_CHOICES: dict[str, dict[str, str]] = {
     "spread": {},  # enough units share the information
-    "kept": {},  # the jackknife would have less power
+    "kept": {},  # the jackknife would gain too little, or lose power
     "only": {},  # no other test applies
     "lopsided": {"invariance": "either"},  # the regressor is skewed
     "few": {"method": "jackknife"},  # sign flips would have little power

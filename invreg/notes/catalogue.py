@@ -546,7 +546,7 @@ _FLIPS, _JACKKNIFE = "the studentized test", "the worst-case jackknife"
 # The test and the reason behind each of `options.AUTO_CHOICES`.
 AUTO_REASONS = {
     "spread": (_FLIPS, "enough {units} share the information"),
-    "kept": (_FLIPS, "the jackknife would have less power"),
+    "kept": (_FLIPS, "the jackknife would gain too little, or lose power"),
     "only": (_FLIPS, "no other applies"),
     "lopsided": (
         "the larger p-value of flips and permutations",
