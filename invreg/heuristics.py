@@ -36,8 +36,8 @@ AUTO_SMALL_LEVERAGE = 0.04
 # tried. In a joint test it pays for Bonferroni's correction, so the bar is lower.
 AUTO_ENOUGH_POWER = 0.6
 AUTO_ENOUGH_JOINT_POWER = 0.3
-# The jackknife replaces sign flips if it has this multiple of their predicted power: where they have
-# little, and where they may over-reject.
+# The jackknife replaces sign flips if it has this multiple of their predicted power: where they
+# have little, and where they may over-reject.
 AUTO_POWER_RATIO_IF_WEAK = 1.1
 AUTO_POWER_RATIO_IF_RISKY = 0.5
 # They may over-reject if the effective number of clusters is below the first of these, and the

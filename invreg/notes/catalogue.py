@@ -542,6 +542,14 @@ def blocks_found_by_search(subject: str) -> str:
     )
 
 
+@note("unused blocks", DataWarning)
+def blocks_not_used() -> str:
+    return (
+        "These are the blocks of `method='block-t'`. This fit's p-value does not use them, as "
+        "`method='auto'` chose the worst-case jackknife."
+    )
+
+
 _FLIPS, _JACKKNIFE = "the studentized test", "the worst-case jackknife"
 # The test and the reason behind each of `options.AUTO_CHOICES`.
 AUTO_REASONS = {

@@ -23,6 +23,7 @@ from invreg.estimators.base import Estimator
 from invreg.estimators.calibration import RATES
 from invreg.estimators.fit import Fit
 from invreg.exceptions import InvregError
+from invreg.notes import catalogue, issue
 from invreg.phrases import listing
 from invreg.resources import progress_bar
 from invreg.storage import Stored
@@ -228,6 +229,9 @@ class Blocks(Stored, kind="Blocks"):
     def _from_hypothesis(cls, fit: Fit, runner: Runner, split: NullSplit) -> "Blocks":
         """Lay a hypothesis out as its test does, and read off the blocks."""
         procedure = runner.chosen(split)[0]
+        if runner.is_auto and procedure.method.name == "jackknife":
+            issue([catalogue.blocks_not_used()])  # programs written for release 0.3 ask for them
+            procedure = runner.by_method("block-t")
         if procedure.method.partitions is None:
             raise InvregError(
                 "Only a test by `method='exact'` or 'block-t' has blocks, and this one is by "

@@ -147,3 +147,10 @@ def test_a_sound_default_quotes_no_other_answer():
     assert "gives p =" not in str(invreg.ols_test(data=panel(10), **DID).summary()).replace(
         "\n", " "
     )
+
+
+def test_a_program_that_asks_it_for_blocks_still_runs():
+    expected = invreg.ols_test(data=panel(3), method="block-t", **DID).blocks("d")
+    with pytest.warns(invreg.DataWarning, match="does not use them"):
+        found = invreg.ols_test(data=panel(3), method="auto", **DID).blocks("d")
+    pd.testing.assert_series_equal(found.estimates, expected.estimates)

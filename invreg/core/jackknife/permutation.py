@@ -10,8 +10,8 @@ the outcome along the paths that they got. The test is exact if the units are ex
 panel is balanced and the model has no covariates. Otherwise it is approximate.
 """
 
-from collections.abc import Iterator, Sequence
-from itertools import combinations
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain, combinations
 from math import exp, lgamma, prod
 from typing import Any
 
@@ -60,7 +60,7 @@ class TreatmentPermutations:
         cls,
         estimate: LinearEstimate,
         treatments: Floats | Bools,
-        groupings: Sequence[Ints],
+        groupings: Iterable[Ints],
         level: float,
     ) -> "TreatmentPermutations | None":
         """Return the test, if some columns are a treatment of whole units and it can reach `level`.
@@ -71,7 +71,7 @@ class TreatmentPermutations:
         if not ((treatments == lowest) | (treatments == highest)).all():
             return None
         is_live = estimate.variances > TIED_UNITS * estimate.variances.max()
-        for periods in (np.zeros(len(treatments), dtype=np.intp), *groupings):
+        for periods in chain([np.zeros(len(treatments), dtype=np.intp)], groupings):
             if (table := _by_unit_and_period(treatments > lowest, estimate.units, periods)) is None:
                 continue
             kinds = np.full(estimate.units.count, -1)

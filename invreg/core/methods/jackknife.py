@@ -5,6 +5,7 @@ Several coefficients or restrictions get one test each, at Bonferroni's level.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 
@@ -62,7 +63,7 @@ class Jackknife(TTests):
             estimate, permutations = Coefficient(w, units, regression.root_weights, model), None
             if self.options.may_permute and rows.groupings is not None:
                 treatments = regression.X[:, _involved(part)]
-                periods = [*rows.groupings, *_dummies(regression.X)]
+                periods = chain(rows.groupings, _dummies(regression.X))
                 level = LEVEL / split.rank
                 permutations = TreatmentPermutations.find(estimate, treatments, periods, level)
             tests.append(WorstCaseJackknife(estimate, permutations))

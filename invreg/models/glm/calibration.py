@@ -24,6 +24,7 @@ from invreg.models.glm.likelihood import GLMFit, Likelihood, mean_range
 
 _DRAWS_IN_TAIL = 10  # a test's size hardly depends on its number of draws, so few are taken
 _POWER_REPLICATIONS = 100  # for each effect tried, since every replication is a new fit
+_LARGEST_GROWTH = 1e9  # of the largest mean, under an effect that is tried
 _KNOWN_DISPERSION = ("Binomial", "Poisson", "NegativeBinomial")
 
 _COUNTS = ("Poisson", "NegativeBinomial")
@@ -65,6 +66,8 @@ class GLMCalibration:
                 truth = self._nulls.at(np.array([effect])).null
             except NotConverged:
                 return 0.0
+            if truth.mean.max() > _LARGEST_GROWTH * self._at_zero.null.mean.max() > 0:
+                return 0.0  # a test without power has sent the search too far to draw counts
             return float(rejection_rates(truth, min(replications, _POWER_REPLICATIONS), False)[0])
 
         model = self._at_zero

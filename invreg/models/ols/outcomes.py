@@ -169,7 +169,9 @@ class ManyOutcomes:
             return
         self.by_outcome |= dict.fromkeys(group.names, common)
         if all(part.minds_skewness for part in runner.parts):
-            self._check_skewness(common, group, test.parts[0], tested, runner.parts[-1].permuted)
+            last = runner.parts[-1]
+            permuted = last.model_span if assessment.permutes_treatment else last.permuted
+            self._check_skewness(common, group, test.parts[0], tested, permuted)
         if len(self._names) <= heuristics.LAG_SEARCH_MAX_OUTCOMES:
             self._check_lags(common, group, tested)
 

@@ -215,3 +215,19 @@ def test_what_it_cannot_test_is_refused_by_name():
             jackknife("y ~ d", panel(), **options)
     with pytest.raises(invreg.InvregError, match="needs `cluster`"):
         invreg.glm_test("I(1 * (y > 0)) ~ d", panel(), method="jackknife")
+
+
+def counts(effect, seed):
+    rng, unit = np.random.default_rng(seed), np.repeat(np.arange(12), 10)
+    means = np.exp(1.5 + effect * (unit < 2) + 0.1 * rng.normal(size=12)[unit])
+    return pd.DataFrame({"unit": unit, "d": 1 * (unit < 2), "y": rng.poisson(means)})
+
+
+def test_a_glm_with_two_treated_clusters_has_a_test_an_interval_and_a_calibration():
+    res = invreg.glm_test("y ~ d", counts(2.0, 0), "poisson", cluster="unit", method="auto", rng=0)
+    test, low = res.partial_test("d"), res.conf_int(terms="d").loc["d", 0]
+    assert (test.method, test.guarantee) == ("jackknife", "asymptotic")
+    assert res.partial_test("d", res.params.d).pvalue == pytest.approx(1, abs=1e-4)
+    assert res.partial_test("d", low).pvalue == pytest.approx(0.05, abs=1e-3)
+    # The search for a detectable effect must stop, though a score test of two may never get there.
+    assert len(res.calibration("d", replications=3)) == 5

@@ -136,3 +136,18 @@ def test_what_it_cannot_do_is_refused_by_name():
     ]:
         with pytest.raises(invreg.InvregError, match=words):
             call()
+
+
+@pytest.mark.filterwarnings("ignore::invreg.InvregWarning")
+def test_the_summary_names_an_arbitrary_split_and_the_estimate_of_the_interval():
+    rng = np.random.default_rng(0)
+    data = {"x": rng.normal(size=60), "y": rng.normal(size=60), "g": np.arange(60) % 5}
+
+    def notes(method, **options):
+        res = invreg.ols_test("y ~ x", data, method=method, rng=0, **options)
+        return res, " ".join(res.summary("x").content.notes)
+
+    assert all("arbitrary" in notes(method)[1] for method in ("block-t", "exact"))
+    res, text = notes("block-t", blocks="g")
+    assert "arbitrary" not in text
+    assert f"with a mean of {res.blocks('x').estimates.mean():.4g}" in text
