@@ -4,6 +4,8 @@ The choice reads the regressors, clusters and weights, and never the outcome, so
 keeps its own guarantee. ``benchmarks/calibration.py`` measures how well the rules do.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from invreg import heuristics
@@ -11,7 +13,7 @@ from invreg.core.assumptions import weight_skewness
 from invreg.core.blocks.within import LEVEL, predicted_power
 from invreg.core.guarantees import overrejection_risk, partial_leverages
 from invreg.core.linalg.least_squares import NullSplit
-from invreg.core.methods.jackknife import JackknifeProblem
+from invreg.core.methods.jackknife import JackknifeProblem, treatments_in
 from invreg.core.options import AUTO_CHOICES, PROJECTION
 from invreg.core.protocol import LargerTest
 from invreg.core.runner import PreparedTest, Runner
@@ -57,6 +59,8 @@ def _flips_or_jackknife(runner: Runner, split: NullSplit, has_lag: bool) -> str:
         return "only"
     level = LEVEL / split.rank
     by_jackknife = min(each.power(level) for each in problem.tests)
+    if _has_few_treated(test) or (power and _cannot_reject(test)):
+        power = 0.0
     if power <= LEVEL:
         return "few" if not power or by_jackknife > level else "kept"
     ratio = (
@@ -67,6 +71,27 @@ def _flips_or_jackknife(runner: Runner, split: NullSplit, has_lag: bool) -> str:
     return "uneven" if is_risky else "few"
 
 
+def _has_few_treated(test: PreparedTest) -> bool:
+    """Tell whether a tested 0/1 column sets a few units apart from all the others.
+
+    If they differ in size, flips can then reject too often, or never, whatever power is predicted.
+    """
+    if (treatments := treatments_in(test.regression, test.split)) is None:
+        return False
+    units = test.procedure.draws.units
+    treated = np.array([np.count_nonzero(units.sum(column)) for column in treatments.T])
+    fewer = np.minimum(treated, units.count - treated)
+    return bool(((fewer > 0) & (fewer <= heuristics.FEW_TREATED_CLUSTERS)).any())
+
+
+def _cannot_reject(test: PreparedTest) -> bool:
+    """Tell whether an overwhelming effect would plainly not be found, on the draws of one seed."""
+    if test.problem.rank > 1 or not test.statistic.is_guarded:
+        return False
+    problem = replace(test.problem, e=test.problem.direction, draws=test.problem.draws.with_seed(0))
+    return replace(test, problem=problem).limiting_pvalue() > 2 * LEVEL
+
+
 def _is_risky(test: PreparedTest) -> bool:
     """Tell whether sign flips could reject too often, which the default warns of only if likely."""
     problem, leverages = test.problem, partial_leverages(test.problem)
@@ -74,9 +99,11 @@ def _is_risky(test: PreparedTest) -> bool:
         return False
     if overrejection_risk(problem, test.method, leverages):
         return True
-    is_series = test.procedure.rows.groupings is None  # the rule below was set on clusters alone
+    is_series = test.procedure.rows.groupings is None  # the rules below were set on clusters alone
     if problem.rank > 1 or problem.draws.units.are_rows or is_series or len(leverages) < 4:
         return False
+    if _has_few_treated(test):
+        return True
     (low, high), fourth = heuristics.AUTO_RISKY_FOURTH_LEVERAGE, np.sort(leverages)[-4]
     return bool(low < fourth < high and 1 / (leverages @ leverages) < heuristics.AUTO_FEW_CLUSTERS)
 

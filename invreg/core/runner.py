@@ -452,9 +452,10 @@ class Runner:
         options: StatisticOptions,
         alternative: str = "two-sided",
         keep_rows: bool = False,
+        choice: str | None = None,
     ) -> PreparedTest | LargerTest[PreparedTest]:
-        """Set up a test. To run on other outcomes, it needs `keep_rows`."""
-        choice, tests = self.choice(split, is_default_statistic(options)), []
+        """Set up a test. Other outcomes need `keep_rows`. A `choice` replaces that of "auto"."""
+        choice, tests = choice or self.choice(split, is_default_statistic(options)), []
         for part in self.procedures(choice):
             test = part.prepare(split, options, alternative, keep_rows=keep_rows)
             tests.append(replace(test, assessment=replace(test.assessment, choice=choice)))

@@ -339,16 +339,28 @@ class LinearEstimator(Estimator, kind="LinearEstimator"):
                 yield i, inversion, ()
 
     def test_within(self, matrix: Floats, weights: Floats, value: float) -> Finding:
-        """Every step uses the blocks, and the choice of "auto", of the joint test of `matrix`."""
+        """Every step uses the blocks, and the choice of "auto", of the joint test of `matrix`.
+
+        But if one of its rows needs the jackknife, every step takes that.
+        """
         fit = self.fit
         runner, split = fit.restricted((weights @ matrix)[None], np.array([value]))
-        if fit.method.partitions or runner.is_auto:
+        choice = self._jackknife_for_any(matrix)
+        if not choice and (fit.method.partitions or runner.is_auto):
             joint_runner, joint = fit.restricted(matrix, np.zeros(len(matrix)))
             joint_runner.choice(joint)  # the runner keeps its choice under `joint.hypothesis`
             if runner is joint_runner:
                 split = replace(split, hypothesis=joint.hypothesis)
-        result, assessment = runner.prepare(split, PROJECTION).run()
+        result, assessment = runner.prepare(split, PROJECTION, choice=choice).run()
         return Finding(result, assessment, columns=tuple(involved_columns(matrix)))
+
+    def _jackknife_for_any(self, matrix: Floats) -> str | None:
+        """Return the choice of "auto" for a row that gets the jackknife, if any does."""
+        for row in matrix[matrix.any(axis=1)] if self.fit.options.is_auto else ():
+            runner, split = self.fit.restricted(row[None], np.zeros(1))
+            if runner.chosen(split)[0].method.name == "jackknife":
+                return runner.choice(split)
+        return None
 
     @cached_property
     def under_auto(self) -> Estimator | None:

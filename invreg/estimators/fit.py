@@ -293,7 +293,8 @@ class Fit:
 
     def auto_choice(self, positions: list[int]) -> dict[str, str]:
         """Return the options, beyond the defaults, that "auto" chooses for these coefficients."""
-        if not positions or self.design.second_cluster or self.options.invariance != "sign":
+        asked = self.options.invariance, self.options.multipliers
+        if not positions or self.design.second_cluster or asked != ("sign", "rademacher"):
             return {}
         try:
             runner, split = (self if self.options.is_auto else self.under_auto).hypothesis_for(

@@ -494,8 +494,8 @@ def error_family(units: str) -> str:
     """State the errors over which the worst-case jackknife holds its level."""
     within = "" if units == "rows" else ", and the rows of each share 0 or 90% of their variance"
     return (
-        f"in which up to 12 of the most influential {units} have 0.1, 3 or 10 times the others' "
-        f"standard deviation{within}"
+        f"in which up to 12 of the most influential {units}, or the treated ones, have 0.1, 3 or "
+        f"10 times the others' standard deviation{within}"
     )
 
 
@@ -509,9 +509,9 @@ def jackknife_test(subject: str, units: str, has_two_groups: bool, permutes: boo
         text += " In this design of two groups, it is also proved for any one variance in each."
     if permutes:
         text += (
-            f" Permuting the treatment among the {units} guards against skewed errors, and the "
-            "larger p-value counts. Errors that are skewed and also larger among the treated "
-            "defeat both tests."
+            f" Permuting the treatment among the {units} is an approximate guard against skewed "
+            "errors, and the larger p-value counts. Errors that are skewed and also larger among "
+            "the treated defeat both tests."
         )
     return text
 
@@ -576,7 +576,9 @@ def auto_choices(subjects: tuple[tuple[str, str], ...], units: str) -> str:
 
 
 @note()
-def auto_answer(subject: str, pvalue: float, level: float, ends: tuple[float, ...]) -> str:
+def auto_answer(
+    subject: str, pvalue: float, level: float, ends: tuple[float, ...], is_on_link: bool
+) -> str:
     """`ends` are those of each piece of the confidence set, if there is one."""
     text = f"For {subject}, `method='auto'` gives p = {pvalue:.3g}"
     if not ends:
@@ -585,7 +587,8 @@ def auto_answer(subject: str, pvalue: float, level: float, ends: tuple[float, ..
     digits = next((n for n in range(3, 15) if f"{ends[0]:.{n - 1}g}" != f"{ends[-1]:.{n - 1}g}"), 3)
     pairs = zip(ends[::2], ends[1::2], strict=True)
     pieces = " and ".join(f"[{low:.{digits}g}, {high:.{digits}g}]" for low, high in pairs)
-    return f"{text}, with a {100 * level:.4g}% confidence interval of {pieces}."
+    scale = " on the scale of the link" if is_on_link else ""
+    return f"{text}, with a {100 * level:.4g}% confidence interval of {pieces}{scale}."
 
 
 @note()

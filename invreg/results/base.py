@@ -71,6 +71,8 @@ class Results(Questions, MakeTablesPlugin, Stored, kind="Results"):
     True
     """
 
+    _shows_ratios = False  # whether its tables have the exponentials of the coefficients
+
     def __init__(self, estimator: Estimator):
         self._estimator, self._findings = estimator, Findings(estimator)
 
@@ -579,7 +581,8 @@ class Results(Questions, MakeTablesPlugin, Stored, kind="Results"):
         positions = [] if self.is_wide and terms is None else self._positions(terms)
         table, sets = self._table(positions, alpha), self._sets(positions, alpha)
         headline = self._headline() if with_global else None
-        return summary_content(self._findings, self.facts, positions, table, sets, alpha, headline)
+        content = self.facts, positions, table, sets, alpha, headline
+        return summary_content(self._findings, *content, as_ratios=self._shows_ratios)
 
     def _headline(self) -> HypothesisResult | None:
         """Return the test that a summary shows above its table."""

@@ -76,8 +76,10 @@ class Findings:
             self._warned.update(new)
             issue(self.on_coefficients(new))
 
-    def on_coefficients(self, positions: list[int], alpha: float = 0.05) -> list[Note]:
-        """Return the notes on some coefficients that have been tested, for a table at `alpha`."""
+    def on_coefficients(
+        self, positions: list[int], alpha: float = 0.05, as_ratios: bool = False
+    ) -> list[Note]:
+        """Return the notes on some tested coefficients, for a table that may show ratios."""
         estimator, tests = self.estimator, self.estimator.coefficients
         advised = []
         for j in positions:
@@ -86,7 +88,7 @@ class Findings:
             if columns is not None and (assessment.testable or assessment.refused):
                 method = assessment.method or estimator.fit.method.name
                 about = name, columns, assessment, tests.tied[j], method, (name,)
-                by_auto = partial(self._coefficient_by_auto, j, alpha)
+                by_auto = partial(self._coefficient_by_auto, j, alpha, as_ratios)
                 advised.append(Tested(*about, self._mean_of_blocks([j], assessment), by_auto))
         return self._advice.on(advised) + estimator.notes_on(positions)
 
@@ -201,14 +203,15 @@ class Findings:
             _remarks=notes,
         )
 
-    def _coefficient_by_auto(self, position: int, alpha: float) -> Note | None:
+    def _coefficient_by_auto(self, position: int, alpha: float, as_ratios: bool) -> Note | None:
         """Give a coefficient's answer under "auto", if that takes another test."""
         if (auto := self.estimator.under_auto) is None:
             return None
         pvalue = auto.coefficients.pvalues([position])[0]
         if not _is_other_test(auto.coefficients.assessments[position]):
             return None
-        return _answer(self._design.names[position], pvalue, alpha, auto.sets([position], alpha)[0])
+        pieces = auto.sets([position], alpha)[0]
+        return self._answer(self._design.names[position], pvalue, alpha, pieces, as_ratios)
 
     def _test_by_auto(
         self, run: Callable[[Estimator], Finding], subject: str, positions: list[int], side: str
@@ -221,7 +224,16 @@ class Findings:
         pieces = finding.function.confidence_set(0.05, side) if finding.function else []
         if not finding.function and len(positions) == 1:
             pieces = auto.sets(positions, 0.05, side)[0]
-        return _answer(subject, finding.result.pvalue, 0.05, pieces)
+        return self._answer(subject, finding.result.pvalue, 0.05, pieces)
+
+    def _answer(
+        self, subject: str, pvalue: float, alpha: float, pieces: Pieces, as_ratios: bool = False
+    ) -> Note:
+        ends = np.ravel(visible_pieces(pieces))
+        with np.errstate(over="ignore"):
+            shown = tuple((np.exp(ends) if as_ratios else ends).tolist())
+        is_on_link = self.estimator.link is not None and not as_ratios
+        return catalogue.auto_answer(subject, float(pvalue), 1 - alpha, shown, is_on_link)
 
     def _mean_of_blocks(
         self, positions: list[int], assessment: Assessment, function: Invertible | None = None
@@ -264,11 +276,6 @@ def _is_other_test(assessment: Assessment) -> bool:
     return bool(assessment.testable and assessment.choice and AUTO_CHOICES[assessment.choice])
 
 
-def _answer(subject: str, pvalue: float, alpha: float, pieces: Pieces) -> Note:
-    ends = tuple(float(end) for piece in visible_pieces(pieces) for end in piece)
-    return catalogue.auto_answer(subject, float(pvalue), 1 - alpha, ends)
-
-
 def summary_content(
     findings: Findings,
     facts: ModelFacts,
@@ -278,13 +285,14 @@ def summary_content(
     alpha: float,
     headline: HypothesisResult | None,
     can_list_sets: bool = True,
+    as_ratios: bool = False,
 ) -> SummaryContent:
     """Add the guarantees and the notes to a finished table of the coefficients at `positions`."""
     estimator = findings.estimator
     notes = estimator.notes(alpha)
     # A model's own note takes the place of the general one with the same cause and terms.
     covered = {(note.cause, note.terms) for note in notes}
-    general = _table_notes(findings, positions, alpha, can_list_sets)
+    general = _table_notes(findings, positions, alpha, can_list_sets, as_ratios)
     notes += [note for note in general if (note.cause, note.terms) not in covered]
     notes = _with_answers_in_place(notes)
     coef, low, high = (table[name] for name in ("coef", "ci_lower", "ci_upper"))
@@ -325,7 +333,7 @@ def _with_answers_in_place(notes: list[Note]) -> list[Note]:
 
 
 def _table_notes(
-    findings: Findings, positions: list[int], alpha: float, can_list_sets: bool
+    findings: Findings, positions: list[int], alpha: float, can_list_sets: bool, as_ratios: bool
 ) -> list[Note]:
     """Return the notes on the rows that have no test or an unusual set, then those on the tests."""
     tests, is_wide = findings.estimator.coefficients, findings.estimator.fit.is_wide
@@ -349,7 +357,7 @@ def _table_notes(
     for note, rows in affected.items():
         if rows:
             notes.append(note.about(tests.listing(rows), [tests.names[j] for j in rows]))
-    return notes + findings.on_coefficients(list(sets), alpha)
+    return notes + findings.on_coefficients(list(sets), alpha, as_ratios)
 
 
 def _inference_name(estimator: Estimator, assessment: Assessment) -> str:

@@ -48,7 +48,7 @@ def test_it_gives_the_chosen_methods_numbers_for_any_outcome(treated, units, met
 def test_the_summary_says_what_it_chose_and_a_pickle_keeps_that():
     res = invreg.ols_test(data=panel(3), method="auto", **DID)
     (line,) = [note for note in res.summary().content.notes if "chose" in note]
-    assert "jackknife for d, as flips could reject" in line and "studentized test for x" in line
+    assert "jackknife for d, as too few clusters" in line and "studentized test for x" in line
     again = pickle.loads(pickle.dumps(res))
     assert again._fit.runner.decisions()["choices"] == res._fit.runner.decisions()["choices"]
     assert (again.method, str(again.summary())) == ("auto", str(res.summary()))
@@ -154,3 +154,34 @@ def test_a_program_that_asks_it_for_blocks_still_runs():
     with pytest.warns(invreg.DataWarning, match="does not use them"):
         found = invreg.ols_test(data=panel(3), method="auto", **DID).blocks("d")
     pd.testing.assert_series_equal(found.estimates, expected.estimates)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("sizes", [[100, 30, 10] + [10] * 9, [60, 5, 5] + [8] * 17])
+def test_few_treated_clusters_of_unequal_sizes_get_the_jackknife_which_holds_its_level(sizes):
+    rng, unit = np.random.default_rng(0), np.repeat(np.arange(len(sizes)), sizes)
+    d = 1.0 * (unit < 3)
+    effects = 2 * rng.normal(size=(len(sizes), 2000))[unit] * d[:, None]
+    outcomes = pd.DataFrame(rng.normal(size=effects.shape) + effects).add_prefix("y")
+    data, options = outcomes.join(pd.DataFrame({"d": d, "unit": unit})), {"cluster": "unit"}
+    found = invreg.ols_test_outcomes("~ d", data, list(outcomes), "d", method="auto", **options)
+    assert set(found.table.guarantee) == {"normal-family"}
+    assert np.mean(found.table.pvalue <= 0.05) < 0.065
+
+
+def test_a_ratio_and_pairs_follow_the_coefficients_that_need_the_jackknife():
+    data = panel(3).assign(arm=lambda f: f.unit.clip(upper=8) // 3, y=lambda f: f.y + 2 * f.x)
+    res = invreg.ols_test("y ~ C(arm) + d + x", data, cluster="unit", method="auto", rng=0)
+    for end in res.ratio("d", "x").conf_int():
+        test = res.test(f"d = {float(end)} * x")
+        assert (test.method, test.pvalue) == ("jackknife", pytest.approx(0.05, abs=1e-4))
+    assert "Holm" in str(res.pairwise("C(arm)"))
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_table_of_ratios_quotes_an_interval_of_ratios():
+    data = panel(3).assign(event=lambda f: 1 * (f.y > 0))
+    options = {"formula": "event ~ d | year", "data": data, "cluster": "unit", "rng": 0}
+    low, high = invreg.glm_test(method="auto", **options).exponentiated().conf_int().loc["d"]
+    notes = invreg.glm_test(**options).exponentiated().summary().content.notes
+    assert any(f"of [{low:.3g}, {high:.3g}]." in note for note in notes)

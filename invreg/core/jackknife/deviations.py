@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from invreg import heuristics
-from invreg._typing import Floats, Ints
+from invreg._typing import Bools, Floats, Ints
 from invreg.core.linalg.projections import BlockFunction, Nuisance, pseudo_inverse
 from invreg.core.linalg.units import Units
 from invreg.core.tolerances import TIED_UNITS
@@ -20,10 +20,19 @@ class LinearEstimate(ABC):
 
     # Whether the top unit outweighs the others in an average of effects that may differ.
     has_dominant_effect = False
+    treatments: Bools | None = None  # (rows, columns), if the estimate is of 0/1 regressors
 
     def __init__(self, w: Floats, units: Units, root_weights: Floats):
         self.w, self.units, self.root_weights = w, units, root_weights
         self.variances = units.sum(w * w)  # what each unit adds, if all errors have variance one
+
+    @property
+    def treated(self) -> Bools | None:
+        """Mark the units that are ever treated; None unless there are both kinds."""
+        if self.treatments is None:
+            return None
+        treated = self.units.sum(self.treatments.sum(axis=1)) > 0
+        return treated if 0 < treated.sum() < len(treated) else None
 
     @abstractmethod
     def residuals(self, vectors: Floats) -> Floats:

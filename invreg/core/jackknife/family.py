@@ -1,10 +1,10 @@
 """The family of normal errors over which the worst-case jackknife holds its level.
 
 Units are independent, and are ranked by their share of the estimate's variance. A *pattern* gives
-the top few of them a multiple of the others' standard deviation. Within a cluster, the rows are
-independent, or most of their variance is one shock to its level. If the estimate hardly depends on
-the clusters' levels, the shock may also be to their slopes. With weights, the errors are of one
-size either before weighting or after it.
+the top few of them, or all the treated ones, a multiple of the others' standard deviation. Within a
+cluster, the rows are independent, or most of their variance is one shock to its level. The shock
+may also be to its slope: with equal variances, or in any pattern if the estimate hardly depends on
+the clusters' levels. With weights, the errors are of one size either before weighting or after it.
 
 If one unit dominates an average of effects, its own effect shifts the deviations and not the
 estimate's error. The two can cancel, so that a large error looks like agreement with the other
@@ -13,7 +13,7 @@ of its error in the estimate. In the limit, their tail is a third above that of 
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -34,6 +34,7 @@ class _Moments:
 
     covariances: Floats  # by part: of the estimate, and the deviations of the largest units
     variances: Floats  # by unit: of the estimate
+    n_patterns: int | None = None  # if they go with only the first few patterns
 
     def is_multiple_of(self, other: "_Moments") -> bool:
         ratio = self.variances.sum() / other.variances.sum()
@@ -54,6 +55,7 @@ class Family:
         self._columns = np.column_stack([estimate.w, changes])
         group = self._first_of_two_groups()
         self.has_two_groups = group is not None
+        group = estimate.treated if group is None else group
 
         top = self._top_units()
         self._parts = np.full(units.count, len(top)) + (0 if group is None else group)
@@ -66,10 +68,11 @@ class Family:
             if count <= len(top)
         ]
         if group is not None:
-            # The tail is convex in one group's share of the variance, so these two limits cover
-            # any two variances.
+            # The tail of two groups' plain means is convex in one group's share of the variance, so
+            # its two limits cover any two variances.
             in_group = np.append(group[top], [False, True])
-            patterns += [1.0 * in_group, 1.0 * ~in_group]
+            others = [0.0] if self.has_two_groups else [ratio**-2 for ratio in NOISE_RATIOS[1:]]
+            patterns += [np.where(side, 1.0, v) for side in (in_group, ~in_group) for v in others]
         self._first_decoupled = len(patterns)
         if estimate.has_dominant_effect:
             patterns += [np.append(ratio**2, patterns[0][1:]) for ratio in (1.0, *NOISE_RATIOS[1:])]
@@ -77,7 +80,7 @@ class Family:
 
         self._moments: list[_Moments] = []
         for moments in self._within_units():
-            if not any(moments.is_multiple_of(other) for other in self._moments):
+            if not any(moments.is_multiple_of(o) for o in self._moments if o.n_patterns is None):
                 self._moments.append(moments)
 
     def tails(self, scales: Floats) -> Tails:
@@ -85,7 +88,7 @@ class Family:
 
         The first pattern has independent errors of one variance.
         """
-        estimate, patterns = self._estimate, self._patterns
+        estimate, decoupled = self._estimate, self._first_decoupled
         # A small unit's deviation is nearly a multiple of its own term in the estimate.
         multiples = scales**2 * estimate.deviation_variances()
         multiples /= np.where(estimate.variances > 0, estimate.variances, np.inf)
@@ -93,7 +96,8 @@ class Family:
         of_largest = np.append(1.0, scales[self._largest])
         covariances, means, squares = [], [], []
         for moments in self._moments:
-            found, decoupled = np.tensordot(patterns, moments.covariances, 1), self._first_decoupled
+            patterns = self._patterns[: moments.n_patterns]
+            found = np.tensordot(patterns, moments.covariances, 1)
             found[decoupled:, 0, 1:] -= patterns[decoupled:, :1] * moments.covariances[0, 0, 1:]
             found[:, 1:, 0] = found[:, 0, 1:]
             covariances.append(found)
@@ -118,13 +122,17 @@ class Family:
                 continue
             sums = units.weighted_sums(np.ones(len(roots)), columns)
             yield self._with_shock(independent, sums)
-            # Fixed effects absorb a shock to a cluster's level, but not one to its slope.
+            regressor = estimate.w / spreads
+            slopes = units.weighted_sums(regressor / np.sqrt(np.mean(regressor**2)), columns)
+            # Fixed effects absorb a shock to a cluster's level. One to its slope then stands for
+            # errors that persist, and is as large in each cluster.
             if 2 * sums[:, 0] @ sums[:, 0] < independent.variances.sum():
-                regressor = estimate.w / spreads
                 sizes = np.sqrt(units.sum(regressor**2) / units.sizes)
                 sizes[sizes <= TIED_UNITS * sizes.max()] = np.inf
                 sums = units.weighted_sums(regressor / sizes[units.codes], columns)
                 yield self._with_shock(independent, sums)
+            if not self.has_two_groups:
+                yield replace(self._with_shock(independent, slopes), n_patterns=1)
 
     def _with_shock(self, independent: _Moments, sums: Floats) -> _Moments:
         """Move most of the variance to one shock in each cluster, which has these loadings."""

@@ -29,6 +29,7 @@ from invreg.core.tolerances import CANCELLED, TIED_UNITS
 
 _LEAST_DRAWS = 199  # whatever was asked for, so that the test can reject
 _MOST_CELLS = 10_000_000  # in any one array
+_PATH_STEPS = 20  # of the fit of each kind's path, where its units have different periods
 _MOST_CELLS_PER_ROW = 3  # in a table of units and periods; an emptier one is no panel
 
 
@@ -43,36 +44,36 @@ class TreatmentPermutations:
         self._shape = units.count, int(periods.max()) + 1
         self._cells = Units(len(roots), units.codes * self._shape[1] + periods, prod(self._shape))
 
-        members = self._kinds == np.arange(len(self._counts))[:, None]
         totals, sizes = self._cell_totals(np.array([estimate.w, roots]))
-        self._paths = members @ totals / np.where(members @ sizes > 0, members @ sizes, np.inf)
-        on_rows = self._paths[kinds[units.codes], periods] * roots * (kinds >= 0)[units.codes]
+        # If the model takes out each unit's level, so must a path, over the periods that it has.
+        is_centred = 2 * np.sum(totals.sum(axis=1) ** 2) < np.sum(totals**2)
+        self._centring = is_centred * sizes / sizes.sum(axis=1, keepdims=True)
+        self._paths = self._fitted_paths(totals, sizes)
+        by_cell = np.zeros(self._shape)
+        by_cell[self._live] = self._on_units(self._paths)
+        on_rows = by_cell[units.codes, periods] * roots
         self._along_paths = on_rows / (norm(on_rows) or 1.0)
         self._paths /= norm(on_rows) or 1.0
         # These tables have a row for each unit, and a column for each kind that it could get.
-        self._information = sizes @ np.square(self._paths).T
+        self._means = self._centring @ self._paths.T
+        self._information = sizes @ np.square(self._paths).T - sizes @ self._paths.T * self._means
         others = np.maximum(self._counts - 1, 1) * self._information.mean(axis=0)
         self._inflation = np.square(1 + self._information / np.where(others > 0, others, np.inf))
         self._held: tuple[tuple[int, int], Any] | None = None
 
     @classmethod
     def find(
-        cls,
-        estimate: LinearEstimate,
-        treatments: Floats | Bools,
-        groupings: Iterable[Ints],
-        level: float,
+        cls, estimate: LinearEstimate, groupings: Iterable[Ints], level: float
     ) -> "TreatmentPermutations | None":
-        """Return the test, if some columns are a treatment of whole units and it can reach `level`.
+        """Return the test, if whole units are treated and it can reach `level`.
 
         The treatment may change over the periods of one of the `groupings`.
         """
-        lowest, highest = treatments.min(axis=0), treatments.max(axis=0)
-        if not ((treatments == lowest) | (treatments == highest)).all():
+        if (treatments := estimate.treatments) is None:
             return None
         is_live = estimate.variances > TIED_UNITS * estimate.variances.max()
         for periods in chain([np.zeros(len(treatments), dtype=np.intp)], groupings):
-            if (table := _by_unit_and_period(treatments > lowest, estimate.units, periods)) is None:
+            if (table := _by_unit_and_period(treatments, estimate.units, periods)) is None:
                 continue
             kinds = np.full(estimate.units.count, -1)
             kinds[is_live] = _number_rows(table[is_live])
@@ -123,6 +124,21 @@ class TreatmentPermutations:
         """Two kinds of one size can swap, which only changes the sign of the statistic."""
         return (1 + (len(self._counts) == 2 and np.ptp(self._counts) == 0)) / self.size
 
+    def _on_units(self, paths: Floats) -> Floats:
+        """Give each permuted unit the path of its own kind."""
+        own = paths[self._kinds]
+        return own - (own * self._centring).sum(axis=1, keepdims=True)
+
+    def _fitted_paths(self, totals: Floats, sizes: Floats) -> Floats:
+        """Fit each kind's path to the cells' `totals` of the estimate's weights."""
+        by_kind = Units(len(self._kinds), self._kinds).sum_matrix(np.ones(len(self._kinds)))
+        counts = by_kind @ sizes
+        paths = np.zeros(counts.shape)
+        for _ in range(_PATH_STEPS):
+            gaps = totals - sizes * self._on_units(paths)
+            paths += by_kind @ gaps / np.where(counts > 0, counts, np.inf)
+        return paths
+
     def _cell_totals(self, vectors: Floats) -> Floats:
         """Return the (vectors, permuted units, periods) totals of the weighted outcomes."""
         totals = self._cells.weighted_sums(self._estimate.root_weights, vectors.T).T
@@ -137,7 +153,8 @@ class TreatmentPermutations:
         estimate, along = self._estimate, self._along_paths
         residuals = estimate.residuals(vectors)
         effects = vectors @ estimate.w / norm(estimate.w) - residuals @ along
-        return self._cell_totals(residuals + np.outer(effects, along)) @ self._paths.T
+        totals = self._cell_totals(residuals + np.outer(effects, along))
+        return totals @ self._paths.T - totals.sum(axis=2, keepdims=True) * self._means
 
     def _moments(self, first: Floats, second: Floats, draws: Draws) -> tuple[Floats, Floats]:
         """Return the total of the `first` scores, and its covariance with that of the `second`.
@@ -198,8 +215,24 @@ def _by_unit_and_period(treated: Bools, units: Units, periods: Ints) -> Bools | 
     by_period[periods] = treated
     is_comparison = (by_period[periods] != treated).any()  # of units within a period
     if is_comparison and (table[units.codes, periods] == treated).all():
-        return table.reshape(units.count, -1)
+        is_known = np.zeros(table.shape, dtype=bool)
+        is_known[units.codes, periods] = True
+        return _filled(table.reshape(units.count, -1), is_known.reshape(units.count, -1))
     return None
+
+
+def _filled(table: Bools, is_known: Bools) -> Bools:
+    """Fill a treated unit's missing periods from the units that agree with it on all others.
+
+    Otherwise it would be of a kind of its own, whose path fits it better than any drawn unit.
+    """
+    treated = np.flatnonzero(table.any(axis=1))
+    if is_known[treated].all() or len(treated) ** 2 > _MOST_CELLS:
+        return table
+    on, off = 1.0 * table[treated], 1.0 * (is_known & ~table)[treated]
+    agree = on @ off.T + off @ on.T == 0
+    table[treated] |= ~is_known[treated] & (agree @ on > agree @ off)
+    return table
 
 
 def _number_rows(table: Bools) -> Ints:

@@ -10,13 +10,13 @@ from itertools import chain
 import numpy as np
 
 from invreg import heuristics
-from invreg._typing import Floats, Ints
+from invreg._typing import Bools, Floats, Ints
 from invreg.core.intervals.block_t import BonferroniFunction, bonferroni
 from invreg.core.intervals.pvalue_function import Invertible
 from invreg.core.jackknife.deviations import Coefficient
 from invreg.core.jackknife.permutation import TreatmentPermutations
 from invreg.core.jackknife.worst_case import LEVEL, JackknifeFacts, WorstCaseJackknife
-from invreg.core.linalg.least_squares import NullSplit, split_hypothesis
+from invreg.core.linalg.least_squares import LeastSquares, NullSplit, split_hypothesis
 from invreg.core.linalg.projections import BlockFunction, is_null
 from invreg.core.methods.resampling import MOST_TESTED_SINGLY, TTests
 from invreg.core.rows import FitRows
@@ -40,7 +40,7 @@ class Jackknife(TTests):
 
     name = "jackknife"
     finite_sample = "normal-family"
-    no_common_draws = "`method='jackknife'` has no draws"
+    no_common_draws = "the worst-case jackknife has no draws"
 
     def lay_out(self, rows: FitRows, split: NullSplit) -> JackknifeProblem:
         rows, regression, units = rows.without_nested_effects(), rows.regression, rows.draws.units
@@ -61,11 +61,10 @@ class Jackknife(TTests):
             part = split if each is None else split_hypothesis(regression, (each,))  # type: ignore[arg-type]
             w = rows.basis @ part.tested[:, 0]
             estimate, permutations = Coefficient(w, units, regression.root_weights, model), None
+            estimate.treatments = treatments_in(regression, part)
             if self.options.may_permute and rows.groupings is not None:
-                treatments = regression.X[:, _involved(part)]
                 periods = chain(rows.groupings, _dummies(regression.X))
-                level = LEVEL / split.rank
-                permutations = TreatmentPermutations.find(estimate, treatments, periods, level)
+                permutations = TreatmentPermutations.find(estimate, periods, LEVEL / split.rank)
             tests.append(WorstCaseJackknife(estimate, permutations))
         return replace(problem, tests=tuple(tests))
 
@@ -88,10 +87,13 @@ class Jackknife(TTests):
         return parts[0] if len(parts) == 1 else BonferroniFunction(tuple(parts))
 
 
-def _involved(split: NullSplit) -> Ints:
-    """Return the positions of the columns that a hypothesis names."""
+def treatments_in(regression: LeastSquares, split: NullSplit) -> Bools | None:
+    """Return the columns that a hypothesis names as booleans; None if one has over two values."""
     listed = np.array(split.hypothesis)
-    return listed if listed.ndim == 1 else np.flatnonzero(listed.any(axis=0))
+    columns = regression.X[:, listed if listed.ndim == 1 else np.flatnonzero(listed.any(axis=0))]
+    is_high = columns == columns.max(axis=0)
+    is_low = columns == columns.min(axis=0)
+    return ~is_low if (is_low | is_high).all() else None
 
 
 def _dummies(X: Floats) -> Iterator[Ints]:

@@ -21,7 +21,7 @@ class AverageEffect(LinearEstimate):
     def __init__(
         self, effects: Effects, aggregation: Floats, contrast: Contrast, is_unbalanced: bool
     ):
-        self.has_dominant_effect = is_unbalanced
+        self.has_dominant_effect, self.treatments = is_unbalanced, contrast.target[:, None]
         panel, roots = effects.panel, np.sqrt(effects.panel.weights)
         super().__init__(contrast.w / roots, Units(len(roots), panel.cluster), roots)
         self._target, self._used = contrast.target, ~panel.treated | contrast.target

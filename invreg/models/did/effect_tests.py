@@ -291,10 +291,11 @@ class Jackknife(EffectTest):
             hypothesis.effects, hypothesis.aggregation, self._contrast, hypothesis.is_unbalanced
         )
         if estimate.can_leave_out:
-            treatment, permutations = self._contrast.target[:, None], None
+            permutations = None
             if hypothesis.effects.settings.method == "auto":
-                periods = [self._panel.period]
-                permutations = TreatmentPermutations.find(estimate, treatment, periods, notes.LEVEL)
+                permutations = TreatmentPermutations.find(
+                    estimate, [self._panel.period], notes.LEVEL
+                )
             self._estimate, self._test = estimate, WorstCaseJackknife(estimate, permutations)
 
     def _invert(self, y: Floats) -> Inversion:

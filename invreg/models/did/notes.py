@@ -150,7 +150,7 @@ def effects_count_as_errors() -> str:
 def did_no_power(subject: str) -> str:
     return (
         f"The test of {subject} has no power: so few clusters carry it that flipping them cannot "
-        "tell even a huge effect from their own errors."
+        "tell even a huge effect from their own errors. `method='jackknife'` needs only two."
     )
 
 

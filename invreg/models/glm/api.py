@@ -52,7 +52,6 @@ class GLMResults(Results, kind="GLMResults"):
 
     def __init__(self, estimator: GLMEstimator):
         super().__init__(estimator)
-        self._shows_ratios = False
         issue(collinear(estimator.fit) + estimator.notes(0.05))
 
     def exponentiated(self) -> "GLMResults":

@@ -434,7 +434,7 @@ class NullModels:
             # A t-test would mistake the rounding error of means near zero for agreement.
             spread = self._fixed.std() if has_draws else np.ptp(self._fixed)
             column_scale = spread or np.abs(self._fixed).max()
-            reach = max(min(reach, _FARTHEST_LOG / 2 / column_scale), least * standard_error)
+            reach = max(min(reach, _FARTHEST_LOG / 2 / float(column_scale)), least * standard_error)
         return float(reach)
 
     def _linearised(self, null: GLMFit | None) -> NullModel:

@@ -84,7 +84,7 @@ def test_each_patterns_tail_agrees_with_simulation(n_units):
             vectors = errors * spread[codes]
             roots = np.linalg.norm(estimate.deviations(vectors), axis=1)
             simulated.append(np.mean(np.abs(vectors @ estimate.w) > 1.3 * roots))
-    computed = computed.reshape(2, -1)[:, :: 1 if n_units < 100 else 6].ravel()
+    computed = computed[:50].reshape(2, -1)[:, :: 1 if n_units < 100 else 6].ravel()
     assert (np.abs(simulated - computed) < 4 * np.sqrt(computed / count) + 1e-4).all()
 
 
@@ -231,3 +231,9 @@ def test_a_glm_with_two_treated_clusters_has_a_test_an_interval_and_a_calibratio
     assert res.partial_test("d", low).pvalue == pytest.approx(0.05, abs=1e-3)
     # The search for a detectable effect must stop, though a score test of two may never get there.
     assert len(res.calibration("d", replications=3)) == 5
+
+
+def test_a_treated_unit_with_a_missing_period_stays_of_its_kind():
+    data = panel(3).drop(index=[4, 7, 40])
+    res = jackknife("y ~ d | unit + year", data, cluster="unit", method="auto")
+    assert "all 364 permutations" in res.methods_text()  # the ways to choose 3 of 14
