@@ -165,7 +165,8 @@ def main() -> None:
     table.to_csv(Path(__file__).parents[1] / "docs" / "did-size.csv", float_format="%.1f")
     print(table.round(1).to_string(), flush=True)
     for design in ((8, 40), (5, 10), (3, 10), (2, 10), (5, 3), (3, 2), (3, 1)):
-        print(design, heavy_unit(*design, arguments.replications, np.random.default_rng(0)))
+        rates = heavy_unit(*design, arguments.replications, np.random.default_rng(0))
+        print(design, {name: round(float(rate), 1) for name, rate in rates.items()})
     if arguments.joint:
         for name in ("8 of 30", "21 of 50, as in the castle data"):
             rng = np.random.default_rng(0)

@@ -281,7 +281,7 @@ def four_clusters(local: int, rng: Generator, **options: Any) -> Results:
     return ols("y ~ .", data, rng, cluster=g, **options)
 
 
-def auto_takes_blocks(local: int) -> bool:
+def auto_takes_jackknife(local: int) -> bool:
     return (
         four_clusters(local, default_rng(0), method="auto").partial_test("x").method == "jackknife"
     )
@@ -365,7 +365,7 @@ def guarantees_and_notes() -> Study:
     for local in 0, 1, 3, 7, 12:
         study[f"Four clusters, with {local} local regressors"] = Known(
             "SMALL_GROUP",
-            partial(auto_takes_blocks, local),
+            partial(auto_takes_jackknife, local),
             partial(four_clusters, local),
             lambda res: dict(summary_notes(res)["small_group"].values)["offer_auto"],
         )

@@ -20,8 +20,8 @@ coefficients.
 
 # --- Choosing a test ---
 # The rules from here to AUTO_DOMINANT_LEVERAGE were set by benchmarks/calibration.py, on its 73
-# fixed and 800 random designs, and checked on fresh ones; see docs/calibration.rst. They were
-# chosen as a whole, and no script derives a single value.
+# fixed and about 1,500 random designs, and checked on fresh ones; see docs/calibration.rst. They
+# were chosen as a whole, and no script derives a single value.
 
 # The power of the default test is predicted by this line in the power that plain sign flips would
 # have. The original fit was not kept. Checked by benchmarks/power_line.py, which refits the line on
@@ -46,7 +46,8 @@ AUTO_POWER_RATIO_IF_RISKY = 0.5
 # 18 of the 438 others without a warning.
 AUTO_FEW_CLUSTERS = 10.5
 AUTO_RISKY_FOURTH_LEVERAGE = (0.06, 0.13)
-# Permutations are not added if a row has this partial leverage, as they then cost much power.
+# Permutations are not added if a row has this partial leverage, as they then cost much power. Weak
+# sign flips then count as risky: their worst size passed 7.5% on 11 of 84 such random designs.
 AUTO_DOMINANT_LEVERAGE = 0.25
 # A hypothesis on more coefficients than this always gets the default test.
 AUTO_MAX_TESTED = 12
@@ -135,7 +136,8 @@ LITTLE_POWER_PVALUE = 0.04
 # by more than this many Monte Carlo standard errors.
 STEP_DOWN_LOSS = 0.25
 STEP_DOWN_LOSS_Z = 3
-# A note is given for up to this many treated clusters, or treated levels of a fixed effect.
+# A note is given for up to this many treated clusters, or treated levels of a fixed effect. With so
+# few, "auto" takes the jackknife.
 FEW_TREATED_CLUSTERS = 4
 FEW_TREATED_LEVELS = 4
 # A factor with fewer levels than this does not count as a fixed effect.

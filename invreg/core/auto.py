@@ -47,7 +47,8 @@ def _flips_or_jackknife(runner: Runner, split: NullSplit, has_lag: bool) -> str:
     """Keep sign flips if they are sound. If not, weigh their power against the jackknife's."""
     flips = runner.parts[0]
     test = flips.prepare(split, PROJECTION)
-    power, is_risky = power_of_flips(test), _is_risky(test)
+    power = power_of_flips(test)
+    is_risky = _is_risky(test, power)
     enough = heuristics.AUTO_ENOUGH_POWER if split.rank == 1 else heuristics.AUTO_ENOUGH_JOINT_POWER
     if not is_risky and power >= enough:
         return "spread"
@@ -57,12 +58,9 @@ def _flips_or_jackknife(runner: Runner, split: NullSplit, has_lag: bool) -> str:
     assert isinstance(problem, JackknifeProblem)
     if problem.refusal:
         return "only"
-    level = LEVEL / split.rank
-    by_jackknife = min(each.power(level) for each in problem.tests)
-    if _has_few_treated(test) or (power and _cannot_reject(test)):
-        power = 0.0
-    if power <= LEVEL:
-        return "few" if not power or by_jackknife > level else "kept"
+    if power <= LEVEL or _has_few_treated(test) or _cannot_reject(test):
+        return "few"
+    by_jackknife = min(each.power(LEVEL / split.rank) for each in problem.tests)
     ratio = (
         heuristics.AUTO_POWER_RATIO_IF_RISKY if is_risky else heuristics.AUTO_POWER_RATIO_IF_WEAK
     )
@@ -92,16 +90,19 @@ def _cannot_reject(test: PreparedTest) -> bool:
     return replace(test, problem=problem).limiting_pvalue() > 2 * LEVEL
 
 
-def _is_risky(test: PreparedTest) -> bool:
+def _is_risky(test: PreparedTest, power: float) -> bool:
     """Tell whether sign flips could reject too often, which the default warns of only if likely."""
     problem, leverages = test.problem, partial_leverages(test.problem)
     if problem.exact:
         return False
     if overrejection_risk(problem, test.method, leverages):
         return True
-    is_series = test.procedure.rows.groupings is None  # the rules below were set on clusters alone
-    if problem.rank > 1 or problem.draws.units.are_rows or is_series or len(leverages) < 4:
+    is_series = test.procedure.rows.groupings is None  # the rules below were not set on any
+    if problem.rank > 1 or is_series or len(leverages) < 4:
         return False
+    if problem.draws.units.are_rows:
+        is_weak = power < heuristics.AUTO_ENOUGH_POWER
+        return bool(is_weak and leverages.max() >= heuristics.AUTO_DOMINANT_LEVERAGE)
     if _has_few_treated(test):
         return True
     (low, high), fourth = heuristics.AUTO_RISKY_FOURTH_LEVERAGE, np.sort(leverages)[-4]
