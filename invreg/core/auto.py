@@ -13,7 +13,7 @@ from invreg.core.assumptions import weight_skewness
 from invreg.core.blocks.within import LEVEL, predicted_power
 from invreg.core.guarantees import overrejection_risk, partial_leverages
 from invreg.core.linalg.least_squares import NullSplit
-from invreg.core.methods.jackknife import JackknifeProblem, treatments_in
+from invreg.core.methods.jackknife import Jackknife, treatments_in
 from invreg.core.options import AUTO_CHOICES, PROJECTION
 from invreg.core.protocol import LargerTest
 from invreg.core.runner import PreparedTest, Runner
@@ -54,13 +54,14 @@ def _flips_or_jackknife(runner: Runner, split: NullSplit, has_lag: bool) -> str:
         return "spread"
     if has_lag and power > LEVEL:  # the jackknife's family has no regressor that follows the errors
         return "only"
-    problem = runner.by_method("jackknife").method.lay_out(flips.rows, split)
-    assert isinstance(problem, JackknifeProblem)
-    if problem.refusal:
+    jackknife = runner.by_method("jackknife").method
+    assert isinstance(jackknife, Jackknife)
+    if jackknife.screen(flips.rows, split).refusal:
         return "only"
     if power <= LEVEL or _has_few_treated(test) or _cannot_reject(test):
         return "few"
-    by_jackknife = min(each.power(LEVEL / split.rank) for each in problem.tests)
+    t_tests = jackknife.lay_out(flips.rows, split).tests
+    by_jackknife = min(each.power(LEVEL / split.rank) for each in t_tests)
     ratio = (
         heuristics.AUTO_POWER_RATIO_IF_RISKY if is_risky else heuristics.AUTO_POWER_RATIO_IF_WEAK
     )

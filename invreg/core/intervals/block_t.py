@@ -58,10 +58,14 @@ def pvalues_of(t: Floats, q: int, alternative: str = "two-sided") -> Floats:
     Scores that are all equal, as a discrete outcome can give, say nothing about their variance.
     They get the p-value of flipping their signs.
     """
-    both = np.where(np.isinf(t), 0.5 ** (q - 1), tail_bound(t, q))
+    return for_alternative(np.where(np.isinf(t), 0.5 ** (q - 1), tail_bound(t, q)), t, alternative)
+
+
+def for_alternative(two_sided: Floats, t: Floats, alternative: str) -> Floats:
+    """Turn bounds on both tails of symmetric statistics `t` into p-values for the alternative."""
     if alternative == "two-sided":
-        return both
-    return np.where(t < 0 if alternative == "greater" else t > 0, 1.0, both / 2)
+        return two_sided
+    return np.where(t < 0 if alternative == "greater" else t > 0, 1.0, two_sided / 2)
 
 
 class WithoutDraws:

@@ -20,10 +20,10 @@ class LinearEstimate(ABC):
 
     # Whether the top unit outweighs the others in an average of effects that may differ.
     has_dominant_effect = False
-    treatments: Bools | None = None  # (rows, columns), if the estimate is of 0/1 regressors
 
-    def __init__(self, w: Floats, units: Units, root_weights: Floats):
+    def __init__(self, w: Floats, units: Units, root_weights: Floats, treatments: Bools | None):
         self.w, self.units, self.root_weights = w, units, root_weights
+        self.treatments = treatments  # (rows, columns), if the estimate is of 0/1 regressors
         self.variances = units.sum(w * w)  # what each unit adds, if all errors have variance one
 
     @property
@@ -57,8 +57,15 @@ class Coefficient(LinearEstimate):
     M projects off the `model`, which is the span of all the columns.
     """
 
-    def __init__(self, w: Floats, units: Units, root_weights: Floats, model: Nuisance):
-        super().__init__(w, units, root_weights)
+    def __init__(
+        self,
+        w: Floats,
+        units: Units,
+        root_weights: Floats,
+        model: Nuisance,
+        treatments: Bools | None = None,
+    ):
+        super().__init__(w, units, root_weights, treatments)
         self._model = model
         self._kernel = BlockFunction(model, units, pseudo_inverse)(w[:, None])[:, 0]
 

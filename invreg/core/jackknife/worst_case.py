@@ -6,8 +6,9 @@ import numpy as np
 
 from invreg import heuristics
 from invreg._typing import Bools, Floats, Pieces
+from invreg.core.blocks.within import LEVEL
 from invreg.core.groups.base import Draws
-from invreg.core.intervals.block_t import WithoutDraws
+from invreg.core.intervals.block_t import WithoutDraws, for_alternative
 from invreg.core.intervals.curves import fieller_set, union
 from invreg.core.intervals.pvalue_function import PValueFunction
 from invreg.core.jackknife.deviations import LinearEstimate
@@ -18,8 +19,6 @@ from invreg.core.linalg.algebra import column_norms, norm
 from invreg.core.signflip import safe_ratio
 from invreg.core.tolerances import CANCELLED, HUGE_RATIO, TIED_UNITS
 from invreg.storage import Stored
-
-LEVEL = 0.05  # at which the two weightings of the deviations are compared
 
 
 @dataclass(frozen=True)
@@ -59,7 +58,8 @@ class WorstCaseJackknife:
         return _t_ratio(scores, np.square(deviations).sum(axis=1))
 
     def pvalues(self, vectors: Floats, draws: Draws, alternative: str = "two-sided") -> Floats:
-        pvalues = _pvalues(self.tails, self.statistics(vectors), alternative)
+        t = self.statistics(vectors)
+        pvalues = for_alternative(self.tails.largest(t), t, alternative)
         if self._permutations is None:
             return pvalues
         return np.maximum(pvalues, self._permutations.pvalues(vectors, draws, alternative))
@@ -117,7 +117,8 @@ class JackknifeFunction(WithoutDraws, Stored, kind="JackknifeFunction"):
         return self._statistics_of(self._at(self._positions(np.array([value]))), alternative)
 
     def pvalues(self, values: Floats, alternative: str = "two-sided") -> Floats:
-        pvalues = _pvalues(self.tails, self._at(self._positions(values)), alternative)
+        t = self._at(self._positions(values))
+        pvalues = for_alternative(self.tails.largest(t), t, alternative)
         if self.permuted is None:
             return pvalues
         return np.maximum(pvalues, self.permuted.pvalues(values, alternative))
@@ -153,10 +154,3 @@ class JackknifeFunction(WithoutDraws, Stored, kind="JackknifeFunction"):
 
 def _t_ratio(scores: Floats, squares: Floats) -> Floats:
     return np.copysign(np.sqrt(safe_ratio(scores**2, squares)), scores)
-
-
-def _pvalues(tails: Tails, t: Floats, alternative: str) -> Floats:
-    two_sided = tails.largest(t)
-    if alternative == "two-sided":
-        return two_sided
-    return np.where(t < 0 if alternative == "greater" else t > 0, 1.0, two_sided / 2)

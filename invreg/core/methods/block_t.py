@@ -22,10 +22,10 @@ from invreg.core.intervals.block_t import (
     t_statistics,
 )
 from invreg.core.intervals.pvalue_function import Invertible
-from invreg.core.linalg.least_squares import NullSplit, split_hypothesis
+from invreg.core.linalg.least_squares import NullSplit
 from invreg.core.linalg.units import BlockFacts
 from invreg.core.methods.exact import too_wide
-from invreg.core.methods.resampling import MOST_TESTED_SINGLY, TTests
+from invreg.core.methods.resampling import TTests
 from invreg.core.options import FitOptions
 from invreg.core.rows import FitRows
 from invreg.core.signflip import NullProblem
@@ -66,15 +66,11 @@ class BlockT(TTests):
         is_joint = split.rank != 1
         if problem.rank == problem.df or units.count < MIN_T_BLOCKS:
             return replace(problem, refusal=catalogue.too_few_blocks_for_t(is_joint))
-        if refusal := too_wide(regression, self.name):
-            return replace(problem, refusal=refusal)
-        if split.rank > 1 and not split.rank == len(split.hypothesis) <= MOST_TESTED_SINGLY:
-            refusal = catalogue.too_many_to_test_singly(self.name, MOST_TESTED_SINGLY)
+        if refusal := too_wide(regression, self.name) or self.refusal_to_test_singly(split):
             return replace(problem, refusal=refusal)
 
         found, facts = [], None
-        for each in split.hypothesis if split.rank > 1 else [None]:
-            part = split if each is None else split_hypothesis(regression, (each,))  # type: ignore[arg-type]
+        for part in self.single_hypotheses(regression, split):
             partition = self.partitions.of(regression, units, part.hypothesis)
             codes = partition.codes.astype(np.intp)
             within = within_blocks(Layout.of_split(regression, part, units.codes), codes)

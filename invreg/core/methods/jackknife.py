@@ -11,14 +11,15 @@ import numpy as np
 
 from invreg import heuristics
 from invreg._typing import Bools, Floats, Ints
+from invreg.core.blocks.within import LEVEL
 from invreg.core.intervals.block_t import BonferroniFunction, bonferroni
 from invreg.core.intervals.pvalue_function import Invertible
 from invreg.core.jackknife.deviations import Coefficient
 from invreg.core.jackknife.permutation import TreatmentPermutations
-from invreg.core.jackknife.worst_case import LEVEL, JackknifeFacts, WorstCaseJackknife
-from invreg.core.linalg.least_squares import LeastSquares, NullSplit, split_hypothesis
+from invreg.core.jackknife.worst_case import JackknifeFacts, WorstCaseJackknife
+from invreg.core.linalg.least_squares import LeastSquares, NullSplit
 from invreg.core.linalg.projections import BlockFunction, is_null
-from invreg.core.methods.resampling import MOST_TESTED_SINGLY, TTests
+from invreg.core.methods.resampling import TTests
 from invreg.core.rows import FitRows
 from invreg.core.signflip import NullProblem
 from invreg.notes import catalogue
@@ -42,26 +43,31 @@ class Jackknife(TTests):
     finite_sample = "normal-family"
     no_common_draws = "the worst-case jackknife has no draws"
 
-    def lay_out(self, rows: FitRows, split: NullSplit) -> JackknifeProblem:
-        rows, regression, units = rows.without_nested_effects(), rows.regression, rows.draws.units
+    def screen(self, rows: FitRows, split: NullSplit) -> JackknifeProblem:
+        """Return the problem with any refusal, but without its tests, which are slow to build."""
+        rows = rows.without_nested_effects()
         problem = rows.null_problem(split, kind=JackknifeProblem)
         assert isinstance(problem, JackknifeProblem)
         if problem.rank == problem.df:
             return replace(problem, refusal=catalogue.saturated())
-        if split.rank > 1 and not split.rank == len(split.hypothesis) <= MOST_TESTED_SINGLY:
-            refusal = catalogue.too_many_to_test_singly(self.name, MOST_TESTED_SINGLY)
+        if refusal := self.refusal_to_test_singly(split):
             return replace(problem, refusal=refusal)
         model = rows.effects.extended(rows.basis)
-        fitted = BlockFunction(model, units, is_null)(problem.tested)
+        fitted = BlockFunction(model, rows.draws.units, is_null)(problem.tested)
         if np.vdot(problem.tested, fitted) > heuristics.MAX_FITTED_DIMENSIONS:
             return replace(problem, refusal=catalogue.rests_on_one_unit())
+        return problem
 
-        tests = []
-        for each in split.hypothesis if split.rank > 1 else [None]:
-            part = split if each is None else split_hypothesis(regression, (each,))  # type: ignore[arg-type]
-            w = rows.basis @ part.tested[:, 0]
-            estimate, permutations = Coefficient(w, units, regression.root_weights, model), None
-            estimate.treatments = treatments_in(regression, part)
+    def lay_out(self, rows: FitRows, split: NullSplit) -> JackknifeProblem:
+        problem = self.screen(rows, split)
+        if problem.refusal:
+            return problem
+        rows, regression, units = rows.without_nested_effects(), rows.regression, rows.draws.units
+        model, tests = rows.effects.extended(rows.basis), []
+        for part in self.single_hypotheses(regression, split):
+            w, treatments = rows.basis @ part.tested[:, 0], treatments_in(regression, part)
+            estimate = Coefficient(w, units, regression.root_weights, model, treatments)
+            permutations = None
             if self.options.may_permute and rows.groupings is not None:
                 periods = chain(rows.groupings, _dummies(regression.X))
                 permutations = TreatmentPermutations.find(estimate, periods, LEVEL / split.rank)

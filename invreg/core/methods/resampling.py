@@ -19,7 +19,7 @@ from invreg.core.groups.base import Draws
 from invreg.core.groups.signs import RotatedFlips, SignFlips
 from invreg.core.intervals.curves import Curves
 from invreg.core.intervals.pvalue_function import Invertible
-from invreg.core.linalg.least_squares import NullSplit
+from invreg.core.linalg.least_squares import LeastSquares, NullSplit, split_hypothesis
 from invreg.core.linalg.units import Units
 from invreg.core.options import FitOptions, StatisticOptions
 from invreg.core.rows import FitRows
@@ -37,7 +37,7 @@ from invreg.core.signflip import (
 )
 from invreg.core.tolerances import LEAST_EFFECT_SQUARE, ROUNDING, ZERO_SQUARE
 from invreg.exceptions import InvregError
-from invreg.notes import Note
+from invreg.notes import Note, catalogue
 from invreg.resources import run_tasks
 
 # From the strongest to the weakest. `HypothesisResult` says what each means.
@@ -132,6 +132,21 @@ class TTests(Method):
     @abstractmethod
     def statistics(self, problem: NullProblem) -> list[float]:
         """Return each coefficient's t statistic on the data."""
+
+    def refusal_to_test_singly(self, split: NullSplit) -> Note | None:
+        """Refuse a joint hypothesis whose parts are too many, or depend on each other."""
+        if split.rank > 1 and not split.rank == len(split.hypothesis) <= MOST_TESTED_SINGLY:
+            return catalogue.too_many_to_test_singly(self.name, MOST_TESTED_SINGLY)
+        return None
+
+    @staticmethod
+    def single_hypotheses(regression: LeastSquares, split: NullSplit) -> Iterator[NullSplit]:
+        """Yield the hypothesis of each t-test."""
+        if split.rank <= 1:
+            yield split
+            return
+        for each in split.hypothesis:
+            yield split_hypothesis(regression, (each,))  # type: ignore[arg-type]
 
     def studentizer(self, problem: NullProblem) -> Studentizer:
         return Studentizer.plain(problem, studentized=False)

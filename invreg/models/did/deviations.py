@@ -21,9 +21,10 @@ class AverageEffect(LinearEstimate):
     def __init__(
         self, effects: Effects, aggregation: Floats, contrast: Contrast, is_unbalanced: bool
     ):
-        self.has_dominant_effect, self.treatments = is_unbalanced, contrast.target[:, None]
+        self.has_dominant_effect = is_unbalanced
         panel, roots = effects.panel, np.sqrt(effects.panel.weights)
-        super().__init__(contrast.w / roots, Units(len(roots), panel.cluster), roots)
+        units = Units(len(roots), panel.cluster)
+        super().__init__(contrast.w / roots, units, roots, contrast.target[:, None])
         self._target, self._used = contrast.target, ~panel.treated | contrast.target
         is_placebo = (contrast.target & ~panel.treated).any()
         compared = ~panel.treated & ~contrast.target

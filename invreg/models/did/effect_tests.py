@@ -175,6 +175,11 @@ class EffectTest(HypothesisTest):
     def _invert(self, y: Floats) -> Inversion:
         """Invert the test, without the checks of the whole fit, such as that for skewness."""
 
+    def _estimate_and_noise(self, y: Floats) -> tuple[float, float]:
+        """Return the average effect, and a distance from it that is rounding error."""
+        w = self._contrast.w
+        return float(w @ (y - y.mean())), PERFECT_FIT_ROUNDINGS * EPS * float(np.abs(w) @ np.abs(y))
+
 
 class Flips(EffectTest):
     """The studentized test, with its leverage correction and its guard.
@@ -243,11 +248,10 @@ class ScoreFlips(Flips):
         self._null_fit = null_fit
 
     def _invert_flips(self, y: Floats) -> Inversion:
-        w, dummy = self._contrast.w, self._contrast.target.astype(float)
-        estimate = float(w @ (y - y.mean()))
+        estimate, noise = self._estimate_and_noise(y)
+        dummy = self._contrast.target.astype(float)
         # The scores are linear in the null value, so their value and their slope suffice.
         scores, slopes = self._scores(y - estimate * dummy), self._scores(dummy)
-        noise = PERFECT_FIT_ROUNDINGS * EPS * float(np.abs(w) @ np.abs(y))
         unit = norm(scores) if norm(scores) > noise else 0.0
         line = np.array([scores / (unit or np.inf), slopes])
         variance, sums = products(line[:, :, None], True), self._signed_sums(line)
@@ -302,8 +306,7 @@ class Jackknife(EffectTest):
         if self._test is None:
             return Assessment.untestable(notes.no_cluster_to_spare()), None
         w, roots = self._contrast.w, self.root_weights
-        estimate = float(w @ (y - y.mean()))
-        noise = PERFECT_FIT_ROUNDINGS * EPS * float(np.abs(w) @ np.abs(y))
+        estimate, noise = self._estimate_and_noise(y)
         # The outcome under a null value is these errors, plus a multiple of the effect's dummy.
         errors = (y - y.mean() - estimate * self._contrast.target) * roots
         unit = norm(self._estimate.deviations(errors[None])[0])
