@@ -237,23 +237,21 @@ def test_fiellers_set_against_brute_force(d, noise, top, bottom, infinite):
 
 
 @pytest.mark.parametrize(
-    ("options", "choice", "blocks"),
+    ("options", "choices", "blocks"),
     [
-        ({"method": "exact"}, None, {(1, 2)}),
-        ({"method": "auto"}, "spread", set()),
-        ({"method": "auto", "cluster": np.arange(96) % 4}, "few", set()),
+        ({"method": "exact"}, {}, {(1, 2)}),
+        ({"method": "auto"}, dict.fromkeys([(1,), (2,), (1, 2)], "spread"), set()),
+        ({"method": "auto", "cluster": np.arange(96) % 4}, {(1,): "few"}, set()),
     ],
 )
-def test_a_ratio_keeps_one_choice_of_test_and_one_set_of_blocks(d, options, choice, blocks):
+def test_a_ratio_keeps_one_choice_of_test_and_one_set_of_blocks(d, options, choices, blocks):
     res = fit("y ~ x + z", d, **options)
     before = dict(res._fit.runner.decisions().get("choices", ()))
     low, high = res.ratio("-x", "2 * z + 1").conf_int()
     assert low < -res.params.x / (2 * res.params.z + 1) < high < np.inf
     # The search tests many combinations, and must decide only for the two coefficients.
     decisions = res._fit.runner.decisions()
-    choices = dict(decisions.get("choices", ()))
-    assert choices.keys() - before.keys() <= {(1,), (2,), (1, 2)}
-    assert set(choices.values()) == ({choice} if choice else set())
+    assert dict(decisions.get("choices", ())) == before | choices
     assert set(dict(decisions["blocks"])) == blocks
 
 

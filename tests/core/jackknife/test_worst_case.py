@@ -107,10 +107,9 @@ def test_two_groups_get_banerjees_interval(treated, units):
 
 
 def test_the_proof_is_not_claimed_beside_a_covariate_or_for_a_series():
-    data = panel()
-    for formula, options in ("y ~ d + x | unit + year", "cluster"), ("y ~ d", "serial"):
-        frame = data.assign(t=range(len(data)))
-        res = jackknife(formula, frame, **{options: "unit" if options == "cluster" else "t"})
+    data = panel().assign(t=lambda frame: range(len(frame)))
+    with_covariate = jackknife("y ~ d + x | unit + year", data, cluster="unit")
+    for res in (with_covariate, jackknife("y ~ d", data, serial="t")):
         assert "proved" not in " ".join(res.partial_test("d").notes) + res.methods_text()
 
 

@@ -47,8 +47,16 @@ def test_a_lagged_outcome_voids_the_guarantee_of_blocks_and_weakens_the_jackknif
     res = invreg.ols_test("y ~ lag + x", data, serial="t", method="block-t")
     with pytest.warns(invreg.ValidityWarning, match="biases the estimate from each block"):
         assert res.partial_test("lag").guarantee == "none"
-    test = invreg.ols_test("y ~ step + lag", data, serial="t", method="auto").partial_test("step")
-    assert (test.method, test.guarantee) == ("jackknife", "asymptotic")
+    for formula in ("y ~ step", "y ~ step + lag"):
+        test = invreg.ols_test(formula, data, serial="t", method="auto", rng=0).partial_test("step")
+        assert (test.method, test.guarantee) == ("jackknife", "asymptotic")
+
+
+def test_a_lagged_outcome_keeps_auto_on_flips_that_have_any_power(series):
+    data = series.assign(lag=series.y.shift(), step=1.0 * (series.t % 30 > 15))
+    for formula, method in [("y ~ step", "jackknife"), ("y ~ step + lag", "studentized")]:
+        res = invreg.ols_test(formula, data, serial="t", method="auto", rng=0)
+        assert res.partial_test("step").method == method
 
 
 def test_other_entry_points_take_it(series):
