@@ -494,8 +494,8 @@ def error_family(units: str) -> str:
     """State the errors over which the worst-case jackknife holds its level."""
     within = "" if units == "rows" else ", and the rows of each share 0 or 90% of their variance"
     return (
-        f"in which up to 12 of the most influential {units}, or the treated ones, have 0.1, 3 or "
-        f"10 times the others' standard deviation{within}"
+        f"in which the 1 to 6, 8 or 12 most influential {units}, or those that a 0/1 regressor "
+        f"treats, have 0.1, 3 or 10 times the others' standard deviation{within}"
     )
 
 
