@@ -112,11 +112,23 @@ def timed_intervals(fit: Callable[[], invreg.Results]) -> Measures:
     return timed(lambda: {f"end {k}": end for k, end in enumerate(np.ravel(fit().conf_int()))})
 
 
+def thin_terms(n_thin: int, n_wide: int) -> Case:
+    """Test some periods' dummies jointly. The first few mark 4 of 40 units, and the rest 16."""
+    data = panel(np.full(40, 8), 0)
+    columns = [f"e{t}" for t in range(n_thin + n_wide)]
+    for t, column in enumerate(columns):
+        is_treated = data.unit < 4 if t < n_thin else data.unit >= 24
+        data[column] = 1.0 * (is_treated & (data.period == t))
+    name = f"{n_thin} thin and {n_wide} wide terms"
+    return Case("Joint tests", name, f"y ~ {' + '.join(columns)}", data, columns, PANEL)
+
+
 def choosing_a_test() -> Study:
     cases = [random_case(seed) for seed in FRESH_SEEDS]
     for n_tested in (8, 16):
         X = np.random.default_rng(n_tested).standard_t(3, (150, 20))
         cases.append(regression("Joint tests", "150 rows", X, n_tested))
+    cases += [thin_terms(n_thin, n_wide) for n_thin, n_wide in [(1, 1), (1, 2), (1, 4), (2, 1)]]
     study: Study = {case.name: partial(on_design, case, method="auto") for case in cases}
     for n_treated in (20, 50, 70, 85):
         trial = partial(skewed_errors, 200, n_treated)

@@ -46,6 +46,9 @@ AUTO_POWER_RATIO_IF_RISKY = 0.5
 # 18 of the 438 others without a warning.
 AUTO_FEW_CLUSTERS = 10.5
 AUTO_RISKY_FOURTH_LEVERAGE = (0.06, 0.13)
+# A joint test counts as one of few treated clusters if those hold this share of its information.
+# A single thin lead among an event study's many does not.
+AUTO_FEW_TREATED_JOINT_SHARE = 0.45
 # Permutations are not added if a row has this partial leverage, as they then cost much power. Weak
 # sign flips then count as risky: their worst size passed 7.5% on 11 of 84 such random designs.
 AUTO_DOMINANT_LEVERAGE = 0.25

@@ -12,8 +12,9 @@ from invreg import heuristics
 from invreg.core.assumptions import weight_skewness
 from invreg.core.blocks.within import LEVEL, predicted_power
 from invreg.core.guarantees import overrejection_risk, partial_leverages
+from invreg.core.jackknife.arms import arms_of, treatments_in
 from invreg.core.linalg.least_squares import NullSplit
-from invreg.core.methods.jackknife import Jackknife, treatments_in
+from invreg.core.methods.jackknife import Jackknife
 from invreg.core.options import AUTO_CHOICES, PROJECTION
 from invreg.core.protocol import LargerTest
 from invreg.core.runner import PreparedTest, Runner
@@ -61,7 +62,7 @@ def _flips_or_jackknife(runner: Runner, split: NullSplit, has_lag: bool) -> str:
     if power <= LEVEL or _has_few_treated(test) or _cannot_reject(test):
         return "few"
     t_tests = jackknife.lay_out(flips.rows, split).tests
-    by_jackknife = min(each.power(LEVEL / split.rank) for each in t_tests)
+    by_jackknife = min(each.power(LEVEL / len(t_tests)) for each in t_tests)
     ratio = (
         heuristics.AUTO_POWER_RATIO_IF_RISKY if is_risky else heuristics.AUTO_POWER_RATIO_IF_WEAK
     )
@@ -71,16 +72,19 @@ def _flips_or_jackknife(runner: Runner, split: NullSplit, has_lag: bool) -> str:
 
 
 def _has_few_treated(test: PreparedTest) -> bool:
-    """Tell whether a tested 0/1 column sets a few units apart from all the others.
+    """Tell whether 0/1 columns set apart a few units, which matter to the test.
 
     If they differ in size, flips can then reject too often, or never, whatever power is predicted.
     """
-    if (treatments := treatments_in(test.regression, test.split)) is None:
+    rows = test.procedure.rows
+    if (treatments := treatments_in(rows, test.split)) is None:
         return False
-    units = test.procedure.draws.units
-    treated = np.array([np.count_nonzero(units.sum(column)) for column in treatments.T])
-    fewer = np.minimum(treated, units.count - treated)
-    return bool(((fewer > 0) & (fewer <= heuristics.FEW_TREATED_CLUSTERS)).any())
+    arms = arms_of(treatments, rows.data_units)
+    is_few = np.bincount(arms)[arms] <= heuristics.FEW_TREATED_CLUSTERS
+    share = partial_leverages(test.problem)[is_few].sum()
+    is_joint = test.problem.rank > 1
+    least = heuristics.AUTO_FEW_TREATED_JOINT_SHARE if is_joint else heuristics.AUTO_SMALL_LEVERAGE
+    return bool(np.ptp(arms) and share > least)
 
 
 def _cannot_reject(test: PreparedTest) -> bool:
@@ -98,14 +102,15 @@ def _is_risky(test: PreparedTest, power: float) -> bool:
         return False
     if overrejection_risk(problem, test.method, leverages):
         return True
-    is_series = test.procedure.rows.groupings is None  # the rules below were not set on any
-    if problem.rank > 1 or is_series or len(leverages) < 4:
+    are_rows = problem.draws.units.are_rows
+    if not are_rows and _has_few_treated(test):
+        return True
+    # The rules below were set on single coefficients, and on no time series.
+    if problem.rank > 1 or test.procedure.rows.structure.is_series or len(leverages) < 4:
         return False
-    if problem.draws.units.are_rows:
+    if are_rows:
         is_weak = power < heuristics.AUTO_ENOUGH_POWER
         return bool(is_weak and leverages.max() >= heuristics.AUTO_DOMINANT_LEVERAGE)
-    if _has_few_treated(test):
-        return True
     (low, high), fourth = heuristics.AUTO_RISKY_FOURTH_LEVERAGE, np.sort(leverages)[-4]
     return bool(low < fourth < high and 1 / (leverages @ leverages) < heuristics.AUTO_FEW_CLUSTERS)
 

@@ -28,6 +28,15 @@ _TOO_FEW_UNITS = 5  # flips of so few give no p-value below 2 / 2**5, which is a
 
 
 @dataclass(frozen=True, eq=False)
+class Structure:
+    """What the formula and the options say of a regression, and its arrays do not."""
+
+    factors: Sequence[Ints] = ()  # the codes of each; among them may be the periods of a panel
+    categorical_terms: Sequence[list[int]] = ()  # the columns of each
+    is_series: bool = False  # whether the units are stretches of time, which cannot be exchanged
+
+
+@dataclass(frozen=True, eq=False)
 class FitRows:
     """A fit's bases and residuals, with the draws that act on their rows."""
 
@@ -39,9 +48,7 @@ class FitRows:
     variance: VarianceUnits
     data_units: Units  # the draws' units, on the data's rows
     extra_columns: Floats  # free of the absorbed effects, and compressed with the rest
-    # The model's factors, among which may be the periods of a panel. It is None if the units cannot
-    # be exchanged, as the stretches of one series cannot.
-    groupings: Sequence[Ints] | None = None
+    structure: Structure = Structure()
 
     @classmethod
     def of_data(

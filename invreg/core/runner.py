@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from invreg import heuristics
-from invreg._typing import Floats, Ints
+from invreg._typing import Floats
 from invreg.core.assumptions import Skewness
 from invreg.core.groups import make_draws
 from invreg.core.groups.base import MOST_HELD, WINDOW, Draws
@@ -43,7 +43,7 @@ from invreg.core.protocol import (
     larger_inversion,
     larger_test,
 )
-from invreg.core.rows import FitRows
+from invreg.core.rows import FitRows, Structure
 from invreg.core.signflip import (
     NullProblem,
     Projection,
@@ -210,15 +210,13 @@ class Procedure:
         variance: VarianceUnits | None = None,
         limits: Sequence[GuaranteeLimit] = (),
         floor: Callable[[str], float] | None = None,
-        groupings: Sequence[Ints] | None = None,
+        structure: Structure | None = None,
     ):
-        """A model may set `limits` to every guarantee, and a `floor` to p-values by alternative.
-
-        `FitRows` explains the `groupings`.
-        """
+        """A model may set `limits` to every guarantee, and a `floor` to p-values by alternative."""
         self.regression, self.draws, self.options = regression, draws, options
         self.method = METHODS[options.method](options)
-        self.rows = replace(FitRows.of_data(regression, draws, variance), groupings=groupings)
+        rows = FitRows.of_data(regression, draws, variance)
+        self.rows = replace(rows, structure=structure) if structure else rows
         self.limits, self.floor = limits, floor
         # The best guess of the weighted errors, which is checked for skewness.
         self.errors = regression.resid if regression.df_resid else regression.y - regression.mean
@@ -518,9 +516,9 @@ class Runner:
         """Return the procedure of a method that "auto" may take in place of sign flips."""
         if name not in self._by_method:
             flips = self.parts[0]
-            options, groupings = replace(flips.options, method=name), flips.rows.groupings
+            options, structure = replace(flips.options, method=name), flips.rows.structure
             self._by_method[name] = Procedure(
-                self.regression, flips.draws, options, None, flips.limits, flips.floor, groupings
+                self.regression, flips.draws, options, None, flips.limits, flips.floor, structure
             )
             self._by_method[name].errors = flips.errors
         return self._by_method[name]

@@ -84,7 +84,7 @@ def small_group(fit: Fit, alpha: float = _WARNED_LEVEL) -> list[Note]:
         return []
     tried = (fit.slopes or [0])[: heuristics.SMALL_GROUP_SLOPES_TRIED]
     offer_auto = any("method" in fit.auto_choice([j]) for j in tried)
-    if offer_auto and fit.options.is_auto:  # the block t-test runs, and needs no draws
+    if offer_auto and fit.options.is_auto:  # the jackknife runs, and needs no draws
         return []
     size, smallest = draws.live_size, draws.smallest_pvalue
     if not (size and (draws.enumerated or draws.n_identities / size > alpha)):

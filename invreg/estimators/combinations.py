@@ -90,6 +90,11 @@ class Combinations(Estimator):
             return None
         return tuple(dict.fromkeys(j for columns in behind for j in columns or ()))
 
+    @cached_property
+    def under_auto(self) -> Estimator | None:
+        auto = self.model.under_auto
+        return auto and Combinations(auto, self._design.names, self.matrix, self._absorbed)
+
     def notes_on(self, positions: list[int]) -> list[Note]:
         return list(dict.fromkeys(note for j in positions for note in self._notes.get(j, ())))
 

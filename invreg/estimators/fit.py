@@ -27,6 +27,7 @@ from invreg.core.methods import METHODS
 from invreg.core.methods.resampling import Method
 from invreg.core.options import AUTO_CHOICES, FitOptions, StatisticOptions
 from invreg.core.protocol import Inversion
+from invreg.core.rows import Structure
 from invreg.core.runner import Procedure, Runner
 from invreg.design import Design, Grouping
 from invreg.estimators.effects import FixedEffects, LongFactor
@@ -226,16 +227,22 @@ class Fit:
         of_fit = [*self.limits, _SERIAL] if self.design.serial else [*self.limits]
         if self._lag_biases_blocks and self.options.method == "block-t":
             of_fit.append(_LAG_IN_BLOCKS)
-        all_limits = [*of_fit, *limits]
-        groupings = None if self.design.serial else self.effects.factor_codes
+        all_limits, structure = [*of_fit, *limits], self._structure_of(regression)
         parts = [
             Procedure(
-                regression, each.draws, self.options, self._variance, all_limits, floor, groupings
+                regression, each.draws, self.options, self._variance, all_limits, floor, structure
             )
             for each in self.resamplings
         ]
         chooser = chooser or partial(choose, has_lag=self._lag_biases_blocks)
         return Runner(parts, chooser if self.options.is_auto else None)
+
+    def _structure_of(self, regression: LeastSquares) -> Structure:
+        terms = [list(self.design.terms[term]) for term in self.design.recodings]
+        if self._long and regression is self._long.regression:
+            kept = self._long.others
+            terms = [[kept[j] for j in term] for term in terms if kept.keys() >= set(term)]
+        return Structure(self.effects.factor_codes, terms, bool(self.design.serial))
 
     @cached_property
     def _with_dummies(self) -> Runner:

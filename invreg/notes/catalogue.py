@@ -577,18 +577,29 @@ def auto_choices(subjects: tuple[tuple[str, str], ...], units: str) -> str:
 
 @note()
 def auto_answer(
-    subject: str, pvalue: float, level: float, ends: tuple[float, ...], is_on_link: bool
+    subject: str,
+    pvalue: float | None,
+    level: float,
+    ends: tuple[float, ...],
+    warns: bool,
+    is_on_link: bool = False,
+    adjusted: float | None = None,
 ) -> str:
     """`ends` are those of each piece of the confidence set, if there is one."""
-    text = f"For {subject}, `method='auto'` gives p = {pvalue:.3g}"
-    if not ends:
-        return f"{text}."
-    # Enough digits are kept to tell the ends apart.
-    digits = next((n for n in range(3, 15) if f"{ends[0]:.{n - 1}g}" != f"{ends[-1]:.{n - 1}g}"), 3)
-    pairs = zip(ends[::2], ends[1::2], strict=True)
-    pieces = " and ".join(f"[{low:.{digits}g}, {high:.{digits}g}]" for low, high in pairs)
-    scale = " on the scale of the link" if is_on_link else ""
-    return f"{text}, with a {100 * level:.4g}% confidence interval of {pieces}{scale}."
+    given = [] if pvalue is None else [f"p = {pvalue:.3g}"]
+    if adjusted is not None:
+        given[0] += f" ({adjusted:.3g} after correction)"
+    if ends:
+        # Enough digits are kept to tell the ends apart.
+        first, last = ends[0], ends[-1]
+        digits = next((n for n in range(3, 15) if f"{first:.{n - 1}g}" != f"{last:.{n - 1}g}"), 3)
+        pairs = zip(ends[::2], ends[1::2], strict=True)
+        pieces = " and ".join(f"[{low:.{digits}g}, {high:.{digits}g}]" for low, high in pairs)
+        kind = "confidence" if adjusted is None else "simultaneous"
+        scale = " on the scale of the link" if is_on_link else ""
+        given.append(f"a {100 * level:.4g}% {kind} interval of {pieces}{scale}")
+    caution = ", though it warns too" if warns else ""
+    return f"For {subject}, `method='auto'` gives {', with '.join(given)}{caution}."
 
 
 @note()

@@ -39,7 +39,7 @@ from invreg.storage import Stored
 
 _DIGITS = 4
 _LONGEST_FACT = 240  # characters
-_LONGEST_NOTE = 600
+_LONGEST_NOTE = 1800  # with room for the answers of "auto" that it may quote
 _PVALUE_HEADS = {"pvalue": "p-value", "pvalue_adjusted": "adjusted"}
 
 

@@ -14,13 +14,15 @@ from invreg.estimators.fit import Fit
 from invreg.notes import Note, catalogue
 
 _LEVEL = 0.05  # a test that cannot reach it has no power
-_MOST_NAMED = 6  # tests in one note
+MOST_NAMED = 6  # tests in one note
 
 # The notes that quote the answer of "auto". Each test's answer follows the first that it has.
 _CALL_FOR_AUTO = {
     note.cause
     for note in (
         catalogue.no_power,
+        catalogue.little_power,
+        catalogue.no_guarantee,
         catalogue.may_overreject,
         catalogue.skewed_errors,
         catalogue.few_treated_clusters,
@@ -87,7 +89,7 @@ class Advice:
             return None
         answers = [
             answer
-            for test in tests[:_MOST_NAMED]
+            for test in tests[:MOST_NAMED]
             # A combination of several columns may get another choice than their joint test.
             if len(test.positions) > 1 or fit.auto_choice(list(test.positions))
             if (answer := test.by_auto())
@@ -267,6 +269,17 @@ class Advice:
         return bool(is_discrete(self._fit.design.y))
 
 
+def with_answers_in_place(notes: list[Note]) -> list[Note]:
+    """Move the answers of "auto" into the fit's note on too small a group, which they remedy."""
+    codes = [note.code for note in notes]
+    if not {catalogue.small_group.code, catalogue.auto_answers.code} <= set(codes):
+        return notes
+    notes, place = list(notes), codes.index(catalogue.small_group.code)
+    answers = codes.index(catalogue.auto_answers.code)
+    notes[place] = replace(notes[place], sequel=notes[answers])
+    return notes[:answers] + notes[answers + 1 :]
+
+
 def _listed(subjects: list[str]) -> str:
-    named, n_others = ", ".join(subjects[:_MOST_NAMED]), len(subjects) - _MOST_NAMED
+    named, n_others = ", ".join(subjects[:MOST_NAMED]), len(subjects) - MOST_NAMED
     return f"{named} and {n_others:,} more" if n_others > 0 else named

@@ -38,6 +38,7 @@ from invreg.results.findings import Findings, summary_content
 from invreg.results.hypothesis import HypothesisResult
 from invreg.results.methods_text import finished, on_model
 from invreg.results.questions import Questions
+from invreg.results.quotes import Quotes, exponentiated
 from invreg.storage import Stored
 
 Terms = str | Iterable[str]
@@ -581,8 +582,11 @@ class Results(Questions, MakeTablesPlugin, Stored, kind="Results"):
         positions = [] if self.is_wide and terms is None else self._positions(terms)
         table, sets = self._table(positions, alpha), self._sets(positions, alpha)
         headline = self._headline() if with_global else None
+        quotes = Quotes(
+            self._estimator, alpha, rescale=exponentiated if self._shows_ratios else None
+        )
         content = self.facts, positions, table, sets, alpha, headline
-        return summary_content(self._findings, *content, as_ratios=self._shows_ratios)
+        return summary_content(self._findings, *content, quotes)
 
     def _headline(self) -> HypothesisResult | None:
         """Return the test that a summary shows above its table."""

@@ -1,5 +1,6 @@
 """Results on linear combinations: those of `pairwise`, `margins` and `get_prediction`."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -18,6 +19,7 @@ from invreg.phrases import label_text, suggest
 from invreg.report.content import ModelFacts
 from invreg.report.summary import AnswerTable
 from invreg.results.findings import Findings, summary_content
+from invreg.results.quotes import Quotes, exponentiated
 from invreg.storage import Stored
 
 _PRINTED_ROWS = 20  # printing a longer prediction would run too many tests
@@ -51,7 +53,8 @@ class Contrasts(Stored, kind="Contrasts"):
         self._tests = Combinations(
             model, comparisons.names, comparisons.matrix, comparisons.absorbed
         )
-        self._findings = Findings(self._tests)
+        rescale = exponentiated if facts.exponentiated else None
+        self._findings = Findings(self._tests, Quotes(self._tests, adjust=adjust, rescale=rescale))
 
     @property
     def params(self) -> pd.Series:
@@ -162,7 +165,9 @@ class Contrasts(Stored, kind="Contrasts"):
             notes.append(catalogue.no_correction().text)
         elif tests.n_tests > 1:
             notes.append(catalogue.family_wise_correction(tests.n_tests, self.adjust, level).text)
-        content = summary_content(self._findings, facts, tests.tested, table, sets, level, None)
+        shown = tests.tested, table, sets, level, None
+        quotes = replace(self._findings.quotes, alpha=alpha)
+        content = summary_content(self._findings, facts, *shown, quotes)
         measure, notes = facts.exponentiated or "estimate", [*notes, *content.notes]
         return AnswerTable(
             self._title, measure, table, alpha, facts, notes, content.sets, facts.no_effect
@@ -224,7 +229,9 @@ class Prediction(Stored, kind="Prediction"):
         first = np.flatnonzero(~keys.duplicated())
         names = tuple(f"row {label_text(label)}" for label in index[first])
         self._tests = Combinations(model, names, X[first])
-        self._findings, self._predictor = Findings(self._tests), Predictor(model)
+        self._predictor, self._first_rows = Predictor(model), first
+        quotes = Quotes(self._tests, rescale=self._as_means, has_pvalues=False)
+        self._findings = Findings(self._tests, quotes)
 
     @property
     def predicted_mean(self) -> Floats:
@@ -288,12 +295,17 @@ class Prediction(Stored, kind="Prediction"):
         sets = tests.sets(tests.tested, alpha)
         linear = pd.DataFrame(map(hull, sets), list(tests.design.names), ["ci_lower", "ci_upper"])
         linear["coef"] = tests.params
-        content = summary_content(
-            self._findings, facts, tests.tested, linear, sets, alpha, None, can_list_sets=False
-        )
+        shown = tests.tested, linear, sets, alpha, None
+        quotes = replace(self._findings.quotes, alpha=alpha)
+        content = summary_content(self._findings, facts, *shown, quotes, can_list_sets=False)
         notes = [catalogue.interval_for_the_mean().text, *content.notes]
         title = f"Predicted means of {facts.outcome}"
         return AnswerTable(title, "mean", table, alpha, facts, notes)
+
+    def _as_means(self, ends: Floats, position: int) -> Floats:
+        """Turn the ends of a test's set into means, at the first row that has that test."""
+        linear = ends + self._offset[self._first_rows[position]]
+        return np.sort(self._predictor.means(linear, are_ends=True))
 
     def _state(self) -> dict[str, Any]:
         rows = {"X": self._X, "offset": self._offset, "index": self._index}

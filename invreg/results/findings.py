@@ -31,7 +31,7 @@ from invreg.notes import Note, catalogue, issue
 from invreg.phrases import listing
 from invreg.report.content import ModelFacts, SummaryContent
 from invreg.report.layout import visible_pieces
-from invreg.results.advice import Advice, Tested
+from invreg.results.advice import Advice, Tested, with_answers_in_place
 from invreg.results.hypothesis import (
     HypothesisResult,
     check_alternative,
@@ -39,6 +39,7 @@ from invreg.results.hypothesis import (
     describe_restrictions,
     null_values,
 )
+from invreg.results.quotes import Quotes
 
 _CACHED_DRAWS = 10_000_000  # a test with more is not cached, as a few would fill the memory
 _LONGEST_QUOTED_NULL = 200  # in characters; a longer hypothesis would bury the note that quotes it
@@ -62,8 +63,9 @@ _SHORT_NAMES = {
 class Findings:
     """The tests of one fitted model, with their hypotheses in words and their notes."""
 
-    def __init__(self, estimator: Estimator):
+    def __init__(self, estimator: Estimator, quotes: Quotes | None = None):
         self.estimator, self._design = estimator, estimator.design
+        self.quotes = quotes or Quotes(estimator)
         self._advice = Advice(estimator.fit, estimator.has_instruments)
         self._cache: dict[Hashable, tuple[HypothesisResult, int]] = {}
         self._warned: set[int] = set()
@@ -76,10 +78,8 @@ class Findings:
             self._warned.update(new)
             issue(self.on_coefficients(new))
 
-    def on_coefficients(
-        self, positions: list[int], alpha: float = 0.05, as_ratios: bool = False
-    ) -> list[Note]:
-        """Return the notes on some tested coefficients, for a table that may show ratios."""
+    def on_coefficients(self, positions: list[int], quotes: Quotes | None = None) -> list[Note]:
+        """Return the notes on some tested coefficients. A table may have `quotes` of its own."""
         estimator, tests = self.estimator, self.estimator.coefficients
         advised = []
         for j in positions:
@@ -88,7 +88,7 @@ class Findings:
             if columns is not None and (assessment.testable or assessment.refused):
                 method = assessment.method or estimator.fit.method.name
                 about = name, columns, assessment, tests.tied[j], method, (name,)
-                by_auto = partial(self._coefficient_by_auto, j, alpha, as_ratios)
+                by_auto = partial((quotes or self.quotes).of_coefficient, j)
                 advised.append(Tested(*about, self._mean_of_blocks([j], assessment), by_auto))
         return self._advice.on(advised) + estimator.notes_on(positions)
 
@@ -169,22 +169,21 @@ class Findings:
         null: str,
         positions: list[int],
         alternative: str = "two-sided",
-        run: Callable[[Estimator], Finding] | None = None,
+        quote: Callable[[str], Note | None] | None = None,
     ) -> HypothesisResult:
         """Return the result of a finished test of the coefficients at `positions`.
 
-        The `null` is the whole hypothesis in words, with its alternative if that is one-sided. With
-        `run`, which gave the finding, a note can quote the answer of "auto" to the same question.
+        The `null` is the whole hypothesis in words, with its alternative if that is one-sided.
+        Given its name, `quote` returns the answer of "auto" to the same question.
         """
         result, assessment, notes = finding.result, finding.assessment, finding.notes
         names = tuple(self._design.names[j] for j in positions)
         if finding.columns is not None:
             subject = f'"{null}"' if len(null) <= _LONGEST_QUOTED_NULL else "this hypothesis"
             tested = Tested(subject, finding.columns, assessment, result.tied, result.method, names)
-            if run:
-                by_auto = partial(self._test_by_auto, run, subject, positions, alternative)
+            if quote:
                 centre = self._mean_of_blocks(positions, assessment, finding.function)
-                tested = replace(tested, centre=centre, by_auto=by_auto)
+                tested = replace(tested, centre=centre, by_auto=partial(quote, subject))
             notes += tuple(self._advice.on([tested]))
         return HypothesisResult(
             statistic=result.statistic,
@@ -202,38 +201,6 @@ class Findings:
             _function=finding.function,
             _remarks=notes,
         )
-
-    def _coefficient_by_auto(self, position: int, alpha: float, as_ratios: bool) -> Note | None:
-        """Give a coefficient's answer under "auto", if that takes another test."""
-        if (auto := self.estimator.under_auto) is None:
-            return None
-        pvalue = auto.coefficients.pvalues([position])[0]
-        if not _is_other_test(auto.coefficients.assessments[position]):
-            return None
-        pieces = auto.sets([position], alpha)[0]
-        return self._answer(self._design.names[position], pvalue, alpha, pieces, as_ratios)
-
-    def _test_by_auto(
-        self, run: Callable[[Estimator], Finding], subject: str, positions: list[int], side: str
-    ) -> Note | None:
-        """Give a hypothesis's answer under "auto", if that takes another test."""
-        if (auto := self.estimator.under_auto) is None:
-            return None
-        if not _is_other_test((finding := run(auto)).assessment):
-            return None
-        pieces = finding.function.confidence_set(0.05, side) if finding.function else []
-        if not finding.function and len(positions) == 1:
-            pieces = auto.sets(positions, 0.05, side)[0]
-        return self._answer(subject, finding.result.pvalue, 0.05, pieces)
-
-    def _answer(
-        self, subject: str, pvalue: float, alpha: float, pieces: Pieces, as_ratios: bool = False
-    ) -> Note:
-        ends = np.ravel(visible_pieces(pieces))
-        with np.errstate(over="ignore"):
-            shown = tuple((np.exp(ends) if as_ratios else ends).tolist())
-        is_on_link = self.estimator.link is not None and not as_ratios
-        return catalogue.auto_answer(subject, float(pvalue), 1 - alpha, shown, is_on_link)
 
     def _mean_of_blocks(
         self, positions: list[int], assessment: Assessment, function: Invertible | None = None
@@ -267,13 +234,9 @@ class Findings:
             return self._cache[key]
         with fit.drawing(1):
             finding = run(self.estimator)
-        result = self.worded(finding, null, positions, alternative, run), finding.df
+        quote = partial(self.quotes.of_test, run, positions, alternative)
+        result = self.worded(finding, null, positions, alternative, quote), finding.df
         return self._cache.setdefault(key, result) if can_cache else result
-
-
-def _is_other_test(assessment: Assessment) -> bool:
-    """Tell whether "auto" gave a test, and one that is not the default's."""
-    return bool(assessment.testable and assessment.choice and AUTO_CHOICES[assessment.choice])
 
 
 def summary_content(
@@ -284,17 +247,17 @@ def summary_content(
     sets: list[Pieces],
     alpha: float,
     headline: HypothesisResult | None,
+    quotes: Quotes,
     can_list_sets: bool = True,
-    as_ratios: bool = False,
 ) -> SummaryContent:
     """Add the guarantees and the notes to a finished table of the coefficients at `positions`."""
     estimator = findings.estimator
     notes = estimator.notes(alpha)
     # A model's own note takes the place of the general one with the same cause and terms.
     covered = {(note.cause, note.terms) for note in notes}
-    general = _table_notes(findings, positions, alpha, can_list_sets, as_ratios)
+    general = _table_notes(findings, positions, alpha, can_list_sets, quotes)
     notes += [note for note in general if (note.cause, note.terms) not in covered]
-    notes = _with_answers_in_place(notes)
+    notes = with_answers_in_place(notes)
     coef, low, high = (table[name] for name in ("coef", "ci_lower", "ci_upper"))
     if outside := tuple(table.index[((coef < low) | (coef > high)) & (low < high)]):
         notes.append(catalogue.estimate_outside_interval().about(listing(outside), outside))
@@ -321,19 +284,8 @@ def summary_content(
     )
 
 
-def _with_answers_in_place(notes: list[Note]) -> list[Note]:
-    """Move the answers of "auto" into the fit's note on too small a group, which they remedy."""
-    codes = [note.code for note in notes]
-    if not {catalogue.small_group.code, catalogue.auto_answers.code} <= set(codes):
-        return notes
-    notes, place = list(notes), codes.index(catalogue.small_group.code)
-    answers = codes.index(catalogue.auto_answers.code)
-    notes[place] = replace(notes[place], sequel=notes[answers])
-    return notes[:answers] + notes[answers + 1 :]
-
-
 def _table_notes(
-    findings: Findings, positions: list[int], alpha: float, can_list_sets: bool, as_ratios: bool
+    findings: Findings, positions: list[int], alpha: float, can_list_sets: bool, quotes: Quotes
 ) -> list[Note]:
     """Return the notes on the rows that have no test or an unusual set, then those on the tests."""
     tests, is_wide = findings.estimator.coefficients, findings.estimator.fit.is_wide
@@ -357,7 +309,7 @@ def _table_notes(
     for note, rows in affected.items():
         if rows:
             notes.append(note.about(tests.listing(rows), [tests.names[j] for j in rows]))
-    return notes + findings.on_coefficients(list(sets), alpha, as_ratios)
+    return notes + findings.on_coefficients(list(sets), quotes)
 
 
 def _inference_name(estimator: Estimator, assessment: Assessment) -> str:

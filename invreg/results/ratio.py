@@ -8,7 +8,7 @@ of the tested direction, on which the two infinities are one point: the test of 
 import itertools
 import math
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -27,7 +27,9 @@ from invreg.exceptions import InvregError, NotConverged
 from invreg.notes import Note, catalogue, issue
 from invreg.report.content import ModelFacts
 from invreg.report.summary import AnswerTable
+from invreg.results.advice import with_answers_in_place
 from invreg.results.findings import Findings
+from invreg.results.quotes import Quotes
 from invreg.storage import Stored
 
 _QUARTER_TURN = math.pi / 2
@@ -156,8 +158,8 @@ class Ratio(Stored, kind="Ratio"):
             It prints as text, and exports to LaTeX, HTML and CSV.
         """
         table, pieces = self.summary_frame(alpha), self.confidence_set(alpha)
-        notes = [note.text for note in self._notes(alpha)]
-        notes += [note.text for note in self._model.notes(alpha) if not note.terms]
+        on_fit = [note for note in self._model.notes(alpha) if not note.terms]
+        notes = [note.text for note in with_answers_in_place([*self._notes(alpha), *on_fit])]
         if not np.isfinite(pieces).all():
             notes.insert(0, catalogue.unbounded_ratio(self._bottom).text)
         title, sets = "Ratio, with Fieller's confidence set", {table.index[0]: pieces}
@@ -170,7 +172,14 @@ class Ratio(Stored, kind="Ratio"):
     def _notes(self, alpha: float) -> tuple[Note, ...]:
         positions = involved_columns(self._arguments["matrix"])
         null = f"{self._top} = r * {self._bottom}"
-        return Findings(self._model).worded(self._fieller.weakest(alpha), null, positions)._remarks
+        finding, quote = self._fieller.weakest(alpha), partial(self._by_auto, alpha)
+        return Findings(self._model).worded(finding, null, positions, quote=quote)._remarks
+
+    def _by_auto(self, alpha: float, subject: str) -> Note | None:
+        if (auto := self._fieller.under_auto) is None:
+            return None
+        assessment, pieces = auto.weakest(alpha).assessment, auto.confidence_set(alpha)
+        return Quotes(self._model, alpha).of_set("the ratio", assessment, pieces)
 
     def _state(self) -> dict[str, Any]:
         return self._arguments | {"model": self._model, "facts": self._facts}
@@ -224,6 +233,11 @@ class Fieller:
             raise NotConverged("No null model of the ratio could be fitted.")
         guarantee = weakest(finding.assessment.guarantee for finding in findings)
         return next(finding for finding in findings if finding.assessment.guarantee == guarantee)
+
+    @cached_property
+    def under_auto(self) -> "Fieller | None":
+        auto = self._model.under_auto
+        return Fieller(auto, self._matrix, self._constants) if auto else None
 
     @cached_property
     def _estimate_angle(self) -> float:

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import invreg
+from invreg.core.options import PROJECTION
 
 DID = {"formula": "y ~ d + x | unit + year", "cluster": "unit", "rng": 0, "n_resamples": 199}
 ROWS = {"formula": "y ~ d + x", "rng": 0, "n_resamples": 199}
@@ -185,3 +186,28 @@ def test_a_table_of_ratios_quotes_an_interval_of_ratios():
     low, high = invreg.glm_test(method="auto", **options).exponentiated().conf_int().loc["d"]
     notes = invreg.glm_test(**options).exponentiated().summary().content.notes
     assert any(f"of [{low:.3g}, {high:.3g}]." in note for note in notes)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_joint_test_leaves_flips_only_if_few_treated_clusters_carry_it():
+    def method(n_thin, n_wide):
+        data = panel(0, 40)
+        for t in range(n_thin + n_wide):
+            is_treated = data.unit < 4 if t < n_thin else data.unit >= 24
+            data[f"e{t}"] = 1.0 * (is_treated & (data.year == t))
+        terms = [f"e{t}" for t in range(n_thin + n_wide)]
+        options = DID | {"formula": f"y ~ {' + '.join(terms)} | unit + year", "method": "auto"}
+        return invreg.ols_test(data=data, **options).partial_test(terms).method
+
+    assert (method(3, 0), method(1, 4)) == ("jackknife", "studentized")
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_step_in_the_middle_of_a_series_holds_its_level():
+    rng, data = np.random.default_rng(0), pd.DataFrame({"t": range(80), "y": np.sin(range(80))})
+    data["d"] = 1.0 * (data.t >= 40)
+    options = {"serial": "t", "method": "auto", "rng": 0}
+    runner, split = invreg.ols_test("y ~ d", data, **options)._fit.hypothesis_for([1])
+    test = runner.prepare(split, PROJECTION, keep_rows=True)
+    errors = rng.normal(size=(4000, 80)) * (1 + 9 * data.d.to_numpy())
+    assert np.mean(test.pvalues(errors) <= 0.05) < 0.06

@@ -10,6 +10,7 @@ import numpy as np
 
 from invreg import heuristics
 from invreg._typing import Bools, Floats, Ints
+from invreg.core.jackknife.arms import arms_of
 from invreg.core.linalg.projections import BlockFunction, Nuisance, pseudo_inverse
 from invreg.core.linalg.units import Units
 from invreg.core.tolerances import TIED_UNITS
@@ -28,11 +29,11 @@ class LinearEstimate(ABC):
 
     @property
     def treated(self) -> Bools | None:
-        """Mark the units that are ever treated; None unless there are both kinds."""
-        if self.treatments is None:
+        """Mark the arm whose units matter most, such as the treated; None without two arms."""
+        if self.treatments is None or not np.ptp(arms := arms_of(self.treatments, self.units)):
             return None
-        treated = self.units.sum(self.treatments.sum(axis=1)) > 0
-        return treated if 0 < treated.sum() < len(treated) else None
+        means = np.bincount(arms, self.variances) / np.maximum(np.bincount(arms), 1)
+        return np.asarray(arms == means.argmax())
 
     @abstractmethod
     def residuals(self, vectors: Floats) -> Floats:

@@ -8,6 +8,7 @@ coordinates of the fit's basis, so no test has to factor a matrix with a row for
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -255,6 +256,11 @@ def split_hypothesis(regression: LeastSquares, hypothesis: Hypothesis) -> NullSp
     if listed.ndim == 1:
         return split_columns(regression, listed.tolist(), zeros)
     return split_restrictions(regression, listed, zeros)
+
+
+def split_each(regression: LeastSquares, hypothesis: Sequence[Any]) -> list[NullSplit]:
+    """Split for each of a joint hypothesis's columns or restrictions on its own."""
+    return [split_hypothesis(regression, (each,)) for each in hypothesis]
 
 
 def _canonical_hypothesis(matrix: Floats) -> Hypothesis:

@@ -22,7 +22,7 @@ from invreg.core.intervals.block_t import (
     t_statistics,
 )
 from invreg.core.intervals.pvalue_function import Invertible
-from invreg.core.linalg.least_squares import NullSplit
+from invreg.core.linalg.least_squares import NullSplit, split_each
 from invreg.core.linalg.units import BlockFacts
 from invreg.core.methods.exact import too_wide
 from invreg.core.methods.resampling import TTests
@@ -70,7 +70,7 @@ class BlockT(TTests):
             return replace(problem, refusal=refusal)
 
         found, facts = [], None
-        for part in self.single_hypotheses(regression, split):
+        for part in split_each(regression, split.hypothesis) if split.rank > 1 else [split]:
             partition = self.partitions.of(regression, units, part.hypothesis)
             codes = partition.codes.astype(np.intp)
             within = within_blocks(Layout.of_split(regression, part, units.codes), codes)

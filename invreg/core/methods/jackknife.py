@@ -10,14 +10,15 @@ from itertools import chain
 import numpy as np
 
 from invreg import heuristics
-from invreg._typing import Bools, Floats, Ints
+from invreg._typing import Floats, Ints
 from invreg.core.blocks.within import LEVEL
 from invreg.core.intervals.block_t import BonferroniFunction, bonferroni
 from invreg.core.intervals.pvalue_function import Invertible
+from invreg.core.jackknife.arms import single_hypotheses, treatments_in
 from invreg.core.jackknife.deviations import Coefficient
 from invreg.core.jackknife.permutation import TreatmentPermutations
 from invreg.core.jackknife.worst_case import JackknifeFacts, WorstCaseJackknife
-from invreg.core.linalg.least_squares import LeastSquares, NullSplit
+from invreg.core.linalg.least_squares import NullSplit
 from invreg.core.linalg.projections import BlockFunction, is_null
 from invreg.core.methods.resampling import TTests
 from invreg.core.rows import FitRows
@@ -64,13 +65,14 @@ class Jackknife(TTests):
             return problem
         rows, regression, units = rows.without_nested_effects(), rows.regression, rows.draws.units
         model, tests = rows.effects.extended(rows.basis), []
-        for part in self.single_hypotheses(regression, split):
-            w, treatments = rows.basis @ part.tested[:, 0], treatments_in(regression, part)
+        parts = list(single_hypotheses(rows, split))
+        for part in parts:
+            w, treatments = rows.basis @ part.tested[:, 0], treatments_in(rows, part)
             estimate = Coefficient(w, units, regression.root_weights, model, treatments)
             permutations = None
-            if self.options.may_permute and rows.groupings is not None:
-                periods = chain(rows.groupings, _dummies(regression.X))
-                permutations = TreatmentPermutations.find(estimate, periods, LEVEL / split.rank)
+            if self.options.may_permute and not rows.structure.is_series:
+                periods = chain(rows.structure.factors, _dummies(regression.X))
+                permutations = TreatmentPermutations.find(estimate, periods, LEVEL / len(parts))
             tests.append(WorstCaseJackknife(estimate, permutations))
         return replace(problem, tests=tuple(tests))
 
@@ -91,15 +93,6 @@ class Jackknife(TTests):
             test.function(line, problem.draws, estimate, unit, noise) for test in problem.tests
         ]
         return parts[0] if len(parts) == 1 else BonferroniFunction(tuple(parts))
-
-
-def treatments_in(regression: LeastSquares, split: NullSplit) -> Bools | None:
-    """Return the columns that a hypothesis names as booleans; None if one has over two values."""
-    listed = np.array(split.hypothesis)
-    columns = regression.X[:, listed if listed.ndim == 1 else np.flatnonzero(listed.any(axis=0))]
-    is_high = columns == columns.max(axis=0)
-    is_low = columns == columns.min(axis=0)
-    return ~is_low if (is_low | is_high).all() else None
 
 
 def _dummies(X: Floats) -> Iterator[Ints]:

@@ -19,7 +19,7 @@ from invreg.core.groups.base import Draws
 from invreg.core.groups.signs import RotatedFlips, SignFlips
 from invreg.core.intervals.curves import Curves
 from invreg.core.intervals.pvalue_function import Invertible
-from invreg.core.linalg.least_squares import LeastSquares, NullSplit, split_hypothesis
+from invreg.core.linalg.least_squares import NullSplit
 from invreg.core.linalg.units import Units
 from invreg.core.options import FitOptions, StatisticOptions
 from invreg.core.rows import FitRows
@@ -138,15 +138,6 @@ class TTests(Method):
         if split.rank > 1 and not split.rank == len(split.hypothesis) <= MOST_TESTED_SINGLY:
             return catalogue.too_many_to_test_singly(self.name, MOST_TESTED_SINGLY)
         return None
-
-    @staticmethod
-    def single_hypotheses(regression: LeastSquares, split: NullSplit) -> Iterator[NullSplit]:
-        """Yield the hypothesis of each t-test."""
-        if split.rank <= 1:
-            yield split
-            return
-        for each in split.hypothesis:
-            yield split_hypothesis(regression, (each,))  # type: ignore[arg-type]
 
     def studentizer(self, problem: NullProblem) -> Studentizer:
         return Studentizer.plain(problem, studentized=False)

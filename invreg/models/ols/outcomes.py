@@ -64,7 +64,7 @@ class ManyOutcomes:
         self.choice = runner.choice(split)
         if self.choice:  # "auto" chooses once for all the outcomes, so that they share draws
             whole = Fit(whole.design, whole.options.changed(AUTO_CHOICES[self.choice]), ())
-        self.whole, self._names, self._groups = whole, names, groups
+        self.whole, self._names, self.groups = whole, names, groups
         self.tested = [whole.design.names[j] for j in positions]
         self.assessments: list[OutcomeAssessment] = []  # all those that may call for notes
         self.by_outcome: dict[str, OutcomeAssessment] = {}  # unless its rows cannot test the term
@@ -82,7 +82,7 @@ class ManyOutcomes:
         started: list[tuple[int, list[int]]] = []  # each task's resampling and outcomes
 
         def tasks() -> Iterator[tuple[PreparedTest, PreparedTest | None, Floats]]:
-            for group in self._groups:
+            for group in self.groups:
                 numbers = [self._number[name] for name in group.names]
                 for part, test, shared in self._prepare(group, numbers):
                     step = min(_BATCH, test.batch_size)
@@ -123,7 +123,7 @@ class ManyOutcomes:
         fit = self.whole
         if not fit.method.has_observed_statistic:
             return fit.method.no_common_draws
-        if all(group.within.all() for group in self._groups if group.design):
+        if all(group.within.all() for group in self.groups if group.design):
             return None
         only_flips = all(each.draws.has_signed_sums for each in fit.resamplings)
         return None if only_flips and fit.method.partitions is None else ROWS_DIFFER

@@ -2,17 +2,20 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from operator import methodcaller
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from invreg._typing import InvarianceName, MethodName, Missing, Multipliers, Sampler, Seed
 from invreg.arguments import CALLER, check_count, names_unknown_options
 from invreg.core.groups.base import Group
 from invreg.core.multiple import check_kept_draws
-from invreg.core.options import FitOptions
+from invreg.core.options import FitOptions, StatisticOptions
 from invreg.design import OutcomeGroup, capture_environment, read_outcomes, with_blocks
+from invreg.estimators.base import LinearEstimator
 from invreg.estimators.checks import collinear, resampling_notes
 from invreg.estimators.fit import Fit
 from invreg.estimators.options import SIGN, fit_options
@@ -40,8 +43,9 @@ from invreg.report.layout import (
 )
 from invreg.report.wording import explain_guarantee
 from invreg.resources import progress_bar
-from invreg.results.advice import Advice, Tested
+from invreg.results.advice import MOST_NAMED, Advice, Tested, with_answers_in_place
 from invreg.results.methods_text import account_of, finished, on_family, on_software
+from invreg.results.quotes import Quotes
 from invreg.storage import Stored
 
 _PVALUES = {"pvalue": "p-value", "pvalue_bh": "BH", "pvalue_maxT": "max-T", "pvalue_minP": "min-P"}
@@ -316,13 +320,16 @@ def _notes(many: ManyOutcomes, table: pd.DataFrame) -> list[Note]:
     # stands for the rest. These causes are the exception, where a note names its own outcomes.
     repeated = (catalogue.skewed_errors.cause, catalogue.no_guarantee.cause)
     distinct: dict[Note | str, Note] = {}
+    quotes = _OutcomeQuotes(many, table)
     for each in many.assessments:
         subject = ", ".join(many.tested)
         if each.outcomes:
             subject += f" in {listing(each.outcomes, 5)}"
         assessment = replace(each.assessment, choice=many.choice)
         tested = Tested(subject, each.positions, assessment, each.tied, each.fit.method.name)
-        for note in resampling_notes(each.fit) + Advice(each.fit).on([tested]):
+        tested = replace(tested, by_auto=partial(quotes.of, each.outcomes))
+        found = resampling_notes(each.fit) + Advice(each.fit).on([tested])
+        for note in with_answers_in_place(found):
             is_repeated = each.outcomes and note.cause in repeated
             distinct.setdefault(note if is_repeated else note.cause or note.code, note)
     notes = [*collinear(many.whole), *distinct.values()]
@@ -332,6 +339,35 @@ def _notes(many: ManyOutcomes, table: pd.DataFrame) -> list[Note]:
     if many.obstacle:
         notes.append(outcomes_without_step_down(many.obstacle))
     return notes
+
+
+class _OutcomeQuotes:
+    """The answers of "auto" for a few outcomes. Each is quoted once, in the first note to ask."""
+
+    def __init__(self, many: ManyOutcomes, table: pd.DataFrame):
+        self._many, self._quoted = many, set[str]()
+        self._by_pvalue = table["pvalue"].dropna().sort_values(kind="stable").index
+
+    def of(self, outcomes: tuple[str, ...]) -> Note | None:
+        """Quote those with the smallest p-values, among some `outcomes` or else among all."""
+        if self._many.choice or (room := MOST_NAMED - len(self._quoted)) <= 0:
+            return None
+        concerned = set(outcomes or self._by_pvalue) - self._quoted
+        names = [name for name in self._by_pvalue if name in concerned][:room]
+        self._quoted.update(names)
+        answers = tuple(answer for name in names if (answer := self._answer(name)))
+        return catalogue.auto_answers(answers) if answers else None
+
+    def _answer(self, name: str) -> Note | None:
+        many = self._many
+        group = next(group for group in many.groups if name in group.names)
+        fit = Fit(group.design_of(group.names.index(name)), many.whole.options)
+        positions = list(many.by_outcome[name].positions)
+        null = positions, np.zeros(len(positions)), "two-sided", StatisticOptions(), None
+        subject = f"{name} alone"
+        return Quotes(LinearEstimator(fit)).of_test(
+            methodcaller("test_columns", *null), positions, "two-sided", subject
+        )
 
 
 def _methods(many: ManyOutcomes, table: pd.DataFrame, notes: list[Note]) -> tuple[str, ...]:
