@@ -10,8 +10,8 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from calibration import fitted
-from calibration_designs import EVENTS, PANEL, PERIODS, Case, cases, panel
+from calibration import POWER, fitted, simulate
+from calibration_designs import EVENTS, PANEL, PERIODS, Case, cases, panel, regression
 from scipy import stats
 from scipy.signal import lfilter
 
@@ -190,6 +190,64 @@ def gaps() -> pd.DataFrame:
     return 100 * pd.DataFrame(rates).rename_axis("Rows")
 
 
+def sides() -> pd.DataFrame:
+    """Step across each threshold at which "auto" changes its test, under normal errors."""
+    designs = {}
+    for treated in (4, 5, 6, 7):
+        data = panel(np.full(20, PERIODS), treated)
+        designs[f"{treated} of 20 clusters treated"] = Case("", "", "y ~ d", data, ["d"], PANEL)
+    for treated, count in (4, 8), (5, 10), (5, 11), (6, 12):
+        data, name = (
+            panel(np.full(count, PERIODS), treated),
+            f"{treated} of {count} clusters treated",
+        )
+        designs[name] = Case("", "", "y ~ d", data, ["d"], PANEL)
+    for share in (0.5, 0.6, 0.7, 0.8):
+        X = np.random.default_rng(0).normal(size=(40, 8))
+        X[0, 0] = np.sqrt(share / (1 - share) * X[1:, 0] @ X[1:, 0])
+        designs[f"One of 40 rows has {share:.0%} of the regressor"] = regression("", "", X, 1)
+    rows = {}
+    for name, case in designs.items():
+        (res, test, tested), rng = fitted(case, {"method": "auto"}, 999), np.random.default_rng(0)
+        outcomes = dict(simulate(res._fit, tested, REPLICATIONS, rng))
+        del outcomes["skewed"], outcomes["Cauchy"]
+        rates = {k: np.mean(simulated_pvalues(test, y, rng) <= 0.05) for k, y in outcomes.items()}
+        power, clean = rates.pop(POWER), outcomes["equal variances"][:200]
+        rows[name] = {
+            "Test": test.parts[0].method.name,
+            "Worst size": 100 * max(rates.values()),
+            "Power": 100 * power,
+            "Warned": 100 * np.mean([with_warning(case, y)[1] for y in clean]),
+        }
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("Design")
+
+
+def doses() -> pd.DataFrame:
+    """Step across the skewness from which the jackknife warns. Three of 30 clusters get doses."""
+    unit, rng, rows = np.repeat(np.arange(30), 5), np.random.default_rng(0), {}
+    data = pd.DataFrame({"unit": unit, "d": np.where(unit < 3, 1 + unit / 4, 0.0)})
+    case = Case("", "", "y ~ d", data, ["d"], {"cluster": "unit"})
+    for skewness in (0.0, 0.5, 1.0, 2.0, 4.0):
+        law = stats.pearson3(skewness)
+        outcomes = law.rvs((1000, 30), rng)[:, unit] + law.rvs((1000, len(unit)), rng) / 2
+        found, warned = np.array([with_warning(case, y) for y in outcomes]).T
+        rows[f"{skewness:g}"] = {
+            "Rejected": np.mean(found <= 0.05),
+            "Rejected without a warning": np.mean((found <= 0.05) & (warned == 0)),
+            "Warned": warned.mean(),
+        }
+    return 100 * pd.DataFrame(rows).rename_axis("Skewness of the errors")
+
+
+def with_warning(case: Case, y: np.ndarray) -> tuple[float, bool]:
+    """Return the p-value of "auto", and whether it came with any warning."""
+    options = case.options | {"method": "auto", "n_resamples": 199, "rng": 0}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        res = invreg.ols_test(case.formula, case.data.assign(y=y), **options)
+        return res.partial_test(case.tested).pvalue, bool(caught)
+
+
 def times() -> pd.DataFrame:
     """Time a fit and its whole summary, by "auto" and by the default, in processor seconds."""
     rows = {}
@@ -230,7 +288,7 @@ def many_clusters() -> None:
 
 def main() -> None:
     warnings.simplefilter("ignore")
-    for part in (series, stress, placebos, unequal, gaps, times, many_clusters):
+    for part in (series, stress, placebos, unequal, gaps, sides, doses, times, many_clusters):
         if part.__name__ in (sys.argv[1:] or [part.__name__]):
             table = part()
             if part not in (times, many_clusters):

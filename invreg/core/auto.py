@@ -1,10 +1,9 @@
 """``method="auto"``: give each hypothesis the most powerful test that is sound on its design.
 
-The choice reads the regressors, clusters and weights, and never the outcome, so the chosen test
-keeps its own guarantee. ``benchmarks/calibration.py`` measures how well the rules do.
+The choice reads the regressors, clusters and weights, and never the outcome or the draws. So the
+chosen test keeps its own guarantee, and is the same for any seed or order of the rows.
+``benchmarks/calibration.py`` measures how well the rules do.
 """
-
-from dataclasses import replace
 
 import numpy as np
 
@@ -59,7 +58,7 @@ def _flips_or_jackknife(runner: Runner, split: NullSplit, has_lag: bool) -> str:
     assert isinstance(jackknife, Jackknife)
     if jackknife.screen(flips.rows, split).refusal:
         return "only"
-    if power <= LEVEL or _has_few_treated(test) or _cannot_reject(test):
+    if power <= LEVEL or _has_few_treated(test):
         return "few"
     t_tests = jackknife.lay_out(flips.rows, split).tests
     by_jackknife = min(each.power(LEVEL / len(t_tests)) for each in t_tests)
@@ -85,14 +84,6 @@ def _has_few_treated(test: PreparedTest) -> bool:
     is_joint = test.problem.rank > 1
     least = heuristics.AUTO_FEW_TREATED_JOINT_SHARE if is_joint else heuristics.AUTO_SMALL_LEVERAGE
     return bool(np.ptp(arms) and share > least)
-
-
-def _cannot_reject(test: PreparedTest) -> bool:
-    """Tell whether an overwhelming effect would plainly not be found, on the draws of one seed."""
-    if test.problem.rank > 1 or not test.statistic.is_guarded:
-        return False
-    problem = replace(test.problem, e=test.problem.direction, draws=test.problem.draws.with_seed(0))
-    return replace(test, problem=problem).limiting_pvalue() > 2 * LEVEL
 
 
 def _is_risky(test: PreparedTest, power: float) -> bool:
