@@ -403,6 +403,12 @@ def rare_treatment(law: str, n: int, spread: float, invariance: str, rng: Genera
     return ols("y ~ x", data, rng, invariance=invariance)
 
 
+def rare_exposure_of_counts(mean: float, shape: float, rng: Generator) -> Results:
+    """Treat 7 of 70 rows of a negative binomial outcome."""
+    y = rng.poisson(rng.gamma(shape, mean / shape, 70))
+    return ols("y ~ x", {"y": y, "x": 1.0 * (np.arange(70) < 7)}, rng)
+
+
 def noisy_stratum(spread: float, rng: Generator) -> Results:
     """Treat rows only in the quarter of the sample whose errors are multiplied by `spread`."""
     x, z = 1.0 * (np.arange(240) < 12), 1.0 * (np.arange(240) < 60)
@@ -421,6 +427,9 @@ def skewed_errors() -> Study:
     for law, n in product(ERRORS, (70, 200)):
         fit = partial(rare_treatment, law, n, 1, "sign")
         study[f"{n} {law} errors"] = Simulated("SKEWNESS_MIN_TAIL SKEWNESS_EVIDENT", fit, noted)
+    for mean, shape in (0.5, 50), (2, 50), (2, 1), (6, 50), (30, 50):
+        fit = partial(rare_exposure_of_counts, mean, shape)
+        study[f"Counts of mean {mean} and shape {shape}"] = Simulated("COUNT_MAX", fit, noted)
     for shift in 0.9, 1.3, 4:
         study[f"Skewed shocks, and clusters shifted by {shift}"] = Simulated(
             "SKEWNESS_MIN_CLUSTER", partial(skewed_shocks, shift), noted

@@ -171,6 +171,9 @@ NEGLIGIBLE_GAP_IN_SET = 0.02
 # are taken, have a z statistic above the second.
 SKEWNESS_MIN_TAIL = 8
 SKEWNESS_EVIDENT_Z = 2.7
+# Whole numbers are taken for counts, whose errors must be skewed, if their mean is within this many
+# standard deviations of zero. A symmetric variable would then reach below zero.
+COUNT_MAX_MEAN_IN_DEVIATIONS = 1.5
 # Skewed shocks to whole clusters count only if they give an estimate more than this share of the
 # variance that shocks of the same size to single rows would.
 SKEWNESS_MIN_CLUSTER_VARIANCE = 0.5

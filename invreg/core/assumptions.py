@@ -94,9 +94,14 @@ def weight_skewness(weights: Floats) -> float:
 
 
 def is_discrete(y: Floats) -> Bools:
-    """Tell, along the last axis, whether outcomes are counts or have two values."""
+    """Tell, along the last axis, whether outcomes have two values, or are counts that zero bounds.
+
+    Whole numbers that lie far above zero, such as test scores, may well be symmetric.
+    """
     low, high = y.min(axis=-1, keepdims=True), y.max(axis=-1, keepdims=True)
     is_count = ((y >= 0) & (y == np.round(y))).all(axis=-1)
+    if is_count.any():
+        is_count &= y.mean(axis=-1) < heuristics.COUNT_MAX_MEAN_IN_DEVIATIONS * y.std(axis=-1)
     return is_count | ((y == low) | (y == high)).all(axis=-1)
 
 

@@ -12,12 +12,18 @@ from math import ceil
 
 import numpy as np
 
-from invreg._typing import Floats
+from invreg._typing import Bools, Floats
 from invreg.core.linalg.least_squares import LeastSquares
-from invreg.core.linalg.projections import BlockFunction, inverse_root, pseudo_inverse
+from invreg.core.linalg.projections import (
+    BlockFunction,
+    Nuisance,
+    inverse_root,
+    is_null,
+    pseudo_inverse,
+)
 from invreg.core.linalg.units import Units, VarianceUnits
 from invreg.core.protocol import HypothesisTest
-from invreg.core.tolerances import ZERO_SQUARE
+from invreg.core.tolerances import SPANNED_SQUARE, ZERO_SQUARE
 
 POWER = 0.8  # the power against a "detectable" effect
 POWER_REPLICATIONS = 500
@@ -128,7 +134,7 @@ class ConventionalTests:
 
     The robust variance is the jackknife's: HC3 for rows, and CR3 for clusters. Leaving out unit c
     moves the estimate by ``U_c' M_cc^+ r_c``, for an orthonormal basis U of the tested directions
-    and the full model's M and residuals r.
+    and the full model's M and residuals r. `_needed_units` explains the exception.
     """
 
     def __init__(self, regression: LeastSquares, tested: Floats, clusters: Sequence[Units]):
@@ -144,6 +150,7 @@ class ConventionalTests:
                 units,
                 sign * (1 - 1 / units.count if clusters else 1),
                 BlockFunction(self._model, units, pseudo_inverse)(tested),
+                _needed_units(self._model, tested, units),
             )
             for units, sign in partitions
         ]
@@ -156,8 +163,9 @@ class ConventionalTests:
         estimates = vectors @ self._tested
         classical = np.square(estimates).sum(axis=1) / np.square(resid).sum(axis=1) * self._df
         variance = np.zeros((len(vectors), k, k))
-        for units, weight, kernel in self._parts:
+        for units, weight, kernel, is_needed in self._parts:
             scores = units.inner(resid.T, kernel).transpose(1, 0, 2)
+            scores[:, is_needed] = estimates[:, None]
             variance += weight * (scores.transpose(0, 2, 1) @ scores)
         sizes, axes = np.linalg.eigh(variance)
         along = np.square((estimates[:, None, :] @ axes)[:, 0])
@@ -183,16 +191,24 @@ class AdjustedTest:
             function = BlockFunction(self._model, units, partial(_inverse_power, power))
             return function(tested[:, None])[:, 0]
 
-        self._kernel = corrected(exponent)
-        diagonal = units.sum(tested * corrected(2 * exponent - 1))
-        self._trace = diagonal.sum()
+        # CR2 has no refits, and so no exception. A needed unit's P is w, which is orthogonal to M.
+        is_needed = _needed_units(self._model, tested[:, None], units) & (exponent == 1)
+        self._kernel, self._n_needed = (
+            corrected(exponent) * ~is_needed[units.codes],
+            is_needed.sum(),
+        )
+        diagonal = units.sum(tested * corrected(2 * exponent - 1)) * ~is_needed
+        self._trace = diagonal.sum() + self._n_needed
+        squares = diagonal @ diagonal + self._off_diagonal(diagonal) + self._n_needed**2
         with np.errstate(invalid="ignore"):
-            self.df = self._trace**2 / (diagonal @ diagonal + self._off_diagonal(diagonal))
+            self.df = self._trace**2 / squares
 
     def standard_errors(self, vectors: Floats) -> Floats:
         """Return the standard error of ``vectors @ tested``, for (outcomes, rows) vectors."""
+        squares = np.square(self._scores(vectors)).sum(axis=1)
+        squares += self._n_needed * np.square(vectors @ self._tested)
         with np.errstate(invalid="ignore"):
-            return np.sqrt(np.square(self._scores(vectors)).sum(axis=1) / self._trace)
+            return np.sqrt(squares / self._trace)
 
     def pvalues(self, vectors: Floats) -> Floats:
         from scipy.special import stdtr
@@ -215,6 +231,18 @@ class AdjustedTest:
         )
         products = (self._scores(b[:, codes] * self._kernel) - b * diagonal for b in batches)
         return float(sum(np.vdot(product, product) for product in products))
+
+
+def _needed_units(model: Nuisance, tested: Floats, units: Units) -> Bools:
+    """Mark the units without which one coefficient has no estimate, such as the only treated one.
+
+    A jackknife refits by a generalised inverse, which then gives the coefficient zero. So leaving
+    such a unit out moves the estimate by its whole size (Hansen 2025).
+    """
+    if tested.shape[1] > 1:
+        return np.zeros(units.count, dtype=bool)
+    fitted = BlockFunction(model, units, is_null)(tested)
+    return units.sum(tested[:, 0] * fitted[:, 0]) > SPANNED_SQUARE
 
 
 def _inverse_power(power: float, eigenvalues: Floats) -> Floats:

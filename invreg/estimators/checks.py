@@ -28,6 +28,7 @@ def design_notes(fit: Fit, alpha: float = _WARNED_LEVEL) -> list[Note]:
     """Return the notes on a least-squares fit as a whole, apart from that on collinearity."""
     return [
         *perfect_fit(fit),
+        *_saturated(fit),
         *centred_by_hand(fit),
         *resampling_notes(fit, alpha),
         *staggered_treatment(fit),
@@ -63,9 +64,14 @@ def centred_by_hand(fit: Fit) -> list[Note]:
 
 
 def perfect_fit(fit: Fit) -> list[Note]:
-    if fit.regression.resid_norm or fit.is_wide:
-        return []
-    return [catalogue.perfect_fit(is_saturated=fit.regression.df_resid == 0)]
+    """Notice an outcome that the model gives exactly, though it has degrees of freedom to spare."""
+    is_perfect = fit.regression.df_resid > 0 and not fit.is_wide and fit.is_perfect
+    return [catalogue.perfect_fit(is_saturated=False)] if is_perfect else []
+
+
+def _saturated(fit: Fit) -> list[Note]:
+    is_saturated = fit.regression.df_resid == 0 and not fit.is_wide
+    return [catalogue.perfect_fit(is_saturated=True)] if is_saturated else []
 
 
 def _one_dimension_flipped(fit: Fit) -> list[Note]:

@@ -105,6 +105,11 @@ class Fit:
         return self.regression.is_wide
 
     @property
+    def is_perfect(self) -> bool:
+        """Whether the model gives the outcome exactly, up to rounding."""
+        return not self.regression.resid_norm
+
+    @property
     def identified(self) -> Bools:
         return np.ones(len(self.params), dtype=bool) if self._long else self.regression.identified
 

@@ -30,6 +30,7 @@ from invreg.core.signflip import TestResult
 from invreg.design import Design
 from invreg.estimators.base import Estimator, Finding
 from invreg.estimators.calibration import RATES, Simulation, clusters_of, patterns_of
+from invreg.estimators.checks import perfect_fit
 from invreg.estimators.coefficients import CoefficientTests
 from invreg.estimators.fit import Fit, involved_columns
 from invreg.exceptions import InvregError, NothingToTest
@@ -259,7 +260,7 @@ class DiDEstimator(Estimator, kind="DiDEstimator"):
         return note.about(listing(names), names)
 
     def notes(self, alpha: float) -> list[Note]:
-        data, fit, on_panel = self.data, self.fit, []
+        data, fit, on_panel = self.data, self.fit, perfect_fit(self.fit)
         if data.uncertain:
             unit = data.design.absorbed[0].name
             on_panel.append(notes.uncertain_adoption(unit, listing(data.uncertain)))

@@ -12,6 +12,7 @@ from invreg import heuristics
 from invreg._typing import Bools, Floats, Ints
 from invreg.core.assumptions import find_lag
 from invreg.core.tolerances import SPANNED_SQUARE
+from invreg.estimators.checks import perfect_fit
 from invreg.estimators.fit import Fit
 from invreg.models.experiments import notes
 from invreg.models.experiments.assignments import Experiment, is_function_of
@@ -189,8 +190,9 @@ def _switches_once(treated: Bools, units: Ints, periods: Ints) -> bool:
 
 
 def model_notes(experiment: Experiment, fit: Fit) -> Iterator[Note]:
-    """Yield the notes on the user's draws, on a lagged outcome, and on what is estimated."""
+    """Yield the notes on the fit, the user's draws, a lagged outcome, and what is estimated."""
     design = experiment.design
+    yield from perfect_fit(fit)
     actual = design.X[:, experiment.own[:1]]
     if experiment.given is not None and (experiment.given == actual).all(axis=0).any():
         yield notes.actual_assignment_listed()

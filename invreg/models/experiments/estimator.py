@@ -13,10 +13,11 @@ from invreg._typing import Alternative, Floats
 from invreg.core import multiple
 from invreg.core.guarantees import REASSIGNED, Assessment
 from invreg.core.linalg.least_squares import independent_rows
-from invreg.core.options import FitOptions
+from invreg.core.options import PROJECTION, FitOptions
 from invreg.core.protocol import Inversion, LargerTest, larger_test, reported_position
 from invreg.estimators.base import Estimator, Finding
 from invreg.estimators.calibration import Simulation
+from invreg.estimators.checks import staggered_treatment
 from invreg.estimators.fit import Fit, involved_columns
 from invreg.exceptions import InvregError, NoStepDown, NothingToTest
 from invreg.models.experiments import notes
@@ -27,7 +28,7 @@ from invreg.models.experiments.columns import with_lin
 from invreg.models.experiments.controls import with_dependent_controls
 from invreg.models.experiments.reassignment import InversionCache, ReassignmentTest
 from invreg.notes import Note, catalogue
-from invreg.phrases import listing
+from invreg.phrases import counted, listing
 from invreg.storage import Stored
 
 Statistic = Literal["auto", "coefficient", "t"]
@@ -42,6 +43,11 @@ class Settings(Stored, kind="RandomizationSettings"):
     value: float
     alternative: Alternative
     remarks: tuple[Note, ...] = ()
+
+    @property
+    def doubts_the_unit(self) -> bool:
+        """Whether the treatment seems to have been assigned to larger units than the user said."""
+        return any(note.cause == notes.assigned_to_larger_units.cause for note in self.remarks)
 
 
 class RandomizationEstimator(Estimator, kind="RandomizationEstimator"):
@@ -85,7 +91,7 @@ class RandomizationEstimator(Estimator, kind="RandomizationEstimator"):
         finding = self.test_restrictions(matrix, values, self.settings.alternative)
         # This null also rules out interactions, so the limits on a test of main effects lapse.
         all_notes = tuple(note for note in finding.notes if note not in finding.assessment.reasons)
-        assessment = Assessment("none") if self._seems_assigned_by_cluster else REASSIGNED
+        assessment = Assessment("none") if self.settings.doubts_the_unit else REASSIGNED
         return replace(finding, assessment=assessment, notes=all_notes)
 
     def test_of(self, *positions: int) -> ReassignmentTest | LargerTest[ReassignmentTest]:
@@ -218,7 +224,7 @@ class RandomizationEstimator(Estimator, kind="RandomizationEstimator"):
             values,
             alternative,
             self.settings.statistic,
-            self._seems_assigned_by_cluster,
+            self.settings.doubts_the_unit,
             self._inversions,
         )
         n_readings = max(len(self.experiment.eligible), 1)
@@ -226,11 +232,6 @@ class RandomizationEstimator(Estimator, kind="RandomizationEstimator"):
 
     def _invert_testable(self, position: int) -> Inversion:
         return self.test_of(position).invert()
-
-    @property
-    def _seems_assigned_by_cluster(self) -> bool:
-        cause = notes.assigned_to_larger_units.cause
-        return any(note.cause == cause for note in self.settings.remarks)
 
     def _selecting(self, positions: list[int]) -> Floats:
         """Return the matrix of restrictions that selects these coefficients."""
@@ -337,9 +338,28 @@ def _estimator(
     if statistic == "t" and not fit.regression.df_resid:
         raise InvregError("The model leaves no residuals for a t. Use `statistic='coefficient'`.")
     on_statistic = [notes.erratic_t()] if statistic == "t" and has_small_arm else []
+    # If larger units seem to have been assigned, the arms' counts are wrong, and a note says so.
+    if settings.statistic == "auto" and has_small_arm and not settings.doubts_the_unit:
+        on_statistic += _on_the_average(experiment, fit)
     all_notes = *settings.remarks, *on_statistic, *model_notes(experiment, fit)
     settings = replace(settings, statistic=statistic, remarks=all_notes)
     return RandomizationEstimator(experiment, fit, settings)
+
+
+def _on_the_average(experiment: Experiment, fit: Fit) -> list[Note]:
+    """Warn that the draws of a coefficient misjudge its variance if unequal arms' effects vary."""
+    design, count = experiment.design, _smallest_arm(experiment)
+    if 2 * count >= experiment.clusters().count:
+        return []
+    units, remedy = "cluster" if design.cluster else "row", None
+    regression = fit.variant({"method": "jackknife", "invariance": "sign"})
+    runner, split = regression.hypothesis_for(list(experiment.own))
+    if runner.prepare(split, PROJECTION).assessment.testable:
+        cluster = f"cluster={design.cluster.name!r}, " if design.cluster else ""
+        remedy = (
+            "did_test" if staggered_treatment(fit) else f"ols_test(..., {cluster}method='auto')"
+        )
+    return [notes.only_the_sharp_null(counted(round(count), units), remedy)]
 
 
 def _smallest_arm(experiment: Experiment) -> float:

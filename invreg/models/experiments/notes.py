@@ -91,6 +91,18 @@ def erratic_t() -> str:
     )
 
 
+@note("tests only a constant effect", ValidityWarning)
+def only_the_sharp_null(smallest: str, remedy: str | None) -> str:
+    text = (
+        f"With only {smallest} in an arm, the statistic is the plain coefficient, which tests "
+        "that every unit has the same given effect. It does not speak to the average effect: if "
+        "effects vary, it can reject a true average several times too often."
+    )
+    if remedy is None:
+        return f"{text} This design has no test of the average."
+    return f"{text} For the average, use `{remedy}`, which assumes errors that are near normal."
+
+
 @note()
 def actual_assignment_listed() -> str:
     return (

@@ -14,7 +14,7 @@ from invreg._typing import Floats
 from invreg.core.intervals.pvalue_function import Invertible, parts_of
 from invreg.estimators.base import Estimator, Finding, InvertedRow, LinearEstimator
 from invreg.estimators.calibration import Simulation
-from invreg.estimators.checks import design_measures, resampling_notes
+from invreg.estimators.checks import design_measures, perfect_fit, resampling_notes
 from invreg.estimators.fit import Fit
 from invreg.models.glm import notes
 from invreg.models.glm.calibration import GLMCalibration
@@ -128,7 +128,8 @@ class GLMEstimator(LinearEstimator, kind="GLMEstimator"):
         return GLMEstimator(self.fit.under_auto)
 
     def notes(self, alpha: float) -> list[Note]:
-        return resampling_notes(self.fit, alpha) + self.fit.notes_on_estimates()
+        fit = self.fit
+        return perfect_fit(fit) + resampling_notes(fit, alpha) + fit.notes_on_estimates()
 
     def _restore(self, state: dict[str, Any]) -> None:
         family = stored_family(state["family"])

@@ -97,6 +97,14 @@ class ScoreFit(Fit):
     def params(self) -> Floats:
         return np.where(self.diverging, np.copysign(np.inf, self._last_params), self._last_params)
 
+    @property
+    def is_perfect(self) -> bool:
+        """Separation, which also leaves no residuals, has a note of its own."""
+        if self.full is None or self.full.unconverged.any():
+            return False
+        y = self.design.y
+        return bool(np.abs(y - self.full.mean).max() <= GLM_NOISE[True] * np.ptp(y))
+
     @cached_property
     def diverging(self) -> Bools:
         """The coefficients that only separated rows identify. They have no finite estimate."""

@@ -116,6 +116,9 @@ class Likelihood:
         self.family, self.y, self.prior, self.absorbed = family, y, prior, absorbed
         self._low, self._high = mean_range(family)
         self._keeps_range, self._scaled_prior = keeps_range(family), prior / prior.mean()
+        # statsmodels' log link takes a mean below EPS for EPS, which suits no tiny outcome.
+        self._is_log = link_name(family) == "log"
+        self._least_mean = EPS * (min(np.abs(y).max(), 1.0) or 1.0) if self._is_log else EPS
 
     def basis(self, X: Floats) -> Floats:
         """Return orthogonal columns that span what `X` adds to the effects. `fit` takes these."""
@@ -139,7 +142,9 @@ class Likelihood:
                 fit = self._iterate(basis, offset, near, is_warm=True)
                 if fit and not fit.unconverged.any():
                     return fit
-            start = family.link(family.starting_mu(self.y))
+            means = family.starting_mu(self.y)
+            is_tiny = self._least_mean < EPS
+            start = np.log(np.maximum(means, self._least_mean)) if is_tiny else family.link(means)
             fit = self._iterate(basis, offset, start)
             if self._keeps_range or (fit and self._is_interior(fit)):
                 return fit
@@ -163,8 +168,8 @@ class Likelihood:
 
     def within_range(self, mean: Floats, margin: float) -> Floats:
         """Clip means to the family's range, less a `margin` at each end."""
-        if self._keeps_range and not margin:
-            margin = EPS  # such a link reaches an end only by rounding
+        if self._keeps_range and not margin:  # such a link reaches an end only by rounding
+            return np.clip(mean, self._low + self._least_mean, self._high - EPS)
         return np.clip(mean, self._low + margin, self._high - margin)
 
     def _is_interior(self, fit: GLMFit) -> bool:
@@ -202,7 +207,7 @@ class Likelihood:
                 has_stopped |= point.weights @ np.square(step) <= GLM_NEWTON_SQUARE * pearson
             if has_stopped or iteration == _MOST_ITERATIONS:
                 break
-            tolerance = GLM_DEVIANCE * (1 + abs(deviance))
+            tolerance = GLM_DEVIANCE * (self._least_deviance + abs(deviance))
             for halvings in range(_MOST_HALVINGS):
                 moved = self._linearised(point.linear + step / 2**halvings, margin)
                 reached = self._deviance(moved) if moved else np.nan
@@ -231,12 +236,19 @@ class Likelihood:
             # A square root's inverse gives a positive mean for a negative predictor too.
             if not is_inside.all() or (hasattr(link, "power") and (linear <= 0).any()):
                 return None
-        slope = link.deriv(mean)
+        slope = 1 / np.maximum(mean, self._least_mean) if self._is_log else link.deriv(mean)
         variance = self.family.variance(self.within_range(mean, margin))
         working, weights = (self.y - mean) * slope, self.prior / (np.square(slope) * variance)
         if not (np.isfinite(working).all() and 0 < weights.min() <= weights.max() < np.inf):
             return None
         return GLMFit(linear, mean, working, weights, np.zeros(0, dtype=bool), margin)
+
+    @cached_property
+    def _least_deviance(self) -> float:
+        """The least scale of the test for convergence: 1, or a constant mean's deviance if less."""
+        constant = np.full(len(self.y), np.average(self.y, weights=self.prior))
+        total = float(self.family.deviance(self.y, constant, self._scaled_prior))
+        return total if 0 < total < 1 else 1.0
 
     def _deviance(self, point: GLMFit) -> float:
         if point.margin:  # bounded weights belong to no likelihood

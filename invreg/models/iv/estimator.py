@@ -37,7 +37,7 @@ from invreg.estimators.calibration import (
     patterns_of,
     simulated_test,
 )
-from invreg.estimators.checks import collinear, resampling_notes
+from invreg.estimators.checks import collinear, perfect_fit, resampling_notes
 from invreg.estimators.fit import Fit, involved_columns
 from invreg.exceptions import InvregError
 from invreg.models.iv import notes
@@ -79,7 +79,7 @@ class IVEstimator(Estimator, kind="IVEstimator"):
     def check_identification(self) -> list[Note]:
         """Refuse a model that the instruments cannot identify; else return its warnings."""
         model, fit, names = self.model, self.fit, self._endogenous_names
-        structural = Fit(model.structural, fit.options, ())
+        structural = self._by_least_squares
         if fit.regression.df_resid == 0:
             raise InvregError("The controls and instruments fit any outcome exactly; use fewer.")
         rank = self.instruments_null[1].rank
@@ -99,7 +99,7 @@ class IVEstimator(Estimator, kind="IVEstimator"):
                 f"`method={fit.options.method!r}` has no confidence set with several "
                 "instruments. Use `method='studentized'`."
             )
-        warnings = collinear(structural) + resampling_notes(fit)
+        warnings = collinear(structural) + perfect_fit(structural) + resampling_notes(fit)
         if redundant := [j for j in model.instruments if not fit.identified[j]]:
             warnings.append(notes.redundant_instruments(fit.names(redundant)))
         return warnings
@@ -248,7 +248,7 @@ class IVEstimator(Estimator, kind="IVEstimator"):
         return IVEstimator(self.model, self.fit.options.under_auto())
 
     def notes(self, alpha: float) -> list[Note]:
-        on_fit = resampling_notes(self.fit, alpha)
+        on_fit = perfect_fit(self._by_least_squares) + resampling_notes(self.fit, alpha)
         if len(self.tested) > 1 or np.isnan(self.coefficients.pvalues(self.tested)[0]):
             return on_fit
         if not (pieces := self.sets(self.tested, alpha)[0]):
@@ -260,6 +260,10 @@ class IVEstimator(Estimator, kind="IVEstimator"):
     @property
     def _endogenous_names(self) -> tuple[str, ...]:
         return self.design.names[self.model.n_controls :]
+
+    @cached_property
+    def _by_least_squares(self) -> Fit:
+        return Fit(self.model.structural, self.fit.options, ())
 
     @cached_property
     def _can_reject(self) -> bool:

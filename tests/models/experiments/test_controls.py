@@ -58,7 +58,8 @@ def test_dummies_that_span_the_same_model_in_every_draw_stay():
     by_hand = "y ~ did + post + " + " + ".join(data.filter(like="u_"))
     res = randomization_test(by_hand, data, "did", **PANEL)
     absorbed = randomization_test("y ~ did + post | s", data, "did", **PANEL)
-    assert res.null_distribution == pytest.approx(absorbed.null_distribution) and not res.notes
+    assert res.null_distribution == pytest.approx(absorbed.null_distribution)
+    assert res.notes == absorbed.notes
 
 
 def trial(sizes, seed=0):

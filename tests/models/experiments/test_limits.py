@@ -35,7 +35,9 @@ def test_a_policy_of_whole_units_is_not_taken_for_a_lottery_among_rows(formula, 
     with pytest.warns(ValidityWarning, match="pass `cluster='u', time='t'`"):
         res = randomization_test(formula, data, "d", **DRAWS)
     assert res.guarantee == pickle.loads(pickle.dumps(res)).guarantees["d"] == "none"
-    mended = randomization_test(formula, data, "d", cluster="u", time="t", **DRAWS)
+    mended = randomization_test(
+        formula, data, "d", cluster="u", time="t", statistic="coefficient", **DRAWS
+    )
     assert mended.guarantee == "exact"
 
 
