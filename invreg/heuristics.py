@@ -60,6 +60,12 @@ HARMFUL_SKEWNESS = 0.2
 # A regressor this skewed gets permutations too. Derived: an outcome with 5% events has a skewness
 # of about 4, which the regressor would then turn into harmful skewness of the estimate.
 AUTO_SKEWED_REGRESSOR = HARMFUL_SKEWNESS / 4
+# So does a treatment of whole clusters from this skewness, as with 7 of 20 or 25 of 100 treated.
+# A cluster's score is an average, and rarely has a skewness above 2.
+AUTO_SKEWED_CLUSTERS = 0.1
+# Approximate permutations of a treatment also take the plain estimate, from this skewness of the
+# units' scores. An outcome with 28% events has it.
+PLAIN_PERMUTATIONS_FROM_SKEWNESS = 1.0
 # The jackknife's tail follows the deviations of this many of the largest units exactly. Those of
 # any others count as one chi-squared term.
 JACKKNIFE_EXACT_UNITS = 64
@@ -236,6 +242,21 @@ LAG_MIN_UNITS = 30
 LAG_MIN_DIFFERING_ROWS = 3
 LAG_MATCHING_UNIT_SHARE = 0.97
 
+# --- Guarantees and notes: clusters of time ---
+
+# Shocks to the periods of two-way clusters persist if their autocorrelation has this z statistic.
+# Those in the errors alone count if the regressor's means have this autocorrelation too.
+PERSISTENT_SHOCKS_Z = 2.2
+PERSISTENT_REGRESSOR = 0.3
+# A dimension of two-way clusters with fewer than this many costs enough power for a warning.
+TWO_WAY_FEW_CLUSTERS = 8
+# A series gets a warning below this predicted power, if shorter stretches would add this much. They
+# would have at least so many rows, and be at most so many.
+STRETCHES_LOW_POWER = 0.4
+STRETCHES_POWER_GAIN = 0.1
+SHORTER_STRETCH_ROWS = 4
+MOST_OFFERED_STRETCHES = 20
+
 # --- Blocks ---
 # The search as a whole is checked by benchmarks/exact.py, which reports the power of its blocks,
 # and the block t-test's weights by benchmarks/calibration.py.
@@ -382,6 +403,17 @@ DID_MAX_BLOCKS = 16
 # degree of freedom, then the variance hardly moves between draws, and plain scores are flipped.
 DID_NEGLIGIBLE_LEVERAGE = 0.02
 
+# --- Instruments ---
+
+# From this effective F for each instrument, "auto" tests the fitted first stage alone. Derived: K
+# instruments shift its score by at most the root of K / F standard deviations, and 0.29 of one
+# gives a size of 6%.
+IV_STRONG_F_PER_INSTRUMENT = 12
+# Below this effective F, it tests only all the instruments. Effects that differ then hardly show.
+IV_WEAK_F = 4
+# The default warns if Hansen's J has a smaller p-value. It is below 5% to keep false alarms rare.
+IV_DISAGREEMENT_PVALUE = 0.03
+
 # --- Experiments ---
 
 # With fewer treated units, a robust variance is too erratic to divide the estimate by.
@@ -446,6 +478,9 @@ FORWARD_UNITS_PER_COLUMN = 3
 # Controls that the lassos left out get a warning if they move an estimate by more standard errors
 # than this, which needless controls seldom do.
 CONFOUNDER_SHIFT = 1.5
+# invreg warns if one confounder that the lassos just miss would bias the estimate by this many
+# standard errors. With 100 candidates, that is below about 290 rows.
+UNSEEN_CONFOUNDER_BIAS = 1.0
 
 # --- Choices between algorithms ---
 # These are meant to change only time, memory and rounding.

@@ -1,6 +1,7 @@
 """The rules of release 0.3 that a later one corrected. A fit that it stored keeps them.
 
-Where few units carried a test, ``method="auto"`` took the block t-test.
+Where few units carried a test, ``method="auto"`` took the block t-test. It never permuted a
+treatment of whole clusters, and nor did ``invariance="either"``.
 """
 
 from invreg.core.auto import power_of_flips
@@ -56,6 +57,7 @@ def _flips_or_blocks(runner: Runner, split: NullSplit, has_lag: bool) -> str:
 class BlockOptions(FitOptions, kind="BlockOptions"):
     """The options of a fit whose "auto" may take the block t-test."""
 
+    permutes_clusters = False
     few_units_method = "block-t"
     few_units_rule = _flips_or_blocks
 

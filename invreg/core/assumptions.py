@@ -18,6 +18,7 @@ from invreg import heuristics
 from invreg._typing import Bools, Floats, Ints
 from invreg.core.linalg.projections import Nuisance
 from invreg.core.linalg.units import Units
+from invreg.core.tolerances import TIED_UNITS
 
 _SAMPLED_ROWS = 1000  # an exact relation shows in a sample of the rows
 _ROUNDED = 1e-6  # values this close, relatively, may be one value stored in single precision
@@ -55,12 +56,35 @@ class Skewness:
         skewness = self.by_row * weight_skewness(tested)
         if permuted is not None:
             return skewness * self._is_heteroskedastic(tested, permuted)
+        if self.units.are_rows:
+            return skewness
+        if tested.shape[1] == 1:
+            skewness = np.maximum(skewness, self._of_scores(tested[:, 0]))
         if not self.by_cluster.any():
             return skewness
         totals = self.units.weighted_sums(np.ones(len(tested)), tested)
         # A shock to a cluster matters only to a regressor that differs between clusters.
         between = np.square(totals).sum(axis=0) > heuristics.SKEWNESS_MIN_CLUSTER_VARIANCE
         return np.maximum(skewness, self.by_cluster * weight_skewness(totals[:, between]))
+
+    def _of_scores(self, w: Floats) -> Floats:
+        """Return the skewness that the clusters' scores ``w_c'e_c`` give an estimate.
+
+        Scores can be skewed where rows and means are not: as changes over time, beside effects that
+        absorb the means, or because large clusters differ from small ones. A score is divided by
+        its rows' typical weight. The few clusters with large weights are set against the others,
+        and so their weights have the opposite sign.
+        """
+        squares = self.units.sum(w * w) / self.units.sizes
+        is_live = squares > TIED_UNITS * squares.max()
+        is_large = squares > np.average(squares[is_live], weights=self.units.sizes[is_live])
+        weights = (np.where(is_large, 1, -1) * np.sqrt(squares))[is_live]
+        scores = self.units.weighted_sums(w, self.residuals.T)[is_live].T / weights
+        sizes = self.units.sizes[is_live]
+        is_expected = (
+            np.abs(_rank_correlation_z(scores / sizes, sizes)) > heuristics.SKEWNESS_EVIDENT_Z
+        )
+        return _evident_skewness(scores, is_expected) * weight_skewness(weights[:, None])
 
     def _is_heteroskedastic(self, tested: Floats, model: Nuisance) -> Bools:
         """Tell whether the rows of high partial leverage evidently have the larger errors."""
@@ -81,8 +105,9 @@ class Skewness:
         return in_squares | is_larger(sizes, leverages, heuristics.UNEQUAL_ABSOLUTE_RATIO)
 
     @property
-    def is_evident(self) -> bool:
-        return bool(self.by_row.any() or self.by_cluster.any())
+    def may_matter(self) -> bool:
+        """Whether any estimate can be skewed. Each has its own scores of the clusters."""
+        return bool(self.by_row.any() or not self.units.are_rows)
 
 
 def weight_skewness(weights: Floats) -> float:
@@ -103,6 +128,16 @@ def is_discrete(y: Floats) -> Bools:
     if is_count.any():
         is_count &= y.mean(axis=-1) < heuristics.COUNT_MAX_MEAN_IN_DEVIATIONS * y.std(axis=-1)
     return is_count | ((y == low) | (y == high)).all(axis=-1)
+
+
+def _rank_correlation_z(values: Floats, sizes: Ints) -> Floats:
+    """Return the z statistic of Spearman's correlation of each row of `values` with `sizes`."""
+    if not np.ptp(sizes):
+        return np.zeros(len(values))
+    _, codes, counts = np.unique(sizes, return_inverse=True, return_counts=True)
+    of_sizes = (np.cumsum(counts) - (counts + len(sizes)) / 2)[codes]
+    ranks = values.argsort(axis=1).argsort(axis=1)
+    return np.asarray(ranks @ of_sizes / np.linalg.norm(of_sizes) / ranks.std(axis=1, ddof=1))
 
 
 def _evident_skewness(residuals: Floats, is_expected: Bools | np.bool_) -> Floats:

@@ -11,9 +11,9 @@ from invreg import heuristics
 from invreg.core.assumptions import weight_skewness
 from invreg.core.blocks.within import LEVEL, predicted_power
 from invreg.core.guarantees import overrejection_risk, partial_leverages
-from invreg.core.jackknife.arms import arms_of, treatments_in
+from invreg.core.jackknife.arms import arms_of, single_hypotheses, treatments_in
 from invreg.core.linalg.least_squares import NullSplit
-from invreg.core.methods.jackknife import Jackknife
+from invreg.core.methods.jackknife import Jackknife, JackknifeProblem, estimates_in
 from invreg.core.options import AUTO_CHOICES, PROJECTION
 from invreg.core.protocol import LargerTest
 from invreg.core.runner import PreparedTest, Runner
@@ -31,16 +31,29 @@ def choose(runner: Runner, split: NullSplit, has_lag: bool = False) -> str:
     choice = "spread"
     if largest_leverage >= heuristics.AUTO_SMALL_LEVERAGE:
         choice = (type(flips.options).few_units_rule or _flips_or_jackknife)(runner, split, has_lag)
-    if AUTO_CHOICES[choice] or not flips.options.may_permute or draws.clusters:
+    if AUTO_CHOICES[choice] or not flips.options.may_permute:
         return choice
+    if draws.clusters:
+        return "rare" if _has_rare_treatment(runner, split) else choice
     is_skewed = weight_skewness(tested) >= heuristics.AUTO_SKEWED_REGRESSOR
     if not is_skewed or largest_leverage >= heuristics.AUTO_DOMINANT_LEVERAGE:
         return choice
     # Permutations cannot test an intercept, and need not hold with weights.
-    both = LargerTest([part.prepare(split, PROJECTION) for part in runner.procedures("lopsided")])
+    both = LargerTest(
+        [part.prepare(split, PROJECTION) for part in runner.procedures("lopsided", split)]
+    )
     can_reject = both.parts[1].problem.draws.smallest_pvalue <= LEVEL
     is_sound = both.assessment.testable and both.assessment.guarantee != "none"
     return "lopsided" if can_reject and is_sound else choice
+
+
+def _has_rare_treatment(runner: Runner, split: NullSplit) -> bool:
+    """Tell whether one estimate is of a treatment of few clusters, which can be permuted."""
+    rows = runner.parts[0].rows
+    if split.rank > 1 or treatments_in(rows, split) is None:
+        return False
+    estimate, _ = next(estimates_in(rows, split, may_permute=False))
+    return estimate.is_lopsided and runner.can_permute_treatment(split)
 
 
 def _flips_or_jackknife(runner: Runner, split: NullSplit, has_lag: bool) -> str:
@@ -48,9 +61,9 @@ def _flips_or_jackknife(runner: Runner, split: NullSplit, has_lag: bool) -> str:
     flips = runner.parts[0]
     test = flips.prepare(split, PROJECTION)
     power = power_of_flips(test)
-    is_risky = _is_risky(test, power)
+    is_risky, has_weak_part = _is_risky(test, power), _has_weak_part(test)
     enough = heuristics.AUTO_ENOUGH_POWER if split.rank == 1 else heuristics.AUTO_ENOUGH_JOINT_POWER
-    if not is_risky and power >= enough:
+    if not (is_risky or has_weak_part) and power >= enough:
         return "spread"
     if has_lag and power > LEVEL:  # the jackknife's family has no regressor that follows the errors
         return "only"
@@ -58,7 +71,7 @@ def _flips_or_jackknife(runner: Runner, split: NullSplit, has_lag: bool) -> str:
     assert isinstance(jackknife, Jackknife)
     if jackknife.screen(flips.rows, split).refusal:
         return "only"
-    if power <= LEVEL or _has_few_treated(test):
+    if power <= LEVEL or has_weak_part or _has_few_treated(test):
         return "few"
     t_tests = jackknife.lay_out(flips.rows, split).tests
     by_jackknife = min(each.power(LEVEL / len(t_tests)) for each in t_tests)
@@ -86,6 +99,28 @@ def _has_few_treated(test: PreparedTest) -> bool:
     return bool(np.ptp(arms) and share > least)
 
 
+def _has_weak_part(test: PreparedTest) -> bool:
+    """Tell whether a joint test of clusters holds a comparison that flips cannot be trusted with.
+
+    That is a risky one in the test of a trial's arms, or a lone 0/1 column whose effect flips could
+    never find. One thin level of a longer term, such as an event study's far lead, does not count.
+    """
+    rows, split = test.procedure.rows, test.split
+    if not 1 < split.rank == len(split.hypothesis) or rows.data_units.are_rows:
+        return False
+    in_long_terms = {j for term in rows.structure.categorical_terms if len(term) > 1 for j in term}
+    treatments = treatments_in(rows, split)
+    is_of_arms = treatments is not None and arms_of(treatments, rows.data_units).max() > 2
+    for part in single_hypotheses(rows, split):
+        is_lone = isinstance(j := part.hypothesis[0], int) and j not in in_long_terms
+        if (is_of_arms or is_lone) and treatments_in(rows, part) is not None:
+            single = test.procedure.prepare(part, PROJECTION)
+            power = power_of_flips(single)
+            if power <= LEVEL or (is_of_arms and _is_risky(single, power)):
+                return True
+    return False
+
+
 def _is_risky(test: PreparedTest, power: float) -> bool:
     """Tell whether sign flips could reject too often, which the default warns of only if likely."""
     problem, leverages = test.problem, partial_leverages(test.problem)
@@ -104,6 +139,15 @@ def _is_risky(test: PreparedTest, power: float) -> bool:
         return bool(is_weak and leverages.max() >= heuristics.AUTO_DOMINANT_LEVERAGE)
     (low, high), fourth = heuristics.AUTO_RISKY_FOURTH_LEVERAGE, np.sort(leverages)[-4]
     return bool(low < fourth < high and 1 / (leverages @ leverages) < heuristics.AUTO_FEW_CLUSTERS)
+
+
+def power_of(runner: Runner, split: NullSplit) -> float | None:
+    """Predict the power of one coefficient's sign flips or jackknife; None for any other test."""
+    test = runner.prepare(split, PROJECTION).parts[0]
+    if isinstance(test.problem, JackknifeProblem):
+        return min((each.power(LEVEL) for each in test.problem.tests), default=0.0)
+    is_default = test.method.name == "studentized" and test.problem.draws.is_group
+    return power_of_flips(test) if is_default else None
 
 
 def power_of_flips(test: PreparedTest) -> float:

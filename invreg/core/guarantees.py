@@ -21,6 +21,7 @@ from invreg.core.linalg.algebra import column_norms, thin_svd
 from invreg.core.linalg.projections import BlockFunction, Nuisance, is_null
 from invreg.core.linalg.units import BlockFacts, Units
 from invreg.core.methods.jackknife import JackknifeProblem
+from invreg.core.methods.permuted import PermutedProblem
 from invreg.core.methods.resampling import Guarantee, Method, Studentized
 from invreg.core.rows import FitRows
 from invreg.core.signflip import NullProblem, Statistic
@@ -65,6 +66,8 @@ class Assessment:
     refused: bool = False  # whether the method, and not the design, is why there is no test
     blocks: BlockFacts | None = None
     jackknife: tuple[JackknifeFacts, ...] = ()  # one for each coefficient that a jackknife tests
+    # The number of permutations of a treatment, and whether that is all, if flips come with them.
+    permutations: tuple[tuple[int, bool], ...] = ()
     skewness: float = 0.0  # that of the estimate, if the test does not allow for it
     rests_on_second: bool = False  # whether skewness leaves only the second of two tests valid
     part: int = 0  # for the larger of two p-values, the test whose units `dominant` names
@@ -79,8 +82,10 @@ class Assessment:
 
     @property
     def permutes_treatment(self) -> bool:
-        """Whether permutations of the treatment accompany the jackknife of every coefficient."""
-        return bool(self.jackknife) and all(facts.n_permutations for facts in self.jackknife)
+        """Whether permutations of the treatment accompany the test of every coefficient."""
+        if self.jackknife:
+            return all(facts.n_permutations for facts in self.jackknife)
+        return bool(self.permutations)
 
     @property
     def jackknife_claims(self) -> tuple[bool, bool]:
@@ -124,7 +129,7 @@ class AssumptionChecks:
     """What the checks of a whole fit found that affects each of its tests."""
 
     limits: tuple[GuaranteeLimit, ...] = ()
-    skewness: Skewness | None = None  # that of the errors, if it is evident and affects the tests
+    skewness: Skewness | None = None  # that of the errors, if it may affect the tests
     model: Nuisance | None = None  # its span, which `Skewness.of_estimate` needs for permutations
     permutes_rows: bool = False
 
@@ -164,6 +169,7 @@ def of_larger_pvalue(first: Assessment, second: Assessment) -> Assessment:
         rests_on_second=first.skewness >= heuristics.HARMFUL_SKEWNESS > second.skewness,
         part=shown,
         draws=first.draws + second.draws,
+        permutations=first.permutations + second.permutations,
     )
 
 
@@ -220,6 +226,9 @@ def assess(
     draws = (DrawFacts.of(problem.draws, corrects_leverage),) if method.has_draws else ()
     if isinstance(problem, JackknifeProblem):
         assessment = replace(assessment, jackknife=problem.facts)
+    if isinstance(problem, PermutedProblem):
+        counts = tuple(test.count(problem.draws) for test in problem.tests)
+        assessment = replace(assessment, permutations=counts)
     return replace(assessment, blocks=problem.blocks, method=method.name, draws=draws)
 
 
@@ -232,8 +241,8 @@ def of_profiled_intercept(draws: Draws, centre_miss: float) -> Assessment:
 def _assess(
     problem: NullProblem, method: Method, model: FullModel, statistic: Statistic | None
 ) -> Assessment:
-    if method.finite_sample and not method.has_draws:  # the other checks are about draws
-        return Assessment(method.finite_sample)
+    if not method.has_draws:  # the other checks are about the fit's draws
+        return Assessment(method.finite_sample or "asymptotic")
     finite = method.finite_sample or ("exact" if problem.exact else None)
     unmoved = _unmoved_directions(problem, model)
     saturated = problem.rank == problem.df and (statistic is None or statistic.is_projection)

@@ -18,6 +18,7 @@ AUTO_CHOICES: dict[str, dict[str, str]] = {
     "kept": {},  # the jackknife would gain too little, or lose power
     "only": {},  # no other test applies
     "lopsided": {"invariance": "either"},  # the regressor is skewed
+    "rare": {"invariance": "either"},  # few clusters are treated
     "few": {"method": "jackknife"},  # sign flips would have little power
     "uneven": {"method": "jackknife"},  # sign flips could reject too often
 }
@@ -41,6 +42,8 @@ class FitOptions(Stored, kind="FitOptions"):
     may_permute: bool = False  # whether it may add permutations, as the user named no invariance
     # Whether a few high-leverage units may get continuous multipliers in place of signs.
     rotates_units: ClassVar[bool] = True
+    # Whether sign flips may come with permutations of a treatment of whole clusters.
+    permutes_clusters: ClassVar[bool] = True
     # The test that "auto" takes if few units carry an estimate; and the rule that tells when they
     # do, if it is not the one in `invreg.core.auto`.
     few_units_method: ClassVar[str] = "jackknife"

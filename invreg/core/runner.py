@@ -27,12 +27,14 @@ from invreg.core.guarantees import (
 )
 from invreg.core.intervals.curves import Curves, CurvesOnDemand, RecomputedCurves
 from invreg.core.intervals.pvalue_function import PValueFunction
+from invreg.core.jackknife.arms import treatments_in
 from invreg.core.linalg.algebra import column_norms, norm
 from invreg.core.linalg.least_squares import Hypothesis, LeastSquares, NullSplit
 from invreg.core.linalg.projections import Nuisance
 from invreg.core.linalg.units import VarianceUnits
 from invreg.core.methods import METHODS
 from invreg.core.methods.exact import centre_interval, exact_global_test, unit_means
+from invreg.core.methods.permuted import PermutedTreatment
 from invreg.core.methods.resampling import Method, Residual, Studentized
 from invreg.core.options import AUTO_CHOICES, PROJECTION, FitOptions, StatisticOptions
 from invreg.core.protocol import (
@@ -240,7 +242,7 @@ class Procedure:
     def checks(self) -> AssumptionChecks:
         if self.minds_skewness:
             found = Skewness.of(self.regression.y[None], self.errors[None], self.draws.units)
-            if found.is_evident:
+            if found.may_matter:
                 return AssumptionChecks(
                     tuple(self.limits), found, self.model_span, self.permuted is not None
                 )
@@ -453,8 +455,9 @@ class Runner:
         choice: str | None = None,
     ) -> PreparedTest | LargerTest[PreparedTest]:
         """Set up a test. Other outcomes need `keep_rows`. A `choice` replaces that of "auto"."""
-        choice, tests = choice or self.choice(split, is_default_statistic(options)), []
-        for part in self.procedures(choice):
+        is_free = is_default_statistic(options)
+        choice, tests = choice or self.choice(split, is_free), []
+        for part in self.procedures(choice, split if is_free else None):
             test = part.prepare(split, options, alternative, keep_rows=keep_rows)
             tests.append(replace(test, assessment=replace(test.assessment, choice=choice)))
         return larger_test(tests)
@@ -463,10 +466,12 @@ class Runner:
         self, split: NullSplit, options: StatisticOptions, exact: bool | None, n_jobs: int | None
     ) -> AssessedResult:
         """Test all the slopes. See `Procedure.prepare_global`."""
-        choice = self.choice(split, is_default_statistic(options) and not exact)
-        if choice and "method" in AUTO_CHOICES[choice]:
+        is_free = is_default_statistic(options) and not exact
+        choice = self.choice(split, is_free)
+        parts = self.procedures(choice, split if is_free else None)
+        if (choice and "method" in AUTO_CHOICES[choice]) or self._by_treatment in parts:
             return self.prepare(split, options).run()
-        tests = [part.prepare_global(split, options, exact) for part in self.procedures(choice)]
+        tests = [part.prepare_global(split, options, exact) for part in parts]
         result, assessment = larger_test(tests).run(n_jobs)
         return result, replace(assessment, choice=choice)
 
@@ -475,7 +480,7 @@ class Runner:
 
         The tests of one procedure share its passes over the draws.
         """
-        if not self.is_auto:
+        if not (self.is_auto or self._is_either_of_clusters):
             yield from _invert_together(self.parts, splits)
             return
         shared: dict[tuple[Procedure, ...], list[tuple[int, NullSplit]]] = {}
@@ -504,24 +509,53 @@ class Runner:
 
     def chosen(self, split: NullSplit) -> tuple[Procedure, ...]:
         """Return the procedures that test a hypothesis with the default statistic."""
-        return self.procedures(self.choice(split))
+        return self.procedures(self.choice(split), split)
 
-    def procedures(self, choice: str | None) -> tuple[Procedure, ...]:
+    def procedures(self, choice: str | None, split: NullSplit | None) -> tuple[Procedure, ...]:
+        """Return those of a choice. A `split` is given if it is to have the default statistic."""
         changes = AUTO_CHOICES[choice] if choice else {}
         if "method" in changes:
             return (self.by_method(changes["method"]),)
+        if choice == "rare" or (
+            split and self._is_either_of_clusters and self.can_permute_treatment(split)
+        ):
+            return self.parts[0], self._by_treatment
         return (*self.parts, self.by_permutations) if changes else self.parts
+
+    def can_permute_treatment(self, split: NullSplit) -> bool:
+        """Tell whether a hypothesis is on treatments that can be permuted among the clusters."""
+        flips = self.parts[0]
+        # A GLM allows for skewness in its own way.
+        if not flips.options.permutes_clusters or self.regression.is_linearised:
+            return False
+        if treatments_in(flips.rows, split) is None:
+            return False
+        return not self._by_treatment.method.lay_out(flips.rows, split).refusal
+
+    @property
+    def _is_either_of_clusters(self) -> bool:
+        return self.parts[0].options.invariance == "either" and bool(self.parts[0].draws.clusters)
+
+    @cached_property
+    def _by_treatment(self) -> Procedure:
+        """The permutations of a treatment among the clusters, which run beside sign flips."""
+        procedure = self._like_flips(self.parts[0].options)
+        procedure.method = PermutedTreatment(procedure.options)
+        return procedure
 
     def by_method(self, name: str) -> Procedure:
         """Return the procedure of a method that "auto" may take in place of sign flips."""
         if name not in self._by_method:
-            flips = self.parts[0]
-            options, structure = replace(flips.options, method=name), flips.rows.structure
-            self._by_method[name] = Procedure(
-                self.regression, flips.draws, options, None, flips.limits, flips.floor, structure
-            )
-            self._by_method[name].errors = flips.errors
+            self._by_method[name] = self._like_flips(replace(self.parts[0].options, method=name))
         return self._by_method[name]
+
+    def _like_flips(self, options: FitOptions) -> Procedure:
+        """Return another procedure on the units, the limits and the errors of the sign flips."""
+        flips = self.parts[0]
+        known = flips.limits, flips.floor, flips.rows.structure
+        procedure = Procedure(self.regression, flips.draws, options, None, *known)
+        procedure.errors = flips.errors
+        return procedure
 
     @cached_property
     def by_permutations(self) -> Procedure:

@@ -15,6 +15,7 @@ from patsy import EvalEnvironment
 
 from invreg import heuristics
 from invreg._typing import Floats
+from invreg.arguments import check_count
 from invreg.design.dtypes import as_measurements, precision_of, restore_zeros, unless_double
 from invreg.design.formula.matrix import (
     Matrix,
@@ -367,10 +368,8 @@ def _one_term_per_column(names: tuple[str, ...]) -> dict[str, tuple[int, ...]]:
 
 _TIME_TYPES = {"integer", "floating", "mixed-integer-float", "decimal", "period"}
 _TIME_TYPES |= {"date", "datetime", "datetime64", "timedelta", "timedelta64"}
-_FOR_A_PANEL = (
-    "For a panel, use `cluster=` the unit, which allows any serial correlation within it, or "
-    "`cluster=[unit, time]` if the units also share shocks that do not persist."
-)
+_FEWEST_TO_FLIP = 6  # with fewer clusters, no two-sided p-value reaches 5%
+_FOR_A_PANEL = "For a panel, also give `cluster=` the unit."
 
 
 def with_blocks(design: Design, blocks: Any, data: Any = None) -> Design:
@@ -398,49 +397,62 @@ def with_blocks(design: Design, blocks: Any, data: Any = None) -> Design:
     return replace(design, blocks=rows.groupings["blocks"])
 
 
-def with_serial(design: Design, serial: Any, data: Any = None) -> Design:
-    """Cut one time series into a few long blocks of time, and make those the design's clusters.
+def with_serial(design: Design, serial: Any, data: Any = None, stretches: Any = None) -> Design:
+    """Cut time into a few long stretches, and make those clusters of the design.
 
     Parameters
     ----------
     design : Design
-        The model, without clusters.
+        The model. If it has clusters, it is a panel, and the stretches are a second dimension.
     serial : str, array_like or None
         A column of `data`, or a time for each row of the data, or for each row used.
     data : DataFrame or dict, optional
         The data that the design came from.
+    stretches : int, optional
+        Their number.
 
     Returns
     -------
     Design
-        With its `cluster` and `serial` set, unless `serial` is None.
+        With its clusters and `serial` set, unless `serial` is None.
     """
     if serial is None:
+        if stretches is not None:
+            raise InvregError("`stretches` divides the times of `serial`; name those too.")
         return design
-    if design.cluster:
-        raise InvregError(f"`serial` is for one time series, and takes no clusters. {_FOR_A_PANEL}")
+    if design.second_cluster:
+        raise InvregError("`serial` is the second dimension of clusters; give `cluster` one name.")
     if isinstance(serial, bool | np.bool_):
         raise InvregError("`serial` must name the column of times, or give a time for each row.")
     given = _read_on_rows_used(design, serial, data, "serial", "a time")
     times = _sortable_times(given.values, given.name)
-    if (tied := times.duplicated(keep=False).to_numpy()).any():
+    if not design.cluster and (tied := times.duplicated(keep=False).to_numpy()).any():
         raise InvregError(
             f"`serial` needs one row for each time, but {given.name} has tied values in "
             f"{which_rows(tied, design.index)}. {_FOR_A_PANEL}"
         )
-    n = len(design.y)
-    count = min(heuristics.TIME_BLOCKS, n // heuristics.TIME_BLOCK_MIN_ROWS)
+    ranks, distinct = pd.factorize(times, sort=True)
+    count = _count_stretches(stretches, len(distinct), is_panel=design.cluster is not None)
+    of_time, names = np.arange(len(distinct)) * count // len(distinct), distinct.astype(str)
+    labels = tuple(" to ".join(names[of_time == k][[0, -1]]) for k in range(count))
+    blocks = Grouping(f"stretches of {given.name}", of_time[ranks], count, labels)
+    if design.cluster:
+        return replace(design, second_cluster=blocks, serial=given.name)
+    return replace(design, cluster=blocks, serial=given.name, time_order=np.argsort(ranks))
+
+
+def _count_stretches(asked: Any, n_times: int, is_panel: bool) -> int:
+    if asked is not None:
+        if not 2 <= check_count("stretches", asked) <= n_times:
+            raise InvregError(f"`stretches` must be from 2 to the {n_times:,} times; got {asked}.")
+        return int(asked)
+    count = min(heuristics.TIME_BLOCKS, n_times // heuristics.TIME_BLOCK_MIN_ROWS)
+    if is_panel:  # only sign flips serve two-way clusters
+        count = min(max(count, _FEWEST_TO_FLIP), n_times)
     if count < 2:
-        raise InvregError(
-            f"`serial` needs at least {2 * heuristics.TIME_BLOCK_MIN_ROWS} rows; the model "
-            f"uses {n}."
-        )
-    order, codes = times.argsort().to_numpy(), np.empty(n, dtype=np.intp)
-    codes[order] = np.arange(n) * count // n
-    first_and_last = (order[codes[order] == block][[0, -1]] for block in range(count))
-    labels = tuple(" to ".join(times.iloc[rows].astype(str)) for rows in first_and_last)
-    blocks = Grouping(f"stretches of {given.name}", codes, count, labels)
-    return replace(design, cluster=blocks, serial=given.name, time_order=order)
+        least = "2 times" if is_panel else f"{2 * heuristics.TIME_BLOCK_MIN_ROWS} rows"
+        raise InvregError(f"`serial` needs at least {least}; the model uses {n_times}.")
+    return count
 
 
 def _read_on_rows_used(

@@ -134,9 +134,9 @@ class Design(Stored, kind="Design"):
     blocks : Grouping or None
         The user's blocks for ``method="exact"`` or "block-t".
     time_order : ndarray of int or None
-        With `serial`, the positions of the rows in order of time.
+        For one time series, the positions of the rows in order of time.
     serial : str or None
-        For one time series, the name of its times. `cluster` then holds its blocks of time.
+        The name of the times, whose stretches are then the last of the `clusterings`.
     recipe : Recipe or None
         How to build the columns for other rows. None for arrays, and in fits stored before 0.3.
     labels : dict

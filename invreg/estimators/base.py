@@ -226,6 +226,8 @@ class Estimator(ABC, Stored):
         """Return the notes on the fit as a whole."""
         return design_notes(self.fit, alpha)
 
+    departs_from_default = False  # whether "auto" changed more than each test's method
+
     @property
     def under_auto(self) -> "Estimator | None":
         """The same model fitted by ``method="auto"``, if notes can quote its answers."""

@@ -37,7 +37,7 @@ def design_notes(fit: Fit, alpha: float = _WARNED_LEVEL) -> list[Note]:
 
 def resampling_notes(fit: Fit, alpha: float = _WARNED_LEVEL) -> list[Note]:
     """Return the notes on the draws, which apply to any model that resamples residuals."""
-    return small_group(fit, alpha) + _one_dimension_flipped(fit)
+    return small_group(fit, alpha) + _one_dimension_flipped(fit) + _short_dimension(fit)
 
 
 def collinear(fit: Fit) -> list[Note]:
@@ -81,6 +81,18 @@ def _one_dimension_flipped(fit: Fit) -> list[Note]:
         return []
     other = first if fit.cluster is second else second
     return [catalogue.one_dimension_flipped(fit.cluster.name, other.name)]
+
+
+def _short_dimension(fit: Fit) -> list[Note]:
+    """Warn if one dimension of two-way clusters can reach 5%, but has few enough to cost power."""
+    if not fit.design.second_cluster or fit.design.serial or len(fit.resamplings) < 2:
+        return []
+    short, long = (each.cluster for each in fit.resamplings)
+    assert short and long
+    is_short = fit.draws.smallest_pvalue <= _WARNED_LEVEL and fit.draws.is_group
+    if is_short and short.n_levels < heuristics.TWO_WAY_FEW_CLUSTERS <= long.n_levels:
+        return [catalogue.short_dimension(short.name, short.n_levels, long.name)]
+    return []
 
 
 def small_group(fit: Fit, alpha: float = _WARNED_LEVEL) -> list[Note]:

@@ -111,8 +111,11 @@ class CoefficientTests:
         )
 
     def _share_draws(self, positions: list[int]) -> bool:
-        """Tell whether all these tests use the fit's own draws, which "auto" may not."""
+        """Tell whether all these tests use the fit's own draws, and no others."""
         fit = self._fit
+        self.pvalues(positions)
+        if any(self.assessments[j].permutations for j in positions):
+            return False
         return not fit.options.is_auto or all(
             function.count and len(parts_of(function)) == len(fit.resamplings)
             for _, function in self._each(positions)

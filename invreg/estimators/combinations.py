@@ -117,8 +117,9 @@ class Combinations(Estimator):
                 return "holm"
             reason = error.obstacle if isinstance(error, NoStepDown) else error
             raise InvregError(f"{reason} Use `adjust='holm'`.") from None
-        # Under "auto", a step-down has fallen back on Holm's correction if a test had no draws.
-        return "holm" if any(a.jackknife for a in self.coefficients.assessments.values()) else rule
+        # A step-down has fallen back on Holm's correction if a test did not use the fit's draws.
+        assessments = self.coefficients.assessments.values()
+        return "holm" if any(a.jackknife or a.permutations for a in assessments) else rule
 
     def adjusted(self, adjust: Adjustment) -> Floats:
         """Return p-values that control the family-wise error over all the combinations."""

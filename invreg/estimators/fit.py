@@ -359,6 +359,8 @@ class Fit:
         text = assumed[0]
         if self.options.invariance == "either":
             text = "either " + assumed[0] + ", or " + assumed[1]
+            if cluster and self.options.permutes_clusters:
+                text += " (or the clusters are, if a note says that a treatment is permuted)"
         if design.serial and cluster:
             text = (
                 f"errors in {cluster.n_levels} consecutive {cluster.name} are nearly "

@@ -60,6 +60,7 @@ def from_statsmodels(
     blocks: Any = None,
     flip: str | None = None,
     serial: Any = None,
+    stretches: int | None = None,
 ) -> OLSResults | GLMResults:
     """Test a statsmodels fit, on its own rows, weights and clusters.
 
@@ -70,7 +71,9 @@ def from_statsmodels(
         its rows; its kernel and lags play no part.
     cluster : str or array_like, optional
         Clusters, if the fit has none of its own.
-    invariance, method, n_resamples, rng, n_jobs, guard, multipliers, sampler, blocks, flip, serial
+    invariance, method, n_resamples, rng, n_jobs, guard, multipliers, sampler, blocks, flip
+        As in `ols_test`.
+    serial, stretches
         As in `ols_test`.
 
     Returns
@@ -98,7 +101,7 @@ def from_statsmodels(
         sampler=sampler,
         flip=flip,
     )
-    design = design_from_statsmodels(fitted, cluster=cluster, serial=serial)
+    design = design_from_statsmodels(fitted, cluster=cluster, serial=serial, stretches=stretches)
     model = fitted.model
     design = with_blocks(design, blocks, getattr(model.data, "frame", None))
     if (family := _glm_family(model)) is None:
@@ -110,7 +113,9 @@ def from_statsmodels(
     return fitted_glm(design, options, family, offset)
 
 
-def design_from_statsmodels(fitted: Any, *, cluster: Any = None, serial: Any = None) -> Design:
+def design_from_statsmodels(
+    fitted: Any, *, cluster: Any = None, serial: Any = None, stretches: int | None = None
+) -> Design:
     """Take over the design of an OLS, WLS or GLM fit.
 
     Parameters
@@ -122,6 +127,8 @@ def design_from_statsmodels(fitted: Any, *, cluster: Any = None, serial: Any = N
         by it.
     serial : str or array_like, optional
         The times of one series, given likewise. A HAC fit has its rows' order by default.
+    stretches : int, optional
+        The number of stretches into which they are cut.
 
     Returns
     -------
@@ -158,11 +165,11 @@ def design_from_statsmodels(fitted: Any, *, cluster: Any = None, serial: Any = N
         recipe=_recipe(model, kept),
     )
     if serial is None and cluster is None and str(fitted.cov_type).lower() == _SERIAL_ERRORS:
-        return with_serial(design, pd.Series(range(len(design.y)), design.index, name="rows"))
-    if isinstance(serial, str) and hasattr(model.data, "frame"):  # it may since have been sorted
+        serial = pd.Series(range(len(design.y)), design.index, name="rows")
+    elif isinstance(serial, str) and hasattr(model.data, "frame"):  # it may since have been sorted
         times = _matched_to_fit(serial, model, index, used)[0]
         serial = times[kept[used]].set_axis(design.index)
-    return with_serial(design, serial)
+    return with_serial(design, serial, None, stretches)
 
 
 # The kind of model, and its weights

@@ -48,6 +48,11 @@ def constant_under_permutations() -> str:
 
 
 @note()
+def no_treatment_to_permute() -> str:
+    return "It is not a 0/1 treatment of whole clusters, or has too few permutations."
+
+
+@note()
 def rests_on_one_unit() -> str:
     return (
         "The estimate rests on a single row or cluster that the model fits exactly, such as a "
@@ -285,6 +290,34 @@ def few_draws(count: int, smallest: float, alpha: float) -> str:
     )
 
 
+@note("few clusters in one dimension", PowerWarning)
+def short_dimension(short: str, count: int, long: str) -> str:
+    return (
+        f"With only {count} values of {short} to flip, the tests can lose a third of their power. "
+        f"If fixed effects for {short} take out the shocks that its rows share, cluster by {long} "
+        "alone."
+    )
+
+
+@note_on("shocks persist over time", ValidityWarning)
+def persistent_shocks(subject: str, period: str, unit: str) -> str:
+    return (
+        f"The scores of {subject} seem correlated from one {period} to the next. Two-way clusters "
+        "assume that they are not, and can then reject several times too often. Cluster by a few "
+        f"long stretches of {period} in its place, as `cluster={unit!r}, serial={period!r}` does "
+        "in `ols_test` and `iv_test`."
+    )
+
+
+@note_on("little power", PowerWarning, cause="little_power")
+def too_few_stretches(subject: str, count: int, more: int) -> str:
+    return (
+        f"Few of the {count} stretches of time carry {subject}, so its test has under half the "
+        f"power of a parametric one. `stretches={more}` has more, but assumes that errors persist "
+        "for less long."
+    )
+
+
 @note("too few draws to reject", SmallGroupWarning, cause="too_few_draws")
 def small_group(
     size: int, smallest: float, alpha: float, is_reduced: bool, offer_auto: bool, offer_webb: bool
@@ -517,6 +550,15 @@ def jackknife_test(subject: str, units: str, has_two_groups: bool, permutes: boo
 
 
 @note_on()
+def treatment_permuted(subject: str) -> str:
+    return (
+        f"For {subject}, the treatment is also permuted among the clusters, and the larger p-value "
+        "counts. That holds if the clusters' errors are symmetric, or if they are skewed and the "
+        "clusters are alike. Corrections over several tests are then at least Holm's."
+    )
+
+
+@note_on()
 def blocks_flipped(subject: str) -> str:
     return (
         f"Blocks flipped, and the share of the information that they keep: {subject}. An interval "
@@ -559,6 +601,10 @@ AUTO_REASONS = {
     "lopsided": (
         "the larger p-value of flips and permutations",
         "the regressor is too lopsided to average out skewed errors",
+    ),
+    "rare": (
+        "the larger p-value of flips and permutations",
+        "too few {units} are treated to average out skewed errors",
     ),
     "few": (_JACKKNIFE, "too few {units} carry it for flips to have much power"),
     "uneven": (_JACKKNIFE, "flips could reject too often with so few {units}"),

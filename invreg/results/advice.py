@@ -11,6 +11,7 @@ from invreg.core.linalg.units import treated_units
 from invreg.core.methods import METHODS
 from invreg.design import Grouping
 from invreg.estimators.fit import Fit
+from invreg.estimators.over_time import persistent_shocks, too_few_stretches
 from invreg.notes import Note, catalogue
 
 _LEVEL = 0.05  # a test that cannot reach it has no power
@@ -121,6 +122,7 @@ class Advice:
             yield from self._few_treated(test)
             yield from self._skewness(test)
             yield from self._assumptions(test)
+            yield from self._over_time(test)
             yield from self._method(test)
 
     def _weak_guarantee(self, test: Tested) -> _Notes:
@@ -189,7 +191,7 @@ class Advice:
 
     def _skewness(self, test: Tested) -> _Notes:
         fit, assessment, positions = self._fit, test.assessment, list(test.positions)
-        if assessment.rests_on_second and (assessment.jackknife or not fit.cluster):
+        if assessment.rests_on_second and (assessment.permutes_treatment or not fit.cluster):
             yield catalogue.rests_on_exchangeability(), ""
         if assessment.skewness < heuristics.HARMFUL_SKEWNESS or assessment.guarantee == "none":
             return
@@ -224,10 +226,17 @@ class Advice:
         ):
             yield catalogue.many_controls(controls, n, test.method), ""
 
+    def _over_time(self, test: Tested) -> _Notes:
+        for check in (persistent_shocks, too_few_stretches):
+            if note := check(self._fit, list(test.positions)):
+                yield note, ""
+
     def _method(self, test: Tested) -> _Notes:
         assessment, blocks = test.assessment, test.assessment.blocks
         detail = "each coefficient at Bonferroni's level"
-        if assessment.jackknife:
+        if assessment.permutations:
+            yield catalogue.treatment_permuted(), ""
+        elif assessment.jackknife:
             note = catalogue.jackknife_test(self._units, *assessment.jackknife_claims)
             yield note, detail if len(assessment.jackknife) > 1 else ""
         elif not METHODS[test.method].has_draws:

@@ -298,7 +298,7 @@ class Results(Questions, MakeTablesPlugin, Stored, kind="Results"):
             "minP", which we recommend, steps down on the draws' p-values, and "maxT" on their
             statistics, which high leverage can ruin. Both control the family-wise error
             asymptotically. Or name a method of statsmodels' ``multipletests``, such as "holm".
-            Where ``method="auto"`` chose tests that share no draws, both give way to Holm's.
+            Where the tests share no draws, as under ``method="auto"``, both give way to Holm's.
 
         Returns
         -------

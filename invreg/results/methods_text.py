@@ -256,9 +256,13 @@ def account_of(
     gives its `procedure`, and may give what that assumes of the `errors`.
     """
     chosen = AUTO_CHOICES[assessment.choice] if assessment.choice else {}
+    if assessment.permutations:  # the words on sign flips get those on the permutations added
+        chosen = {"invariance": "sign"}
     if chosen.get("invariance", fit.options.invariance) != fit.options.invariance:
         fit = fit.variant(chosen)
     usual = _BLOCK_T_ERRORS if assessment.method == "block-t" else fit.error_assumption
+    if assessment.permutations:
+        usual += ", or else the clusters are exchangeable"
     assumed = assumptions(errors or usual)
     if assessment.jackknife:
         assumed += "; and if " + _jackknife_errors(fit, assessment)
@@ -296,6 +300,12 @@ def _procedure(fit: Fit, assessment: Assessment) -> str:
     if fit.design.second_cluster:
         text += ", with a two-way clustered variance" + credit("Cameron, Gelbach and Miller", 2011)
     draws = [_draws(fit, part, each) for part, each in enumerate(assessment.draws)]
+    if assessment.permutations:
+        count, enumerated = assessment.permutations[0]
+        drawn = f"all {count:,}" if enumerated else f"{count:,} random"
+        draws.append(f"{drawn} permutations of the treatment among the clusters")
+        if len(assessment.permutations) > 1:
+            draws[-1] += ", with Bonferroni's correction over the columns"
     if len(draws) == 1:
         return text + ", using " + draws[0]
     return text + ", as the larger of two p-values: one from " + join(", and one from ", draws)
@@ -325,7 +335,7 @@ def _jackknife_errors(fit: Fit, assessment: Assessment) -> str:
 
 
 def _units(fit: Fit) -> str:
-    if fit.design.serial:
+    if fit.design.serial and not fit.design.second_cluster:
         return "stretches"
     return "clusters" if fit.flips_clusters else "observations"
 
@@ -349,7 +359,7 @@ def _blocks(fit: Fit, assessment: Assessment) -> str:
 
 def _clusters(fit: Fit, cluster: Grouping, count: int | None = None) -> str:
     count = count or cluster.n_levels
-    if fit.design.serial:
+    if fit.design.serial and cluster is fit.design.clusterings[-1]:
         return f"{count:,} consecutive {cluster.name}"
     if cluster.name == "cluster":  # the name of an unnamed array
         return f"{count:,} clusters"
@@ -427,7 +437,7 @@ def _own_steps(fit: Fit, assessment: Assessment) -> Iterator[str]:
         ),
         "the downweighting of influential units": assessment.guarded,
         "the random rescaling": assessment.is_rotated,
-        "taking the larger p-value": len(assessment.draws) > 1
+        "taking the larger p-value": len(assessment.draws) + len(assessment.permutations) > 1
         or any(test.n_permutations for test in assessment.jackknife),
     }
     return (step for step, has_run in steps.items() if has_run)

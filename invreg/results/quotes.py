@@ -34,7 +34,7 @@ class Quotes:
         if (auto := self.estimator.under_auto) is None:
             return None
         pvalue = float(auto.coefficients.pvalues([position])[0])
-        if not _is_worth_quoting(assessment := auto.coefficients.assessments[position]):
+        if not _is_worth_quoting(auto, assessment := auto.coefficients.assessments[position]):
             return None
         level, adjusted = self.alpha, None
         if isinstance(auto, Combinations) and self.adjust != "none" and auto.n_tests > 1:
@@ -54,7 +54,7 @@ class Quotes:
         """Quote the test that `run` makes of the coefficients at `positions`."""
         if (auto := self.estimator.under_auto) is None:
             return None
-        if not _is_worth_quoting((finding := run(auto)).assessment):
+        if not _is_worth_quoting(auto, (finding := run(auto)).assessment):
             return None
         pieces = finding.function.confidence_set(self.alpha, side) if finding.function else []
         if not finding.function and len(positions) == 1:
@@ -63,7 +63,7 @@ class Quotes:
 
     def of_set(self, subject: str, assessment: Assessment, pieces: Pieces) -> Note | None:
         """Quote a confidence set that "auto" has given, and that is on the table's own scale."""
-        if not _is_worth_quoting(assessment):
+        if not _is_worth_quoting(self.estimator, assessment):
             return None
         ends, warns = tuple(_ends(pieces).tolist()), _warns(assessment)
         return catalogue.auto_answer(subject, None, 1 - self.alpha, ends, warns)
@@ -93,8 +93,8 @@ def _ends(pieces: Pieces) -> Floats:
     return np.ravel(visible_pieces(pieces))
 
 
-def _is_worth_quoting(assessment: Assessment) -> bool:
-    is_other_test = assessment.choice and AUTO_CHOICES[assessment.choice]
+def _is_worth_quoting(auto: Estimator, assessment: Assessment) -> bool:
+    is_other_test = auto.departs_from_default or AUTO_CHOICES[assessment.choice or "only"]
     return bool(is_other_test and assessment.testable and assessment.guarantee != "none")
 
 

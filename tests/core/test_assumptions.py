@@ -38,9 +38,11 @@ def test_heavy_symmetric_tails_are_rarely_taken_for_skewness():
     assert sum(said) <= 5
 
 
-def test_permutations_are_not_advised_for_a_treatment_of_whole_clusters():
+def test_permutations_are_advised_for_a_treatment_of_whole_clusters_but_not_for_a_dose():
     y = np.random.default_rng(0).lognormal(size=200).repeat(5)
     said = notes("y ~ x", experiment(y, 60), "x", cluster="g")
+    assert "skewed" in said and "either" in said
+    said = notes("y ~ I(x * (1 + g / 10))", experiment(y, 60), "I(x * (1 + g / 10))", cluster="g")
     assert "skewed" in said and "either" not in said
 
 

@@ -9,9 +9,16 @@ GLM's pairs under two-way clusters, and an experiment's count of assignments lef
 Corrected since 0.3.0, in the calls of `TOOK_BLOCKS`: "auto" takes the worst-case jackknife where it
 took the block t-test, whose answer depended on the order of the rows. Those calls must still give
 every recorded number under the old choice, which stored fits keep.
+
+Corrected since 0.3.0, in the calls of `FLIPPED_FEW_TREATED`: sign flips of a few treated clusters
+now come with permutations, as they failed on skewed outcomes. The same holds of these calls.
+
+Corrected since 0.3.0, in the calls of `LACKED_A_WARNING`: each gains one warning. With that alone
+switched off, it must give every recorded number and warning.
 """
 
 import importlib
+import math
 import pickle
 import warnings
 import zipfile
@@ -21,6 +28,7 @@ import pandas as pd
 import pytest
 
 import invreg
+from invreg import heuristics
 from invreg.compat.release_0_3 import BlockOptions
 from invreg.core.options import FitOptions
 from tests.released import interface, stored
@@ -44,6 +52,12 @@ PICKLES_0_2 = {major: recorded(f"0.2.0/pickles-pandas{major}") for major in (2, 
 RESULTS_0_3 = recorded("0.3.0/results")
 PICKLES_0_3 = {major: recorded(f"0.3.0/pickles-pandas{major}") for major in (2, 3)}
 TOOK_BLOCKS = ("auto, three treated", "did, three treated", "outcomes, auto", "tables")
+FLIPPED_FEW_TREATED = ("did", "did, Callaway")
+# The threshold of each call's new warning, and the value at which it is never given.
+LACKED_A_WARNING = {"iv, two endogenous": ("IV_DISAGREEMENT_PVALUE", 0.0)} | {
+    f"selection{kind}": ("UNSEEN_CONFOUNDER_BIAS", math.inf)
+    for kind in ("", ", clusters", ", two-way", ", plug-in", ", plug-in, clusters")
+}
 INTERFACES = {"0.1.0": INTERFACE} | {v: recorded(f"{v}/interface") for v in ("0.2.0", "0.3.0")}
 
 
@@ -89,6 +103,10 @@ def test_seeded_call_gives_the_numbers_and_warnings_of_0_3(name, monkeypatch):
     if name in TOOK_BLOCKS:
         for rule in ("few_units_method", "few_units_rule"):
             monkeypatch.setattr(FitOptions, rule, getattr(BlockOptions, rule))
+    if name in FLIPPED_FEW_TREATED:
+        monkeypatch.setattr(FitOptions, "permutes_clusters", BlockOptions.permutes_clusters)
+    if name in LACKED_A_WARNING:
+        monkeypatch.setattr(heuristics, *LACKED_A_WARNING[name])
     assert differences(*without_refusals(calls_0_3.CALLS[name](), RESULTS_0_3[name])) == []
 
 
@@ -100,7 +118,9 @@ def test_the_correction_of_auto_changes_only_the_tests_that_took_blocks():
 
 
 @pytest.mark.parametrize(("major", "name"), [(m, n) for m in PICKLES_0_3 for n in PICKLES_0_3[m]])
-def test_pickle_of_0_3_gives_its_numbers_and_warnings_under_any_pandas(major, name):
+def test_pickle_of_0_3_gives_its_numbers_and_warnings_under_any_pandas(major, name, monkeypatch):
+    if name == "iv, two endogenous":
+        monkeypatch.setattr(heuristics, *LACKED_A_WARNING[name])
     with zipfile.ZipFile(RECORDS / "0.3.0" / f"pickles-pandas{major}.zip") as archive:
         loaded = pickle.loads(archive.read(name))
     if major == 2:  # storing it again must not make it a new fit

@@ -51,13 +51,26 @@ def single_hypotheses(rows: FitRows, split: NullSplit) -> Iterator[NullSplit]:
     if split.rank <= 1:
         yield split
         return
-    regression, left = rows.regression, list(split.hypothesis)
+    regression, matrix, left = rows.regression, _matrix_of(rows, split), list(split.hypothesis)
     for term in rows.structure.categorical_terms:
-        if len(term) > 1 and all(j in left for j in term):
-            for contrast in _against_largest(regression.X[:, term] != 0, rows.data_units):
-                left = [each for each in left if each not in term]
-                weights = np.bincount(term, contrast, regression.n_columns).astype(float)
-                yield split_contrast(regression, weights, 0.0)
+        if len(term) < 2:
+            continue
+        if all(j in left for j in term):
+            by_level, others = (
+                np.eye(regression.n_columns)[term],
+                [j for j in left if j not in term],
+            )
+        elif len(left) == len(term) == split.rank == np.linalg.matrix_rank(matrix[:, term]):
+            # These restrictions compare the levels in some way, as a type II main effect does.
+            by_level, others = np.linalg.solve(matrix[:, term], matrix).astype(float), []
+        else:
+            continue
+        for contrast in _against_largest(regression.X[:, term] != 0, rows.data_units):
+            left, weights = others, contrast @ by_level
+            weights[
+                np.abs(weights * regression.scales) < CANCELLED * regression.scales[term[0]]
+            ] = 0
+            yield split_contrast(regression, weights, 0.0)
     yield from split_each(regression, left)
 
 

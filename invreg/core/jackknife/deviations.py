@@ -5,11 +5,13 @@ estimate is ``w'y``, and its deviation for unit c is ``P_c'y``.
 """
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 
 import numpy as np
 
 from invreg import heuristics
 from invreg._typing import Bools, Floats, Ints
+from invreg.core.assumptions import weight_skewness
 from invreg.core.jackknife.arms import arms_of
 from invreg.core.linalg.projections import BlockFunction, Nuisance, pseudo_inverse
 from invreg.core.linalg.units import Units
@@ -34,6 +36,19 @@ class LinearEstimate(ABC):
             return None
         means = np.bincount(arms, self.variances) / np.maximum(np.bincount(arms), 1)
         return np.asarray(arms == means.argmax())
+
+    @property
+    def is_lopsided(self) -> bool:
+        """Whether so few units are treated that their errors' skewness does not average out."""
+        if (treated := self.treated) is None:
+            return False
+        is_live = self.variances > TIED_UNITS * self.variances.max()
+        arms = [self.variances[side & is_live] for side in (treated, ~treated)]
+        if not all(map(len, arms)):
+            return False
+        sizes = [np.full(len(arm), np.sqrt(arm.mean())) for arm in arms]
+        weights = np.append(sizes[0], -sizes[1])[:, None]
+        return weight_skewness(weights) >= heuristics.AUTO_SKEWED_CLUSTERS
 
     @abstractmethod
     def residuals(self, vectors: Floats) -> Floats:
@@ -68,7 +83,10 @@ class Coefficient(LinearEstimate):
     ):
         super().__init__(w, units, root_weights, treatments)
         self._model = model
-        self._kernel = BlockFunction(model, units, pseudo_inverse)(w[:, None])[:, 0]
+
+    @cached_property
+    def _kernel(self) -> Floats:
+        return BlockFunction(self._model, self.units, pseudo_inverse)(self.w[:, None])[:, 0]
 
     def residuals(self, vectors: Floats) -> Floats:
         return self._model.residualize(vectors)

@@ -8,19 +8,25 @@ Units with the same treatment in every period are of one *kind*. A kind's *path*
 weight in each period. A draw deals the kinds to the units anew, and takes a robust t statistic of
 the outcome along the paths that they got. The test is exact if the units are exchangeable, the
 panel is balanced and the model has no covariates. Otherwise it is approximate.
+
+A covariate then decides which of the many sets without an event agree best, and may always favour
+the treated ones. So where the test is approximate and the units' scores are skewed, the plain
+estimate is permuted too, without dividing by its spread, and the larger p-value counts.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from itertools import chain, combinations
 from math import exp, lgamma, prod
 from typing import Any
 
 import numpy as np
 
+from invreg import heuristics
 from invreg._typing import Bools, Floats, Ints
 from invreg.core.groups.base import Draws
 from invreg.core.intervals.curves import Curves
-from invreg.core.intervals.pvalue_function import PValueFunction
+from invreg.core.intervals.pvalue_function import LargerPValue, PValueFunction
 from invreg.core.jackknife.deviations import LinearEstimate
 from invreg.core.linalg.algebra import norm
 from invreg.core.linalg.units import Units
@@ -54,6 +60,9 @@ class TreatmentPermutations:
         on_rows = by_cell[units.codes, periods] * roots
         self._along_paths = on_rows / (norm(on_rows) or 1.0)
         self._paths /= norm(on_rows) or 1.0
+        self._is_exact = norm(self._along_paths - estimate.w / norm(estimate.w)) < np.sqrt(
+            TIED_UNITS
+        )
         # These tables have a row for each unit, and a column for each kind that it could get.
         self._means = self._centring @ self._paths.T
         self._information = sizes @ np.square(self._paths).T - sizes @ self._paths.T * self._means
@@ -95,29 +104,60 @@ class TreatmentPermutations:
         count = int(max(min(draws.n_resamples, _MOST_CELLS // moved), _LEAST_DRAWS))
         return (int(self.size), True) if self.size <= count + 1 else (count, False)
 
+    def statistics(self, vectors: Floats, draws: Draws) -> Floats:
+        """Return the t statistics of (outcomes, rows) vectors: the data's, and then each draw's."""
+        scores = self._scores(vectors)
+        totals, variances = self._moments(scores, scores, draws)
+        return np.copysign(np.sqrt(safe_ratio(totals**2, variances)), totals)
+
     def pvalues(self, vectors: Floats, draws: Draws, alternative: str) -> Floats:
         """Return the p-value of zero for each of (outcomes, rows) vectors."""
         count, enumerated = self.count(draws)
         step, hits = max(1, _MOST_CELLS // 10 // max(count, self._information.size)), []
+
+        def count_hits(t: Floats) -> Ints:
+            sizes = t * t if alternative == "two-sided" else t * np.abs(t)
+            sizes = -sizes if alternative == "less" else sizes
+            return np.asarray(at_least(sizes[:, 1:], sizes[:, :1]).sum(axis=1))
+
         for start in range(0, len(vectors), step):
-            scores = self._scores(vectors[start : start + step])
-            totals, variances = self._moments(scores, scores, draws)
-            statistics = safe_ratio(totals**2, variances)
-            if alternative != "two-sided":
-                statistics = np.copysign(
-                    statistics, totals if alternative == "greater" else -totals
-                )
-            hits.append(at_least(statistics[:, 1:], statistics[:, :1]).sum(axis=1))
+            some = vectors[start : start + step]
+            found = count_hits(self.statistics(some, draws))
+            if (needs_plain := self._needs_plain(some)).any():
+                plain = self._total(self._scores(some[needs_plain]), draws)
+                plain /= np.sqrt(self._total_information(draws))
+                found[needs_plain] = np.maximum(found[needs_plain], count_hits(plain))
+            hits.append(found)
         return np.asarray(pvalue_of(np.concatenate(hits), count, enumerated))
 
     def function(
         self, line: Floats, draws: Draws, estimate: float, unit: float, noise: float
-    ) -> PValueFunction:
+    ) -> PValueFunction | LargerPValue:
         """Return the test of ``line[0] + t * line[1]``, with the fields of a `PValueFunction`."""
-        scores = self._scores(line)
+        scores, place = self._scores(line), (self.count(draws)[1], estimate, unit, noise)
         totals, variances = self._moments(scores[[0, 0, 1]], scores[[0, 1, 1]], draws)
         curves = Curves.cleaned(totals[[0, 2]], variances)
-        return PValueFunction(curves[1:], curves[:1], self.count(draws)[1], estimate, unit, noise)
+        studentized = PValueFunction(curves[1:], curves[:1], *place)
+        if not self._needs_plain(line[:1])[0]:
+            return studentized
+        plain = Curves.cleaned(totals[[0, 2]] / np.sqrt(self._total_information(draws)), None)
+        return LargerPValue((studentized, PValueFunction(plain[1:], plain[:1], *place)))
+
+    def least_pvalue(self, draws: Draws) -> float:
+        """Return the two-sided p-value of data that are more extreme than any other draw."""
+        count, enumerated = self.count(draws)
+        return self._smallest_pvalue if enumerated else 1 / (count + 1)
+
+    def _needs_plain(self, vectors: Floats) -> Bools:
+        """Tell for each vector whether the plain estimate must be permuted too."""
+        if self._is_exact:
+            return np.zeros(len(vectors), dtype=bool)
+        kind = self._information.mean(axis=0).argmax()
+        scores = self._along(self._estimate.residuals(vectors))[:, :, kind]
+        scores /= np.sqrt(np.maximum(self._information[:, kind], CANCELLED))
+        scores -= scores.mean(axis=1, keepdims=True)
+        least = heuristics.PLAIN_PERMUTATIONS_FROM_SKEWNESS * np.mean(scores**2, axis=1) ** 1.5
+        return np.asarray(np.abs(np.mean(scores**3, axis=1)) > least)
 
     @property
     def _smallest_pvalue(self) -> float:
@@ -153,7 +193,11 @@ class TreatmentPermutations:
         estimate, along = self._estimate, self._along_paths
         residuals = estimate.residuals(vectors)
         effects = vectors @ estimate.w / norm(estimate.w) - residuals @ along
-        totals = self._cell_totals(residuals + np.outer(effects, along))
+        return self._along(residuals + np.outer(effects, along))
+
+    def _along(self, vectors: Floats) -> Floats:
+        """Return the (vectors, units, kinds) products of each unit's rows with each kind's path."""
+        totals = self._cell_totals(vectors)
         return totals @ self._paths.T - totals.sum(axis=2, keepdims=True) * self._means
 
     def _moments(self, first: Floats, second: Floats, draws: Draws) -> tuple[Floats, Floats]:
@@ -163,13 +207,8 @@ class TreatmentPermutations:
         covariance is that of a regression on the paths, with each unit inflated for its leverage.
         """
         information, inflation = self._information[None], self._inflation
-
-        def total(tables: Floats) -> Floats:
-            common = tables[:, :, self._counts.argmax(), None]
-            changes = (tables - common).reshape(len(tables), -1)
-            return common.sum(axis=1) + (self._assignments(draws) @ changes.T).T
-
-        totals, all_information = total(first), np.maximum(total(information), CANCELLED)
+        total = partial(self._total, draws=draws)
+        totals, all_information = total(first), self._total_information(draws)
         slopes = totals / all_information, total(second) / all_information
         products = total(inflation * first * second)
         covariances = (
@@ -180,6 +219,15 @@ class TreatmentPermutations:
         )
         is_rounding = np.abs(covariances) <= 100 * CANCELLED * np.abs(products)
         return totals, np.where(is_rounding, 0.0, covariances)
+
+    def _total(self, tables: Floats, draws: Draws) -> Floats:
+        """Add up each unit's entry for its kind, in the data and then in each draw."""
+        common = tables[:, :, self._counts.argmax(), None]
+        changes = (tables - common).reshape(len(tables), -1)
+        return np.asarray(common.sum(axis=1) + (self._assignments(draws) @ changes.T).T)
+
+    def _total_information(self, draws: Draws) -> Floats:
+        return np.maximum(self._total(self._information[None], draws), CANCELLED)
 
     def _assignments(self, draws: Draws) -> Any:
         """Return a sparse array with a row for the data and for each draw.

@@ -1,6 +1,6 @@
 """The worst-case jackknife of one estimate: its p-values, and its test at every null value."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from invreg.core.blocks.within import LEVEL
 from invreg.core.groups.base import Draws
 from invreg.core.intervals.block_t import WithoutDraws, for_alternative
 from invreg.core.intervals.curves import fieller_set, union
-from invreg.core.intervals.pvalue_function import PValueFunction
+from invreg.core.intervals.pvalue_function import Invertible
 from invreg.core.jackknife.deviations import LinearEstimate
 from invreg.core.jackknife.family import Family
 from invreg.core.jackknife.permutation import TreatmentPermutations
@@ -62,7 +62,8 @@ class WorstCaseJackknife:
         pvalues = for_alternative(self.tails.largest(t), t, alternative)
         if self._permutations is None:
             return pvalues
-        return np.maximum(pvalues, self._permutations.pvalues(vectors, draws, alternative))
+        permuted = self._permutations.pvalues(vectors, draws, alternative)
+        return _larger(pvalues, permuted, self._permutations.least_pvalue(draws))
 
     def function(
         self, line: Floats, draws: Draws, estimate: float, unit: float, noise: float
@@ -72,8 +73,11 @@ class WorstCaseJackknife:
         deviations[column_norms(deviations.T) < TIED_UNITS] = 0.0
         squares = (deviations @ deviations.T)[[0, 0, 1], [0, 1, 1]]
         place = estimate, unit, noise
-        permuted = self._permutations.function(line, draws, *place) if self._permutations else None
-        return JackknifeFunction(*place, scores, squares, self.tails, permuted)
+        alone = JackknifeFunction(*place, scores, squares, self.tails)
+        if (test := self._permutations) is None:
+            return alone
+        permuted = test.function(line, draws, *place)
+        return replace(alone, permuted=permuted, least_permuted=test.least_pvalue(draws))
 
     def _terms(self, vectors: Floats) -> tuple[Floats, Floats]:
         """Return the estimates and their weighted deviations, as if w had length one."""
@@ -111,7 +115,8 @@ class JackknifeFunction(WithoutDraws, Stored, kind="JackknifeFunction"):
     score: Floats  # s0 and s1 of ``s0 + s1 t``
     squares: Floats  # d0, d1 and d2 of ``d0 + 2 d1 t + d2 t^2``
     tails: Tails
-    permuted: PValueFunction | None  # the permutation test, if the larger p-value counts
+    permuted: Invertible | None = None  # the permutation test, if the larger p-value counts
+    least_permuted: float = 0.0  # the least p-value that it can give
 
     def statistics(self, value: float, alternative: str = "two-sided") -> tuple[Floats, Floats]:
         return self._statistics_of(self._at(self._positions(np.array([value]))), alternative)
@@ -121,7 +126,7 @@ class JackknifeFunction(WithoutDraws, Stored, kind="JackknifeFunction"):
         pvalues = for_alternative(self.tails.largest(t), t, alternative)
         if self.permuted is None:
             return pvalues
-        return np.maximum(pvalues, self.permuted.pvalues(values, alternative))
+        return _larger(pvalues, self.permuted.pvalues(values, alternative), self.least_permuted)
 
     def confidence_set(self, alpha: float, alternative: str = "two-sided") -> Pieces:
         """Return the pieces of the set of null values with a p-value above `alpha`."""
@@ -138,7 +143,8 @@ class JackknifeFunction(WithoutDraws, Stored, kind="JackknifeFunction"):
         ends = self.estimate - np.where(np.isinf(steps), 1.0, self.unit) * steps
         pieces = [(float(high), float(low)) for low, high in ends]
         if self.permuted is not None:
-            pieces += self.permuted.confidence_set(alpha, alternative)
+            level = max(alpha, self.least_permuted * (1 + TIED_UNITS))
+            pieces += self.permuted.confidence_set(level, alternative)
         return union(pieces)
 
     def _positions(self, values: Floats) -> Floats:
@@ -150,6 +156,15 @@ class JackknifeFunction(WithoutDraws, Stored, kind="JackknifeFunction"):
     def _at(self, t: Floats) -> Floats:
         (s0, s1), (d0, d1, d2) = self.score, self.squares
         return _t_ratio(s0 + s1 * t, np.maximum(d0 + 2 * d1 * t + d2 * t * t, 0.0))
+
+
+def _larger(pvalues: Floats, permuted: Floats, least: float) -> Floats:
+    """Take the larger p-value, unless the data are beyond every permutation.
+
+    The permutations then say nothing of smaller levels, such as those of a correction for many
+    tests, and must not keep the jackknife from reaching them.
+    """
+    return np.maximum(pvalues, permuted * (permuted > least * (1 + TIED_UNITS)))
 
 
 def _t_ratio(scores: Floats, squares: Floats) -> Floats:

@@ -27,9 +27,14 @@ from invreg.notes import catalogue
 
 
 @dataclass(frozen=True, eq=False)
-class JackknifeProblem(NullProblem):
+class EstimatesProblem(NullProblem):
     """A hypothesis, with the test of each coefficient or restriction in it."""
 
+    tests: tuple[WorstCaseJackknife | TreatmentPermutations, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class JackknifeProblem(EstimatesProblem):
     tests: tuple[WorstCaseJackknife, ...] = ()
 
     @property
@@ -37,7 +42,23 @@ class JackknifeProblem(NullProblem):
         return tuple(test.facts(self.draws) for test in self.tests)
 
 
-class Jackknife(TTests):
+class EstimateTests(TTests):
+    """A method that lays a hypothesis out as an `EstimatesProblem`."""
+
+    def pvalues(self, problem: NullProblem, vectors: Floats, alternative: str) -> Floats:
+        assert isinstance(problem, EstimatesProblem)
+        return bonferroni([t.pvalues(vectors, problem.draws, alternative) for t in problem.tests])
+
+    def function(
+        self, problem: NullProblem, estimate: float, unit: float, noise: float
+    ) -> Invertible:
+        assert isinstance(problem, EstimatesProblem)
+        line = np.vstack([problem.e, problem.direction])
+        parts = [t.function(line, problem.draws, estimate, unit, noise) for t in problem.tests]
+        return parts[0] if len(parts) == 1 else BonferroniFunction(tuple(parts))
+
+
+class Jackknife(EstimateTests):
     """The worst-case jackknife. Under "auto", it also permutes a treatment of whole units."""
 
     name = "jackknife"
@@ -63,36 +84,28 @@ class Jackknife(TTests):
         problem = self.screen(rows, split)
         if problem.refusal:
             return problem
-        rows, regression, units = rows.without_nested_effects(), rows.regression, rows.draws.units
-        model, tests = rows.effects.extended(rows.basis), []
-        parts = list(single_hypotheses(rows, split))
-        for part in parts:
-            w, treatments = rows.basis @ part.tested[:, 0], treatments_in(rows, part)
-            estimate = Coefficient(w, units, regression.root_weights, model, treatments)
-            permutations = None
-            if self.options.may_permute and not rows.structure.is_series:
-                periods = chain(rows.structure.factors, _dummies(regression.X))
-                permutations = TreatmentPermutations.find(estimate, periods, LEVEL / len(parts))
-            tests.append(WorstCaseJackknife(estimate, permutations))
-        return replace(problem, tests=tuple(tests))
+        estimates = estimates_in(rows.without_nested_effects(), split, self.options.may_permute)
+        return replace(problem, tests=tuple(WorstCaseJackknife(*each) for each in estimates))
 
     def statistics(self, problem: NullProblem) -> list[float]:
         assert isinstance(problem, JackknifeProblem)
         return [float(test.statistics(problem.e[None])[0]) for test in problem.tests]
 
-    def pvalues(self, problem: NullProblem, vectors: Floats, alternative: str) -> Floats:
-        assert isinstance(problem, JackknifeProblem)
-        return bonferroni([t.pvalues(vectors, problem.draws, alternative) for t in problem.tests])
 
-    def function(
-        self, problem: NullProblem, estimate: float, unit: float, noise: float
-    ) -> Invertible:
-        assert isinstance(problem, JackknifeProblem)
-        line = np.vstack([problem.e, problem.direction])
-        parts = [
-            test.function(line, problem.draws, estimate, unit, noise) for test in problem.tests
-        ]
-        return parts[0] if len(parts) == 1 else BonferroniFunction(tuple(parts))
+def estimates_in(
+    rows: FitRows, split: NullSplit, may_permute: bool
+) -> Iterator[tuple[Coefficient, TreatmentPermutations | None]]:
+    """Yield each estimate in a hypothesis, and the permutations of its treatment, if any."""
+    regression, structure = rows.regression, rows.structure
+    model, parts = rows.effects.extended(rows.basis), list(single_hypotheses(rows, split))
+    for part in parts:
+        w, treatments = rows.basis @ part.tested[:, 0], treatments_in(rows, part)
+        estimate = Coefficient(w, rows.draws.units, regression.root_weights, model, treatments)
+        if may_permute and not structure.is_series:
+            periods = chain(structure.factors, _dummies(regression.X))
+            yield estimate, TreatmentPermutations.find(estimate, periods, LEVEL / len(parts))
+        else:
+            yield estimate, None
 
 
 def _dummies(X: Floats) -> Iterator[Ints]:

@@ -245,7 +245,8 @@ def did_test(
         For each effect, "auto" flips the signs of clusters if six or more are treated and as many
         are controls. With fewer, or if one or two treated clusters outweigh the others, it takes
         the worst-case jackknife, and the larger p-value of that and of permuting the dates of
-        adoption. With one treated cluster, it takes Lau and Li's test [3]_.
+        adoption. Flips get those permutations too if under about a third of the clusters are
+        treated. With one treated cluster, it takes Lau and Li's test [3]_.
     n_resamples, rng
         As in `ols_test`.
     rho : float, optional

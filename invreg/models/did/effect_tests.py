@@ -3,6 +3,7 @@
 The estimate is ``w @ y``. Which test suits it depends on how many clusters are treated:
 
 - `Flips` flips the signs of clusters, and `ScoreFlips` is its limit among many clusters.
+- `Permutations` of the dates of adoption come with the flips if few clusters are treated.
 - `Jackknife` serves an effect that has too few treated or control clusters to flip.
 - `BlockT` is another test of few clusters, which runs only if it is asked for.
 - `OneTreated` serves an effect with a single treated cluster.
@@ -21,14 +22,14 @@ from invreg.core.fast.sign_sums import products
 from invreg.core.groups.base import Draws
 from invreg.core.guarantees import Assessment, DrawFacts
 from invreg.core.intervals.curves import Curves
-from invreg.core.intervals.pvalue_function import PValueFunction
+from invreg.core.intervals.pvalue_function import Invertible, PValueFunction
 from invreg.core.jackknife.permutation import TreatmentPermutations
 from invreg.core.jackknife.worst_case import WorstCaseJackknife
 from invreg.core.linalg.algebra import norm
 from invreg.core.linalg.least_squares import LeastSquares, NullSplit, split_columns
 from invreg.core.linalg.units import BlockFacts, Units
 from invreg.core.options import PROJECTION
-from invreg.core.protocol import AssessedResult, HypothesisTest, Inversion
+from invreg.core.protocol import AssessedResult, HypothesisTest, Inversion, LargerTest
 from invreg.core.runner import Procedure, Runner
 from invreg.core.signflip import TestResult, at_least, pvalue_of
 from invreg.core.tolerances import EPS, PERFECT_FIT_ROUNDINGS, SPANNED_LENGTH
@@ -62,6 +63,17 @@ class EffectHypothesis:
         return contrast
 
     @cached_property
+    def estimate(self) -> AverageEffect:
+        return AverageEffect(self.effects, self.aggregation, self.contrast, self.is_unbalanced)
+
+    @cached_property
+    def permutations(self) -> TreatmentPermutations | None:
+        """Those of the dates of adoption, if "auto" may take them."""
+        if self.effects.settings.method != "auto":
+            return None
+        return TreatmentPermutations.find(self.estimate, [self.effects.panel.period], notes.LEVEL)
+
+    @cached_property
     def flipped_rows(self) -> Bools:
         """All but the treated rows outside the average, whose effects would enter the errors."""
         return ~self.effects.panel.treated | self.contrast.target
@@ -91,7 +103,7 @@ class EffectHypothesis:
         return bool(effective_count < min(heuristics.DID_MIN_EFFECTIVE_CLUSTERS, balanced_count))
 
 
-def choose_test(hypothesis: EffectHypothesis) -> "EffectTest":
+def choose_test(hypothesis: EffectHypothesis) -> "EffectTest | LargerTest[EffectTest]":
     """Return the test that the user asked for, or else the one that suits the design."""
     method = hypothesis.effects.settings.method
     if method == "studentized":
@@ -107,10 +119,18 @@ def choose_test(hypothesis: EffectHypothesis) -> "EffectTest":
     for set_up in (t_test, _flips) if has_few or hypothesis.is_unbalanced else (_flips, t_test):
         test = set_up(hypothesis)
         if test.assessment.testable and test.assessment.limiting_pvalue <= notes.LEVEL:
-            return test
+            return _with_permutations(test) if isinstance(test, Flips) else test
         tried.append(test)
     # Neither has power, so take the first that at least has a p-value.
     return next((test for test in tried if test.assessment.testable), tried[0])
+
+
+def _with_permutations(flips: "Flips") -> "EffectTest | LargerTest[EffectTest]":
+    """Add permutations to sign flips, if too few clusters are treated to average out skewness."""
+    hypothesis = flips.hypothesis
+    if hypothesis.fit.options.permutes_clusters and hypothesis.estimate.is_lopsided:
+        return LargerTest([flips, Permutations(hypothesis)]) if hypothesis.permutations else flips
+    return flips
 
 
 def _flips(hypothesis: EffectHypothesis) -> "EffectTest":
@@ -283,52 +303,84 @@ class ScoreFlips(Flips):
         return sums
 
 
-class Jackknife(EffectTest):
+class _OnEstimate(EffectTest):
+    """A test from `invreg.core.jackknife`, which takes the estimate's weights and any draws."""
+
+    _test: WorstCaseJackknife | TreatmentPermutations | None
+
+    def __init__(self, hypothesis: EffectHypothesis):
+        super().__init__(hypothesis)
+        self._draws = hypothesis.fit.draws
+
+    def _function(self, y: Floats) -> Invertible:
+        assert self._test is not None
+        w, roots = self._contrast.w, self.root_weights
+        estimate, noise = self._estimate_and_noise(y)
+        # The outcome under a null value is these errors, plus a multiple of the effect's dummy.
+        errors = (y - y.mean() - estimate * self._contrast.target) * roots
+        unit = self._standard_error(errors)
+        unit = unit if unit > noise else 0.0
+        line = np.array([errors / (unit or np.inf), self._contrast.target * roots])
+        return self._test.function(line * norm(w / roots), self._draws, estimate, unit, noise)
+
+    @abstractmethod
+    def _standard_error(self, errors: Floats) -> float:
+        """Return the rough size of the estimate's error, which is zero for a perfect fit."""
+
+    def pvalues(self, outcomes: Floats) -> Floats:
+        assert self._test is not None
+        return self._test.pvalues(outcomes * self.root_weights, self._draws, "two-sided")
+
+    def on_first_draws(self, n_resamples: int) -> EffectTest:
+        return self._on(self._draws.first(n_resamples))
+
+    def on_other_draws(self, seed: int) -> EffectTest:
+        return self._on(self._draws.with_seed(seed))
+
+    def _on(self, draws: Draws) -> EffectTest:
+        changed = copy.copy(self)
+        changed._draws = draws
+        return changed
+
+
+class Permutations(_OnEstimate):
+    """It permutes the dates of adoption. Results give it the name of the flips that it joins."""
+
+    method = Flips.method
+
+    def __init__(self, hypothesis: EffectHypothesis):
+        super().__init__(hypothesis)
+        self._test = hypothesis.permutations
+
+    def _invert(self, y: Floats) -> Inversion:
+        assert isinstance(self._test, TreatmentPermutations)
+        counts = (self._test.count(self._draws),)
+        return Assessment("asymptotic", permutations=counts), self._function(y)
+
+    def _standard_error(self, errors: Floats) -> float:
+        estimate = self.hypothesis.estimate
+        return norm(estimate.w * estimate.residuals(errors[None])[0])
+
+
+class Jackknife(_OnEstimate):
     """The worst-case jackknife. Under "auto", it also permutes the dates of adoption."""
 
     method = "jackknife"
 
     def __init__(self, hypothesis: EffectHypothesis):
         super().__init__(hypothesis)
-        self._draws, self._test = hypothesis.fit.draws, None
-        estimate = AverageEffect(
-            hypothesis.effects, hypothesis.aggregation, self._contrast, hypothesis.is_unbalanced
-        )
-        if estimate.can_leave_out:
-            permutations = None
-            if hypothesis.effects.settings.method == "auto":
-                permutations = TreatmentPermutations.find(
-                    estimate, [self._panel.period], notes.LEVEL
-                )
-            self._estimate, self._test = estimate, WorstCaseJackknife(estimate, permutations)
+        self._test = None
+        if hypothesis.estimate.can_leave_out:
+            self._test = WorstCaseJackknife(hypothesis.estimate, hypothesis.permutations)
 
     def _invert(self, y: Floats) -> Inversion:
-        if self._test is None:
+        if not isinstance(self._test, WorstCaseJackknife):
             return Assessment.untestable(notes.no_cluster_to_spare()), None
-        w, roots = self._contrast.w, self.root_weights
-        estimate, noise = self._estimate_and_noise(y)
-        # The outcome under a null value is these errors, plus a multiple of the effect's dummy.
-        errors = (y - y.mean() - estimate * self._contrast.target) * roots
-        unit = norm(self._estimate.deviations(errors[None])[0])
-        unit = unit if unit > noise else 0.0
-        line = np.array([errors / (unit or np.inf), self._contrast.target * roots])
-        function = self._test.function(line * norm(w / roots), self._draws, estimate, unit, noise)
-        return Assessment("normal-family", jackknife=(self._test.facts(self._draws),)), function
+        facts = (self._test.facts(self._draws),)
+        return Assessment("normal-family", jackknife=facts), self._function(y)
 
-    def pvalues(self, outcomes: Floats) -> Floats:
-        assert self._test is not None
-        return self._test.pvalues(outcomes * self.root_weights, self._draws)
-
-    def on_first_draws(self, n_resamples: int) -> "Jackknife":
-        return self._on(self._draws.first(n_resamples))
-
-    def on_other_draws(self, seed: int) -> "Jackknife":
-        return self._on(self._draws.with_seed(seed))
-
-    def _on(self, draws: Draws) -> "Jackknife":
-        changed = copy.copy(self)
-        changed._draws = draws
-        return changed
+    def _standard_error(self, errors: Floats) -> float:
+        return norm(self.hypothesis.estimate.deviations(errors[None])[0])
 
 
 class BlockT(EffectTest):

@@ -23,6 +23,7 @@ from invreg.core.calibration import (
 )
 from invreg.core.groups.base import Draws
 from invreg.core.guarantees import Assessment, weakest
+from invreg.core.intervals.pvalue_function import Invertible, parts_of
 from invreg.core.linalg.algebra import norm
 from invreg.core.options import FitOptions
 from invreg.core.protocol import AssessedResult, HypothesisTest, Inversion
@@ -47,6 +48,11 @@ _ONLY_AVERAGES = (
     "such as 'mean(event_time[>=0]) = 0'. It has no test of a difference between effects, or of "
     "an average of placebo effects."
 )
+
+
+def _is_flipped(test: Invertible) -> bool:
+    """Tell whether a test's p-value comes from the shared sign flips alone."""
+    return test.count > 0 and len(parts_of(test)) == 1
 
 
 class LeastPValueTest(HypothesisTest):
@@ -75,10 +81,10 @@ class LeastPValueTest(HypothesisTest):
         tests = [(self._effects.function(j), value) for j, value in self._nulls.items()]
         pvalues = np.array([test.pvalues(np.array([value]))[0] for test, value in tests])
         adjusted = len(tests) * pvalues
-        if statistics := [test.statistics(value) for test, value in tests if test.count]:
+        if statistics := [test.statistics(value) for test, value in tests if _is_flipped(test)]:
             observed, null = zip(*statistics, strict=True)
             stepped = multiple.step_down(rule, np.concatenate(observed), null, self._enumerated)
-            has_draws = [test.count > 0 for test, _ in tests]
+            has_draws = [_is_flipped(test) for test, _ in tests]
             adjusted[has_draws] = stepped * len(tests) / len(statistics)
         return pvalues, np.minimum(adjusted, 1.0)
 
@@ -193,7 +199,7 @@ class DiDEstimator(Estimator, kind="DiDEstimator"):
     def simultaneous_level(self, positions: list[int], alpha: float, alternative: str) -> float:
         """Return the level for each interval at which they all cover at once."""
         tests = [self.coefficients.function(j) for j in self._with_pvalues(positions)]
-        null = [test.statistics(test.estimate, alternative)[1] for test in tests if test.count]
+        null = [t.statistics(t.estimate, alternative)[1] for t in tests if _is_flipped(t)]
         if len(null) < 2:
             return alpha / max(len(tests), 1)
         # Use the effective number of the tests that share draws, plus the number of the others.
@@ -210,13 +216,13 @@ class DiDEstimator(Estimator, kind="DiDEstimator"):
         self, position: int, alpha: float, replications: int, seed: int
     ) -> dict[str, Simulation]:
         """Simulate an effect's test on this panel. The usual tests get the same estimate."""
-        chosen = choose_test(self.hypothesis_for(position))
+        chosen = choose_test(hypothesis := self.hypothesis_for(position))
         if not chosen.assessment.testable:
             name = self.design.names[position]
             raise InvregError(f"{name!r} cannot be tested. {chosen.assessment.explanation}")
         # The power is found on the draws of seed 0, whatever the fit's own seed is.
         test = with_few_draws(chosen, alpha).on_other_draws(0)
-        panel, y, contrast = self.panel, self.design.y, chosen.hypothesis.contrast
+        panel, y, contrast = self.panel, self.design.y, hypothesis.contrast
         regression, split = regression_on(panel, y, contrast.w)
         tested = regression.basis @ split.tested
         usual = ConventionalTests(regression, tested, clusters_of(self.fit))

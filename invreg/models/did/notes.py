@@ -36,6 +36,8 @@ def on_test(assessment: Assessment, function: Invertible, with_numbers: bool) ->
     elif assessment.jackknife:
         test = catalogue.jackknife_test("clusters", *assessment.jackknife_claims)
         yield replace(test, sequel=effects_count_as_errors())
+    elif assessment.permutations:
+        yield catalogue.treatment_permuted()
     if assessment.rests_on_second:
         yield catalogue.rests_on_exchangeability()
     if assessment.limiting_pvalue > LEVEL:

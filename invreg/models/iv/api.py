@@ -57,8 +57,22 @@ class IVResults(Results, kind="IVResults"):
     @property
     def first_stage(self) -> pd.DataFrame:
         """By endogenous regressor: the instruments' `pvalue`, classical `F` and partial R2."""
-        columns = ["pvalue", "F", "partial_rsquared"]
-        return pd.DataFrame(self._estimator.first_stage, list(self._tabled), columns)
+        rows = [row[:3] for row in self._estimator.first_stage]
+        return pd.DataFrame(rows, list(self._tabled), ["pvalue", "F", "partial_rsquared"])
+
+    @property
+    def robust_f(self) -> pd.Series:
+        """Each first stage's F with a robust variance: HC1, or CR1 for the fit's clusters."""
+        return pd.Series([row[3] for row in self._estimator.first_stage], list(self._tabled))
+
+    @property
+    def overidentification(self) -> pd.Series:
+        """Hansen's test that the instruments agree: its `statistic`, `df` and chi-squared `pvalue`.
+
+        It takes the fit's clusters, and holds in large samples. It is NaN without an instrument to
+        spare, or without more clusters than instruments.
+        """
+        return pd.Series(self._estimator.overidentification, ["statistic", "df", "pvalue"])
 
     def blocks(self) -> Blocks:
         """Return the blocks that "exact" flips, or that "block-t" compares.
@@ -75,19 +89,26 @@ class IVResults(Results, kind="IVResults"):
         """What tables show about the model."""
         model = self._estimator.model
         instruments = [model.reduced.names[j] for j in model.instruments]
+        kind = "clustered" if self.design.cluster else "robust"
         stages = "; ".join(
-            f"{name}: p = {format_pvalue(pvalue)}, classical F = {format_number(classical, 1)}"
+            f"{name}: p = {format_pvalue(pvalue)}, classical F = {format_number(classical, 1)}, "
+            f"{kind} F = {format_number(self.robust_f[name], 1)}"
             for name, pvalue, classical, _ in self.first_stage.itertuples()
         )
+        details = [("Instruments", ", ".join(instruments)), ("First stage", stages)]
+        statistic, df, pvalue = self._estimator.overidentification
+        if statistic >= 0:
+            agreement = f"{format_number(statistic, 2)} on {df} df, p = {format_pvalue(pvalue)}"
+            details.append(("Hansen's J", agreement))
         return replace(
             super().facts,
             title="Instrumental Variables Results, with Anderson-Rubin Tests",
             estimator="2SLS",
             test="Anderson-Rubin",
             estimation=notes.estimation_phrase(self._tabled, instruments),
-            testing=notes.testing_sentence(),
+            testing=notes.testing_sentence(allows_weak=self._estimator.form != "fitted"),
             first_stage=tuple(self.first_stage["F"].items()),
-            details=(("Instruments", ", ".join(instruments)), ("First stage", stages)),
+            details=tuple(details),
             headline=("Joint null", "Joint p-value"),
             has_global_test=False,
         )
@@ -119,6 +140,7 @@ def iv_test(
     blocks: Any = None,
     flip: str | None = None,
     serial: Any = None,
+    stretches: int | None = None,
 ) -> IVResults:
     """Fit two-stage least squares, with tests that hold however weak the instruments are.
 
@@ -132,8 +154,9 @@ def iv_test(
         linearmodels does, ``"y ~ x + [d ~ z]"``. There is an intercept unless you take it out.
     data, invariance, cluster, absorb, weights, n_resamples, rng, missing, n_jobs
         As in `ols_test`.
-    method, guard, multipliers, sampler, blocks, flip, serial
+    method, guard, multipliers, sampler, blocks, flip, serial, stretches
         As in `ols_test`. With ``method="exact"``, the test holds its level in any sample.
+        Several instruments must identify one effect, unless ``method="auto"`` finds them strong.
 
     Returns
     -------
@@ -169,8 +192,9 @@ def iv_test(
         missing=missing,
         env=capture_environment(CALLER),
     )
-    reduced = with_serial(with_blocks(model.reduced, blocks, data), serial, data)
-    structural = replace(model.structural, cluster=reduced.cluster, serial=reduced.serial)
+    reduced = with_serial(with_blocks(model.reduced, blocks, data), serial, data, stretches)
+    structural = replace(model.structural, serial=reduced.serial)
+    structural = replace(structural, cluster=reduced.cluster, second_cluster=reduced.second_cluster)
     return IVResults(replace(model, reduced=reduced, structural=structural), options)
 
 

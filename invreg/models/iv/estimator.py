@@ -3,6 +3,10 @@
 To test that the endogenous regressors D have the coefficients b, it tests the instruments in the
 regression of ``y - D @ b`` on them and the controls. Under that null they have no effect there,
 however weak they are. `calibration()` simulates that test on the user's own `FirstStage`.
+
+With several instruments, that also tests that they all identify one effect, and so rejects the true
+value of two-stage least squares if compliers' effects differ. Unless the first stage is weak,
+"auto" tests its fitted values as the only instrument.
 """
 
 from collections.abc import Iterator, Sequence
@@ -12,6 +16,7 @@ from typing import Any
 
 import numpy as np
 
+from invreg import heuristics
 from invreg._typing import Floats
 from invreg.core.calibration import (
     POWER_REPLICATIONS,
@@ -21,12 +26,12 @@ from invreg.core.calibration import (
     pattern_like_fit,
     simulated_pvalues,
 )
-from invreg.core.guarantees import Assessment
+from invreg.core.guarantees import Assessment, weakest
 from invreg.core.linalg.algebra import norm
 from invreg.core.linalg.least_squares import LeastSquares, NullSplit
 from invreg.core.linalg.units import Units, VarianceUnits
 from invreg.core.options import PROJECTION, FitOptions, StatisticOptions
-from invreg.core.protocol import HypothesisTest, Inversion
+from invreg.core.protocol import HypothesisTest, Inversion, LargerTest, larger_inversion
 from invreg.core.runner import Runner, is_default_statistic
 from invreg.design import Design
 from invreg.estimators.base import Estimator, Finding
@@ -41,6 +46,7 @@ from invreg.estimators.checks import collinear, perfect_fit, resampling_notes
 from invreg.estimators.fit import Fit, involved_columns
 from invreg.exceptions import InvregError
 from invreg.models.iv import notes
+from invreg.models.iv.instruments import Form, Instruments
 from invreg.notes import Note
 from invreg.phrases import listing
 from invreg.storage import Stored
@@ -69,20 +75,56 @@ class IVEstimator(Estimator, kind="IVEstimator"):
     name = "the Anderson-Rubin test"
     has_instruments = True
 
-    def __init__(self, model: InstrumentedDesign, options: FitOptions):
-        self.model, self.fit = model, Fit(model.reduced, options)
+    def __init__(self, model: InstrumentedDesign, options: FitOptions, form: Form | None = None):
+        """A stored fit gives the `form` that it had. `fit` has the instruments that it tests."""
+        self.model, self._with_all = model, Fit(model.reduced, options)
         self._endogenous = model.structural.X[:, model.endogenous]
-        regression = self.fit.runner_for(list(range(len(model.reduced.names)))).regression
-        self._two_stage = TwoStage(regression, model.n_controls, self._endogenous)
-        self.fit.runner.errors = np.nan_to_num(self.resid) * regression.root_weights
+        runner = self._with_all.runner_for(list(range(len(model.reduced.names))))
+        self._two_stage = TwoStage(runner.regression, model.n_controls, self._endogenous)
+        self._errors = np.nan_to_num(self.resid) * runner.regression.root_weights
+        self._with_all.runner.errors = self._errors
+        self.form = form or self._chosen_form()
+        self.fit = self._with_fitted if self.form == "fitted" else self._with_all
+        self.departs_from_default = self.form != "all"
+
+    def _chosen_form(self) -> Form:
+        fit = self._with_all
+        is_overidentified = len(self.tested) == 1 < self._instruments.rank
+        if not (fit.options.is_auto and is_overidentified and fit.regression.df_resid):
+            return "all"
+        if (form := self._instruments.form_for(self._endogenous[:, 0])) == "all":
+            return form
+        runner, split = self._null_in(self._with_fitted)
+        return form if runner.prepare(split, PROJECTION).assessment.testable else "all"
+
+    @cached_property
+    def _instruments(self) -> Instruments:
+        runner, split = self._null_in(self._with_all)
+        return Instruments(runner.parts[0].rows, split, clusters_of(self._with_all))
+
+    @cached_property
+    def _with_fitted(self) -> Fit:
+        """The reduced form whose one instrument is the first stage's fitted values."""
+        X = self.design.X.copy()
+        X[:, -1] = self._instruments.fitted(self._endogenous[:, 0])
+        design = replace(self.design, X=X, time_order=self.model.reduced.time_order)
+        fit = Fit(design, self._with_all.options, self._with_all.limits)
+        fit.runner.errors = self._errors
+        return fit
+
+    def _instruments_in(self, fit: Fit) -> list[int]:
+        return list(range(self.model.n_controls, len(fit.design.names)))
+
+    def _null_in(self, fit: Fit) -> tuple[Runner, NullSplit]:
+        return fit.hypothesis_for(self._instruments_in(fit))
 
     def check_identification(self) -> list[Note]:
         """Refuse a model that the instruments cannot identify; else return its warnings."""
-        model, fit, names = self.model, self.fit, self._endogenous_names
+        model, fit, names = self.model, self._with_all, self._endogenous_names
         structural = self._by_least_squares
         if fit.regression.df_resid == 0:
             raise InvregError("The controls and instruments fit any outcome exactly; use fewer.")
-        rank = self.instruments_null[1].rank
+        rank = self._instruments.rank
         if rank < len(names):
             directions = "direction" if rank == 1 else "directions"
             raise InvregError(
@@ -132,21 +174,59 @@ class IVEstimator(Estimator, kind="IVEstimator"):
     @cached_property
     def instruments_null(self) -> tuple[Runner, NullSplit]:
         """The null that the instruments have no effect in the reduced form, with its runner."""
-        return self.fit.hypothesis_for(self.model.instruments)
+        return self._null_in(self.fit)
 
     @cached_property
-    def first_stage(self) -> list[tuple[float, float, float]]:
-        """By endogenous regressor: the instruments' p-value, classical F and partial R2."""
+    def first_stage(self) -> list[tuple[float, float, float, float]]:
+        """By endogenous regressor: the instruments' p-value, classical F, partial R2, robust F."""
         rows = []
         for column in self._endogenous.T:
-            fit = self._reduced_form_of(column)
-            runner, split = fit.hypothesis_for(self.model.instruments)
+            fit = self._of_outcome(self._with_all, column)
+            runner, split = self._null_in(fit)
             result, _ = runner.prepare(split, PROJECTION).run()
             explained, unexplained = np.square([norm(split.departure), fit.regression.resid_norm])
             with np.errstate(divide="ignore"):
                 classical = explained / split.rank / (unexplained / fit.regression.df_resid)
-            rows.append((result.pvalue, classical, explained / (explained + unexplained)))
+            robust = self._instruments.robust_f(column) if unexplained else np.inf
+            rows.append((result.pvalue, classical, explained / (explained + unexplained), robust))
         return rows
+
+    @cached_property
+    def overidentification(self) -> tuple[float, int, float]:
+        """Hansen's J, its degrees of freedom and its p-value."""
+        errors = self.resid * (norm(self._errors) > self.fit.regression.noise)
+        return self._instruments.overidentification(np.nan_to_num(errors), self._endogenous)
+
+    @cached_property
+    def _doubts_one_effect(self) -> bool:
+        level = heuristics.IV_DISAGREEMENT_PVALUE
+        if not self.overidentification[2] < level:
+            return False
+        return self._instruments.disagreement(self.design.y, self._endogenous) < level
+
+    def _inversion(self, column: Floats) -> Inversion:
+        """Return the test of the coefficient of `column` at every value."""
+        runner, split = self.instruments_null
+        assessment, function = runner.invert_along(split, column)
+        if self.form == "both" and function is not None:
+            runner, split = self._null_in(self._with_fitted)
+            _, function = larger_inversion(
+                [(assessment, function), runner.invert_along(split, column)]
+            )
+        return self._assessed(assessment), function
+
+    def _assessed(self, assessment: Assessment) -> Assessment:
+        """Add what rests on the instruments to the assessment of a test of the reduced form."""
+        if not assessment.testable:
+            return assessment
+        if self.form != "all":  # the outcome's errors are correlated with the fitted instrument's
+            return replace(assessment, guarantee=weakest([assessment.guarantee, "asymptotic"]))
+        if not self._doubts_one_effect:
+            return assessment
+        is_mended = not self.fit.options.is_auto and len(self.tested) == 1
+        is_mended = is_mended and self._instruments.form_for(self._endogenous[:, 0]) != "all"
+        reason = notes.effects_seem_to_differ(self.overidentification[2], is_mended)
+        return replace(assessment, reasons=(*assessment.reasons, reason))
 
     def invert(self, positions: list[int]) -> Iterator[tuple[int, Inversion]]:
         for j in positions:
@@ -155,8 +235,7 @@ class IVEstimator(Estimator, kind="IVEstimator"):
             elif len(self.tested) > 1:
                 yield j, (Assessment.untestable(notes.several_endogenous()), None)
             else:
-                runner, split = self.instruments_null
-                assessment, function = runner.invert_along(split, self.design.X[:, j])
+                assessment, function = self._inversion(self.design.X[:, j])
                 # Far from the estimate, this is the test of the first stage. So a large limiting
                 # p-value may only show weak instruments, and no lack of power in the test itself.
                 if assessment.limiting_pvalue and self._can_reject:
@@ -175,12 +254,16 @@ class IVEstimator(Estimator, kind="IVEstimator"):
         self._check_tested(positions)
         if not is_default_statistic(statistic):
             return super().test_columns(positions, values, alternative, statistic, n_jobs)
-        fit = self._reduced_form_of(self.design.y - self.design.X[:, positions] @ values)
-        runner, split = fit.hypothesis_for(self.model.instruments)
-        result, assessment = runner.prepare(split, PROJECTION).run()
+        outcome = self.design.y - self.design.X[:, positions] @ values
+        fits = [self.fit, *([self._with_fitted] if self.form == "both" else [])]
+        nulls = [self._null_in(self._of_outcome(fit, outcome)) for fit in fits]
+        found = [runner.prepare(split, PROJECTION).run() for runner, split in nulls]
+        (result, assessment), pvalue = found[0], max(each.pvalue for each, _ in found)
         estimate = float(self.params[positions[0]]) if len(positions) == 1 else None
-        instruments = tuple(self.model.instruments)
-        return Finding(result, assessment, estimate, df=split.rank, columns=instruments)
+        about: dict[str, Any] = {"df": nulls[0][1].rank, "columns": self.columns_behind(0)}
+        return Finding(
+            replace(result, pvalue=pvalue), self._assessed(assessment), estimate, **about
+        )
 
     def test_restrictions(self, matrix: Floats, values: Floats, alternative: str) -> Finding:
         self._check_tested(involved_columns(matrix))
@@ -198,8 +281,7 @@ class IVEstimator(Estimator, kind="IVEstimator"):
             return replace(finding, estimate=None)
         # One restriction is on a multiple of the one coefficient, which gets an interval too.
         multiple = restrictions.item()
-        runner, split = self.instruments_null
-        _, function = runner.invert_along(split, self._endogenous[:, 0] / multiple)
+        _, function = self._inversion(self._endogenous[:, 0] / multiple)
         return replace(finding, estimate=multiple * self.params[self.tested[0]], function=function)
 
     def simulations(
@@ -213,6 +295,8 @@ class IVEstimator(Estimator, kind="IVEstimator"):
             )
         runner, split = self.instruments_null
         test, tested = simulated_test(runner, split, alpha)
+        if self.form == "both":
+            test = LargerTest([test, simulated_test(*self._null_in(self._with_fitted), alpha)[0]])
         errors, clusters = self.fit.runner.errors, clusters_of(self.fit)
         stage = FirstStage(runner.regression, tested, self._endogenous[:, 0], errors, clusters)
         patterns = patterns_of(self.fit, tested) | pattern_like_fit(runner.regression, errors)
@@ -231,17 +315,20 @@ class IVEstimator(Estimator, kind="IVEstimator"):
 
     def diagnose(self, positions: list[int], is_global: bool) -> dict[str, Any]:
         self._check_tested(positions)
-        measures = super().diagnose(self.model.instruments, False)
+        measures = super().diagnose(self._instruments_in(self.fit), False)
         return measures | {"_subject": f"the instruments for {listing(self._endogenous_names)}"}
 
     def columns_behind(self, position: int) -> tuple[int, ...]:
-        return tuple(self.model.instruments)
+        return tuple(self._instruments_in(self.fit))
 
     def assumptions(self, errors: str) -> str:
         valid = "the instruments are exogenous and excluded from the outcome's equation"
-        if self.instruments_null[1].rank > len(self.tested):
-            valid += ", they all identify the same effect"
+        if self._instruments.rank > len(self.tested):
+            valid += f", {notes.ASSUMED_OF_SEVERAL[self.form]}"
         return f"{valid}, and " + errors
+
+    def sentences_on(self, positions: list[int]) -> list[str]:
+        return [] if self.form == "all" else [notes.on_fitted_instrument(self.form == "both")]
 
     @cached_property
     def under_auto(self) -> Estimator | None:
@@ -249,6 +336,8 @@ class IVEstimator(Estimator, kind="IVEstimator"):
 
     def notes(self, alpha: float) -> list[Note]:
         on_fit = perfect_fit(self._by_least_squares) + resampling_notes(self.fit, alpha)
+        if self._instruments.rank > len(self.tested):
+            on_fit.append(notes.several_instruments(self.form))
         if len(self.tested) > 1 or np.isnan(self.coefficients.pvalues(self.tested)[0]):
             return on_fit
         if not (pieces := self.sets(self.tested, alpha)[0]):
@@ -279,21 +368,22 @@ class IVEstimator(Estimator, kind="IVEstimator"):
                 f"control; `terms` must be {listing(self._endogenous_names)}."
             )
 
-    def _reduced_form_of(self, outcome: Floats) -> Fit:
-        """Return the reduced form of another outcome, on the same draws and blocks."""
-        fit = Fit(replace(self.model.reduced, y=outcome), self.fit.options, self.fit.limits)
-        fit.method.partitions = self.fit.method.partitions
-        fit.restore(self.fit.state())
+    @staticmethod
+    def _of_outcome(reduced: Fit, outcome: Floats) -> Fit:
+        """Return a reduced form with another outcome, on the same draws and blocks."""
+        fit = Fit(replace(reduced.design, y=outcome), reduced.options, reduced.limits)
+        fit.method.partitions = reduced.method.partitions
+        fit.restore(reduced.state())
         return fit
 
     def _state(self) -> dict[str, Any]:
-        state = self.fit.state()
+        state = self._with_all.state()
         del state["design"]
-        return state | {"model": self.model}
+        return state | {"model": self.model, "form": self.form}
 
     def _restore(self, state: dict[str, Any]) -> None:
-        IVEstimator.__init__(self, state["model"], state["options"])
-        self.fit.restore(state)
+        IVEstimator.__init__(self, state["model"], state["options"], state.get("form", "all"))
+        self._with_all.restore(state)
 
 
 class TwoStage:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from invreg.exceptions import CollinearityWarning
 from invreg.notes import REFERENCES, note
-from invreg.phrases import cite, in_prose
+from invreg.phrases import cite, credit, in_prose
 
 # Why a coefficient has no p-value. An `Assessment` holds these reasons.
 
@@ -19,7 +19,43 @@ def several_endogenous() -> str:
     return "Several endogenous regressors have only their joint test; see `partial_test`."
 
 
+@note()
+def effects_seem_to_differ(pvalue: float, auto_allows: bool) -> str:
+    remedy = "Use one instrument at a time."
+    if auto_allows:
+        remedy = "`method='auto'` allows their effects to differ."
+    return (
+        f"The instruments seem to identify different effects (Hansen's J: p = {pvalue:.2g}), "
+        "unless one is invalid. The test assumes one effect for all, so its set can be too short, "
+        f"and miss what two-stage least squares estimates. {remedy}"
+    )
+
+
 # Notes on the instruments
+
+# What each `Form` of the test assumes of several instruments.
+ASSUMED_OF_SEVERAL = {
+    "all": "they all identify the same effect",
+    "fitted": "they are strong",
+    "both": "they are strong or else all identify the same effect",
+}
+
+
+@note()
+def several_instruments(form: str) -> str:
+    if form == "all":
+        return "The test assumes that all the instruments identify one and the same effect."
+    fitted = "takes the first stage's fitted values as the only instrument"
+    if form == "fitted":
+        return (
+            f"The instruments are strong, so `method='auto'` {fitted}. The interval is then for "
+            "what two-stage least squares estimates, even if their effects differ."
+        )
+    return (
+        "The instruments are neither weak nor strong, so `method='auto'` reports the larger of two "
+        "p-values. One tests them all, and assumes that they identify one effect. The other "
+        f"{fitted}, and assumes that they are strong."
+    )
 
 
 @note("redundant instruments", CollinearityWarning)
@@ -56,13 +92,23 @@ def estimation_phrase(endogenous: Sequence[str], instruments: Sequence[str]) -> 
     )
 
 
-def testing_sentence() -> str:
-    authors = cite("Anderson and Rubin", 1949)
-    return "We used the test of " + authors + ", which allows for weak instruments."
+def testing_sentence(allows_weak: bool) -> str:
+    ending = ", which allows for weak instruments." if allows_weak else "."
+    return "We used the test of " + cite("Anderson and Rubin", 1949) + ending
+
+
+def on_fitted_instrument(is_one_of_two: bool) -> str:
+    text = "we took the first stage's fitted values as the only instrument"
+    if is_one_of_two:
+        text = "we reported the larger p-value of that test and of one in which " + text
+    source = credit("Montiel Olea and Pflueger", 2013)
+    return "By a rule of invreg's own, which reads the effective F" + source + f", {text}."
 
 
 REFERENCES |= {
     "Anderson and Rubin 1949": "Anderson, T. W. and Rubin, H. (1949). Estimation of the parameters "
     "of a single equation in a complete system of stochastic equations. Annals of Mathematical "
     "Statistics 20(1), 46-63.",
+    "Montiel Olea and Pflueger 2013": "Montiel Olea, J. L. and Pflueger, C. (2013). A robust test "
+    "for weak instruments. Journal of Business and Economic Statistics 31(3), 358-369.",
 }

@@ -88,6 +88,7 @@ def ols_test(
     blocks: Any = None,
     flip: str | None = None,
     serial: Any = None,
+    stretches: int | None = None,
 ) -> OLSResults:
     """Fit a linear regression, with tests and intervals that rest on an invariance of the errors.
 
@@ -103,7 +104,8 @@ def ols_test(
     invariance : {"sign", "permutation", "both", "either"} or Group
         What leaves the errors' distribution unchanged: flipping signs, shuffling rows, or both.
         "either" reports the larger of the first two p-values, which holds if the errors are
-        symmetric or if they are exchangeable. Use it for a skewed or rare outcome.
+        symmetric or if they are exchangeable. Use it for a skewed or rare outcome. It permutes a
+        treatment of whole clusters among the clusters.
     cluster : str or array_like, optional
         Clusters, which are flipped whole and shuffled within. Two names, as in
         ``["firm", "year"]``, give two-way clusters.
@@ -144,8 +146,12 @@ def ols_test(
         With two-way clusters, the name of the one dimension to flip. By default each is flipped
         in turn, and the larger p-value is reported.
     serial : str or array_like, optional
-        For one time series, its times: numbers, dates or periods, in any order of the rows. Eight
-        consecutive blocks of time then serve as clusters, and the tests are asymptotic.
+        The times of one series: numbers, dates or periods, in any order of the rows. Consecutive
+        stretches of time then serve as clusters, and the tests are asymptotic. With `cluster`, they
+        are the second dimension of a panel's two-way clusters, so that common shocks may persist.
+    stretches : int, optional
+        Their number; by default eight, or fewer in a short series. More of them give more power,
+        and allow for less persistence.
 
     Returns
     -------
@@ -181,7 +187,9 @@ def ols_test(
         missing=missing,
         env=capture_environment(CALLER),
     )
-    return OLSResults(with_serial(with_blocks(design, blocks, data), serial, data), options)
+    return OLSResults(
+        with_serial(with_blocks(design, blocks, data), serial, data, stretches), options
+    )
 
 
 class OLS(Stored, kind="OLS"):
@@ -281,6 +289,7 @@ class OLS(Stored, kind="OLS"):
         blocks: Any = None,
         flip: str | None = None,
         serial: Any = None,
+        stretches: int | None = None,
     ) -> OLSResults:
         """Estimate the coefficients, and fix the draws for all tests.
 
@@ -289,7 +298,9 @@ class OLS(Stored, kind="OLS"):
         invariance, method, n_resamples, rng, n_jobs, guard, multipliers, sampler, blocks, flip
             As in `ols_test`.
         serial : array_like, optional
-            For one time series, each row's time, as in `ols_test`.
+            Each row's time, as in `ols_test`.
+        stretches : int, optional
+            As in `ols_test`.
 
         Returns
         -------
@@ -307,4 +318,6 @@ class OLS(Stored, kind="OLS"):
             sampler=sampler,
             flip=flip,
         )
-        return OLSResults(with_serial(with_blocks(self.design, blocks), serial), options)
+        return OLSResults(
+            with_serial(with_blocks(self.design, blocks), serial, None, stretches), options
+        )

@@ -19,7 +19,7 @@ from invreg.core.groups.base import Draws
 from invreg.core.groups.signs import PartOfFlips
 from invreg.core.guarantees import Assessment, AssumptionChecks
 from invreg.core.linalg.projections import Nuisance
-from invreg.core.multiple import StepDowns, bh_corrected
+from invreg.core.multiple import StepDowns, bh_corrected, holm_corrected
 from invreg.core.options import AUTO_CHOICES, StatisticOptions
 from invreg.core.runner import PreparedTest
 from invreg.core.signflip import at_least, pvalue_of
@@ -64,6 +64,9 @@ class ManyOutcomes:
         self.choice = runner.choice(split)
         if self.choice:  # "auto" chooses once for all the outcomes, so that they share draws
             whole = Fit(whole.design, whole.options.changed(AUTO_CHOICES[self.choice]), ())
+        runner, split = whole.checked(positions)
+        # Permutations of a treatment are not the fit's draws, and get Holm's correction instead.
+        self._permutes_treatment = not runner.chosen(split)[-1].method.has_draws
         self.whole, self._names, self.groups = whole, names, groups
         self.tested = [whole.design.names[j] for j in positions]
         self.assessments: list[OutcomeAssessment] = []  # all those that may call for notes
@@ -104,6 +107,8 @@ class ManyOutcomes:
         """Return `OutcomeResults.table`."""
         pvalues = self._pvalues.max(axis=0)
         max_t, min_p = np.max([each.adjusted(pvalues) for each in self._step_downs], axis=0)
+        if self._permutes_treatment:
+            max_t, min_p = np.maximum([max_t, min_p], holm_corrected(self._pvalues[-1]))
         guarantees = [
             "none" if np.isnan(pvalue) else self.by_outcome[name].assessment.guarantee
             for name, pvalue in zip(self._names, pvalues, strict=True)
@@ -125,7 +130,8 @@ class ManyOutcomes:
             return fit.method.no_common_draws
         if all(group.within.all() for group in self.groups if group.design):
             return None
-        only_flips = all(each.draws.has_signed_sums for each in fit.resamplings)
+        shared = fit.resamplings[:1] if self._permutes_treatment else fit.resamplings
+        only_flips = all(each.draws.has_signed_sums for each in shared)
         return None if only_flips and fit.method.partitions is None else ROWS_DIFFER
 
     def _prepare(
@@ -177,7 +183,7 @@ class ManyOutcomes:
 
         for k, own in enumerate(test.parts):
             part = self._matching_part(fit, k)
-            if self.obstacle:
+            if self.obstacle or (k and self._permutes_treatment):
                 yield part, own, None
             elif group.within.all():
                 yield part, own, own

@@ -55,7 +55,7 @@ class SelectionResults(Results, kind="SelectionResults"):
     def __init__(self, estimator: SelectionEstimator):
         estimator.check()
         super().__init__(estimator)
-        issue([*design_notes(self._fit), *estimator.missed_confounders])
+        issue([*design_notes(self._fit), *estimator.missed_confounders, *estimator.too_few_rows])
 
     @property
     def selected(self) -> dict[str, list[str]]:

@@ -141,8 +141,19 @@ class SelectionEstimator(LinearEstimator, kind="SelectionEstimator"):
                 problems.append(notes.missed_confounders(names, design.names[j], before, after))
         return problems
 
+    @cached_property
+    def too_few_rows(self) -> list[Note]:
+        """The note that the sample is too small for the lassos to see confounders that matter."""
+        design, n_candidates = self.design, len(self.model.names)
+        bias = max(self._lassos.unseen_bias(design.X[:, j]) for j in self.tested)
+        if bias < heuristics.UNSEEN_CONFOUNDER_BIAS or len(self.chosen) == n_candidates:
+            return []
+        n_left_out = n_candidates - len(self.chosen)
+        can_keep_all = 2 * n_left_out < self.fit.regression.df_resid and not design.cluster
+        return [notes.confounders_can_hide(len(design.y), n_candidates, bias, can_keep_all)]
+
     def notes(self, alpha: float) -> list[Note]:
-        on_fit = [*super().notes(alpha), *self.missed_confounders]
+        on_fit = [*super().notes(alpha), *self.missed_confounders, *self.too_few_rows]
         if self.only_by_forward:
             on_fit.append(notes.forward_selection_added_controls())
         elif not self.runs_forward and runs_forward(self.design, self.penalty, forward=True):

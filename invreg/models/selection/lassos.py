@@ -125,6 +125,20 @@ class Lassos:
             return ()
         return self._added_to(np.isin(self._usable, chosen), values[:, 0])
 
+    def unseen_bias(self, treatment: Floats) -> float:
+        """Return the standard errors by which a confounder that just escapes the lassos biases.
+
+        A plug-in lasso admits a column if its score is z standard errors, so if its correlation is
+        about ``z / sqrt(n)``. With that correlation in both targets, the bias is ``z^2 / sqrt(n)``.
+        """
+        values, varies = self._partial_out(treatment[:, None])
+        if not (varies[0] and self._usable.size):
+            return 0.0
+        n, p = self._X.shape
+        z = plugin_penalty(n, p, 0.1 / np.log(n)) / (2 * np.sqrt(n))
+        effective = np.median(_effective_rows(values[:, 0], self._X, self._clusterings))
+        return float(z**2 / np.sqrt(effective))
+
     def _added_to(self, support: Bools, values: Floats) -> Picks:
         """Run forward selection from a `support`, for a target's partialled-out `values`."""
         extended = extended_support(values, self._X, support, self._clusterings)

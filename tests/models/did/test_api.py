@@ -99,7 +99,9 @@ def test_the_flips_are_the_anderson_rubin_test_of_the_weights():
         dummies[~is_treated]
     )
     iv = invreg.iv_test("y ~ 1 | unit + time | d ~ z", data, cluster="unit", n_resamples=199, rng=0)
-    pd.testing.assert_frame_equal(did(data).summary_frame(), iv.summary_frame())
+    pd.testing.assert_frame_equal(
+        did(data, method="studentized").summary_frame(), iv.summary_frame()
+    )
 
 
 def test_many_clusters_take_a_shortcut_that_changes_little(monkeypatch):

@@ -1,0 +1,110 @@
+"""What the data say of the instruments: how strong they are, and whether they agree."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+
+from invreg import heuristics
+from invreg._typing import Floats
+from invreg.core.linalg.least_squares import NullSplit
+from invreg.core.linalg.projections import BlockFunction, pseudo_inverse
+from invreg.core.linalg.units import Units, VarianceUnits
+from invreg.core.rows import FitRows
+from invreg.core.tolerances import SPANNED_SQUARE
+
+# What is tested in the reduced form: all the instruments, the first stage's fitted values as the
+# only one, or both of those, of which the larger p-value counts.
+Form = Literal["all", "fitted", "both"]
+
+
+class Instruments:
+    """The instruments that `split` tests in a reduced form. Vectors passed in are unweighted."""
+
+    def __init__(self, rows: FitRows, split: NullSplit, clusters: Sequence[Units]):
+        self._regression, self.rank = rows.regression, split.rank
+        self._basis = rows.basis @ split.tested  # of what they add to the controls
+        self._model, self._clusters = rows.effects.extended(rows.basis), clusters
+        self._units = list(clusters) or [Units(rows.regression.n_rows)]
+        # As in Stata and fixest, effects within the clusters cost no degrees of freedom.
+        nested = rows.effects.rank - rows.without_nested_effects().effects.rank if clusters else 0
+        self._df = rows.regression.df_resid + max(nested - 1, 0)
+
+    def fitted(self, regressor: Floats) -> Floats:
+        """Return the part of a regressor that the instruments predict, beyond the controls."""
+        return self._basis @ self._slopes(regressor) / self._regression.root_weights
+
+    def robust_f(self, regressor: Floats) -> float:
+        """Return Wald's F of the first stage, with the variance HC1, or CR1 for the clusters."""
+        slopes, resid, n = self._slopes(regressor), self._resid(regressor), self._regression.n_rows
+        scale = n / self._df
+        if self._clusters:
+            count = min(units.count for units in self._clusters)
+            scale = (n - 1) / self._df * count / max(count - 1, 1)
+        if (inverse := _inverse(scale * self._variance(resid))) is None:
+            return np.nan
+        return float(slopes @ inverse @ slopes / self.rank)
+
+    def overidentification(self, errors: Floats, endogenous: Floats) -> tuple[float, int, float]:
+        """Return Hansen's J, its degrees of freedom and p-value, from the residuals of 2SLS."""
+        from scipy.special import chdtrc
+
+        df, weighted = self.rank - endogenous.shape[1], errors * self._regression.root_weights
+        # With no more clusters than instruments, J is their number whatever the data are.
+        has_enough = min(units.count for units in self._units) > self.rank
+        inverse = _inverse(self._variance(weighted)) if df and has_enough else None
+        if inverse is None:
+            return np.nan, df, np.nan
+        moments, slopes = weighted @ self._basis, self._slopes(endogenous.T)
+        step = np.linalg.solve(slopes @ inverse @ slopes.T, slopes @ inverse @ moments)
+        left = moments - step @ slopes
+        statistic = max(float(left @ inverse @ left), 0.0)
+        return statistic, df, float(chdtrc(df, statistic))
+
+    def disagreement(self, y: Floats, endogenous: Floats) -> float:
+        """Return the p-value of J at LIML's residuals, which weak instruments do not inflate."""
+        from scipy.linalg import eigh
+
+        columns = np.vstack([y, endogenous.T])
+        slopes = self._slopes(columns)
+        net = self._resid(columns) + slopes @ self._basis.T  # of the controls
+        lengths = np.linalg.norm(net, axis=1, keepdims=True)
+        slopes, net = slopes / lengths, net / lengths
+        least = eigh(slopes @ slopes.T, net @ net.T + SPANNED_SQUARE * np.eye(len(net)))[1][:, 0]
+        return self.overidentification(least @ net / self._regression.root_weights, endogenous)[2]
+
+    def form_for(self, regressor: Floats) -> Form:
+        """Choose how "auto" tests one endogenous regressor, by the first stage's effective F.
+
+        That is the F of Montiel Olea and Pflueger (2013), here with a jackknife's variance, which
+        few clusters do not make too small.
+        """
+        slopes, resid = self._slopes(regressor), self._resid(regressor)
+        kernels = (
+            (u, BlockFunction(self._model, u, pseudo_inverse)(self._basis)) for u in self._units
+        )
+        noise = max(np.square(units.weighted_sums(resid, k)).sum() for units, k in kernels)
+        if slopes @ slopes >= heuristics.IV_STRONG_F_PER_INSTRUMENT * self.rank * noise:
+            return "fitted"
+        return "both" if slopes @ slopes >= heuristics.IV_WEAK_F * noise else "all"
+
+    def _slopes(self, vectors: Floats) -> Floats:
+        return vectors * self._regression.root_weights @ self._basis
+
+    def _resid(self, regressor: Floats) -> Floats:
+        return self._model.residualize(regressor * self._regression.root_weights)
+
+    def _variance(self, resid: Floats) -> Floats:
+        """Return the sandwich's meat for weighted residuals, without any correction."""
+        partitions = [(self._units[0], 1.0)]
+        if len(self._units) == 2:
+            two_way = VarianceUnits.two_way(*(units.codes for units in self._units))
+            partitions = [(units, np.sign(weight)) for units, weight in two_way.partitions]
+        scores = [(units.weighted_sums(resid, self._basis), sign) for units, sign in partitions]
+        return np.sum([sign * each.T @ each for each, sign in scores], axis=0)
+
+
+def _inverse(variance: Floats) -> Floats | None:
+    """Invert a variance; None unless it is positive definite."""
+    sizes = np.linalg.eigvalsh(variance)
+    return np.linalg.inv(variance) if sizes[0] > SPANNED_SQUARE * sizes[-1] > 0 else None
