@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import selection
 import statsmodels.api as sm
+import threshold_limits
 from calibration import DRAWS, LEVEL, POWER, fitted, simulate
 from calibration_designs import PANEL, Case, panel, regression
 from calibration_random import random_case
@@ -147,6 +148,7 @@ def choosing_a_test() -> Study:
         study[f"screening, {n_effects} effects"] = only_for(screening, "SELECTION_ROOT_DF_DIVISOR")
     frozen = partial(global_test, 60, 40, 3, statistic="lasso", reselect=False)
     study["frozen lasso"] = only_for(frozen, "FROZEN_LASSO_PENALTIES", "FROZEN_LASSO_MIN_PENALTY")
+    study |= threshold_limits.skewed_clusters()
     return study | {f"{n} rows": partial(many_draws, n) for n in (700, 1500)}
 
 
@@ -306,7 +308,7 @@ def confounded(design: str, forward: bool) -> Measures:
 
 def double_selection() -> Study:
     designs = "Three strong confounders, 10 clusters", selection.BY_CLUSTER
-    return {
+    return threshold_limits.hidden_confounders() | {
         f"{design}, forward={forward}": partial(confounded, design, forward)
         for design in designs
         for forward in (True, False)

@@ -42,7 +42,7 @@ Study = dict[str, Trial]  # by their names
 
 OUTPUT = Path(__file__).parents[1] / "data" / "thresholds.csv"
 # Each of these files has STUDIES, which maps titles of sections to functions that return a Study.
-STUDY_FILES = ("threshold_tests", "threshold_notes", "threshold_experiments", "threshold_speed")
+STUDY_FILES = [f"threshold_{kind}" for kind in ("tests", "notes", "limits", "experiments", "speed")]
 POOLING = {"size": "max", "power": "mean", "missed": "mean", "needless": "mean", "seconds": "sum"}
 # The usual steps would take the adaptive statistic's weights to a sum above one.
 SMALLER_STEPS = {

@@ -62,3 +62,17 @@ def test_a_factor_is_tested_against_its_largest_level_or_against_all_that_tie():
     data = trial(0, (3, 3, 3), "abc").groupby("unit").head(6)
     res = invreg.ols_test("y ~ arm", data, cluster="unit", method="jackknife")
     assert res.partial_test("arm").pvalue == pytest.approx(3 * res.pairwise("arm").pvalues.min())
+
+
+def test_a_type_two_main_effect_ignores_the_reference():
+    found = [res.anova(typ=2).pvalue["arm"] for _, res in fits("y ~ arm * post", 0, (2, 3, 7))]
+    assert found == pytest.approx([found[0]] * 3)
+
+
+def test_a_joint_test_follows_a_comparison_that_flips_cannot_make():
+    data = trial(0, (5, 5, 5), "abc").groupby("unit").head(6)
+    options = {"cluster": "unit", "method": "auto", "rng": 0}
+    assert invreg.ols_test("y ~ arm", data, **options).partial_test("arm").method == "jackknife"
+    data = data.assign(d=data.post * (data.unit < 2), z=np.sin(data.x * 9))
+    res = invreg.ols_test("I(y + 1000 * d) ~ d + x + z | unit + post", data, **options)
+    assert res.global_test().method == "jackknife" and res.global_pvalue < 0.05

@@ -1,6 +1,7 @@
 """One time series, with long stretches as its clusters."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -90,3 +91,57 @@ def test_other_entry_points_take_it(series):
 def test_what_is_not_one_series_is_refused(series, change, options, words):
     with pytest.raises(invreg.InvregError, match=words):
         invreg.ols_test("y ~ x", change(series), serial="t", **options)
+
+
+def firms(years, rho, seed=0):
+    rng, (firm, year) = np.random.default_rng(seed), np.divmod(np.arange(20 * years), years)
+    shocks = lfilter([1], [1, -rho], rng.normal(size=(2, years)))
+    x, y = shocks[:, year] + rng.normal(size=(2, len(firm)))
+    return pd.DataFrame({"firm": firm, "year": 1960 + year, "x": x, "y": y})
+
+
+def test_a_panels_stretches_are_its_second_dimension():
+    data, fast = firms(30, 0.8).sample(frac=1, random_state=0), {"n_resamples": 199, "rng": 0}
+    res = invreg.ols_test("y ~ x", data, cluster="firm", serial="year", stretches=7, **fast)
+    data["stretch"] = (data.year - 1960) * 7 // 30
+    with pytest.warns(invreg.PowerWarning, match="only 7 values of stretch"):
+        by_hand = invreg.ols_test("y ~ x", data, cluster=["firm", "stretch"], **fast)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        pd.testing.assert_frame_equal(res.summary_frame(), by_hand.summary_frame())
+    assert "20 firm clusters and 7 consecutive stretches of year" in res.methods_text()
+
+
+@pytest.mark.parametrize("as_dates", [False, True])
+def test_two_way_clusters_warn_only_of_shocks_that_persist(as_dates):
+    def is_warned(rho, seed):
+        data = firms(50, rho, seed).sample(frac=1, random_state=seed)
+        data["year"] = pd.to_datetime(data.year, format="%Y") if as_dates else data.year
+        res = invreg.ols_test("y ~ x", data, cluster=["firm", "year"], n_resamples=99, rng=0)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return any("serial='year'" in note for note in res.partial_test("x").notes)
+
+    assert np.mean([is_warned(0.8, seed) for seed in range(20)]) >= 0.9
+    assert np.mean([is_warned(0.0, seed) for seed in range(60)]) <= 0.1
+
+
+def test_a_late_step_is_offered_more_stretches_which_give_a_shorter_interval():
+    data = pd.DataFrame({"t": range(72), "y": np.random.default_rng(0).normal(size=72)})
+    data["post"], options = 1 * (data.t >= 60), {"serial": "t", "method": "auto", "rng": 0}
+    with pytest.warns(invreg.PowerWarning, match="`stretches=18`"):
+        few = invreg.ols_test("y ~ t + post", data, **options).conf_int(terms="post")
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        more = invreg.ols_test("y ~ t + post", data, stretches=18, **options).conf_int(terms="post")
+    assert np.ptp(more.to_numpy()) < np.ptp(few.to_numpy())
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({"stretches": 4}, "name those too"), ({"serial": "t", "stretches": 1}, "from 2 to the 30")],
+)
+def test_bad_stretches_are_refused(options, message):
+    data = pd.DataFrame({"t": range(30), "y": np.sin(range(30))})
+    with pytest.raises(invreg.InvregError, match=message):
+        invreg.ols_test("y ~ t", data, **options)

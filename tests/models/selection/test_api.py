@@ -1,4 +1,5 @@
 import pickle
+import warnings
 import zipfile
 
 import numpy as np
@@ -282,3 +283,15 @@ def test_without_clusters_missed_confounders_are_named(monkeypatch):
         assert "missed" in fit(data, "y ~ d", cluster=None).summary().as_text()
     kept = fit(data, "y ~ d + " + " + ".join(NAMES[:5]), cluster=None)
     assert "missed" not in kept.summary().as_text()
+
+
+@pytest.mark.parametrize(
+    ("n", "p", "remedy"), [(40, 100, "in the formula"), (60, 10, "keep all"), (600, 100, None)]
+)
+def test_a_sample_too_small_to_see_confounders_gets_a_warning(n, p, remedy):
+    data = pd.DataFrame(np.random.default_rng(0).normal(size=(n, p + 2))).add_prefix("x")
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        invreg.double_selection_test("x0 ~ x1", data, "x1", ".", n_resamples=99, rng=0)
+    said = [str(w.message) for w in caught if "too weak for the lassos" in str(w.message)]
+    assert [remedy in text for text in said] == [True] * bool(remedy)

@@ -1,0 +1,101 @@
+"""The studies of thresholds.py that rest on the designs of limits.py."""
+
+from functools import partial
+
+import limits
+import numpy as np
+import pandas as pd
+from numpy.random import Generator
+from thresholds import Measures, Study, only_for
+
+import invreg
+
+RUNS = 150
+
+
+def size(trial: limits.Trial, runs: int = RUNS) -> Measures:
+    return {"size": limits.measured(trial, runs)["At 5%, unwarned"] / 100}
+
+
+def power(trial: limits.Trial, runs: int = RUNS) -> Measures:
+    return {"power": limits.measured(trial, runs)["At 5%"] / 100}
+
+
+def noted(trial: limits.Trial, needs: bool, runs: int = RUNS) -> Measures:
+    warned = limits.measured(trial, runs)["Warned"] / 100
+    return {"missed": 1 - warned} if needs else {"needless": warned}
+
+
+def instruments() -> Study:
+    auto, study = {"method": "auto"}, {}
+    for count, f in (2, 3), (2, 16), (5, 40):
+        name, trial = f"{count} instruments, F = {f}", partial(limits.one_effect, count, f, **auto)
+        study[name] = only_for(partial(size, trial), "IV_STRONG_F_PER_INSTRUMENT", "IV_WEAK_F")
+        study[f"{name}, power"] = only_for(
+            partial(power, partial(trial, effect=3)), "IV_STRONG_F_PER_INSTRUMENT", "IV_WEAK_F"
+        )
+    study["Card"] = only_for(partial(size, partial(limits.card_resamples, **auto)), "IV_WEAK_F")
+    for slope in 0.0, 0.6:
+        trial = partial(noted, partial(limits.encouragement, slope), slope > 0)
+        study[f"Effects differ by {slope}"] = only_for(trial, "IV_DISAGREEMENT_PVALUE")
+    return study
+
+
+def with_offered_stretches(n: int, treated: int, rng: Generator) -> float:
+    """Test a late step of four standard errors, with the number of stretches that a note offers."""
+    data = pd.DataFrame({"t": range(n), "post": 1.0 * (np.arange(n) >= n - treated)})
+    data["y"] = rng.normal(size=n) + 4 * data.post * np.sqrt(1 / treated + 1 / (n - treated))
+    options = {"serial": "t", "method": "auto", "rng": rng}
+    test = invreg.ols_test("y ~ post", data, **options).partial_test("post")
+    offered = [dict(note.values).get("more") for note in test._remarks]
+    if not any(offered):
+        return test.pvalue
+    more = max(filter(None, offered))
+    return invreg.ols_test("y ~ post", data, stretches=more, **options).pvalues["post"]
+
+
+def clusters_of_time() -> Study:
+    study = {}
+    for years, rho in (20, 0.0), (20, 0.5), (20, 0.8), (40, 0.0):
+        trial = partial(noted, partial(limits.firms_and_years, years, rho), rho > 0, 100)
+        study[f"{years} years, {rho}"] = only_for(
+            trial, "PERSISTENT_SHOCKS_Z", "PERSISTENT_REGRESSOR"
+        )
+    for years in 6, 7, 12:  # from twelve years, flips have nearly the power of a t-test
+        trial = partial(noted, partial(limits.firms_and_years, years, 0.0), years < 12, 20)
+        study[f"{years} years"] = only_for(trial, "TWO_WAY_FEW_CLUSTERS")
+    names = "STRETCHES_LOW_POWER STRETCHES_POWER_GAIN SHORTER_STRETCH_ROWS MOST_OFFERED_STRETCHES"
+    for n, treated in (72, 16), (72, 27), (240, 50):
+        trial = partial(power, partial(with_offered_stretches, n, treated), 30)
+        study[f"The last {treated} of {n}"] = only_for(trial, *names.split())
+    return study
+
+
+def events_beside_a_covariate(chance: float, rng: Generator) -> float:
+    """Three of 100 fixed rows are treated, and are alike in a covariate on which they are high."""
+    d, x = 1.0 * (np.arange(100) < 3), np.random.default_rng(0).normal(size=100)
+    x[:3] = 1.4, 1.5, 1.6
+    data = {"y": 1.0 * (rng.random(100) < chance), "d": d, "x": x}
+    return limits.ols("y ~ d + x", data, "d", rng, method="auto")
+
+
+def skewed_clusters() -> Study:
+    """These trials join the study of choosing a test."""
+    study = {}
+    for treated in 6, 12, 16:
+        trial = partial(size, partial(limits.skewed_clusters, treated, 40, 1, False), 300)
+        study[f"{treated} of 40 skewed clusters"] = only_for(trial, "AUTO_SKEWED_CLUSTERS")
+    for chance in 0.15, 0.22, 0.33:
+        trial = partial(size, partial(events_beside_a_covariate, chance), 100)
+        study[f"{chance} events"] = only_for(trial, "PLAIN_PERMUTATIONS_FROM_SKEWNESS")
+    return study
+
+
+def hidden_confounders() -> Study:
+    """These join the study of double selection."""
+    trials = {n: partial(size, partial(limits.hidden_confounders, n, 3.2), 100) for n in (150, 400)}
+    trials[1000] = partial(noted, partial(limits.hidden_confounders, 1000, 0.0), False, 10)
+    return {f"{n} rows": only_for(trial, "UNSEEN_CONFOUNDER_BIAS") for n, trial in trials.items()}
+
+
+STUDIES = {"Instruments": instruments, "Guarantees and notes: clusters of time": clusters_of_time}
