@@ -246,11 +246,11 @@ def uncured() -> pd.DataFrame:
 
 
 def clean_panel(rng: Generator) -> pd.DataFrame:
-    unit, year = np.divmod(np.arange(400), 10)
-    data = pd.DataFrame(rng.normal(size=(400, 4)), columns=["x", "z", "z2", "y"])
-    data = data.assign(unit=unit, year=year, t=range(400), arm=1 * (unit < 8))
+    unit, year = np.divmod(np.arange(800), 20)
+    data = pd.DataFrame(rng.normal(size=(800, 4)), columns=["x", "z", "z2", "y"])
+    data = data.assign(unit=unit, year=year, t=range(800), arm=1 * (unit < 10))
     data = data.assign(d=data.arm * (year > 3 + unit % 3), dose=data.x + data.z + data.z2)
-    return data.assign(shocked=data.y + rng.normal(size=40)[unit], rare=1 * (data.t % 12 == 0))
+    return data.assign(shocked=data.y + rng.normal(size=40)[unit], rare=1 * (data.t % 40 == 0))
 
 
 def clean() -> pd.DataFrame:
@@ -264,7 +264,7 @@ def clean() -> pd.DataFrame:
     calls = {
         "A rare treatment": (ols, "y ~ rare + x", "rare", {}),
         "The same, on a rounded outcome": (ols, "np.round(120 + 15 * y) ~ rare + x", "rare", {}),
-        "8 of 40 clusters treated": (ols, "shocked ~ arm", "arm", by_unit),
+        "10 of 40 clusters treated": (ols, "shocked ~ arm", "arm", by_unit),
         "The same in a panel": (
             ols,
             "y ~ I(arm * (year > 4)) | unit + year",

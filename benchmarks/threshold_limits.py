@@ -71,11 +71,11 @@ def clusters_of_time() -> Study:
     return study
 
 
-def events_beside_a_covariate(chance: float, rng: Generator) -> float:
+def events_beside_a_covariate(trials: int, chance: float, rng: Generator) -> float:
     """Three of 100 fixed rows are treated, and are alike in a covariate on which they are high."""
     d, x = 1.0 * (np.arange(100) < 3), np.random.default_rng(0).normal(size=100)
     x[:3] = 1.4, 1.5, 1.6
-    data = {"y": 1.0 * (rng.random(100) < chance), "d": d, "x": x}
+    data = {"y": 1.0 * rng.binomial(trials, chance, 100), "d": d, "x": x}
     return limits.ols("y ~ d + x", data, "d", rng, method="auto")
 
 
@@ -85,9 +85,9 @@ def skewed_clusters() -> Study:
     for treated in 6, 12, 16:
         trial = partial(size, partial(limits.skewed_clusters, treated, 40, 1, False), 300)
         study[f"{treated} of 40 skewed clusters"] = only_for(trial, "AUTO_SKEWED_CLUSTERS")
-    for chance in 0.15, 0.22, 0.33:
-        trial = partial(size, partial(events_beside_a_covariate, chance), 100)
-        study[f"{chance} events"] = only_for(trial, "PLAIN_PERMUTATIONS_FROM_SKEWNESS")
+    for trials, chance in (1, 0.2), (1, 0.5), (10, 0.07), (10, 0.15):
+        trial = partial(size, partial(events_beside_a_covariate, trials, chance), 100)
+        study[f"{trials} chances of {chance}"] = only_for(trial, "PLAIN_PERMUTATIONS_FROM_SKEWNESS")
     return study
 
 

@@ -48,7 +48,7 @@ AUTO_FEW_CLUSTERS = 10.5
 AUTO_RISKY_FOURTH_LEVERAGE = (0.06, 0.13)
 # A joint test counts as one of few treated clusters if those hold this share of its information.
 # A single thin lead among an event study's many does not.
-AUTO_FEW_TREATED_JOINT_SHARE = 0.45
+AUTO_FEW_TREATED_JOINT_SHARE = 0.3
 # Permutations are not added if a row has this partial leverage, as they then cost much power. Weak
 # sign flips then count as risky: their worst size passed 7.5% on 11 of 84 such random designs.
 AUTO_DOMINANT_LEVERAGE = 0.25
@@ -64,7 +64,7 @@ AUTO_SKEWED_REGRESSOR = HARMFUL_SKEWNESS / 4
 # A cluster's score is an average, and rarely has a skewness above 2.
 AUTO_SKEWED_CLUSTERS = 0.1
 # Approximate permutations of a treatment also take the plain estimate, from this skewness of the
-# units' scores. An outcome with 28% events has it.
+# units' scores. Counts with a mean of one have it.
 PLAIN_PERMUTATIONS_FROM_SKEWNESS = 1.0
 # The jackknife's tail follows the deviations of this many of the largest units exactly. Those of
 # any others count as one chi-squared term.

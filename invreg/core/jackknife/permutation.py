@@ -10,8 +10,8 @@ the outcome along the paths that they got. The test is exact if the units are ex
 panel is balanced and the model has no covariates. Otherwise it is approximate.
 
 A covariate then decides which of the many sets without an event agree best, and may always favour
-the treated ones. So where the test is approximate and the units' scores are skewed, the plain
-estimate is permuted too, without dividing by its spread, and the larger p-value counts.
+the treated ones. So where the test is approximate and the scores are skewed or nearly two-valued,
+the plain estimate is permuted too, and the larger p-value counts.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -156,8 +156,11 @@ class TreatmentPermutations:
         scores = self._along(self._estimate.residuals(vectors))[:, :, kind]
         scores /= np.sqrt(np.maximum(self._information[:, kind], CANCELLED))
         scores -= scores.mean(axis=1, keepdims=True)
-        least = heuristics.PLAIN_PERMUTATIONS_FROM_SKEWNESS * np.mean(scores**2, axis=1) ** 1.5
-        return np.asarray(np.abs(np.mean(scores**3, axis=1)) > least)
+        scores /= np.maximum(scores.std(axis=1, keepdims=True), CANCELLED)
+        skewness, kurtosis = np.mean(scores**3, axis=1), np.mean(scores**4, axis=1)
+        # The kurtosis less the squared skewness is 1 for two values, and 3 for normal ones.
+        is_lumpy = kurtosis - skewness**2 < 2
+        return is_lumpy | (np.abs(skewness) > heuristics.PLAIN_PERMUTATIONS_FROM_SKEWNESS)
 
     @property
     def _smallest_pvalue(self) -> float:
