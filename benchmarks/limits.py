@@ -185,12 +185,27 @@ def districts(rng: Generator, **options) -> float:
     return ols("avgsal ~ d", data, "d", rng, cluster="distid", **options)
 
 
-def noisy_among_twelve(rng: Generator) -> float:
-    unit = np.repeat(np.arange(12), 8)
-    y = (rng.normal(size=12)[unit] + rng.normal(size=96)) * np.where(unit < 4, 10, 1)
-    return ols(
-        "y ~ d", {"y": y, "d": 1 * (unit < 6), "g": unit}, "d", rng, cluster="g", method="auto"
-    )
+def unequal_among_twelve(rng: Generator) -> float:
+    """Five of twelve clusters are treated, and their effects vary. The sizes are lognormal."""
+    unit = np.repeat(np.arange(12), np.ceil(7 * rng.lognormal(size=12)).astype(int) + 1)
+    d, (shocks, effects) = 1 * (unit < 5), rng.normal(size=(2, 12))[:, unit]
+    y = rng.normal(size=len(unit)) + 0.7 * shocks + 2 * effects * d
+    return ols("y ~ d", {"y": y, "d": d, "g": unit}, "d", rng, cluster="g", method="auto")
+
+
+def common_factor(rng: Generator) -> float:
+    """Firms load on persistent factors, which year effects do not take out."""
+    firm, year = np.divmod(np.arange(600), 20)
+    loadings = rng.normal(size=30)[firm]
+    x, y = (loadings * autoregression(0.8, 20, rng)[year] + rng.normal(size=600) for _ in range(2))
+    data = {"y": y, "x": x, "firm": firm, "year": year}
+    return ols("y ~ x | firm + year", data, "x", rng, cluster=["firm", "year"])
+
+
+def small_skewed_arm(rng: Generator) -> float:
+    d = 1 * (np.arange(60) < 5)
+    data = {"y": (rng.lognormal(size=60) - np.exp(0.5)) * (1 + 2 * d), "d": d}
+    return invreg.randomization_test("y ~ d", data, "d", n_resamples=199, rng=rng).pvalue
 
 
 def few_assigned(rng: Generator) -> float:
@@ -225,13 +240,14 @@ def uncured() -> pd.DataFrame:
         ),
         "Skewed clusters, with doses for 10 of 100": partial(skewed_clusters, 10, 100, 1, True),
         "The default, with 10 of 100 real districts treated": districts,
-        "Four clusters 10 times as noisy, among 6 treated of 12": noisy_among_twelve,
+        "Effects that vary among 5 treated of 12 unequal clusters": unequal_among_twelve,
         "The default, with instruments whose effects differ": partial(encouragement, 0.6),
         "randomization_test of an average, with 4 of 30 assigned": few_assigned,
+        "The same, with a skewed and noisier arm of 5 among 60": small_skewed_arm,
         "Two-way clusters, with 20 years of shocks that persist at 0.8": partial(
             firms_and_years, 20, 0.8
         ),
-        "The same, by stretches": partial(firms_and_years, 20, 0.8, cluster="firm", serial="year"),
+        "The same, with a common factor beside year effects": common_factor,
         "Double selection with three faint confounders, 40 rows": partial(
             hidden_confounders, 40, 3.2
         ),

@@ -64,7 +64,7 @@ AUTO_SKEWED_REGRESSOR = HARMFUL_SKEWNESS / 4
 # A cluster's score is an average, and rarely has a skewness above 2.
 AUTO_SKEWED_CLUSTERS = 0.1
 # Approximate permutations of a treatment also take the plain estimate, from this skewness of the
-# units' scores. Counts with a mean of one have it.
+# residuals or scores. Counts with a mean of one have it.
 PLAIN_PERMUTATIONS_FROM_SKEWNESS = 1.0
 # The jackknife's tail follows the deviations of this many of the largest units exactly. Those of
 # any others count as one chi-squared term.

@@ -377,6 +377,8 @@ class Fit:
     @property
     def unweighted_assumption(self) -> str:
         text = self._of_errors()
+        if self.design.second_cluster and self.design.serial and len(self.resamplings) > 1:
+            return text + "; each dimension is flipped in turn, and the larger p-value counts"
         if self.design.second_cluster and self.cluster:
             flips = "flipped" if self.draws.is_group else "given Webb multipliers"
             text += "; each " + variable(self.cluster.name) + f" is {flips}"

@@ -3,6 +3,7 @@
 Each returns a note, still without a subject, or None if all is well.
 """
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -18,6 +19,8 @@ from invreg.estimators.fit import Fit
 from invreg.exceptions import InvregError
 from invreg.notes import Note, catalogue
 
+_YEAR_FIRST = re.compile(r"(1[89]|20)\d\d($|[-.Q])")
+
 
 def persistent_shocks(fit: Fit, positions: list[int]) -> Note | None:
     """Look for scores that are correlated from one period of two-way clusters to the next."""
@@ -29,19 +32,20 @@ def persistent_shocks(fit: Fit, positions: list[int]) -> Note | None:
     except InvregError:
         return None
     w, errors = runner.regression.basis @ split.tested, runner.errors
-    for period, other in (design.clusterings, design.clusterings[::-1]):
-        if (order := _in_order(period)) is None:
-            continue
-        units, roots = Units(len(w), period.codes), runner.regression.root_weights
-        z = _autocorrelation(units.weighted_sums(errors, w)[order]) * np.sqrt(w.shape[1])
-        # A shock to a whole period shows far more clearly in its mean than in its score. It matters
-        # if the regressor's means are not absorbed, and persist too.
-        totals = units.weighted_sums(roots, np.column_stack([errors, w]))[order]
-        is_exposed = np.square(totals[:, 1:]).sum() > SPANNED_SQUARE * (roots @ roots)
-        if is_exposed and _autocorrelation(totals[:, 1:]) > heuristics.PERSISTENT_REGRESSOR:
-            z = max(z, _autocorrelation(totals[:, :1]))
-        if z * np.sqrt(len(order)) > heuristics.PERSISTENT_SHOCKS_Z:
-            return catalogue.persistent_shocks(period.name, other.name)
+    # Time is the dimension whose labels are dates or years, or else the shorter one.
+    period, other = sorted(design.clusterings, key=lambda g: (not _has_dates(g), g.n_levels))
+    if (order := _in_order(period)) is None:
+        return None
+    units, roots = Units(len(w), period.codes), runner.regression.root_weights
+    z = _autocorrelation(units.weighted_sums(errors, w)[order]) * np.sqrt(w.shape[1])
+    # A shock to a whole period shows far more clearly in its mean than in its score. It matters
+    # if the regressor's means are not absorbed, and persist too.
+    totals = units.weighted_sums(roots, np.column_stack([errors, w]))[order]
+    is_exposed = np.square(totals[:, 1:]).sum() > SPANNED_SQUARE * (roots @ roots)
+    if is_exposed and _autocorrelation(totals[:, 1:]) > heuristics.PERSISTENT_REGRESSOR:
+        z = max(z, _autocorrelation(totals[:, :1]))
+    if z * np.sqrt(len(order)) > heuristics.PERSISTENT_SHOCKS_Z:
+        return catalogue.persistent_shocks(period.name, other.name)
     return None
 
 
@@ -63,12 +67,17 @@ def too_few_stretches(fit: Fit, positions: list[int]) -> Note | None:
     return catalogue.too_few_stretches(design.cluster.n_levels, count)
 
 
+def _has_dates(grouping: Grouping) -> bool:
+    """Tell whether every label starts with a year, as dates and periods are written."""
+    return all(_YEAR_FIRST.match(label) for label in grouping.labels)
+
+
 def _in_order(grouping: Grouping) -> Ints | None:
-    """Sort the levels if their labels are numbers or dates, and so may be times."""
+    """Sort the levels if their labels are numbers or dates."""
     labels = pd.Series(grouping.labels, dtype=object)
     times = pd.to_numeric(labels, errors="coerce")
-    if times.isna().any() and labels.str.match(r"\d{4}[-Q]").all():
-        times = labels  # dates and periods are written with the year first
+    if times.isna().any() and _has_dates(grouping):
+        times = labels
     return times.argsort().to_numpy() if len(times) > 2 and times.notna().all() else None
 
 

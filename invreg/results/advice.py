@@ -176,6 +176,8 @@ class Advice:
         if not fit.flips_clusters:
             if confined := [pair for j in test.positions if (pair := fit.effects.confining(j))]:
                 count, effect = min(confined, key=lambda pair: pair[0])
+                if has_instruments and len(confined) > heuristics.FEW_TREATED_LEVELS:
+                    return  # instruments work together, as one offer in each of many sites does
                 values = effect.n_levels, effect.name, has_instruments
                 if count == 1:
                     yield catalogue.one_treated_level(*values), ""

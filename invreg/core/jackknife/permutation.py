@@ -9,9 +9,9 @@ weight in each period. A draw deals the kinds to the units anew, and takes a rob
 the outcome along the paths that they got. The test is exact if the units are exchangeable, the
 panel is balanced and the model has no covariates. Otherwise it is approximate.
 
-A covariate then decides which of the many sets without an event agree best, and may always favour
-the treated ones. So where the test is approximate and the scores are skewed or nearly two-valued,
-the plain estimate is permuted too, and the larger p-value counts.
+A covariate, or a small size, can then make the treated units agree better than the many other sets
+without an event. So where the test is approximate and the errors are skewed or nearly two-valued,
+the estimate is also permuted with its classical variance, and the larger p-value counts.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -60,9 +60,9 @@ class TreatmentPermutations:
         on_rows = by_cell[units.codes, periods] * roots
         self._along_paths = on_rows / (norm(on_rows) or 1.0)
         self._paths /= norm(on_rows) or 1.0
-        self._is_exact = norm(self._along_paths - estimate.w / norm(estimate.w)) < np.sqrt(
-            TIED_UNITS
-        )
+        gap = norm(self._along_paths - estimate.w / norm(estimate.w))
+        are_alike = np.ptp(sizes, axis=0).max() <= TIED_UNITS * sizes.max()
+        self._is_exact = are_alike and gap**2 < TIED_UNITS
         # These tables have a row for each unit, and a column for each kind that it could get.
         self._means = self._centring @ self._paths.T
         self._information = sizes @ np.square(self._paths).T - sizes @ self._paths.T * self._means
@@ -153,14 +153,13 @@ class TreatmentPermutations:
         if self._is_exact:
             return np.zeros(len(vectors), dtype=bool)
         kind = self._information.mean(axis=0).argmax()
-        scores = self._along(self._estimate.residuals(vectors))[:, :, kind]
-        scores /= np.sqrt(np.maximum(self._information[:, kind], CANCELLED))
-        scores -= scores.mean(axis=1, keepdims=True)
-        scores /= np.maximum(scores.std(axis=1, keepdims=True), CANCELLED)
-        skewness, kurtosis = np.mean(scores**3, axis=1), np.mean(scores**4, axis=1)
+        residuals = self._estimate.residuals(vectors)
+        scores = self._along(residuals)[:, :, kind]
+        of_scores, _ = _shape(scores / np.sqrt(np.maximum(self._information[:, kind], CANCELLED)))
+        of_rows, kurtosis = _shape(residuals[:, self._estimate.w != 0])
+        is_skewed = np.maximum(of_scores, of_rows) > heuristics.PLAIN_PERMUTATIONS_FROM_SKEWNESS
         # The kurtosis less the squared skewness is 1 for two values, and 3 for normal ones.
-        is_lumpy = kurtosis - skewness**2 < 2
-        return is_lumpy | (np.abs(skewness) > heuristics.PLAIN_PERMUTATIONS_FROM_SKEWNESS)
+        return np.asarray(is_skewed | (kurtosis - of_rows**2 < 2))
 
     @property
     def _smallest_pvalue(self) -> float:
@@ -253,6 +252,14 @@ class TreatmentPermutations:
             entries = np.ones(cells.size), cells.ravel(), np.arange(len(cells) + 1) * len(moved)
             held = self._held = key, csr_array(entries, (len(cells), self._information.size))
         return held[1]
+
+
+def _shape(values: Floats) -> tuple[Floats, Floats]:
+    """Return the absolute skewness and the kurtosis of each row."""
+    centred = values - values.mean(axis=1, keepdims=True)
+    scaled = centred / np.maximum(centred.std(axis=1, keepdims=True), CANCELLED)
+    squares = scaled * scaled
+    return np.abs(np.mean(squares * scaled, axis=1)), np.mean(squares * squares, axis=1)
 
 
 def _by_unit_and_period(treated: Bools, units: Units, periods: Ints) -> Bools | None:

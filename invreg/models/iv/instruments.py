@@ -8,7 +8,7 @@ import numpy as np
 from invreg import heuristics
 from invreg._typing import Floats
 from invreg.core.linalg.least_squares import NullSplit
-from invreg.core.linalg.projections import BlockFunction, pseudo_inverse
+from invreg.core.linalg.projections import BlockFunction, is_null, pseudo_inverse
 from invreg.core.linalg.units import Units, VarianceUnits
 from invreg.core.rows import FitRows
 from invreg.core.tolerances import SPANNED_SQUARE
@@ -41,9 +41,9 @@ class Instruments:
         if self._clusters:
             count = min(units.count for units in self._clusters)
             scale = (n - 1) / self._df * count / max(count - 1, 1)
-        if (inverse := _inverse(scale * self._variance(resid))) is None:
+        if (inverse := self._inverse_variance(resid)) is None:
             return np.nan
-        return float(slopes @ inverse @ slopes / self.rank)
+        return float(slopes @ inverse @ slopes / self.rank / scale)
 
     def overidentification(self, errors: Floats, endogenous: Floats) -> tuple[float, int, float]:
         """Return Hansen's J, its degrees of freedom and p-value, from the residuals of 2SLS."""
@@ -52,7 +52,7 @@ class Instruments:
         df, weighted = self.rank - endogenous.shape[1], errors * self._regression.root_weights
         # With no more clusters than instruments, J is their number whatever the data are.
         has_enough = min(units.count for units in self._units) > self.rank
-        inverse = _inverse(self._variance(weighted)) if df and has_enough else None
+        inverse = self._inverse_variance(weighted) if df and has_enough else None
         if inverse is None:
             return np.nan, df, np.nan
         moments, slopes = weighted @ self._basis, self._slopes(endogenous.T)
@@ -77,13 +77,18 @@ class Instruments:
         """Choose how "auto" tests one endogenous regressor, by the first stage's effective F.
 
         That is the F of Montiel Olea and Pflueger (2013), here with a jackknife's variance, which
-        few clusters do not make too small.
+        few clusters do not make too small. It is at most the classical F.
         """
+        for units in self._units:
+            fitted = BlockFunction(self._model, units, is_null)(self._basis)
+            if np.vdot(self._basis, fitted) > heuristics.MAX_FITTED_DIMENSIONS:
+                return "all"  # an instrument lies within one unit, whose error no residual shows
         slopes, resid = self._slopes(regressor), self._resid(regressor)
         kernels = (
             (u, BlockFunction(self._model, u, pseudo_inverse)(self._basis)) for u in self._units
         )
         noise = max(np.square(units.weighted_sums(resid, k)).sum() for units, k in kernels)
+        noise = max(noise, self.rank * resid @ resid / self._regression.df_resid)
         if slopes @ slopes >= heuristics.IV_STRONG_F_PER_INSTRUMENT * self.rank * noise:
             return "fitted"
         return "both" if slopes @ slopes >= heuristics.IV_WEAK_F * noise else "all"
@@ -94,17 +99,13 @@ class Instruments:
     def _resid(self, regressor: Floats) -> Floats:
         return self._model.residualize(regressor * self._regression.root_weights)
 
-    def _variance(self, resid: Floats) -> Floats:
-        """Return the sandwich's meat for weighted residuals, without any correction."""
+    def _inverse_variance(self, resid: Floats) -> Floats | None:
+        """Invert the plain sandwich's meat for weighted residuals; None if it is singular."""
         partitions = [(self._units[0], 1.0)]
         if len(self._units) == 2:
             two_way = VarianceUnits.two_way(*(units.codes for units in self._units))
             partitions = [(units, np.sign(weight)) for units, weight in two_way.partitions]
         scores = [(units.weighted_sums(resid, self._basis), sign) for units, sign in partitions]
-        return np.sum([sign * each.T @ each for each, sign in scores], axis=0)
-
-
-def _inverse(variance: Floats) -> Floats | None:
-    """Invert a variance; None unless it is positive definite."""
-    sizes = np.linalg.eigvalsh(variance)
-    return np.linalg.inv(variance) if sizes[0] > SPANNED_SQUARE * sizes[-1] > 0 else None
+        meat = np.sum([sign * each.T @ each for each, sign in scores], axis=0)
+        is_regular = np.linalg.eigvalsh(meat)[0] > SPANNED_SQUARE * np.mean(resid**2) > 0
+        return np.linalg.inv(meat) if is_regular else None

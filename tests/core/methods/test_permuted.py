@@ -103,3 +103,13 @@ def test_few_permutations_do_not_keep_a_test_of_pretrends_from_rejecting():
     res = invreg.did_test("y ~ d", data, "d", unit="unit", time="year", rng=0)
     assert res.pretrend_test().pvalue < 0.05
     assert np.isfinite(res.event_study()[["band_lower", "band_upper"]]).all(axis=None)
+
+
+@pytest.mark.parametrize(("treated", "sizes", "risk"), [(3, (12, 50), 0.04), (9, (8, 30), 0.03)])
+def test_small_treated_clusters_without_events_are_no_surprise(treated, sizes, risk):
+    unit = np.repeat(np.arange(36), np.where(np.arange(36) < treated, *sizes))
+    events = np.random.default_rng(0).random((len(unit), 600)) < risk
+    outcomes = pd.DataFrame(1.0 * events).add_prefix("y")
+    data = outcomes.assign(unit=unit, d=1 * (unit < treated))
+    res = invreg.ols_test_outcomes("~ d", data, list(outcomes), "d", method="auto", **OPTIONS)
+    assert np.mean(res.table.pvalue <= 0.05) < 0.05

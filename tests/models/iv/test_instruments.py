@@ -75,3 +75,18 @@ def test_weak_instruments_of_one_effect_raise_few_alarms():
             for seed in range(150)
         ]
     assert np.mean([any("different effects" in n for n in test.notes) for test in tests]) <= 0.05
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_instruments_within_single_clusters_are_never_strong():
+    data = sample(1).assign(d=lambda f: f.d + np.sin(f.g))
+    res = invreg.iv_test("y ~ 1 | d ~ C(g)", data, cluster="g", method="auto", **FAST)
+    assert "fitted values" not in str(res.summary()) and np.isnan(res.robust_f["d"])
+    assert not res.pvalues["d"] <= 0.05
+
+
+def test_an_offer_in_each_of_many_sites_is_not_a_treatment_of_one():
+    data = sample(100).assign(g=lambda f: f.g % 10)
+    offers = pd.get_dummies(data.g, prefix="o").mul(data.z1, axis=0)
+    formula = f"y ~ 1 | g | d ~ {' + '.join(offers)}"
+    assert "varies within" not in str(invreg.iv_test(formula, data.join(offers), **FAST).summary())

@@ -145,3 +145,11 @@ def test_bad_stretches_are_refused(options, message):
     data = pd.DataFrame({"t": range(30), "y": np.sin(range(30))})
     with pytest.raises(invreg.InvregError, match=message):
         invreg.ols_test("y ~ t", data, **options)
+
+
+def test_firms_that_are_numbered_by_size_are_not_taken_for_time():
+    data = firms(12, 0.0).assign(x=lambda f: f.firm + f.x / 9, y=lambda f: f.y + f.firm**2 / 9)
+    res = invreg.ols_test("y ~ x", data, cluster=["firm", "year"], n_resamples=99, rng=0)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        assert not any("serial='firm'" in note for note in res.partial_test("x").notes)
