@@ -20,7 +20,7 @@ from invreg.core.calibration import AdjustedTest, simulated_pvalues
 
 DOCS = Path(__file__).parents[1] / "docs"
 REPLICATIONS = 4000
-TREATED = (2, 3, 4, 5)
+TREATED = (2, 3, 4, 5, 7)  # seven get sign flips with permutations
 ALL_DRAWS = 4999  # enough for the smallest level
 
 

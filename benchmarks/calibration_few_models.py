@@ -78,7 +78,7 @@ def linear_trials(test: Test, data: pd.DataFrame, treated: int, rng) -> dict[str
 def did(treated: int, rng) -> dict[str, float]:
     """The units adopt in different periods."""
     data = panel(np.full(UNITS, PERIODS), treated)
-    data["d"] = 1.0 * ((data.unit < treated) & (data.period >= 3 + data.unit))
+    data["d"] = 1.0 * ((data.unit < treated) & (data.period >= 3 + data.unit % 4))
     d, normal = data.d.to_numpy(), rng.standard_normal((REPLICATIONS, len(data)))
 
     def test_of(**options):
@@ -92,7 +92,9 @@ def did(treated: int, rng) -> dict[str, float]:
         for name, size in linear_trials(peer.pvalues, data, treated, rng).items()
         if "level" not in name
     )
-    return found | powers(test.pvalues, normal, np.linalg.norm(test.hypothesis.contrast.w) * d)
+    return found | powers(
+        test.pvalues, normal, np.linalg.norm(test.parts[0].hypothesis.contrast.w) * d
+    )
 
 
 def instruments(treated: int, rng) -> dict[str, float]:
@@ -198,7 +200,8 @@ def main() -> None:
     warnings.simplefilter("ignore")
     for model in (did, instruments, series, glm):
         if model.__name__ in (sys.argv[1:] or [model.__name__]):
-            rates = {f"{k} treated": model(k, np.random.default_rng(k)) for k in TREATED}
+            counts = (*TREATED, 6) if model is did else TREATED  # six get flips with permutations
+            rates = {f"{k} treated": model(k, np.random.default_rng(k)) for k in counts}
             table = pd.DataFrame(rates).rename_axis("Case")
             table.to_csv(DOCS / f"few-{model.__name__}-trials.csv", float_format="%.1f")
             print(table.round(2).to_string(), flush=True)
