@@ -185,12 +185,10 @@ def districts(rng: Generator, **options) -> float:
     return ols("avgsal ~ d", data, "d", rng, cluster="distid", **options)
 
 
-def unequal_among_twelve(rng: Generator) -> float:
-    """Five of twelve clusters are treated, and their effects vary. The sizes are lognormal."""
-    unit = np.repeat(np.arange(12), np.ceil(7 * rng.lognormal(size=12)).astype(int) + 1)
-    d, (shocks, effects) = 1 * (unit < 5), rng.normal(size=(2, 12))[:, unit]
-    y = rng.normal(size=len(unit)) + 0.7 * shocks + 2 * effects * d
-    return ols("y ~ d", {"y": y, "d": d, "g": unit}, "d", rng, cluster="g", method="auto")
+def noisy_seven(rng: Generator) -> float:
+    unit, d = np.repeat(np.arange(20), 4), np.repeat(np.arange(20) < 7, 4)
+    data = {"y": rng.normal(size=80) * np.where(d, 10, 1), "d": 1 * d, "g": unit}
+    return ols("y ~ d", data, "d", rng, cluster="g", method="auto")
 
 
 def common_factor(rng: Generator) -> float:
@@ -240,7 +238,7 @@ def uncured() -> pd.DataFrame:
         ),
         "Skewed clusters, with doses for 10 of 100": partial(skewed_clusters, 10, 100, 1, True),
         "The default, with 10 of 100 real districts treated": districts,
-        "Effects that vary among 5 treated of 12 unequal clusters": unequal_among_twelve,
+        "Small levels, with 7 treated of 20 clusters 10 times as noisy": noisy_seven,
         "The default, with instruments whose effects differ": partial(encouragement, 0.6),
         "randomization_test of an average, with 4 of 30 assigned": few_assigned,
         "The same, with a skewed and noisier arm of 5 among 60": small_skewed_arm,

@@ -19,6 +19,7 @@ from invreg.estimators.fit import Fit
 from invreg.exceptions import InvregError
 from invreg.notes import Note, catalogue
 
+_TIME_WORDS = re.compile(r"^t$|time|date|period|wave|year|quarter|month|week|day", re.IGNORECASE)
 _YEAR_FIRST = re.compile(r"(1[89]|20)\d\d($|[-.Q])")
 
 
@@ -32,8 +33,7 @@ def persistent_shocks(fit: Fit, positions: list[int]) -> Note | None:
     except InvregError:
         return None
     w, errors = runner.regression.basis @ split.tested, runner.errors
-    # Time is the dimension whose labels are dates or years, or else the shorter one.
-    period, other = sorted(design.clusterings, key=lambda g: (not _has_dates(g), g.n_levels))
+    period, other = sorted(design.clusterings, key=_likeness_to_time, reverse=True)
     if (order := _in_order(period)) is None:
         return None
     units, roots = Units(len(w), period.codes), runner.regression.root_weights
@@ -65,6 +65,11 @@ def too_few_stretches(fit: Fit, positions: list[int]) -> Note | None:
     if with_more < power + heuristics.STRETCHES_POWER_GAIN:
         return None
     return catalogue.too_few_stretches(design.cluster.n_levels, count)
+
+
+def _likeness_to_time(grouping: Grouping) -> tuple[bool, bool, int]:
+    """Rank a dimension by its name, then by its labels, and then by how short it is."""
+    return bool(_TIME_WORDS.search(grouping.name)), _has_dates(grouping), -grouping.n_levels
 
 
 def _has_dates(grouping: Grouping) -> bool:

@@ -56,10 +56,8 @@ def single_hypotheses(rows: FitRows, split: NullSplit) -> Iterator[NullSplit]:
         if len(term) < 2:
             continue
         if all(j in left for j in term):
-            by_level, others = (
-                np.eye(regression.n_columns)[term],
-                [j for j in left if j not in term],
-            )
+            by_level = np.eye(regression.n_columns)[term]
+            others = [j for j in left if j not in term]
         elif len(left) == len(term) == split.rank == np.linalg.matrix_rank(matrix[:, term]):
             # These restrictions compare the levels in some way, as a type II main effect does.
             by_level, others = np.linalg.solve(matrix[:, term], matrix).astype(float), []
@@ -67,9 +65,8 @@ def single_hypotheses(rows: FitRows, split: NullSplit) -> Iterator[NullSplit]:
             continue
         for contrast in _against_largest(regression.X[:, term] != 0, rows.data_units):
             left, weights = others, contrast @ by_level
-            weights[
-                np.abs(weights * regression.scales) < CANCELLED * regression.scales[term[0]]
-            ] = 0
+            sizes = np.abs(weights) / regression.scales
+            weights[sizes < CANCELLED * sizes.max()] = 0.0  # so that it names no needless column
             yield split_contrast(regression, weights, 0.0)
     yield from split_each(regression, left)
 

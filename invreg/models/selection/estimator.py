@@ -150,7 +150,9 @@ class SelectionEstimator(LinearEstimator, kind="SelectionEstimator"):
             return []
         n_left_out = n_candidates - len(self.chosen)
         can_keep_all = 2 * n_left_out < self.fit.regression.df_resid and not design.cluster
-        return [notes.confounders_can_hide(len(design.y), n_candidates, bias, can_keep_all)]
+        counts = [f"{grouping.n_levels:,} clusters" for grouping in design.clusterings]
+        sample = counts[0] if counts else f"{len(design.y):,} rows"
+        return [notes.confounders_can_hide(sample, n_candidates, bias, can_keep_all)]
 
     def notes(self, alpha: float) -> list[Note]:
         on_fit = [*super().notes(alpha), *self.missed_confounders, *self.too_few_rows]

@@ -25,12 +25,12 @@ def missed_confounders(names: str, treatment: str, before: float, after: float) 
 
 
 @note("too few rows to see every confounder", ValidityWarning)
-def confounders_can_hide(n_rows: int, n_candidates: int, bias: float, can_keep_all: bool) -> str:
+def confounders_can_hide(sample: str, n_candidates: int, bias: float, can_keep_all: bool) -> str:
     remedy = "Put the likely confounders in the formula, so that they are always kept."
     if can_keep_all:
         remedy = "There are rows enough to keep all the candidates, with `ols_test`."
     return (
-        f"With {n_rows:,} rows and {n_candidates:,} candidates, a confounder that is too weak for "
+        f"With {sample} and {n_candidates:,} candidates, a confounder that is too weak for "
         f"the lassos to see can move the estimate by {bias:.1f} standard errors. A few such "
         f"confounders make the test reject several times too often. {remedy}"
     )

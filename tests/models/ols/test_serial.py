@@ -116,7 +116,7 @@ def test_a_panels_stretches_are_its_second_dimension():
 def test_two_way_clusters_warn_only_of_shocks_that_persist(as_dates):
     def is_warned(rho, seed):
         data = firms(50, rho, seed).sample(frac=1, random_state=seed)
-        data["year"] = pd.to_datetime(data.year, format="%Y") if as_dates else data.year
+        data["year"] = pd.to_datetime(data.year, format="%Y") if as_dates else data.year - 1960
         res = invreg.ols_test("y ~ x", data, cluster=["firm", "year"], n_resamples=99, rng=0)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
