@@ -249,7 +249,7 @@ def uncured() -> pd.DataFrame:
         "Double selection with three faint confounders, 40 rows": partial(
             hidden_confounders, 40, 3.2
         ),
-        "The same with 400 rows": partial(hidden_confounders, 400, 3.2),
+        "The same with 700 rows": partial(hidden_confounders, 700, 3.2),
     }
     return pd.DataFrame({name: measured(trial) for name, trial in trials.items()}).T.rename_axis(
         "Design"
@@ -263,7 +263,7 @@ def clean_panel(rng: Generator) -> pd.DataFrame:
     unit, year = np.divmod(np.arange(800), 20)
     data = pd.DataFrame(rng.normal(size=(800, 4)), columns=["x", "z", "z2", "y"])
     data = data.assign(unit=unit, year=year, t=range(800), arm=1 * (unit < 10))
-    data = data.assign(d=data.arm * (year > 3 + unit % 3), dose=data.x + data.z + data.z2)
+    data = data.assign(d=1 * (unit < 13) * (year > 3 + unit % 3), dose=data.x + data.z + data.z2)
     return data.assign(shocked=data.y + rng.normal(size=40)[unit], rare=1 * (data.t % 40 == 0))
 
 

@@ -93,7 +93,7 @@ def skewed_clusters() -> Study:
 
 def hidden_confounders() -> Study:
     """These join the study of double selection."""
-    trials = {n: partial(size, partial(limits.hidden_confounders, n, 3.2), 100) for n in (150, 400)}
+    trials = {n: partial(size, partial(limits.hidden_confounders, n, 3.2), 100) for n in (400, 700)}
     trials[1000] = partial(noted, partial(limits.hidden_confounders, 1000, 0.0), False, 10)
     return {f"{n} rows": only_for(trial, "UNSEEN_CONFOUNDER_BIAS") for n, trial in trials.items()}
 

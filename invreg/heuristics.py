@@ -479,8 +479,8 @@ FORWARD_UNITS_PER_COLUMN = 3
 # than this, which needless controls seldom do.
 CONFOUNDER_SHIFT = 1.5
 # invreg warns if one confounder that the lassos just miss would bias the estimate by this many
-# standard errors. With 100 candidates, that is below about 290 rows.
-UNSEEN_CONFOUNDER_BIAS = 1.0
+# standard errors. Three such then pass 7.5%. With 100 candidates, that is below about 600 rows.
+UNSEEN_CONFOUNDER_BIAS = 0.7
 
 # --- Choices between algorithms ---
 # These are meant to change only time, memory and rounding.

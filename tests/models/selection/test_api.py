@@ -286,7 +286,7 @@ def test_without_clusters_missed_confounders_are_named(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("n", "p", "remedy"), [(40, 100, "in the formula"), (60, 10, "keep all"), (600, 100, None)]
+    ("n", "p", "remedy"), [(40, 100, "in the formula"), (60, 10, "keep all"), (1000, 100, None)]
 )
 def test_a_sample_too_small_to_see_confounders_gets_a_warning(n, p, remedy):
     data = pd.DataFrame(np.random.default_rng(0).normal(size=(n, p + 2))).add_prefix("x")
