@@ -44,7 +44,7 @@ class LinearEstimate(ABC):
             return False
         is_live = self.variances > TIED_UNITS * self.variances.max()
         arms = [self.variances[side & is_live] for side in (treated, ~treated)]
-        if not all(map(len, arms)):
+        if not 0 < len(arms[0]) < len(arms[1]):
             return False
         sizes = [np.full(len(arm), np.sqrt(arm.mean())) for arm in arms]
         weights = np.append(sizes[0], -sizes[1])[:, None]
