@@ -36,9 +36,11 @@ AUTO_SMALL_LEVERAGE = 0.04
 # tried. In a joint test it pays for Bonferroni's correction, so the bar is lower.
 AUTO_ENOUGH_POWER = 0.6
 AUTO_ENOUGH_JOINT_POWER = 0.3
-# The jackknife replaces sign flips if it has this multiple of their predicted power: where they
-# have little, and where they may over-reject.
-AUTO_POWER_RATIO_IF_WEAK = 1.1
+# Weak but sound sign flips give way if the block t-test would have more power, or the first share
+# of theirs if the default warns of them. Its power must reach the second multiple of its level.
+AUTO_POWER_RATIO_IF_WARNED = 0.75
+AUTO_USEFUL_POWER_RATIO = 2
+# Flips that may over-reject also give way if the jackknife has this share of their power.
 AUTO_POWER_RATIO_IF_RISKY = 0.5
 # They may over-reject if the effective number of clusters is below the first of these, and the
 # fourth largest one's partial leverage is in the range. Four noisy clusters can then reject, and

@@ -30,7 +30,7 @@ def imported_by(module):
 
 def test_no_file_imports_itself_through_others():
     graph = {module: imported_by(module) for module in TREES}
-    assert "invreg.core.signflip" in graph["invreg.core.runner"]
+    assert "invreg.core.signflip" in graph["invreg.core.procedure"]
     TopologicalSorter(graph).prepare()  # which raises CycleError, and names the files
 
 

@@ -18,7 +18,7 @@ from invreg import heuristics
 from invreg._typing import Bools, Floats, Ints
 from invreg.core.linalg.projections import Nuisance
 from invreg.core.linalg.units import Units
-from invreg.core.tolerances import TIED_UNITS
+from invreg.core.tolerances import CANCELLED, TIED_UNITS
 
 _SAMPLED_ROWS = 1000  # an exact relation shows in a sample of the rows
 _ROUNDED = 1e-6  # values this close, relatively, may be one value stored in single precision
@@ -58,14 +58,27 @@ class Skewness:
             return skewness * self._is_heteroskedastic(tested, permuted)
         if self.units.are_rows:
             return skewness
-        if tested.shape[1] == 1:
-            skewness = np.maximum(skewness, self._of_scores(tested[:, 0]))
+        if 0 < (rank := tested.shape[1]) <= heuristics.AUTO_MAX_TESTED:
+            squares = sum(self._of_scores(w) ** 2 for w in self._by_concentration(tested))
+            skewness = np.maximum(skewness, np.sqrt(squares / rank))
         if not self.by_cluster.any():
             return skewness
         totals = self.units.weighted_sums(np.ones(len(tested)), tested)
         # A shock to a cluster matters only to a regressor that differs between clusters.
         between = np.square(totals).sum(axis=0) > heuristics.SKEWNESS_MIN_CLUSTER_VARIANCE
         return np.maximum(skewness, self.by_cluster * weight_skewness(totals[:, between]))
+
+    def _by_concentration(self, tested: Floats) -> Floats:
+        """Return the tested span's axes as rows, which part what few clusters carry from the rest.
+
+        They do not depend on the basis. Axes that tie are not defined, and are left out.
+        """
+        if tested.shape[1] == 1:
+            return tested.T
+        leverages = self.units.means(np.square(tested).sum(axis=1, keepdims=True))
+        sizes, axes = np.linalg.eigh(tested.T @ (leverages * tested))
+        gaps = np.diff(sizes, prepend=-np.inf, append=np.inf)
+        return (tested @ axes[:, np.minimum(gaps[:-1], gaps[1:]) > TIED_UNITS * sizes[-1]]).T
 
     def _of_scores(self, w: Floats) -> Floats:
         """Return the skewness that the clusters' scores ``w_c'e_c`` give an estimate.
@@ -118,6 +131,14 @@ def weight_skewness(weights: Floats) -> float:
     return float(np.sqrt(np.mean(cubes**2 / squares**3)))
 
 
+def skewness_and_kurtosis(values: Floats) -> tuple[Floats, Floats]:
+    """Return the absolute skewness and the kurtosis of each row, whose values are of order one."""
+    centred = values - values.mean(axis=1, keepdims=True)
+    scaled = centred / np.maximum(centred.std(axis=1, keepdims=True), CANCELLED)
+    squares = scaled * scaled
+    return np.abs(np.mean(squares * scaled, axis=1)), np.mean(squares * squares, axis=1)
+
+
 def is_discrete(y: Floats) -> Bools:
     """Tell, along the last axis, whether outcomes have two values, or are counts that zero bounds.
 
@@ -134,10 +155,17 @@ def _rank_correlation_z(values: Floats, sizes: Ints) -> Floats:
     """Return the z statistic of Spearman's correlation of each row of `values` with `sizes`."""
     if not np.ptp(sizes):
         return np.zeros(len(values))
-    _, codes, counts = np.unique(sizes, return_inverse=True, return_counts=True)
-    of_sizes = (np.cumsum(counts) - (counts + len(sizes)) / 2)[codes]
-    ranks = values.argsort(axis=1).argsort(axis=1)
-    return np.asarray(ranks @ of_sizes / np.linalg.norm(of_sizes) / ranks.std(axis=1, ddof=1))
+
+    def centred_ranks(row: np.ndarray) -> Floats:
+        """Values that differ only by rounding share their average rank."""
+        order = np.argsort(row)
+        codes = np.cumsum(np.diff(row[order], prepend=-np.inf) > TIED_UNITS * np.ptp(row)) - 1
+        counts, ranks = np.bincount(codes), np.empty(len(row))
+        ranks[order] = (np.cumsum(counts) - (counts + len(row)) / 2)[codes]
+        return ranks / (np.linalg.norm(ranks) or 1.0)
+
+    of_values = np.array([centred_ranks(row) for row in values])
+    return np.asarray(of_values @ centred_ranks(1.0 * sizes) * np.sqrt(len(sizes) - 1))
 
 
 def _evident_skewness(residuals: Floats, is_expected: Bools | np.bool_) -> Floats:
@@ -148,11 +176,7 @@ def _evident_skewness(residuals: Floats, is_expected: Bools | np.bool_) -> Float
     """
     largest = np.abs(residuals).max(axis=1, keepdims=True)
     scaled = residuals / np.where(largest > 0, largest, 1.0)
-    centred = scaled - scaled.mean(axis=1, keepdims=True)
-    squares = np.square(centred)
-    skewness = (
-        np.abs((squares * centred).mean(axis=1)) / np.maximum(squares.mean(axis=1), 1e-30) ** 1.5
-    )
+    skewness, _ = skewness_and_kurtosis(scaled)
 
     scaled -= np.median(scaled, axis=1, keepdims=True)
     n = scaled.shape[1]

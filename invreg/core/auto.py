@@ -9,14 +9,16 @@ import numpy as np
 
 from invreg import heuristics
 from invreg.core.assumptions import weight_skewness
-from invreg.core.blocks.within import LEVEL, predicted_power
+from invreg.core.blocks.within import LEVEL, predicted_power, t_power
 from invreg.core.guarantees import overrejection_risk, partial_leverages
-from invreg.core.jackknife.arms import arms_of, single_hypotheses, treatments_in
+from invreg.core.jackknife.arms import arms_of, is_lone_column, single_hypotheses, treatments_in
 from invreg.core.linalg.least_squares import NullSplit
+from invreg.core.methods.block_t import BlockTProblem
 from invreg.core.methods.jackknife import Jackknife, JackknifeProblem, estimates_in
 from invreg.core.options import AUTO_CHOICES, PROJECTION
+from invreg.core.procedure import PreparedTest
 from invreg.core.protocol import LargerTest
-from invreg.core.runner import PreparedTest, Runner
+from invreg.core.runner import Runner
 
 
 def choose(runner: Runner, split: NullSplit, has_lag: bool = False) -> str:
@@ -48,12 +50,12 @@ def choose(runner: Runner, split: NullSplit, has_lag: bool = False) -> str:
 
 
 def _has_rare_treatment(runner: Runner, split: NullSplit) -> bool:
-    """Tell whether one estimate is of a treatment of few clusters, which can be permuted."""
+    """Tell whether a hypothesis is on treatments that can be permuted, and one of few clusters."""
     rows = runner.parts[0].rows
-    if split.rank > 1 or treatments_in(rows, split) is None:
+    if treatments_in(rows, split) is None:
         return False
-    estimate, _ = next(estimates_in(rows, split, may_permute=False))
-    return estimate.is_lopsided and runner.can_permute_treatment(split)
+    is_rare = any(estimate.is_lopsided for estimate, _ in estimates_in(rows, split, False))
+    return is_rare and runner.can_permute_treatment(split)
 
 
 def _flips_or_jackknife(runner: Runner, split: NullSplit, has_lag: bool) -> str:
@@ -73,14 +75,40 @@ def _flips_or_jackknife(runner: Runner, split: NullSplit, has_lag: bool) -> str:
         return "only"
     if power <= LEVEL or has_weak_part or _has_few_treated(test):
         return "few"
-    t_tests = jackknife.lay_out(flips.rows, split).tests
-    by_jackknife = min(each.power(LEVEL / len(t_tests)) for each in t_tests)
-    ratio = (
-        heuristics.AUTO_POWER_RATIO_IF_RISKY if is_risky else heuristics.AUTO_POWER_RATIO_IF_WEAK
+    if is_risky:
+        t_tests = jackknife.lay_out(flips.rows, split).tests
+        by_jackknife = min(each.power(LEVEL / len(t_tests)) for each in t_tests)
+        if by_jackknife > heuristics.AUTO_POWER_RATIO_IF_RISKY * power:
+            return "uneven"
+    has_blocks = not runner.regression.is_linearised
+    if has_blocks and t_test_beats_flips(runner, split, power, may_overreject(test)):
+        return "uneven" if is_risky else "few"
+    return "kept"
+
+
+def t_test_beats_flips(runner: Runner, split: NullSplit, power: float, are_warned: bool) -> bool:
+    """Tell whether a t-test of few blocks has more than the flips' `power`, or nearly, if warned.
+
+    Sound flips give way only then. This is the rule of release 0.3, whose seeded results must stay,
+    so the block t-test stands in for the jackknife. Its power is the same for any seed.
+    """
+    problem = runner.by_method("block-t").method.lay_out(runner.parts[0].rows, split)
+    assert isinstance(problem, BlockTProblem)
+    if problem.refusal:
+        return False
+    level = LEVEL / split.rank
+    by_blocks = min(t_power(each.shares, each.weights, level) for each in problem.scores)
+    if power > 0 and by_blocks < heuristics.AUTO_USEFUL_POWER_RATIO * level:
+        return False
+    return by_blocks > power * (heuristics.AUTO_POWER_RATIO_IF_WARNED if are_warned else 1)
+
+
+def may_overreject(test: PreparedTest) -> bool:
+    """Tell whether the default warns that these sign flips may reject too often."""
+    problem = test.problem
+    return not problem.exact and bool(
+        overrejection_risk(problem, test.method, partial_leverages(problem))
     )
-    if by_jackknife <= ratio * power:
-        return "kept"
-    return "uneven" if is_risky else "few"
 
 
 def _has_few_treated(test: PreparedTest) -> bool:
@@ -108,12 +136,10 @@ def _has_weak_part(test: PreparedTest) -> bool:
     rows, split = test.procedure.rows, test.split
     if not 1 < split.rank == len(split.hypothesis) or rows.data_units.are_rows:
         return False
-    in_long_terms = {j for term in rows.structure.categorical_terms if len(term) > 1 for j in term}
     treatments = treatments_in(rows, split)
     is_of_arms = treatments is not None and arms_of(treatments, rows.data_units).max() > 2
     for part in single_hypotheses(rows, split):
-        is_lone = isinstance(j := part.hypothesis[0], int) and j not in in_long_terms
-        if (is_of_arms or is_lone) and treatments_in(rows, part) is not None:
+        if (is_of_arms or is_lone_column(rows, part)) and treatments_in(rows, part) is not None:
             single = test.procedure.prepare(part, PROJECTION)
             power = power_of_flips(single)
             if power <= LEVEL or (is_of_arms and _is_risky(single, power)):
@@ -126,10 +152,8 @@ def _is_risky(test: PreparedTest, power: float) -> bool:
     problem, leverages = test.problem, partial_leverages(test.problem)
     if problem.exact:
         return False
-    if overrejection_risk(problem, test.method, leverages):
-        return True
     are_rows = problem.draws.units.are_rows
-    if not are_rows and _has_few_treated(test):
+    if may_overreject(test) or (not are_rows and _has_few_treated(test)):
         return True
     # The rules below were set on single coefficients, and on no time series.
     if problem.rank > 1 or test.procedure.rows.structure.is_series or len(leverages) < 4:

@@ -17,11 +17,11 @@ from invreg.core.linalg.least_squares import LeastSquares
 from invreg.core.linalg.projections import (
     BlockFunction,
     Nuisance,
+    fitted_within_units,
     inverse_root,
-    is_null,
     pseudo_inverse,
 )
-from invreg.core.linalg.units import Units, VarianceUnits
+from invreg.core.linalg.units import Units, signed_partitions
 from invreg.core.protocol import HypothesisTest
 from invreg.core.tolerances import SPANNED_SQUARE, ZERO_SQUARE
 
@@ -141,10 +141,6 @@ class ConventionalTests:
         self._model = regression.effects.extended(regression.basis)
         self._tested, self._df = tested, regression.df_resid
         self._robust_df = min(units.count for units in clusters) - 1 if clusters else self._df
-        partitions = [(units, 1.0) for units in clusters or [Units(len(tested))]]
-        if len(clusters) == 2:
-            two_way = VarianceUnits.two_way(clusters[0].codes, clusters[1].codes)
-            partitions = [(units, np.sign(weight)) for units, weight in two_way.partitions]
         self._parts = [
             (
                 units,
@@ -152,7 +148,7 @@ class ConventionalTests:
                 BlockFunction(self._model, units, pseudo_inverse)(tested),
                 _needed_units(self._model, tested, units),
             )
-            for units, sign in partitions
+            for units, sign in signed_partitions(clusters or [Units(len(tested))])
         ]
 
     def pvalues(self, vectors: Floats) -> tuple[Floats, Floats]:
@@ -241,8 +237,7 @@ def _needed_units(model: Nuisance, tested: Floats, units: Units) -> Bools:
     """
     if tested.shape[1] > 1:
         return np.zeros(units.count, dtype=bool)
-    fitted = BlockFunction(model, units, is_null)(tested)
-    return units.sum(tested[:, 0] * fitted[:, 0]) > SPANNED_SQUARE
+    return fitted_within_units(model, units, tested) > SPANNED_SQUARE
 
 
 def _inverse_power(power: float, eigenvalues: Floats) -> Floats:

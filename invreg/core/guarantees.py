@@ -18,7 +18,7 @@ from invreg.core.groups.base import Draws
 from invreg.core.groups.signs import RotatedFlips
 from invreg.core.jackknife.worst_case import JackknifeFacts
 from invreg.core.linalg.algebra import column_norms, thin_svd
-from invreg.core.linalg.projections import BlockFunction, Nuisance, is_null
+from invreg.core.linalg.projections import BlockFunction, Nuisance, fitted_within_units, is_null
 from invreg.core.linalg.units import BlockFacts, Units
 from invreg.core.methods.jackknife import JackknifeProblem
 from invreg.core.methods.permuted import PermutedProblem
@@ -322,10 +322,9 @@ def _fitted_directions(problem: NullProblem, model: FullModel) -> float:
     if draws.units.are_rows and draws.exchanges_rows:
         return 0.0
     if draws.units is model.rows.draws.units:
-        projection = model.exactly_fitted
-    else:  # the method has units of its own
-        projection = BlockFunction(problem.nuisance.extended(problem.tested), draws.units, is_null)
-    return float(np.vdot(problem.tested, projection(problem.tested)))
+        return float(np.vdot(problem.tested, model.exactly_fitted(problem.tested)))
+    span = problem.nuisance.extended(problem.tested)  # the method has units of its own
+    return float(fitted_within_units(span, draws.units, problem.tested).sum())
 
 
 def _leak_between_strata(problem: NullProblem, model: FullModel) -> str | None:

@@ -15,6 +15,7 @@ import numpy as np
 
 from invreg import heuristics
 from invreg._typing import Floats, Ints
+from invreg.core.codings import Factor
 from invreg.core.groups.base import Draws
 from invreg.core.linalg.algebra import norm
 from invreg.core.linalg.dummies import Dummies
@@ -33,6 +34,7 @@ class Structure:
 
     factors: Sequence[Ints] = ()  # the codes of each; among them may be the periods of a panel
     categorical_terms: Sequence[list[int]] = ()  # the columns of each
+    coded_factors: Sequence[Factor] = ()  # those that have a reference level
     is_series: bool = False  # whether the units are stretches of time, which cannot be exchanged
 
 

@@ -5,6 +5,7 @@ varies in few levels, and a lagged outcome. `LongFactor` absorbs a formula's fac
 which speeds up the tests of the other columns.
 """
 
+import re
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,8 +14,11 @@ import numpy as np
 from invreg import heuristics
 from invreg._typing import Floats, Ints
 from invreg.core.assumptions import Lag, feedback, find_lag
+from invreg.core.codings import Factor
 from invreg.core.guarantees import GuaranteeLimit
 from invreg.core.linalg.least_squares import LeastSquares
+from invreg.core.linalg.units import Units
+from invreg.core.methods.resampling import MOST_TESTED_SINGLY
 from invreg.design import Design, Grouping
 from invreg.design.syntax import split_outside_brackets
 from invreg.notes import catalogue
@@ -174,3 +178,36 @@ def dummy_codes(columns: Floats) -> Ints | None:
     if counts.max() != 1 or counts.sum() != np.count_nonzero(columns):
         return None
     return marked.argmax(axis=1) + counts
+
+
+def coded_factors(design: Design, X: Floats, kept: dict[int, int] | None = None) -> list[Factor]:
+    """Find the factors that have a reference level, by the names of their columns.
+
+    `kept` gives each column's position in X, if that is not the design's own. A factor is left out
+    if it has too many levels for a test of each.
+    """
+    by_factor: dict[str, dict[tuple[str, ...], list[int]]] = {}
+    terms_of: dict[str, set[str]] = {}
+    for term in design.recodings:
+        operands = split_outside_brackets(term, ":")
+        each = (rf"(?:({re.escape(name)}(?:\[.*?\])?)(?::|$))?" for name in operands)
+        pattern = re.compile("".join(each))
+        for j in design.terms[term]:
+            if (kept and j not in kept) or not (match := pattern.fullmatch(design.names[j])):
+                continue
+            for name, part in zip(operands, match.groups(""), strict=True):
+                if part.startswith(name + "[T."):
+                    others = tuple(other for other in match.groups() if other not in (part, None))
+                    by_factor.setdefault(name, {}).setdefault(others, []).append(j)
+                    terms_of.setdefault(name, set()).update([term, *design.recodings[term]])
+    units, factors = Units(len(X), design.cluster.codes if design.cluster else None), []
+    for name, by_others in by_factor.items():
+        rows = [by_others[others] for others in sorted(by_others, key=len)]
+        if len(set(map(len, rows))) > 1 or len(rows[0]) > MOST_TESTED_SINGLY:
+            continue
+        marginal = sorted({j for t in terms_of[name] for j in design.terms[t]}.difference(*rows))
+        if kept:
+            rows = [[kept[j] for j in row] for row in rows]
+            marginal = [kept[j] for j in marginal if j in kept]
+        factors.append(Factor(X, units, np.array(rows), marginal, () in by_others))
+    return factors

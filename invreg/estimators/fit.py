@@ -26,11 +26,12 @@ from invreg.core.linalg.units import VarianceUnits
 from invreg.core.methods import METHODS
 from invreg.core.methods.resampling import Method
 from invreg.core.options import AUTO_CHOICES, FitOptions, StatisticOptions
+from invreg.core.procedure import Procedure
 from invreg.core.protocol import Inversion
 from invreg.core.rows import Structure
-from invreg.core.runner import Procedure, Runner
+from invreg.core.runner import Runner
 from invreg.design import Design, Grouping
-from invreg.estimators.effects import FixedEffects, LongFactor
+from invreg.estimators.effects import FixedEffects, LongFactor, coded_factors
 from invreg.exceptions import InvregError, NotConverged, NothingToTest
 from invreg.notes import catalogue
 from invreg.phrases import listing, variable
@@ -70,6 +71,7 @@ class Fit:
         self.resamplings, self._variance = _resamplings(design, options)
         self.cluster, self.draws = self.resamplings[0].cluster, self.resamplings[0].draws
         self._variants: dict[Any, Fit] = {}
+        self._structures: dict[bool, Structure] = {}  # by whether a long factor is absorbed
         self._remedies: dict[Any, bool] = {}
         # Methods with blocks choose them on the design's own columns, and so need the dummies.
         absorbs = self.absorbs_long_factor and not METHODS[options.method].uses_blocks
@@ -243,11 +245,17 @@ class Fit:
         return Runner(parts, chooser if self.options.is_auto else None)
 
     def _structure_of(self, regression: LeastSquares) -> Structure:
-        terms = [list(self.design.terms[term]) for term in self.design.recodings]
-        if self._long and regression is self._long.regression:
-            kept = self._long.others
-            terms = [[kept[j] for j in term] for term in terms if kept.keys() >= set(term)]
-        return Structure(self.effects.factor_codes, terms, bool(self.design.serial))
+        is_short = self._long is not None and regression is self._long.regression
+        if is_short not in self._structures:
+            design = self.design
+            kept = self._long.others if self._long and is_short else None
+            terms = [list(design.terms[term]) for term in design.recodings]
+            if kept:
+                terms = [[kept[j] for j in term] for term in terms if kept.keys() >= set(term)]
+            factors = coded_factors(design, regression.X, kept)
+            structure = Structure(self.effects.factor_codes, terms, factors, bool(design.serial))
+            self._structures[is_short] = structure
+        return self._structures[is_short]
 
     @cached_property
     def _with_dummies(self) -> Runner:

@@ -1,6 +1,6 @@
 """Find the arms that a hypothesis compares, whichever of them is a factor's reference level.
 
-The reference is usually the label that sorts first, so no answer may depend on it.
+`invreg.core.codings` has the columns that are read in place of the formula's.
 """
 
 from collections.abc import Iterator
@@ -9,29 +9,54 @@ from itertools import combinations
 import numpy as np
 
 from invreg._typing import Bools, Floats, Ints
-from invreg.core.linalg.least_squares import NullSplit, split_contrast, split_each
+from invreg.core.codings import Recoding, recodings_for
+from invreg.core.linalg.least_squares import NullSplit, split_contrast
 from invreg.core.linalg.units import Units
 from invreg.core.rows import FitRows
-from invreg.core.tolerances import CANCELLED
+from invreg.core.tolerances import CANCELLED, SPANNED_LENGTH
 
 
 def treatments_in(rows: FitRows, split: NullSplit) -> Bools | None:
-    """Return the columns that a hypothesis names as booleans; None if one has over two values.
+    """Return the columns that a hypothesis names as booleans; None unless each has two values.
 
     If it sets some of a factor's arms against the reference arm, one more column marks that arm.
     """
-    X, units, matrix = rows.regression.X, rows.data_units, _matrix_of(rows, split)
-    columns = X[:, matrix.any(axis=0)]
-    is_low = columns == columns.min(axis=0)
-    if not (is_low | (columns == columns.max(axis=0))).all():
-        return None
-    treatments = [~is_low]
-    for term in rows.structure.categorical_terms:
-        if len(term) > 1 and (np.abs(matrix[:, term].sum(axis=1)) > CANCELLED).any():
-            arms = _arms(X[:, term] != 0, units)
-            if arms is not None and not arms.all():
-                treatments.append(arms[units.codes, None] == 0)
+    X, units = rows.regression.X, rows.data_units
+    terms = [term for term in rows.structure.categorical_terms if len(term) > 1]
+    treatments, seen = [], set()
+
+    def new_columns(recoding: Recoding, positions: list[int]) -> Floats | None:
+        """Compute recoded columns, unless another recoding had the same ones."""
+        weights = recoding[:, positions].toarray()
+        if (key := weights.tobytes()) in seen:
+            return None
+        seen.add(key)
+        used = weights.any(axis=1)
+        return np.asarray(X[:, used] @ weights[used])
+
+    for recoding, matrix in _recoded(rows, split):
+        for j in np.flatnonzero(matrix.any(axis=0)).tolist():
+            if (column := new_columns(recoding, [j])) is not None:
+                is_high = column != column.min()
+                if not is_high.any() or (column[is_high] != column.max()).any():
+                    return None
+                treatments.append(is_high)
+        for term in terms:
+            is_compared = (np.abs(matrix[:, term].sum(axis=1)) > CANCELLED).any()
+            if is_compared and (columns := new_columns(recoding, term)) is not None:
+                marked = _marked_units(columns != 0, units).sum(axis=1)
+                if marked.max() <= 1 and not marked.all():
+                    treatments.append(marked[units.codes, None] == 0)
     return np.hstack(treatments)
+
+
+def is_lone_column(rows: FitRows, split: NullSplit) -> bool:
+    """Tell whether a hypothesis is on one column, which is no part of a longer categorical term."""
+    in_terms = [j for term in rows.structure.categorical_terms if len(term) > 1 for j in term]
+    return any(
+        np.count_nonzero(matrix) == 1 and not matrix[:, in_terms].any()
+        for _, matrix in _recoded(rows, split)
+    )
 
 
 def arms_of(treatments: Bools, units: Units) -> Ints:
@@ -46,50 +71,49 @@ def arms_of(treatments: Bools, units: Units) -> Ints:
 def single_hypotheses(rows: FitRows, split: NullSplit) -> Iterator[NullSplit]:
     """Yield the hypotheses on one estimate each that together make up a joint one.
 
-    A factor that is tested whole has each level compared with the largest, or with all that tie.
+    They are its coefficients once each factor's reference is its largest level, or any that ties.
+    Coefficients that it sets equal to each other are compared in all pairs.
     """
     if split.rank <= 1:
         yield split
         return
-    regression, matrix, left = rows.regression, _matrix_of(rows, split), list(split.hypothesis)
-    for term in rows.structure.categorical_terms:
-        if len(term) < 2:
-            continue
-        if all(j in left for j in term):
-            by_level = np.eye(regression.n_columns)[term]
-            others = [j for j in left if j not in term]
-        elif len(left) == len(term) == split.rank == np.linalg.matrix_rank(matrix[:, term]):
-            # These restrictions compare the levels in some way, as a type II main effect does.
-            by_level, others = np.linalg.solve(matrix[:, term], matrix).astype(float), []
-        else:
-            continue
-        for contrast in _against_largest(regression.X[:, term] != 0, rows.data_units):
-            left, weights = others, contrast @ by_level
-            sizes = np.abs(weights) / regression.scales
-            weights[sizes < CANCELLED * sizes.max()] = 0.0  # so that it names no needless column
-            yield split_contrast(regression, weights, 0.0)
-    yield from split_each(regression, left)
+    regression, matrix = rows.regression, _matrix_of(rows, split)
+    found: dict[bytes, Floats] = {}  # by a key that ignores scale and sign
+    for _, recoded in _recoded(rows, split):
+        leading = _leading_columns(recoded / regression.scales)
+        solved = _cleaned(np.linalg.solve(recoded[:, leading], recoded), regression.scales)
+        singles = list(np.linalg.solve(recoded[:, leading], matrix))
+        rest = np.delete(solved, leading, axis=1).round(9)
+        for i, j in combinations(np.flatnonzero(rest.any(axis=1)), 2):
+            if (rest[i] == rest[j]).all():
+                singles.append(singles[i] - singles[j])
+        for weights in _cleaned(np.array(singles), regression.scales):
+            key = (weights / weights[np.flatnonzero(weights)[0]]).round(9) + 0.0
+            found.setdefault(key.tobytes(), weights)
+    yield from (split_contrast(regression, weights, 0.0) for weights in found.values())
 
 
-def _against_largest(in_level: Bools, units: Units) -> Iterator[Floats]:
-    """Yield contrasts of a term's columns; none unless they are levels beside a reference."""
-    arms = _arms(in_level, units)
-    levels = _arms(in_level, Units(len(in_level))) if arms is None else arms[units.codes]
-    if levels is None or levels.all():
-        return
-    count = in_level.shape[1] + 1
-    sizes = [(np.count_nonzero(units.sum(levels == k)), np.sum(levels == k)) for k in range(count)]
-    coefficients = np.eye(count)[:, 1:]  # the reference level's is zero
-    for first, second in combinations(range(count), 2):
-        if max(sizes) in (sizes[first], sizes[second]):
-            yield coefficients[second] - coefficients[first]
+def _recoded(rows: FitRows, split: NullSplit) -> Iterator[tuple[Recoding, Floats]]:
+    """Yield each coding of the factors in a hypothesis, and the hypothesis in its terms."""
+    matrix = _matrix_of(rows, split)
+    for recoding in recodings_for(matrix, rows.structure.coded_factors):
+        yield recoding, _cleaned(matrix @ recoding, rows.regression.scales)
 
 
-def _arms(marks: Bools, units: Units) -> Ints | None:
-    """Number from 1 the column that marks each unit, or give it 0; None if any unit has two."""
-    marked = _marked_units(marks, units)
-    counts = marked.sum(axis=1)
-    return marked.argmax(axis=1) + counts if counts.max() <= 1 else None
+def _cleaned(matrix: Floats, scales: Floats) -> Floats:
+    """Set rounding error to zero, so that a restriction names no needless column."""
+    sizes = np.abs(matrix) / scales
+    return np.where(sizes < CANCELLED * sizes.max(axis=1, keepdims=True), 0.0, matrix)
+
+
+def _leading_columns(matrix: Floats) -> list[int]:
+    """Return the columns that are no combinations of earlier ones."""
+    leading: list[int] = []
+    for j in np.flatnonzero(matrix.any(axis=0)).tolist():
+        some = matrix[:, [*leading, j]]
+        if np.linalg.matrix_rank(some / np.abs(some).max(axis=0), SPANNED_LENGTH) > len(leading):
+            leading.append(j)
+    return leading
 
 
 def _marked_units(marks: Bools, units: Units) -> Bools:

@@ -24,6 +24,7 @@ import numpy as np
 
 from invreg import heuristics
 from invreg._typing import Bools, Floats, Ints
+from invreg.core.assumptions import skewness_and_kurtosis
 from invreg.core.groups.base import Draws
 from invreg.core.intervals.curves import Curves
 from invreg.core.intervals.pvalue_function import LargerPValue, PValueFunction
@@ -31,7 +32,7 @@ from invreg.core.jackknife.deviations import LinearEstimate
 from invreg.core.linalg.algebra import norm
 from invreg.core.linalg.units import Units
 from invreg.core.signflip import at_least, pvalue_of, safe_ratio
-from invreg.core.tolerances import CANCELLED, TIED_UNITS
+from invreg.core.tolerances import CANCELLED, SPANNED_LENGTH, TIED_UNITS
 
 _LEAST_DRAWS = 199  # whatever was asked for, so that the test can reject
 _MOST_CELLS = 10_000_000  # in any one array
@@ -47,6 +48,7 @@ class TreatmentPermutations:
         self._estimate, units, roots = estimate, estimate.units, estimate.root_weights
         self._live = np.flatnonzero(kinds >= 0)
         self._kinds, self._counts = kinds[self._live], np.bincount(kinds[self._live])
+        self._is_used = np.abs(estimate.w) > SPANNED_LENGTH * np.abs(estimate.w).max()
         self._shape = units.count, int(periods.max()) + 1
         self._cells = Units(len(roots), units.codes * self._shape[1] + periods, prod(self._shape))
 
@@ -155,8 +157,9 @@ class TreatmentPermutations:
         kind = self._information.mean(axis=0).argmax()
         residuals = self._estimate.residuals(vectors)
         scores = self._along(residuals)[:, :, kind]
-        of_scores, _ = _shape(scores / np.sqrt(np.maximum(self._information[:, kind], CANCELLED)))
-        of_rows, kurtosis = _shape(residuals[:, self._estimate.w != 0])
+        spreads = np.sqrt(np.maximum(self._information[:, kind], CANCELLED))
+        of_scores, _ = skewness_and_kurtosis(scores / spreads)
+        of_rows, kurtosis = skewness_and_kurtosis(residuals[:, self._is_used])
         is_skewed = np.maximum(of_scores, of_rows) > heuristics.PLAIN_PERMUTATIONS_FROM_SKEWNESS
         # The kurtosis less the squared skewness is 1 for two values, and 3 for normal ones.
         return np.asarray(is_skewed | (kurtosis - of_rows**2 < 2))
@@ -252,14 +255,6 @@ class TreatmentPermutations:
             entries = np.ones(cells.size), cells.ravel(), np.arange(len(cells) + 1) * len(moved)
             held = self._held = key, csr_array(entries, (len(cells), self._information.size))
         return held[1]
-
-
-def _shape(values: Floats) -> tuple[Floats, Floats]:
-    """Return the absolute skewness and the kurtosis of each row."""
-    centred = values - values.mean(axis=1, keepdims=True)
-    scaled = centred / np.maximum(centred.std(axis=1, keepdims=True), CANCELLED)
-    squares = scaled * scaled
-    return np.abs(np.mean(squares * scaled, axis=1)), np.mean(squares * squares, axis=1)
 
 
 def _by_unit_and_period(treated: Bools, units: Units, periods: Ints) -> Bools | None:

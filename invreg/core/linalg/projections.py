@@ -288,3 +288,12 @@ def _lanczos(multiply: Callable[[Floats], Floats], function: Spectral, vectors: 
         tridiagonal = np.pad(tridiagonal, ((0, 0), (0, 1), (0, 1)))
         tridiagonal[active, -1, -2] = remainders
     return images * lengths[:, None]
+
+
+def fitted_within_units(model: Nuisance, units: Units, columns: Floats) -> Floats:
+    """Return how much of orthonormal `columns` lies within each unit, and is fitted exactly there.
+
+    Along such directions a unit has no residual, from which a test could read its variance.
+    """
+    fitted = BlockFunction(model, units, is_null)(columns)
+    return units.sum(np.einsum("ij,ij->i", columns, fitted))

@@ -4,6 +4,7 @@ The group flips one set of `Units`, and H has a block for each of them. The vari
 over `VarianceUnits`, which are the same units unless the clusters are two-way.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -125,6 +126,14 @@ class VarianceUnits:
                 sums = np.add.reduceat(scores[..., units.order], starts, axis=-1)
             total += weight * np.einsum("...c,...c->...", sums, sums)
         return total
+
+
+def signed_partitions(clusters: Sequence[Units]) -> list[tuple[Units, float]]:
+    """Return the partitions that a plain sandwich of one or two kinds of unit adds or subtracts."""
+    if len(clusters) == 1:
+        return [(clusters[0], 1.0)]
+    two_way = VarianceUnits.two_way(*(units.codes for units in clusters))
+    return [(units, np.sign(weight)) for units, weight in two_way.partitions]
 
 
 @dataclass(frozen=True, eq=False)

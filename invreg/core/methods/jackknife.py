@@ -19,7 +19,7 @@ from invreg.core.jackknife.deviations import Coefficient
 from invreg.core.jackknife.permutation import TreatmentPermutations
 from invreg.core.jackknife.worst_case import JackknifeFacts, WorstCaseJackknife
 from invreg.core.linalg.least_squares import NullSplit
-from invreg.core.linalg.projections import BlockFunction, is_null
+from invreg.core.linalg.projections import fitted_within_units
 from invreg.core.methods.resampling import TTests
 from invreg.core.rows import FitRows
 from invreg.core.signflip import NullProblem
@@ -75,8 +75,8 @@ class Jackknife(EstimateTests):
         if refusal := self.refusal_to_test_singly(split):
             return replace(problem, refusal=refusal)
         model = rows.effects.extended(rows.basis)
-        fitted = BlockFunction(model, rows.draws.units, is_null)(problem.tested)
-        if np.vdot(problem.tested, fitted) > heuristics.MAX_FITTED_DIMENSIONS:
+        fitted = fitted_within_units(model, rows.draws.units, problem.tested).sum()
+        if fitted > heuristics.MAX_FITTED_DIMENSIONS:
             return replace(problem, refusal=catalogue.rests_on_one_unit())
         return problem
 

@@ -29,8 +29,9 @@ from invreg.core.linalg.algebra import norm
 from invreg.core.linalg.least_squares import LeastSquares, NullSplit, split_columns
 from invreg.core.linalg.units import BlockFacts, Units
 from invreg.core.options import PROJECTION
+from invreg.core.procedure import Procedure
 from invreg.core.protocol import AssessedResult, HypothesisTest, Inversion, LargerTest
-from invreg.core.runner import Procedure, Runner
+from invreg.core.runner import Runner
 from invreg.core.signflip import TestResult, at_least, pvalue_of
 from invreg.core.tolerances import EPS, PERFECT_FIT_ROUNDINGS, SPANNED_LENGTH
 from invreg.estimators.fit import Fit

@@ -8,8 +8,12 @@ import numpy as np
 from invreg import heuristics
 from invreg._typing import Floats
 from invreg.core.linalg.least_squares import NullSplit
-from invreg.core.linalg.projections import BlockFunction, is_null, pseudo_inverse
-from invreg.core.linalg.units import Units, VarianceUnits
+from invreg.core.linalg.projections import (
+    BlockFunction,
+    fitted_within_units,
+    pseudo_inverse,
+)
+from invreg.core.linalg.units import Units, signed_partitions
 from invreg.core.rows import FitRows
 from invreg.core.tolerances import SPANNED_SQUARE
 
@@ -80,8 +84,8 @@ class Instruments:
         few clusters do not make too small. It is at most the classical F.
         """
         for units in self._units:
-            fitted = BlockFunction(self._model, units, is_null)(self._basis)
-            if np.vdot(self._basis, fitted) > heuristics.MAX_FITTED_DIMENSIONS:
+            fitted = fitted_within_units(self._model, units, self._basis).sum()
+            if fitted > heuristics.MAX_FITTED_DIMENSIONS:
                 return "all"  # an instrument lies within one unit, whose error no residual shows
         slopes, resid = self._slopes(regressor), self._resid(regressor)
         kernels = (
@@ -101,10 +105,7 @@ class Instruments:
 
     def _inverse_variance(self, resid: Floats) -> Floats | None:
         """Invert the plain sandwich's meat for weighted residuals; None if it is singular."""
-        partitions = [(self._units[0], 1.0)]
-        if len(self._units) == 2:
-            two_way = VarianceUnits.two_way(*(units.codes for units in self._units))
-            partitions = [(units, np.sign(weight)) for units, weight in two_way.partitions]
+        partitions = signed_partitions(self._units)
         scores = [(units.weighted_sums(resid, self._basis), sign) for units, sign in partitions]
         meat = np.sum([sign * each.T @ each for each, sign in scores], axis=0)
         is_regular = np.linalg.eigvalsh(meat)[0] > SPANNED_SQUARE * np.mean(resid**2) > 0

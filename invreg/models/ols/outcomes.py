@@ -19,9 +19,10 @@ from invreg.core.groups.base import Draws
 from invreg.core.groups.signs import PartOfFlips
 from invreg.core.guarantees import Assessment, AssumptionChecks
 from invreg.core.linalg.projections import Nuisance
+from invreg.core.methods.permuted import PermutedTreatment
 from invreg.core.multiple import StepDowns, bh_corrected, holm_corrected
 from invreg.core.options import AUTO_CHOICES, StatisticOptions
-from invreg.core.runner import PreparedTest
+from invreg.core.procedure import PreparedTest
 from invreg.core.signflip import at_least, pvalue_of
 from invreg.design import OutcomeGroup, columns_of
 from invreg.estimators.fit import Fit
@@ -66,7 +67,7 @@ class ManyOutcomes:
             whole = Fit(whole.design, whole.options.changed(AUTO_CHOICES[self.choice]), ())
         runner, split = whole.checked(positions)
         # Permutations of a treatment are not the fit's draws, and get Holm's correction instead.
-        self._permutes_treatment = not runner.chosen(split)[-1].method.has_draws
+        self._permutes_treatment = isinstance(runner.chosen(split)[-1].method, PermutedTreatment)
         self.whole, self._names, self.groups = whole, names, groups
         self.tested = [whole.design.names[j] for j in positions]
         self.assessments: list[OutcomeAssessment] = []  # all those that may call for notes

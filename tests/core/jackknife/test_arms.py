@@ -76,3 +76,60 @@ def test_a_joint_test_follows_a_comparison_that_flips_cannot_make():
     data = data.assign(d=data.post * (data.unit < 2), z=np.sin(data.x * 9))
     res = invreg.ols_test("I(y + 1000 * d) ~ d + x + z | unit + post", data, **options)
     assert res.global_test().method == "jackknife" and res.global_pvalue < 0.05
+
+
+def crossed(seed, is_balanced):
+    """Two factors of whole clusters, one that varies within them, and a policy in three."""
+    rng = np.random.default_rng(seed)
+    sizes = np.full(14, 12) if is_balanced else 6 * rng.integers(1, 5, 14)
+    unit, row = np.repeat(np.arange(14), sizes), np.arange(sizes.sum())
+    data = pd.DataFrame({"unit": unit, "post": row % 2, "x": rng.normal(size=len(row))})
+    within = row % 3 if is_balanced else rng.choice(3, len(row), p=[0.2, 0.3, 0.5])
+    codes = {"a": np.minimum(unit // 4, 2), "b": unit % 2, "w": within}
+    codes["policy"] = data.post * (unit < 3)
+    y = rng.exponential(size=14)[unit] + rng.normal(size=len(row)) + 2 * (unit < 4) * data.post
+    return data.assign(d=1 * (unit < 4), y=y), codes
+
+
+@pytest.mark.parametrize("is_balanced", [True, False])
+@pytest.mark.parametrize(
+    ("formula", "terms"),
+    [
+        ("y ~ a * b", ["a:b"]),
+        ("y ~ a * post", ["post", "a:post"]),
+        ("y ~ b * d + x", ["d", "b:d"]),
+        ("y ~ b * d", ["b:d"]),
+        ("y ~ w * d", ["w:d"]),
+        ("y ~ w * x | unit", ["x", "w:x"]),
+        ("y ~ x + x:w", ["x:w"]),
+        ("y ~ b + b:w | post", ["b:w"]),
+        ("y ~ b:w", ["b:w"]),
+        ("y ~ b * w * post", ["b:w:post"]),
+        ("y ~ policy + x | unit + post", ["policy"]),
+    ],
+)
+def test_interactions_ignore_every_reference(formula, terms, is_balanced):
+    data, codes = crossed(len(formula), is_balanced)
+    found = []
+    for labels in ("p", "q: [1]", "r"), ("r", "p", "q"), ("q", "r", "(0, 1]"):
+        spelled = data.assign(**{name: np.array(labels)[each] for name, each in codes.items()})
+        # So many draws try every permutation of the treatments, or leave a small error.
+        options = {"cluster": "unit", "n_resamples": 9999, "rng": 0}
+        auto = invreg.ols_test(formula, spelled, method="auto", **options).partial_test(terms)
+        res = invreg.ols_test(formula, spelled, method="jackknife", **options)
+        found.append((auto, [res.partial_test(terms).pvalue, res.global_pvalue]))
+    first, computed = found[0]
+    assert np.isfinite(computed).all()
+    for auto, others in found[1:]:
+        assert others == pytest.approx(computed, rel=1e-6)
+        assert auto.method == first.method
+        assert auto.pvalue == pytest.approx(first.pvalue, abs=0.1 * np.sqrt(first.pvalue))
+
+
+def test_equal_levels_are_compared_in_all_pairs():
+    data = trial(0, (2, 3, 4), "bcd")
+    data = pd.concat([data, trial(1, (3, 3, 3), "aaa").assign(unit=lambda f: f.unit + 9)])
+    res = invreg.ols_test("y ~ arm", data.reset_index(), cluster="unit", method="jackknife")
+    pairs = res.pairwise("arm").pvalues[["c - b", "d - b", "d - c"]]
+    joint = res.test("arm[T.b] = arm[T.c], arm[T.c] = arm[T.d]")
+    assert joint.pvalue == pytest.approx(min(3 * pairs.min(), 1))
