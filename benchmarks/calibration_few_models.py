@@ -23,7 +23,7 @@ from invreg.models.did.effect_tests import choose_test
 
 DOCS = Path(__file__).parents[1] / "docs"
 REPLICATIONS, GLM_REPLICATIONS = 20_000, 2000  # a GLM is fitted anew to each outcome
-UNITS, TREATED, DRAWS = 20, (2, 3, 4), 4999
+UNITS, TREATED, DRAWS = 20, (2, 3, 4, 5, 6), 4999  # sign flips take over from five or six
 AUTO = {"method": "auto", "n_resamples": DRAWS, "rng": 0}
 
 Test = Callable[[np.ndarray], np.ndarray]  # the p-values of outcomes that are stacked as rows
@@ -168,7 +168,7 @@ def glm(treated: int, rng) -> dict[str, float]:
     return found
 
 
-def series(treated: int, rng) -> dict[str, float]:
+def series(treated: int, rng, stretches: int = 8) -> dict[str, float]:
     """The last few eighths of 120 periods are treated. Errors are AR(1), by default at 0.5."""
     n, time = 120, np.arange(120)
     d = 1.0 * (time >= n - 15 * treated)
@@ -178,7 +178,7 @@ def series(treated: int, rng) -> dict[str, float]:
         return lfilter([1], [1, -rho], rng.standard_normal((REPLICATIONS, n + 100)))[:, 100:]
 
     def test_of(formula: str):
-        case = Case("", "", formula, data, ["d"], {"serial": "t"})
+        case = Case("", "", formula, data, ["d"], {"serial": "t", "stretches": stretches})
         _, test, tested = fitted(case, {"method": "auto"}, DRAWS)
         return test.pvalues, tested[:, 0]
 
@@ -200,8 +200,10 @@ def main() -> None:
     warnings.simplefilter("ignore")
     for model in (did, instruments, series, glm):
         if model.__name__ in (sys.argv[1:] or [model.__name__]):
-            counts = (*TREATED, 6) if model is did else TREATED  # six get flips with permutations
+            counts = TREATED[:3] if model is series else TREATED
             rates = {f"{k} treated": model(k, np.random.default_rng(k)) for k in counts}
+            if model is series:
+                rates["2 treated, cut in half"] = series(2, np.random.default_rng(2), stretches=16)
             table = pd.DataFrame(rates).rename_axis("Case")
             table.to_csv(DOCS / f"few-{model.__name__}-trials.csv", float_format="%.1f")
             print(table.round(2).to_string(), flush=True)

@@ -178,11 +178,62 @@ def skewed_clusters(treated: int, count: int, spread: float, dose: bool, rng: Ge
     return ols("y ~ d", data, "d", rng, cluster="unit", method="auto")
 
 
-def districts(rng: Generator, **options) -> float:
+def districts(rng: Generator, terms: tuple[str, ...] = ("d",), **options) -> float:
     data = real("benefits")
     drawn = rng.choice(data.distid.unique(), 100, replace=False)
     data = data[data.distid.isin(drawn)].assign(d=lambda f: 1 * f.distid.isin(drawn[:10]))
-    return ols("avgsal ~ d", data, "d", rng, cluster="distid", **options)
+    data = data.assign(x=rng.normal(size=len(data))) if "x" in terms else data
+    formula = "avgsal ~ " + " + ".join(terms)
+    return ols(formula, data, list(terms), rng, cluster="distid", **options)
+
+
+def unequal_clusters(sizes: list[int], treated: int, term: str, rng: Generator) -> float:
+    """Each treated cluster has an effect, or a slope on a fixed z, of its own."""
+    unit = np.repeat(np.arange(len(sizes)), sizes)
+    d, z = 1 * (unit < treated), np.random.default_rng(0).normal(size=len(unit))
+    levels, effects = rng.normal(size=(2, len(sizes)))[:, unit]
+    y = rng.normal(size=len(unit)) + 0.7 * levels + 2 * effects * d * (z if ":" in term else 1)
+    formula, data = "y ~ " + term.replace(":", " * "), {"y": y, "d": d, "z": z, "unit": unit}
+    return ols(formula, data, term, rng, cluster="unit", method="auto")
+
+
+def noisy_thin_term(rng: Generator) -> float:
+    """A dummy for four noisy clusters of 30 is tested jointly with four other regressors."""
+    unit, X = np.repeat(np.arange(30), 8), np.random.default_rng(0).normal(size=(240, 4))
+    errors = rng.normal(size=240) + rng.normal(size=30)[unit]
+    data = pd.DataFrame(X).add_prefix("x").assign(d=1 * (unit < 4))
+    terms, y = list(data), errors * np.where(unit < 4, 10, 1)
+    formula, data = "y ~ " + " + ".join(terms), data.assign(y=y, unit=unit)
+    return ols(formula, data, terms, rng, cluster="unit", method="auto")
+
+
+def noisy_unit_with_own_effect(rng: Generator) -> float:
+    """One of three treated units has twice the weight, and an effect as large as its noise."""
+    unit, year = np.divmod(np.arange(240), 8)
+    d, is_first = 1 * (unit < 3) * (year >= 4), unit == 0
+    y = rng.normal(size=240) * np.where(is_first, 10, 1) + 5 * d * np.where(is_first, 1, -1)
+    data = {"y": y, "d": d, "unit": unit, "year": year, "w": 1.0 + is_first}
+    options = {"treatment": "d", "unit": "unit", "time": "year", "weights": "w"}
+    return pvalue_of(invreg.did_test, "y ~ d", data, "d", rng, **options)
+
+
+def two_rows_with_events(rng: Generator) -> float:
+    d, x = 1 * (np.arange(100) < 2), np.random.default_rng(0).normal(size=100)
+    x[:2] = 1.5, 1.6
+    data = {"y": 1.0 * (rng.random(100) < 0.5), "d": d, "x": x}
+    return ols("y ~ d + x", data, "d", rng, method="auto")
+
+
+def sites(count: int, n: int, rng: Generator) -> float:
+    """Each site's offer is an instrument. Effects differ by 2, around an estimand of zero."""
+    site, take_up = np.arange(n) % count, 0.4 * np.linspace(0.5, 1.5, count)
+    effects = np.where(np.arange(count) % 2, 1.0, -1.0)
+    effects -= np.average(effects, weights=take_up**2)
+    offer, resistance = rng.integers(2, size=n), rng.random(n)
+    d = 1.0 * (resistance < 0.1 + take_up[site] * offer)
+    y = effects[site] * d + rng.normal(size=n) + resistance
+    data = {"y": y, "d": d, "offer": offer, "site": site}
+    return iv("y ~ C(site) | d ~ offer:C(site)", data, "d", rng, method="auto")
 
 
 def noisy_seven(rng: Generator) -> float:
@@ -217,14 +268,23 @@ def few_assigned(rng: Generator) -> float:
     ).pvalue
 
 
-def hidden_confounders(n: int, strength: float, rng: Generator) -> float:
-    """Three of 100 candidates move both targets by `strength` standard errors."""
+def hidden_confounders(n: int, strength: float, rng: Generator, count: int = 3) -> float:
+    """Some of 100 candidates move both targets by `strength` standard errors."""
     X = rng.normal(size=(n, 100))
-    d, y = X[:, :3].sum(axis=1) * strength / np.sqrt(n) + rng.normal(size=(2, n))
+    d, y = X[:, :count].sum(axis=1) * strength / np.sqrt(n) + rng.normal(size=(2, n))
     data = pd.DataFrame(X).add_prefix("x").assign(d=d, y=y)
     return invreg.double_selection_test("y ~ d", data, "d", ".", n_resamples=199, rng=rng).pvalues[
         "d"
     ]
+
+
+def confounders() -> pd.DataFrame:
+    """Try double selection in samples that are too large for its warning on few rows."""
+    rows = {}
+    for n, count, z in (700, 0, 0), (700, 8, 1.5), (700, 10, 2.5), (700, 30, 1.5), (3000, 10, 3):
+        name = f"{n:,} rows, " + (f"{count} confounders of z = {z}" if count else "no confounders")
+        rows[name] = measured(partial(hidden_confounders, n, z, count=count))
+    return pd.DataFrame(rows).T.drop(columns="At 1%").rename_axis("Design")
 
 
 def uncured() -> pd.DataFrame:
@@ -238,8 +298,23 @@ def uncured() -> pd.DataFrame:
         ),
         "Skewed clusters, with doses for 10 of 100": partial(skewed_clusters, 10, 100, 1, True),
         "The default, with 10 of 100 real districts treated": districts,
+        "A joint test of that treatment and a covariate": partial(
+            districts, terms=("d", "x"), method="auto"
+        ),
+        "Two treated rows, with events in half of all rows and a covariate": two_rows_with_events,
+        "Effects that vary among 5 treated of 12 very unequal clusters": partial(
+            unequal_clusters, [11, 4, 46, 3, 2, 3, 4, 3, 3, 16, 5, 15], 5, "d"
+        ),
+        "Slopes that vary between two treated clusters of 7 and 67 rows": partial(
+            unequal_clusters, [7, 67, 2, 15, 24, 2, 5, 15], 2, "d:z"
+        ),
+        "A joint test of five terms, one for four clusters 10 times as noisy": noisy_thin_term,
+        "did_test, where one of three is far noisier and has its own effect": (
+            noisy_unit_with_own_effect
+        ),
         "Small levels, with 7 treated of 20 clusters 10 times as noisy": noisy_seven,
         "The default, with instruments whose effects differ": partial(encouragement, 0.6),
+        "Ten sites' offers as instruments, with effects that differ": partial(sites, 10, 1000),
         "randomization_test of an average, with 4 of 30 assigned": few_assigned,
         "The same, with a skewed and noisier arm of 5 among 60": small_skewed_arm,
         "Two-way clusters, with 20 years of shocks that persist at 0.8": partial(
@@ -250,6 +325,9 @@ def uncured() -> pd.DataFrame:
             hidden_confounders, 40, 3.2
         ),
         "The same with 700 rows": partial(hidden_confounders, 700, 3.2),
+        "The same, where all 100 candidates confound very faintly": partial(
+            hidden_confounders, 700, 0.5, count=100
+        ),
     }
     return pd.DataFrame({name: measured(trial) for name, trial in trials.items()}).T.rename_axis(
         "Design"
@@ -301,7 +379,7 @@ def clean() -> pd.DataFrame:
 
 
 def main() -> None:
-    for part in (instruments, panels, stretches, uncured, clean):
+    for part in (instruments, panels, stretches, confounders, uncured, clean):
         if part.__name__ in (sys.argv[1:] or [part.__name__]):
             table = part()
             table.to_csv(DOCS / f"limits-{part.__name__}.csv", float_format="%.1f")

@@ -95,7 +95,20 @@ def hidden_confounders() -> Study:
     """These join the study of double selection."""
     trials = {n: partial(size, partial(limits.hidden_confounders, n, 3.2), 100) for n in (400, 700)}
     trials[1000] = partial(noted, partial(limits.hidden_confounders, 1000, 0.0), False, 10)
-    return {f"{n} rows": only_for(trial, "UNSEEN_CONFOUNDER_BIAS") for n, trial in trials.items()}
+    study = {f"{n} rows": only_for(trial, "UNSEEN_CONFOUNDER_BIAS") for n, trial in trials.items()}
+    names = "EVIDENT_CONFOUNDER_SHIFT", "CONFOUNDER_Z", "FAINT_PREDICTOR_Z"
+    for count, z in (0, 0.0), (3, 3.2), (20, 1.3):
+        trial = partial(limits.hidden_confounders, 700, z, count=count)
+        study[f"{count} faint confounders"] = only_for(partial(noted, trial, count > 0, 50), *names)
+    for n in 2500, 9000:  # a few faint confounders would still matter in the first
+        trial = partial(noted, partial(many_candidates, n), n < 5000, 1)
+        study[f"{n} rows and many candidates"] = only_for(trial, "UNSEEN_IF_WIDE")
+    return study
+
+
+def many_candidates(n: int, rng: Generator) -> float:
+    data = pd.DataFrame(rng.normal(size=(n, n // 3 + 10))).add_prefix("x")
+    return invreg.double_selection_test("x0 ~ x1", data, "x1", ".", rng=rng).pvalues["x1"]
 
 
 STUDIES = {"Instruments": instruments, "Guarantees and notes: clusters of time": clusters_of_time}

@@ -480,9 +480,17 @@ FORWARD_UNITS_PER_COLUMN = 3
 # Controls that the lassos left out get a warning if they move an estimate by more standard errors
 # than this, which needless controls seldom do.
 CONFOUNDER_SHIFT = 1.5
+# So do those that move it by the first number of its standard errors, and by the second of the
+# move's own. Up to four sets are tried, and about 3% of fits without confounders then warn.
+EVIDENT_CONFOUNDER_SHIFT = 0.2
+CONFOUNDER_Z = 2.5
+# The later sets hold the candidates whose z statistics for the treatment are above each of these.
+FAINT_PREDICTOR_Z = (3.0, 2.0, 1.0)
 # invreg warns if one confounder that the lassos just miss would bias the estimate by this many
 # standard errors. Three such then pass 7.5%. With 100 candidates, that is below about 600 rows.
 UNSEEN_CONFOUNDER_BIAS = 0.7
+# That bar is divided by this if there are more candidates than the rows could support.
+UNSEEN_IF_WIDE = 2
 
 # --- Choices between algorithms ---
 # These are meant to change only time, memory and rounding.

@@ -130,8 +130,9 @@ def _has_few_treated(test: PreparedTest) -> bool:
 def _has_weak_part(test: PreparedTest) -> bool:
     """Tell whether a joint test of clusters holds a comparison that flips cannot be trusted with.
 
-    That is a risky one in the test of a trial's arms, or a lone 0/1 column whose effect flips could
-    never find. One thin level of a longer term, such as an event study's far lead, does not count.
+    That is a risky one in the test of a trial's arms, or a lone 0/1 column that marks few clusters
+    or whose effect flips could never find. One thin level of a longer term, such as an event
+    study's far lead, does not count.
     """
     rows, split = test.procedure.rows, test.split
     if not 1 < split.rank == len(split.hypothesis) or rows.data_units.are_rows:
@@ -142,7 +143,9 @@ def _has_weak_part(test: PreparedTest) -> bool:
         if (is_of_arms or is_lone_column(rows, part)) and treatments_in(rows, part) is not None:
             single = test.procedure.prepare(part, PROJECTION)
             power = power_of_flips(single)
-            if power <= LEVEL or (is_of_arms and _is_risky(single, power)):
+            if power <= LEVEL or (
+                _is_risky(single, power) if is_of_arms else _has_few_treated(single)
+            ):
                 return True
     return False
 

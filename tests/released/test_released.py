@@ -53,11 +53,12 @@ RESULTS_0_3 = recorded("0.3.0/results")
 PICKLES_0_3 = {major: recorded(f"0.3.0/pickles-pandas{major}") for major in (2, 3)}
 TOOK_BLOCKS = ("auto, three treated", "did, three treated", "outcomes, auto", "tables")
 FLIPPED_FEW_TREATED = ("did", "did, Callaway")
-# The threshold of each call's new warning, and the value at which it is never given.
-LACKED_A_WARNING = {"iv, two endogenous": ("IV_DISAGREEMENT_PVALUE", 0.0)} | {
-    f"selection{kind}": ("UNSEEN_CONFOUNDER_BIAS", math.inf)
+# The thresholds of each call's new warnings, and the values at which they are never given.
+LACKED_A_WARNING = {"iv, two endogenous": {"IV_DISAGREEMENT_PVALUE": 0.0}} | {
+    f"selection{kind}": {"UNSEEN_CONFOUNDER_BIAS": math.inf}
     for kind in ("", ", clusters", ", two-way", ", plug-in", ", plug-in, clusters")
 }
+LACKED_A_WARNING["selection, plug-in"]["CONFOUNDER_Z"] = math.inf
 INTERFACES = {"0.1.0": INTERFACE} | {v: recorded(f"{v}/interface") for v in ("0.2.0", "0.3.0")}
 
 
@@ -105,8 +106,8 @@ def test_seeded_call_gives_the_numbers_and_warnings_of_0_3(name, monkeypatch):
             monkeypatch.setattr(FitOptions, rule, getattr(BlockOptions, rule))
     if name in FLIPPED_FEW_TREATED:
         monkeypatch.setattr(FitOptions, "permutes_clusters", BlockOptions.permutes_clusters)
-    if name in LACKED_A_WARNING:
-        monkeypatch.setattr(heuristics, *LACKED_A_WARNING[name])
+    for threshold in LACKED_A_WARNING.get(name, {}).items():
+        monkeypatch.setattr(heuristics, *threshold)
     assert differences(*without_refusals(calls_0_3.CALLS[name](), RESULTS_0_3[name])) == []
 
 
@@ -120,7 +121,7 @@ def test_the_correction_of_auto_changes_only_the_tests_that_took_blocks():
 @pytest.mark.parametrize(("major", "name"), [(m, n) for m in PICKLES_0_3 for n in PICKLES_0_3[m]])
 def test_pickle_of_0_3_gives_its_numbers_and_warnings_under_any_pandas(major, name, monkeypatch):
     if name == "iv, two endogenous":
-        monkeypatch.setattr(heuristics, *LACKED_A_WARNING[name])
+        monkeypatch.setattr(heuristics, *next(iter(LACKED_A_WARNING[name].items())))
     with zipfile.ZipFile(RECORDS / "0.3.0" / f"pickles-pandas{major}.zip") as archive:
         loaded = pickle.loads(archive.read(name))
     if major == 2:  # storing it again must not make it a new fit

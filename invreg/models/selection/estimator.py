@@ -122,33 +122,52 @@ class SelectionEstimator(LinearEstimator, kind="SelectionEstimator"):
 
     @cached_property
     def missed_confounders(self) -> list[Note]:
-        """The notes on left-out candidates that predict a treatment, and would move its estimate.
+        """The notes on left-out candidates that predict a treatment, and move its estimate."""
+        return [note for j in self.tested if (note := self._on_missed_confounders(j))]
 
-        There are none if forward selection has run, as that adds such candidates itself.
+    def _on_missed_confounders(self, j: int) -> Note | None:
+        """Refit with ever fainter predictors of a treatment, until its estimate moves too far.
+
+        They are chosen without the outcome. So unless they are confounders, the move has mean zero,
+        and its own standard error, as in Hausman's test.
         """
-        if self.runs_forward:
-            return []
-        model, design, problems = self.model, self.design, []
-        for j in self.tested:
-            if not (missed := self._lassos.overlooked(design.X[:, j], self.chosen)):
-                continue
+        model, treatment, fit = self.model, self.design.X[:, j], self.fit
+        # Forward selection, if it has run, has added the clear predictors itself.
+        clear = () if self.runs_forward else self._lassos.overlooked(treatment, self.chosen)
+        faint = self._lassos.faint_predictors(treatment, self.chosen, self._room)
+        for missed in filter(None, dict.fromkeys([clear, *faint])):
             longer = Fit(model.with_controls([*self.chosen, *missed]), self._options, ())
             if not (longer.identified[j] and longer.regression.df_resid > 0):
                 continue
             before, after = float(self.params[j]), float(longer.params[j])
-            if abs(after - before) > heuristics.CONFOUNDER_SHIFT * _standard_error(longer, j):
+            move, weights = abs(after - before), _weights_of_outcome(longer, j)
+            shift = move / (_standard_error(longer, weights) or np.inf)
+            change = weights - _weights_of_outcome(fit, j)
+            noise = max(_standard_error(fit, change), norm(change * fit.regression.resid))
+            is_evident = move > heuristics.CONFOUNDER_Z * noise
+            if (is_evident and shift > heuristics.EVIDENT_CONFOUNDER_SHIFT) or (
+                missed is clear and shift > heuristics.CONFOUNDER_SHIFT
+            ):
                 names = listing([model.names[k] for k in missed], heuristics.FORWARD_MAX_STEPS)
-                problems.append(notes.missed_confounders(names, design.names[j], before, after))
-        return problems
+                return notes.missed_confounders(names, self.design.names[j], before, after)
+        return None
+
+    @property
+    def _room(self) -> int:
+        """The number of further controls that the rows could well support."""
+        return self.fit.regression.df_resid // heuristics.FORWARD_UNITS_PER_COLUMN
 
     @cached_property
     def too_few_rows(self) -> list[Note]:
         """The note that the sample is too small for the lassos to see confounders that matter."""
         design, n_candidates = self.design, len(self.model.names)
         bias = max(self._lassos.unseen_bias(design.X[:, j]) for j in self.tested)
-        if bias < heuristics.UNSEEN_CONFOUNDER_BIAS or len(self.chosen) == n_candidates:
-            return []
         n_left_out = n_candidates - len(self.chosen)
+        # Among so many candidates, `missed_confounders` cannot tell a few faint ones from noise.
+        is_wide = n_left_out > self._room
+        least = heuristics.UNSEEN_CONFOUNDER_BIAS / (heuristics.UNSEEN_IF_WIDE if is_wide else 1)
+        if bias < least or not n_left_out:
+            return []
         can_keep_all = 2 * n_left_out < self.fit.regression.df_resid and not design.cluster
         counts = [f"{grouping.n_levels:,} clusters" for grouping in design.clusterings]
         sample = counts[0] if counts else f"{len(design.y):,} rows"
@@ -299,11 +318,15 @@ class SelectionEstimator(LinearEstimator, kind="SelectionEstimator"):
         self.fit.restore(state)
 
 
-def _standard_error(fit: Fit, position: int) -> float:
-    """Return the largest of the classical and clustered standard errors, as a rough scale."""
+def _weights_of_outcome(fit: Fit, position: int) -> Floats:
+    """Return each weighted row's factor in a coefficient's estimate."""
     runner, split = fit.hypothesis_for([position])
-    regression = runner.regression
-    weights = regression.basis @ split.tested[:, 0] / split.columns[0, 0]  # of y in the estimate
+    return np.asarray(runner.regression.basis @ split.tested[:, 0] / split.columns[0, 0])
+
+
+def _standard_error(fit: Fit, weights: Floats) -> float:
+    """Return the largest of the classical and clustered errors of ``weights @ y``, as a scale."""
+    regression = fit.regression
     errors = [norm(weights) * regression.resid_norm / np.sqrt(regression.df_resid)]
     errors += [norm(units.sum(weights * regression.resid)) for units in clusters_of(fit)]
     return float(max(errors))

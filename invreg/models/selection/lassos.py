@@ -125,6 +125,25 @@ class Lassos:
             return ()
         return self._added_to(np.isin(self._usable, chosen), values[:, 0])
 
+    def faint_predictors(self, target: Floats, chosen: Sequence[int], room: int) -> list[Picks]:
+        """Return the candidates that predict a target beyond the `chosen` ones, by each cutoff.
+
+        No set is empty, or has over `room` candidates.
+        """
+        values, varies = self._partial_out(target[:, None])
+        is_chosen = np.isin(self._usable, chosen)
+        if not varies[0] or is_chosen.all():
+            return []
+        columns = _residualized(values[:, 0], self._X, is_chosen)
+        X, residual = columns[:, :-1], columns[:, -1]
+        squares = np.maximum(column_norms(columns) ** 2, SPANNED_SQUARE)
+        explained = (residual @ X) ** 2 / squares[:-1] / squares[-1]
+        z = np.sqrt(explained * _effective_rows(residual, X, self._clusterings))
+        z[squares[:-1] <= SPANNED_SQUARE] = 0.0
+        least = np.sort(z)[-room - 1] if room < len(z) else 0.0
+        sets = (self._usable[z > max(cutoff, least)] for cutoff in heuristics.FAINT_PREDICTOR_Z)
+        return list(dict.fromkeys(tuple(picks.tolist()) for picks in sets if len(picks)))
+
     def unseen_bias(self, treatment: Floats) -> float:
         """Return the standard errors by which a confounder that just escapes the lassos biases.
 
@@ -280,10 +299,7 @@ def extended_support(
     size, n_left_out = int(support.sum()), int((~support).sum())
     room = count // heuristics.FORWARD_UNITS_PER_COLUMN - size
     steps = min(heuristics.FORWARD_MAX_STEPS, room, n_left_out)
-    columns = np.column_stack([X, target])
-    columns /= column_norms(columns)
-    basis = thin_svd(columns[:, :-1][:, support])[0]
-    columns -= basis @ (basis.T @ columns)
+    columns = _residualized(target, X, support)
     X, residual = columns[:, :-1], columns[:, -1]  # views, which each step updates
     added, bic_gains = [], [0.0]  # how far the BIC has fallen after each step
     for step in range(steps):
@@ -305,6 +321,15 @@ def extended_support(
     extended = support.copy()
     extended[added[: int(np.argmax(bic_gains))]] = True
     return extended
+
+
+def _residualized(target: Floats, X: Floats, support: Bools) -> Floats:
+    """Scale X and then the target to unit length, and project the `support` out of them."""
+    columns = np.column_stack([X, target])
+    columns /= column_norms(columns)
+    basis = thin_svd(columns[:, :-1][:, support])[0]
+    columns -= basis @ (basis.T @ columns)
+    return columns
 
 
 def uses_extended_bic(X: Floats, clusterings: Sequence[Units]) -> bool:

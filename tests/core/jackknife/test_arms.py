@@ -133,3 +133,10 @@ def test_equal_levels_are_compared_in_all_pairs():
     pairs = res.pairwise("arm").pvalues[["c - b", "d - b", "d - c"]]
     joint = res.test("arm[T.b] = arm[T.c], arm[T.c] = arm[T.d]")
     assert joint.pvalue == pytest.approx(min(3 * pairs.min(), 1))
+
+
+def test_a_joint_test_with_a_dummy_for_four_clusters_takes_the_jackknife():
+    data = trial(0, (4, 13, 13), "abc").assign(d=lambda f: 1 * (f.arm == "a"))
+    options = {"cluster": "unit", "method": "auto", "rng": 0}
+    res = invreg.ols_test("y ~ d + x + I(x**2) + np.sin(9 * x) + post", data, **options)
+    assert res.global_test().method == "jackknife"
