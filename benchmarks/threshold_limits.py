@@ -79,12 +79,26 @@ def events_beside_a_covariate(trials: int, chance: float, rng: Generator) -> flo
     return limits.ols("y ~ d + x", data, "d", rng, method="auto")
 
 
+def three_leads(treated: int, effect: float, rng: Generator) -> float:
+    """Test three leads jointly among 60 units, whose trends are lognormal under the null."""
+    unit, year = np.divmod(np.arange(300), 5)
+    leads = {f"lead{k}": 1 * (unit < treated) * (year == k) for k in range(3)}
+    signal = effect * sum(leads.values()) if effect else rng.lognormal(size=60)[unit] * year
+    data = leads | {"y": signal + rng.normal(size=300), "unit": unit, "year": year}
+    formula = f"y ~ {' + '.join(leads)} | unit + year"
+    return limits.ols(formula, data, list(leads), rng, cluster="unit", method="auto")
+
+
 def skewed_clusters() -> Study:
     """These trials join the study of choosing a test."""
     study = {}
     for treated in 6, 12, 16:
         trial = partial(size, partial(limits.skewed_clusters, treated, 40, 1, False), 300)
         study[f"{treated} of 40 skewed clusters"] = only_for(trial, "AUTO_SKEWED_CLUSTERS")
+    for treated in 12, 17:
+        for name, measure, effect in ("size", size, 0.0), ("power", power, 0.9):
+            trial = partial(measure, partial(three_leads, treated, effect))
+            study[f"Leads of {treated} units, {name}"] = only_for(trial, "AUTO_JOINT_TREATED_SHARE")
     for trials, chance in (1, 0.2), (1, 0.5), (10, 0.07), (10, 0.15):
         trial = partial(size, partial(events_beside_a_covariate, trials, chance), 100)
         study[f"{trials} chances of {chance}"] = only_for(trial, "PLAIN_PERMUTATIONS_FROM_SKEWNESS")

@@ -65,6 +65,9 @@ AUTO_SKEWED_REGRESSOR = HARMFUL_SKEWNESS / 4
 # So does a treatment of whole clusters from this skewness, as with 7 of 20 or 25 of 100 treated.
 # A cluster's score is an average, and rarely has a skewness above 2.
 AUTO_SKEWED_CLUSTERS = 0.1
+# In a joint test the permutations pay for Bonferroni's correction, with 10 to 20 points of power.
+# So they are added only up to this share of treated clusters.
+AUTO_JOINT_TREATED_SHARE = 0.25
 # Approximate permutations of a treatment also take the plain estimate, from this skewness of the
 # residuals or scores. Counts with a mean of one have it.
 PLAIN_PERMUTATIONS_FROM_SKEWNESS = 1.0

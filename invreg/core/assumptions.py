@@ -53,7 +53,7 @@ class Skewness:
         Permutations allow for skewness unless the errors' variances differ. For them, `permuted` is
         the span of the model, and the result is zero where nothing shows such a difference.
         """
-        skewness = self.by_row * weight_skewness(tested)
+        skewness = self.of_rows(tested)
         if permuted is not None:
             return skewness * self._is_heteroskedastic(tested, permuted)
         if self.units.are_rows:
@@ -67,6 +67,10 @@ class Skewness:
         # A shock to a cluster matters only to a regressor that differs between clusters.
         between = np.square(totals).sum(axis=0) > heuristics.SKEWNESS_MIN_CLUSTER_VARIANCE
         return np.maximum(skewness, self.by_cluster * weight_skewness(totals[:, between]))
+
+    def of_rows(self, tested: Floats) -> Floats:
+        """Return, by outcome, the skewness that independent rows would give the estimate."""
+        return self.by_row * weight_skewness(tested)
 
     def _by_concentration(self, tested: Floats) -> Floats:
         """Return the tested span's axes as rows, which part what few clusters carry from the rest.

@@ -54,7 +54,11 @@ def _has_rare_treatment(runner: Runner, split: NullSplit) -> bool:
     rows = runner.parts[0].rows
     if treatments_in(rows, split) is None:
         return False
-    is_rare = any(estimate.is_lopsided for estimate, _ in estimates_in(rows, split, False))
+    most = heuristics.AUTO_JOINT_TREATED_SHARE if split.rank > 1 else 1.0
+    is_rare = any(
+        estimate.treated is not None and estimate.treated.mean() <= most and estimate.is_lopsided
+        for estimate, _ in estimates_in(rows, split, may_permute=False)
+    )
     return is_rare and runner.can_permute_treatment(split)
 
 

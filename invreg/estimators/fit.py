@@ -307,9 +307,13 @@ class Fit:
         can_reject |= not test.parts[0].method.has_draws
         assessment = test.assessment
         is_sound = assessment.testable and assessment.guarantee != "none" and can_reject
-        if changes.get("invariance") == "either":  # it is offered as a remedy for skewness
-            return is_sound and assessment.skewness < heuristics.HARMFUL_SKEWNESS
-        return is_sound
+        if changes.get("invariance") != "either":
+            return is_sound
+        # It is offered as a remedy for skewness. Shuffling within clusters mends only that of rows.
+        found, tested = runner.parts[0].checks.skewness, runner.regression.basis @ split.tested
+        if found and self.cluster and not assessment.permutes_treatment:
+            is_sound &= bool(found.of_rows(tested)[0] >= heuristics.HARMFUL_SKEWNESS)
+        return is_sound and assessment.skewness < heuristics.HARMFUL_SKEWNESS
 
     def auto_choice(self, positions: list[int]) -> dict[str, str]:
         """Return the options, beyond the defaults, that "auto" chooses for these coefficients."""

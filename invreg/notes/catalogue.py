@@ -490,6 +490,11 @@ def use_auto_to_permute() -> str:
 
 
 @note()
+def use_auto_on_treatment(names: str) -> str:
+    return f"Test {names} on its own with `method='auto'`, which then also permutes it."
+
+
+@note()
 def change_the_model(suits_glm: bool, has_instruments: bool) -> str:
     change = "Model the outcome with `invreg.glm_test`" if suits_glm else "Transform the outcome"
     return f"{change}, or use, {_randomize(has_instruments)}."

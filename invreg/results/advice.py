@@ -207,11 +207,24 @@ class Advice:
         elif not is_permuted and self._is_remedy(test, invariance="either", method=method):
             other_method = None if method == test.method else method
             remedy = catalogue.use_either(other_method, "invariance" in fit.auto_choice(positions))
+        elif not is_permuted and (permutable := self._permuted_alone(positions)):
+            remedy = catalogue.use_auto_on_treatment(fit.names(permutable))
         else:
             is_count = self._is_discrete and bool(fit.design.y.min() >= 0)
             suits_glm = is_count and not self._has_instruments
             remedy = catalogue.change_the_model(suits_glm, self._has_instruments)
         yield catalogue.skewed_errors(is_permuted, METHODS[test.method].has_draws, remedy), ""
+
+    def _permuted_alone(self, positions: list[int]) -> list[int]:
+        """Return the coefficients of a joint test of clusters that "auto" permutes one by one."""
+        fit = self._fit
+        if not (fit.cluster and 1 < len(positions) <= heuristics.AUTO_MAX_TESTED):
+            return []
+        return [
+            j
+            for j in positions
+            if "invariance" in fit.auto_choice([j]) or fit.auto_permutes_treatment([j])
+        ]
 
     def _assumptions(self, test: Tested) -> _Notes:
         fit, guarantee = self._fit, test.assessment.guarantee

@@ -8,6 +8,8 @@ import pandas as pd
 import pytest
 
 import invreg
+from invreg.compat.release_0_3 import _flips_or_blocks
+from invreg.core import auto
 from invreg.core.options import PROJECTION
 
 DID = {"formula": "y ~ d + x | unit + year", "cluster": "unit", "rng": 0, "n_resamples": 199}
@@ -211,3 +213,21 @@ def test_a_step_in_the_middle_of_a_series_holds_its_level():
     test = runner.prepare(split, PROJECTION, keep_rows=True)
     errors = rng.normal(size=(4000, 80)) * (1 + 9 * data.d.to_numpy())
     assert np.mean(test.pvalues(errors) <= 0.05) < 0.06
+
+
+def test_sound_flips_give_way_exactly_where_release_0_3_took_blocks():
+    outcomes = set()
+    for seed in range(120):
+        rng = np.random.default_rng(seed)
+        g = np.repeat(np.arange(14), 2 + rng.lognormal(1.5, 1.1, 14).astype(int))
+        data = {"y": rng.normal(size=len(g)), "x": rng.normal(size=len(g)), "g": g}
+        res = invreg.ols_test("y ~ x | g", data, cluster="g", method="auto", n_resamples=99, rng=0)
+        runner, split = res._fit.hypothesis_for([0])
+        flips = runner.parts[0].prepare(split, PROJECTION)
+        power = auto.power_of_flips(flips)
+        took_blocks = _flips_or_blocks(runner, split, False) in ("weak", "risky")
+        is_sound = power > 0.05 and not auto._is_risky(flips, power)
+        if took_blocks or is_sound:
+            assert (res.partial_test("x").method == "jackknife") == took_blocks
+            outcomes.add((took_blocks, is_sound))
+    assert outcomes >= {(False, True), (True, True)}

@@ -48,9 +48,9 @@ class PermutedTreatment(EstimateTests):
         self, problem: NullProblem, statistic: Statistic, alternative: str, n_jobs: int | None
     ) -> TestResult:
         assert isinstance(problem, PermutedProblem)
-        result = super().test(problem, statistic, alternative, n_jobs)
         if len(problem.tests) > 1:
-            return result
+            return super().test(problem, statistic, alternative, n_jobs)
         test, draws = problem.tests[0], problem.draws
-        null = test.statistics(problem.e[None], draws)[0, 1:]
-        return replace(result, null=null, enumerated=test.count(draws)[1])
+        t = test.statistics(problem.e[None], draws)[0]
+        pvalue = float(self.pvalues(problem, problem.e[None], alternative)[0])
+        return TestResult(float(t[0]), t[1:], pvalue, 0.0, test.count(draws)[1], statistic_name="t")

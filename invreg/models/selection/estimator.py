@@ -149,8 +149,17 @@ class SelectionEstimator(LinearEstimator, kind="SelectionEstimator"):
                 missed is clear and shift > heuristics.CONFOUNDER_SHIFT
             ):
                 names = listing([model.names[k] for k in missed], heuristics.FORWARD_MAX_STEPS)
-                return notes.missed_confounders(names, self.design.names[j], before, after)
+                # A faint set lacks some of the confounders, and may be too long to list.
+                keeps_all = missed is not clear and self._can_keep_all
+                return notes.missed_confounders(
+                    names, self.design.names[j], before, after, keeps_all
+                )
         return None
+
+    @property
+    def _can_keep_all(self) -> bool:
+        n_left_out = len(self.model.names) - len(self.chosen)
+        return 2 * n_left_out < self.fit.regression.df_resid and not self.design.cluster
 
     @property
     def _room(self) -> int:
@@ -168,10 +177,9 @@ class SelectionEstimator(LinearEstimator, kind="SelectionEstimator"):
         least = heuristics.UNSEEN_CONFOUNDER_BIAS / (heuristics.UNSEEN_IF_WIDE if is_wide else 1)
         if bias < least or not n_left_out:
             return []
-        can_keep_all = 2 * n_left_out < self.fit.regression.df_resid and not design.cluster
         counts = [f"{grouping.n_levels:,} clusters" for grouping in design.clusterings]
         sample = counts[0] if counts else f"{len(design.y):,} rows"
-        return [notes.confounders_can_hide(sample, n_candidates, bias, can_keep_all)]
+        return [notes.confounders_can_hide(sample, n_candidates, bias, self._can_keep_all)]
 
     def notes(self, alpha: float) -> list[Note]:
         on_fit = [*super().notes(alpha), *self.missed_confounders, *self.too_few_rows]

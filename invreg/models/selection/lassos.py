@@ -128,7 +128,7 @@ class Lassos:
     def faint_predictors(self, target: Floats, chosen: Sequence[int], room: int) -> list[Picks]:
         """Return the candidates that predict a target beyond the `chosen` ones, by each cutoff.
 
-        No set is empty, or has over `room` candidates.
+        Each set starts with its strongest. None is empty, or has over `room` candidates.
         """
         values, varies = self._partial_out(target[:, None])
         is_chosen = np.isin(self._usable, chosen)
@@ -140,8 +140,8 @@ class Lassos:
         explained = (residual @ X) ** 2 / squares[:-1] / squares[-1]
         z = np.sqrt(explained * _effective_rows(residual, X, self._clusterings))
         z[squares[:-1] <= SPANNED_SQUARE] = 0.0
-        least = np.sort(z)[-room - 1] if room < len(z) else 0.0
-        sets = (self._usable[z > max(cutoff, least)] for cutoff in heuristics.FAINT_PREDICTOR_Z)
+        best = np.argsort(-z, kind="stable")[:room]
+        sets = (self._usable[best[z[best] > cutoff]] for cutoff in heuristics.FAINT_PREDICTOR_Z)
         return list(dict.fromkeys(tuple(picks.tolist()) for picks in sets if len(picks)))
 
     def unseen_bias(self, treatment: Floats) -> float:

@@ -6,6 +6,8 @@ from invreg.exceptions import ValidityWarning
 from invreg.notes import REFERENCES, note
 from invreg.phrases import cite, credit, in_prose
 
+_KEEP_ALL = "There are rows enough to keep all the candidates, with `ols_test`."
+
 
 @note()
 def control_not_tested() -> str:
@@ -16,23 +18,25 @@ def control_not_tested() -> str:
 
 
 @note("confounders may be missed", ValidityWarning)
-def missed_confounders(names: str, treatment: str, before: float, after: float) -> str:
+def missed_confounders(
+    names: str, treatment: str, before: float, after: float, can_keep_all: bool = False
+) -> str:
+    remedy = "Put their terms in the formula, so that they are always kept."
     return (
         f"The lassos may have missed confounders. Adding {names}, which still predict "
         f"{treatment}, moves its estimate from {before:.3g} to {after:.3g}. The test can then "
-        "reject far too often. Put their terms in the formula, so that they are always kept."
+        f"reject far too often. {_KEEP_ALL if can_keep_all else remedy}"
     )
 
 
 @note("too few rows to see every confounder", ValidityWarning)
 def confounders_can_hide(sample: str, n_candidates: int, bias: float, can_keep_all: bool) -> str:
     remedy = "Put the likely confounders in the formula, so that they are always kept."
-    if can_keep_all:
-        remedy = "There are rows enough to keep all the candidates, with `ols_test`."
     return (
         f"With {sample} and {n_candidates:,} candidates, a confounder that is too weak for "
         f"the lassos to see can move the estimate by {bias:.1f} standard errors. A few such "
-        f"confounders make the test reject several times too often. {remedy}"
+        f"confounders make the test reject several times too often. "
+        f"{_KEEP_ALL if can_keep_all else remedy}"
     )
 
 

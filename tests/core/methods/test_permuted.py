@@ -113,3 +113,23 @@ def test_small_treated_clusters_without_events_are_no_surprise(treated, sizes, r
     data = outcomes.assign(unit=unit, d=1 * (unit < treated))
     res = invreg.ols_test_outcomes("~ d", data, list(outcomes), "d", method="auto", **OPTIONS)
     assert np.mean(res.table.pvalue <= 0.05) < 0.05
+
+
+def joint(terms, seed=0, **options):
+    data = panel(10, 100, seed).assign(other=lambda f: f.post * f.unit.between(10, 19))
+    formula = f"y ~ {' + '.join(terms)} | unit + post"
+    return invreg.ols_test(formula, data, **OPTIONS, **options).partial_test(terms)
+
+
+def test_a_joint_test_of_arms_permutes_each():
+    auto = joint(["d", "other"], method="auto")
+    assert auto.pvalue == joint(["d", "other"], invariance="either").pvalue
+    assert any("permut" in note for note in auto.notes)
+
+
+@pytest.mark.parametrize(
+    ("terms", "remedy"), [(["d", "other"], "'either'"), (["x", "d"], "on its own")]
+)
+def test_a_joint_test_of_skewed_scores_warns_with_a_remedy_that_permutes_clusters(terms, remedy):
+    said = [n for seed in range(20) for n in joint(terms, seed).notes if "errors are skewed" in n]
+    assert len(said) >= 13 and all(remedy in note for note in said)

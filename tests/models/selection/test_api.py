@@ -295,3 +295,22 @@ def test_a_sample_too_small_to_see_confounders_gets_a_warning(n, p, remedy):
         invreg.double_selection_test("x0 ~ x1", data, "x1", ".", n_resamples=99, rng=0)
     said = [str(w.message) for w in caught if "too weak for the lassos" in str(w.message)]
     assert [remedy in text for text in said] == [True] * bool(remedy)
+
+
+def confounder_warnings(seed, count, spread=1.0):
+    """Each of `count` candidates moves both targets by 1.8 standard errors, which no lasso sees."""
+    rng = np.random.default_rng(seed)
+    X, (d, y) = rng.normal(size=(900, 40)), rng.normal(size=(2, 900))
+    shared = X[:, :count].sum(axis=1) * 1.8 / 30
+    y = shared + y * np.where(np.abs(X[:, 0]) > 1, spread, 1)
+    data = pd.DataFrame(X).add_prefix("x").assign(d=d + shared, y=y)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        invreg.double_selection_test("y ~ d", data, "d", ".", n_resamples=99, rng=0)
+    return [str(w.message) for w in caught if "missed confounders" in str(w.message)]
+
+
+def test_faint_confounders_get_a_warning_and_unrelated_candidates_seldom_do():
+    said = [confounder_warnings(seed, 20) for seed in range(10)]
+    assert sum(map(bool, said)) >= 9
+    assert sum(bool(confounder_warnings(seed, 0, spread=3.0)) for seed in range(60)) <= 6
