@@ -38,6 +38,11 @@ def instruments() -> Study:
     for slope in 0.0, 0.6:
         trial = partial(noted, partial(limits.encouragement, slope), slope > 0)
         study[f"Effects differ by {slope}"] = only_for(trial, "IV_DISAGREEMENT_PVALUE")
+    needless = partial(noted, partial(limits.encouragement, 1.2, **auto), False, 50)
+    study["Two arms"] = only_for(needless, "IV_MAX_EXCESS_ERROR")
+    study["Ten sites"] = only_for(
+        partial(size, partial(limits.sites, 10, 4000)), "IV_MAX_EXCESS_ERROR"
+    )
     return study
 
 
@@ -110,7 +115,7 @@ def hidden_confounders() -> Study:
     trials = {n: partial(size, partial(limits.hidden_confounders, n, 3.2), 100) for n in (400, 700)}
     trials[1000] = partial(noted, partial(limits.hidden_confounders, 1000, 0.0), False, 10)
     study = {f"{n} rows": only_for(trial, "UNSEEN_CONFOUNDER_BIAS") for n, trial in trials.items()}
-    names = "EVIDENT_CONFOUNDER_SHIFT", "CONFOUNDER_Z", "FAINT_PREDICTOR_Z"
+    names = "FAINT_SHIFT", "CONFOUNDER_Z", "FAINT_PREDICTOR_Z"
     for count, z in (0, 0.0), (3, 3.2), (20, 1.3):
         trial = partial(limits.hidden_confounders, 700, z, count=count)
         study[f"{count} faint confounders"] = only_for(partial(noted, trial, count > 0, 50), *names)

@@ -418,6 +418,9 @@ IV_STRONG_F_PER_INSTRUMENT = 12
 IV_WEAK_F = 4
 # The default warns if Hansen's J has a smaller p-value. It is below 5% to keep false alarms rare.
 IV_DISAGREEMENT_PVALUE = 0.03
+# So does "auto", if fitting the instrument also adds this share to its score's squared error.
+# Derived: that gives a size of 6.8%.
+IV_MAX_EXCESS_ERROR = 0.15
 
 # --- Experiments ---
 
@@ -483,12 +486,11 @@ FORWARD_UNITS_PER_COLUMN = 3
 # Controls that the lassos left out get a warning if they move an estimate by more standard errors
 # than this, which needless controls seldom do.
 CONFOUNDER_SHIFT = 1.5
-# So do those that move it by the first number of its standard errors, and by the second of the
-# move's own. Up to four sets are tried, and about 3% of fits without confounders then warn.
-EVIDENT_CONFOUNDER_SHIFT = 0.2
-CONFOUNDER_Z = 2.5
-# The later sets hold the candidates whose z statistics for the treatment are above each of these.
-FAINT_PREDICTOR_Z = (3.0, 2.0, 1.0)
+# Faint confounders get it from this shift, if they predict both targets with this z statistic.
+FAINT_SHIFT = 0.2
+CONFOUNDER_Z = 2.4
+# They are sought among the candidates whose own z statistics are above each of these.
+FAINT_PREDICTOR_Z = (2.8, 1.8, 0.0)
 # invreg warns if one confounder that the lassos just miss would bias the estimate by this many
 # standard errors. Three such then pass 7.5%. With 100 candidates, that is below about 600 rows.
 UNSEEN_CONFOUNDER_BIAS = 0.7

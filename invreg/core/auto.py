@@ -11,7 +11,13 @@ from invreg import heuristics
 from invreg.core.assumptions import weight_skewness
 from invreg.core.blocks.within import LEVEL, predicted_power, t_power
 from invreg.core.guarantees import overrejection_risk, partial_leverages
-from invreg.core.jackknife.arms import arms_of, is_lone_column, single_hypotheses, treatments_in
+from invreg.core.jackknife.arms import (
+    arms_of,
+    has_single_hypotheses,
+    is_lone_column,
+    single_hypotheses,
+    treatments_in,
+)
 from invreg.core.linalg.least_squares import NullSplit
 from invreg.core.methods.block_t import BlockTProblem
 from invreg.core.methods.jackknife import Jackknife, JackknifeProblem, estimates_in
@@ -52,7 +58,7 @@ def choose(runner: Runner, split: NullSplit, has_lag: bool = False) -> str:
 def _has_rare_treatment(runner: Runner, split: NullSplit) -> bool:
     """Tell whether a hypothesis is on treatments that can be permuted, and one of few clusters."""
     rows = runner.parts[0].rows
-    if treatments_in(rows, split) is None:
+    if not has_single_hypotheses(rows, split) or treatments_in(rows, split) is None:
         return False
     most = heuristics.AUTO_JOINT_TREATED_SHARE if split.rank > 1 else 1.0
     is_rare = any(
@@ -139,7 +145,7 @@ def _has_weak_part(test: PreparedTest) -> bool:
     study's far lead, does not count.
     """
     rows, split = test.procedure.rows, test.split
-    if not 1 < split.rank == len(split.hypothesis) or rows.data_units.are_rows:
+    if split.rank <= 1 or rows.data_units.are_rows or not has_single_hypotheses(rows, split):
         return False
     treatments = treatments_in(rows, split)
     is_of_arms = treatments is not None and arms_of(treatments, rows.data_units).max() > 2

@@ -17,6 +17,7 @@ import numpy as np
 from invreg._typing import Floats, Ints
 from invreg.core.linalg.units import Units
 
+MOST_TESTED_SINGLY = 50  # coefficients in a joint test that sets up a t-test for each
 Recoding = Any  # a sparse square array S, such that ``X @ S`` has the same model in other columns
 
 

@@ -14,11 +14,10 @@ import numpy as np
 from invreg import heuristics
 from invreg._typing import Floats, Ints
 from invreg.core.assumptions import Lag, feedback, find_lag
-from invreg.core.codings import Factor
+from invreg.core.codings import MOST_TESTED_SINGLY, Factor
 from invreg.core.guarantees import GuaranteeLimit
 from invreg.core.linalg.least_squares import LeastSquares
 from invreg.core.linalg.units import Units
-from invreg.core.methods.resampling import MOST_TESTED_SINGLY
 from invreg.design import Design, Grouping
 from invreg.design.syntax import split_outside_brackets
 from invreg.notes import catalogue
@@ -180,6 +179,18 @@ def dummy_codes(columns: Floats) -> Ints | None:
     return marked.argmax(axis=1) + counts
 
 
+def categorical_terms(design: Design) -> dict[str, tuple[str, ...]]:
+    """Return `Design.recodings`, and any such terms that a model adds, as instruments."""
+    found = dict(design.recodings)
+    for term, columns in design.terms.items():
+        if term not in found and columns and "[T." in design.names[columns[0]].replace(term, ""):
+            operands = {"Intercept", *split_outside_brackets(term, ":")}
+            found[term] = tuple(
+                other for other in design.terms if operands > {*split_outside_brackets(other, ":")}
+            )
+    return found
+
+
 def coded_factors(design: Design, X: Floats, kept: dict[int, int] | None = None) -> list[Factor]:
     """Find the factors that have a reference level, by the names of their columns.
 
@@ -188,7 +199,7 @@ def coded_factors(design: Design, X: Floats, kept: dict[int, int] | None = None)
     """
     by_factor: dict[str, dict[tuple[str, ...], list[int]]] = {}
     terms_of: dict[str, set[str]] = {}
-    for term in design.recodings:
+    for term, marginal_terms in categorical_terms(design).items():
         operands = split_outside_brackets(term, ":")
         each = (rf"(?:({re.escape(name)}(?:\[.*?\])?)(?::|$))?" for name in operands)
         pattern = re.compile("".join(each))
@@ -199,7 +210,7 @@ def coded_factors(design: Design, X: Floats, kept: dict[int, int] | None = None)
                 if part.startswith(name + "[T."):
                     others = tuple(other for other in match.groups() if other not in (part, None))
                     by_factor.setdefault(name, {}).setdefault(others, []).append(j)
-                    terms_of.setdefault(name, set()).update([term, *design.recodings[term]])
+                    terms_of.setdefault(name, set()).update([term, *marginal_terms])
     units, factors = Units(len(X), design.cluster.codes if design.cluster else None), []
     for name, by_others in by_factor.items():
         rows = [by_others[others] for others in sorted(by_others, key=len)]

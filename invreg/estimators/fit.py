@@ -31,7 +31,7 @@ from invreg.core.protocol import Inversion
 from invreg.core.rows import Structure
 from invreg.core.runner import Runner
 from invreg.design import Design, Grouping
-from invreg.estimators.effects import FixedEffects, LongFactor, coded_factors
+from invreg.estimators.effects import FixedEffects, LongFactor, categorical_terms, coded_factors
 from invreg.exceptions import InvregError, NotConverged, NothingToTest
 from invreg.notes import catalogue
 from invreg.phrases import listing, variable
@@ -249,7 +249,7 @@ class Fit:
         if is_short not in self._structures:
             design = self.design
             kept = self._long.others if self._long and is_short else None
-            terms = [list(design.terms[term]) for term in design.recodings]
+            terms = [list(design.terms[term]) for term in categorical_terms(design)]
             if kept:
                 terms = [[kept[j] for j in term] for term in terms if kept.keys() >= set(term)]
             factors = coded_factors(design, regression.X, kept)

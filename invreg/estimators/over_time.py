@@ -19,7 +19,10 @@ from invreg.estimators.fit import Fit
 from invreg.exceptions import InvregError
 from invreg.notes import Note, catalogue
 
-_TIME_WORDS = re.compile(r"^t$|time|date|period|wave|year|quarter|month|week|day", re.IGNORECASE)
+_TIME_WORDS = re.compile(
+    r"^(t|tq|tm|ym|yq|yr|qtr|wk|round)$|time|date|period|wave|year|quarter|month|week|day",
+    re.IGNORECASE,
+)
 _YEAR_FIRST = re.compile(r"(1[89]|20)\d\d($|[-.Q])")
 
 
@@ -33,10 +36,21 @@ def persistent_shocks(fit: Fit, positions: list[int]) -> Note | None:
     except InvregError:
         return None
     w, errors = runner.regression.basis @ split.tested, runner.errors
-    period, other = sorted(design.clusterings, key=_likeness_to_time, reverse=True)
+    roots = runner.regression.root_weights
+    # Unless a name tells which dimension is time, either may be.
+    named = [grouping for grouping in design.clusterings if _TIME_WORDS.search(grouping.name)]
+    for period in sorted(named or design.clusterings, key=_likeness_to_time, reverse=True):
+        if _persistence(period, w, errors, roots) > heuristics.PERSISTENT_SHOCKS_Z:
+            other = next(grouping for grouping in design.clusterings if grouping is not period)
+            return catalogue.persistent_shocks(period.name, other.name, named == [period])
+    return None
+
+
+def _persistence(period: Grouping, w: Floats, errors: Floats, roots: Floats) -> float:
+    """Return a z statistic for the correlation of successive periods; 0 if they have no order."""
     if (order := _in_order(period)) is None:
-        return None
-    units, roots = Units(len(w), period.codes), runner.regression.root_weights
+        return 0.0
+    units = Units(len(w), period.codes)
     z = _autocorrelation(units.weighted_sums(errors, w)[order]) * np.sqrt(w.shape[1])
     # A shock to a whole period shows far more clearly in its mean than in its score. It matters
     # if the regressor's means are not absorbed, and persist too.
@@ -44,9 +58,7 @@ def persistent_shocks(fit: Fit, positions: list[int]) -> Note | None:
     is_exposed = np.square(totals[:, 1:]).sum() > SPANNED_SQUARE * (roots @ roots)
     if is_exposed and _autocorrelation(totals[:, 1:]) > heuristics.PERSISTENT_REGRESSOR:
         z = max(z, _autocorrelation(totals[:, :1]))
-    if z * np.sqrt(len(order)) > heuristics.PERSISTENT_SHOCKS_Z:
-        return catalogue.persistent_shocks(period.name, other.name)
-    return None
+    return float(z * np.sqrt(len(order)))
 
 
 def too_few_stretches(fit: Fit, positions: list[int]) -> Note | None:
@@ -67,9 +79,9 @@ def too_few_stretches(fit: Fit, positions: list[int]) -> Note | None:
     return catalogue.too_few_stretches(design.cluster.n_levels, count)
 
 
-def _likeness_to_time(grouping: Grouping) -> tuple[bool, bool, int]:
-    """Rank a dimension by its name, then by its labels, and then by how short it is."""
-    return bool(_TIME_WORDS.search(grouping.name)), _has_dates(grouping), -grouping.n_levels
+def _likeness_to_time(grouping: Grouping) -> tuple[bool, int]:
+    """Rank a dimension by its labels, and then by how short it is."""
+    return _has_dates(grouping), -grouping.n_levels
 
 
 def _has_dates(grouping: Grouping) -> bool:

@@ -300,10 +300,11 @@ def short_dimension(short: str, count: int, long: str) -> str:
 
 
 @note_on("shocks persist over time", ValidityWarning)
-def persistent_shocks(subject: str, period: str, unit: str) -> str:
+def persistent_shocks(subject: str, period: str, unit: str, is_time: bool) -> str:
+    advice = "Cluster" if is_time else f"If {period} is time, cluster"
     return (
         f"The scores of {subject} seem correlated from one {period} to the next. Two-way clusters "
-        "assume that they are not, and can then reject several times too often. Cluster by a few "
+        f"assume that they are not, and can then reject several times too often. {advice} by a few "
         f"long stretches of {period} in its place, as `cluster={unit!r}, serial={period!r}` does "
         "in `ols_test` and `iv_test`."
     )

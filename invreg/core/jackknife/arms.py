@@ -9,7 +9,7 @@ from itertools import combinations
 import numpy as np
 
 from invreg._typing import Bools, Floats, Ints
-from invreg.core.codings import Recoding, recodings_for
+from invreg.core.codings import MOST_TESTED_SINGLY, Recoding, recodings_for
 from invreg.core.linalg.least_squares import NullSplit, split_contrast
 from invreg.core.linalg.units import Units
 from invreg.core.rows import FitRows
@@ -37,14 +37,14 @@ def treatments_in(rows: FitRows, split: NullSplit) -> Bools | None:
     for recoding, matrix in _recoded(rows, split):
         for j in np.flatnonzero(matrix.any(axis=0)).tolist():
             if (column := new_columns(recoding, [j])) is not None:
-                is_high = column != column.min()
-                if not is_high.any() or (column[is_high] != column.max()).any():
+                if (is_high := _as_booleans(column)) is None:
                     return None
                 treatments.append(is_high)
         for term in terms:
             is_compared = (np.abs(matrix[:, term].sum(axis=1)) > CANCELLED).any()
             if is_compared and (columns := new_columns(recoding, term)) is not None:
-                marked = _marked_units(columns != 0, units).sum(axis=1)
+                marks = _as_booleans(columns)
+                marked = _marked_units(columns != 0 if marks is None else marks, units).sum(axis=1)
                 if marked.max() <= 1 and not marked.all():
                     treatments.append(marked[units.codes, None] == 0)
     return np.hstack(treatments)
@@ -66,6 +66,11 @@ def arms_of(treatments: Bools, units: Units) -> Ints:
     marked = _marked_units(treatments, units)
     arms = connected_components(marked.T @ marked)[1] + 1
     return np.where(marked.any(axis=1), arms[marked.argmax(axis=1)], 0)
+
+
+def has_single_hypotheses(rows: FitRows, split: NullSplit) -> bool:
+    """Tell whether a hypothesis has few enough parts to test singly, and none is redundant."""
+    return split.rank <= 1 or split.rank == len(_matrix_of(rows, split)) <= MOST_TESTED_SINGLY
 
 
 def single_hypotheses(rows: FitRows, split: NullSplit) -> Iterator[NullSplit]:
@@ -100,6 +105,13 @@ def _recoded(rows: FitRows, split: NullSplit) -> Iterator[tuple[Recoding, Floats
         yield recoding, _cleaned(matrix @ recoding, rows.regression.scales)
 
 
+def _as_booleans(columns: Floats) -> Bools | None:
+    """Mark the higher value of each column; None unless each has two values."""
+    is_high = columns != columns.min(axis=0)
+    has_two = is_high.any(axis=0).all() and (is_high == (columns == columns.max(axis=0))).all()
+    return np.asarray(is_high) if has_two else None
+
+
 def _cleaned(matrix: Floats, scales: Floats) -> Floats:
     """Set rounding error to zero, so that a restriction names no needless column."""
     sizes = np.abs(matrix) / scales
@@ -122,8 +134,13 @@ def _marked_units(marks: Bools, units: Units) -> Bools:
 
 
 def _matrix_of(rows: FitRows, split: NullSplit) -> Floats:
-    """Return a hypothesis as a matrix, with a row for each restriction."""
-    listed = np.array(split.hypothesis)
+    """Return a hypothesis as a matrix, with a row for each restriction.
+
+    Columns that add nothing to it are left out, such as a group's dummy beside absorbed units.
+    """
+    listed, regression = np.array(split.hypothesis), rows.regression
     if listed.ndim == 2:
         return listed
-    return np.asarray(1.0 * (listed[:, None] == np.arange(rows.regression.n_columns)))
+    if np.count_nonzero(is_identified := regression.identified[listed]) == split.rank > 0:
+        listed = listed[is_identified]
+    return np.asarray(1.0 * (listed[:, None] == np.arange(regression.n_columns)))

@@ -14,6 +14,7 @@ import numpy as np
 from invreg._typing import Floats
 from invreg.core.blocks.search import Partitions, for_t_test
 from invreg.core.blocks.within import MIN_T_BLOCKS, BlockScores, Layout, within_blocks
+from invreg.core.codings import MOST_TESTED_SINGLY
 from invreg.core.intervals.block_t import (
     BlockTFunction,
     BonferroniFunction,
@@ -66,8 +67,10 @@ class BlockT(TTests):
         is_joint = split.rank != 1
         if problem.rank == problem.df or units.count < MIN_T_BLOCKS:
             return replace(problem, refusal=catalogue.too_few_blocks_for_t(is_joint))
-        if refusal := too_wide(regression, self.name) or self.refusal_to_test_singly(split):
+        if refusal := too_wide(regression, self.name):
             return replace(problem, refusal=refusal)
+        if split.rank > 1 and not split.rank == len(split.hypothesis) <= MOST_TESTED_SINGLY:
+            return replace(problem, refusal=self.refusal_to_test_singly)
 
         found, facts = [], None
         for part in split_each(regression, split.hypothesis) if split.rank > 1 else [split]:

@@ -14,7 +14,7 @@ from invreg._typing import Floats, Ints
 from invreg.core.blocks.within import LEVEL
 from invreg.core.intervals.block_t import BonferroniFunction, bonferroni
 from invreg.core.intervals.pvalue_function import Invertible
-from invreg.core.jackknife.arms import single_hypotheses, treatments_in
+from invreg.core.jackknife.arms import has_single_hypotheses, single_hypotheses, treatments_in
 from invreg.core.jackknife.deviations import Coefficient
 from invreg.core.jackknife.permutation import TreatmentPermutations
 from invreg.core.jackknife.worst_case import JackknifeFacts, WorstCaseJackknife
@@ -72,8 +72,8 @@ class Jackknife(EstimateTests):
         assert isinstance(problem, JackknifeProblem)
         if problem.rank == problem.df:
             return replace(problem, refusal=catalogue.saturated())
-        if refusal := self.refusal_to_test_singly(split):
-            return replace(problem, refusal=refusal)
+        if not has_single_hypotheses(rows, split):
+            return replace(problem, refusal=self.refusal_to_test_singly)
         model = rows.effects.extended(rows.basis)
         fitted = fitted_within_units(model, rows.draws.units, problem.tested).sum()
         if fitted > heuristics.MAX_FITTED_DIMENSIONS:

@@ -6,6 +6,7 @@ The larger of the two p-values holds if the clusters are symmetric or exchangeab
 
 from dataclasses import dataclass, replace
 
+from invreg.core.jackknife.arms import has_single_hypotheses
 from invreg.core.jackknife.permutation import TreatmentPermutations
 from invreg.core.linalg.least_squares import NullSplit
 from invreg.core.methods.jackknife import EstimatesProblem, EstimateTests, estimates_in
@@ -33,8 +34,8 @@ class PermutedTreatment(EstimateTests):
         rows = rows.without_nested_effects()
         problem = rows.null_problem(split, kind=PermutedProblem)
         assert isinstance(problem, PermutedProblem)
-        if refusal := self.refusal_to_test_singly(split):
-            return replace(problem, refusal=refusal)
+        if not has_single_hypotheses(rows, split):
+            return replace(problem, refusal=self.refusal_to_test_singly)
         tests = [test for _, test in estimates_in(rows, split, may_permute=True)]
         if not all(tests):
             return replace(problem, refusal=catalogue.no_treatment_to_permute())

@@ -13,6 +13,7 @@ import numpy as np
 from invreg import heuristics
 from invreg._typing import Floats, Ints
 from invreg.core.blocks.search import Partitions
+from invreg.core.codings import MOST_TESTED_SINGLY
 from invreg.core.fast.lines import line_curves
 from invreg.core.fast.ratio import QuadraticRatio, fast_statistics, null_terms
 from invreg.core.groups.base import Draws
@@ -43,7 +44,6 @@ from invreg.resources import run_tasks
 # From the strongest to the weakest. `HypothesisResult` says what each means.
 Guarantee = Literal["exact", "exact-if-normal", "normal-family", "2-alpha", "asymptotic", "none"]
 
-MOST_TESTED_SINGLY = 50  # coefficients in a joint test that sets up a t-test for each
 _TASKS = 32  # fixed, so that the blocks of draws do not depend on the number of workers
 _TRIAL_DRAWS = 128  # with which `_units_to_rotate` tries an overwhelming effect
 
@@ -133,11 +133,10 @@ class TTests(Method):
     def statistics(self, problem: NullProblem) -> list[float]:
         """Return each coefficient's t statistic on the data."""
 
-    def refusal_to_test_singly(self, split: NullSplit) -> Note | None:
-        """Refuse a joint hypothesis whose parts are too many, or depend on each other."""
-        if split.rank > 1 and not split.rank == len(split.hypothesis) <= MOST_TESTED_SINGLY:
-            return catalogue.too_many_to_test_singly(self.name, MOST_TESTED_SINGLY)
-        return None
+    @property
+    def refusal_to_test_singly(self) -> Note:
+        """The refusal of a joint hypothesis whose parts are too many, or depend on each other."""
+        return catalogue.too_many_to_test_singly(self.name, MOST_TESTED_SINGLY)
 
     def studentizer(self, problem: NullProblem) -> Studentizer:
         return Studentizer.plain(problem, studentized=False)

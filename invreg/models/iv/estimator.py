@@ -220,13 +220,25 @@ class IVEstimator(Estimator, kind="IVEstimator"):
         if not assessment.testable:
             return assessment
         if self.form != "all":  # the outcome's errors are correlated with the fitted instrument's
-            return replace(assessment, guarantee=weakest([assessment.guarantee, "asymptotic"]))
-        if not self._doubts_one_effect:
+            guarantee = weakest([assessment.guarantee, "asymptotic"])
+            assessment = replace(assessment, guarantee=guarantee)
+        if not self._doubts_one_effect or (self.form != "all" and self._can_average_effects):
             return assessment
-        is_mended = not self.fit.options.is_auto and len(self.tested) == 1
-        is_mended = is_mended and self._instruments.form_for(self._endogenous[:, 0]) != "all"
-        reason = notes.effects_seem_to_differ(self.overidentification[2], is_mended)
+        if self.form != "all":
+            reason = notes.weights_too_noisy(self.overidentification[2])
+        else:
+            is_mended = not self.fit.options.is_auto and self._can_average_effects
+            reason = notes.effects_seem_to_differ(self.overidentification[2], is_mended)
         return replace(assessment, reasons=(*assessment.reasons, reason))
+
+    @cached_property
+    def _can_average_effects(self) -> bool:
+        """Whether the test of the fitted instrument holds if the instruments' effects differ."""
+        regressor = self._endogenous[:, 0]
+        if len(self.tested) > 1 or self._instruments.form_for(regressor) == "all":
+            return False
+        excess = self._instruments.excess_error(np.nan_to_num(self.resid), regressor)
+        return excess <= heuristics.IV_MAX_EXCESS_ERROR
 
     def invert(self, positions: list[int]) -> Iterator[tuple[int, Inversion]]:
         for j in positions:

@@ -97,6 +97,19 @@ class Instruments:
             return "fitted"
         return "both" if slopes @ slopes >= heuristics.IV_WEAK_F * noise else "all"
 
+    def excess_error(self, errors: Floats, regressor: Floats) -> float:
+        """Return the squared error that fitting the instrument adds to its score, as a share.
+
+        The fit follows the first stage's noise. That biases the score, and if the instruments'
+        effects differ, it also moves their weights in the average. `errors` are those of 2SLS.
+        """
+        units, weighted = self._units[0], errors * self._regression.root_weights
+        of_errors = units.weighted_sums(weighted, self._basis)
+        of_noise = units.weighted_sums(self._resid(regressor), self._basis)
+        by_weights = np.square(of_noise @ self._slopes(errors)).sum()
+        variance = np.square(of_errors @ self._slopes(regressor)).sum()
+        return float((np.vdot(of_errors, of_noise) ** 2 + by_weights) / variance)
+
     def _slopes(self, vectors: Floats) -> Floats:
         return vectors * self._regression.root_weights @ self._basis
 

@@ -31,6 +31,15 @@ def effects_seem_to_differ(pvalue: float, auto_allows: bool) -> str:
     )
 
 
+@note()
+def weights_too_noisy(pvalue: float) -> str:
+    return (
+        f"The instruments seem to identify different effects (Hansen's J: p = {pvalue:.2g}), and "
+        "the first stage is too noisy to fix their weights in the average. The set can then be "
+        "too short. Use one instrument, such as an offer pooled over sites."
+    )
+
+
 # Notes on the instruments
 
 # What each `Form` of the test assumes of several instruments.

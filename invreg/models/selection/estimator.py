@@ -126,28 +126,18 @@ class SelectionEstimator(LinearEstimator, kind="SelectionEstimator"):
         return [note for j in self.tested if (note := self._on_missed_confounders(j))]
 
     def _on_missed_confounders(self, j: int) -> Note | None:
-        """Refit with ever fainter predictors of a treatment, until its estimate moves too far.
-
-        They are chosen without the outcome. So unless they are confounders, the move has mean zero,
-        and its own standard error, as in Hausman's test.
-        """
-        model, treatment, fit = self.model, self.design.X[:, j], self.fit
+        """Refit with the clear predictors of a treatment, and then with faint confounders."""
+        model, treatment = self.model, self.design.X[:, j]
         # Forward selection, if it has run, has added the clear predictors itself.
         clear = () if self.runs_forward else self._lassos.overlooked(treatment, self.chosen)
-        faint = self._lassos.faint_predictors(treatment, self.chosen, self._room)
-        for missed in filter(None, dict.fromkeys([clear, *faint])):
+        faint = self._lassos.faint_confounders(treatment, self.resid, self.chosen, self._room)
+        for missed in filter(None, [clear, *faint]):
             longer = Fit(model.with_controls([*self.chosen, *missed]), self._options, ())
             if not (longer.identified[j] and longer.regression.df_resid > 0):
                 continue
             before, after = float(self.params[j]), float(longer.params[j])
-            move, weights = abs(after - before), _weights_of_outcome(longer, j)
-            shift = move / (_standard_error(longer, weights) or np.inf)
-            change = weights - _weights_of_outcome(fit, j)
-            noise = max(_standard_error(fit, change), norm(change * fit.regression.resid))
-            is_evident = move > heuristics.CONFOUNDER_Z * noise
-            if (is_evident and shift > heuristics.EVIDENT_CONFOUNDER_SHIFT) or (
-                missed is clear and shift > heuristics.CONFOUNDER_SHIFT
-            ):
+            least = heuristics.CONFOUNDER_SHIFT if missed is clear else heuristics.FAINT_SHIFT
+            if abs(after - before) > least * _standard_error(longer, j):
                 names = listing([model.names[k] for k in missed], heuristics.FORWARD_MAX_STEPS)
                 # A faint set lacks some of the confounders, and may be too long to list.
                 keeps_all = missed is not clear and self._can_keep_all
@@ -326,15 +316,11 @@ class SelectionEstimator(LinearEstimator, kind="SelectionEstimator"):
         self.fit.restore(state)
 
 
-def _weights_of_outcome(fit: Fit, position: int) -> Floats:
-    """Return each weighted row's factor in a coefficient's estimate."""
+def _standard_error(fit: Fit, position: int) -> float:
+    """Return the largest of the classical and clustered standard errors, as a rough scale."""
     runner, split = fit.hypothesis_for([position])
-    return np.asarray(runner.regression.basis @ split.tested[:, 0] / split.columns[0, 0])
-
-
-def _standard_error(fit: Fit, weights: Floats) -> float:
-    """Return the largest of the classical and clustered errors of ``weights @ y``, as a scale."""
-    regression = fit.regression
+    regression = runner.regression
+    weights = regression.basis @ split.tested[:, 0] / split.columns[0, 0]  # of y in the estimate
     errors = [norm(weights) * regression.resid_norm / np.sqrt(regression.df_resid)]
     errors += [norm(units.sum(weights * regression.resid)) for units in clusters_of(fit)]
     return float(max(errors))

@@ -18,7 +18,7 @@ import numpy as np
 from invreg import heuristics
 from invreg._typing import Bools, Floats, Ints, Seed
 from invreg.arguments import generator_from
-from invreg.core.linalg.algebra import column_norms, thin_svd
+from invreg.core.linalg.algebra import column_norms, norm, thin_svd
 from invreg.core.linalg.projections import absorbed_effects
 from invreg.core.linalg.units import Units
 from invreg.core.selecting import FOLDS, cross_validated_lasso, quiet_solver
@@ -125,24 +125,24 @@ class Lassos:
             return ()
         return self._added_to(np.isin(self._usable, chosen), values[:, 0])
 
-    def faint_predictors(self, target: Floats, chosen: Sequence[int], room: int) -> list[Picks]:
-        """Return the candidates that predict a target beyond the `chosen` ones, by each cutoff.
+    def faint_confounders(
+        self, treatment: Floats, errors: Floats, chosen: Sequence[int], room: int
+    ) -> list[Picks]:
+        """Return sets of left-out candidates that predict the treatment, and the `errors` too.
 
-        Each set starts with its strongest. None is empty, or has over `room` candidates.
+        They count only if the errors' own predictors also predict the treatment. So neither a
+        random treatment nor an outcome that no candidate moves gives any, except by chance.
         """
-        values, varies = self._partial_out(target[:, None])
+        values, varies = self._partial_out(np.column_stack([treatment, errors]))
         is_chosen = np.isin(self._usable, chosen)
-        if not varies[0] or is_chosen.all():
+        if not varies.all() or is_chosen.all():
             return []
-        columns = _residualized(values[:, 0], self._X, is_chosen)
-        X, residual = columns[:, :-1], columns[:, -1]
-        squares = np.maximum(column_norms(columns) ** 2, SPANNED_SQUARE)
-        explained = (residual @ X) ** 2 / squares[:-1] / squares[-1]
-        z = np.sqrt(explained * _effective_rows(residual, X, self._clusterings))
-        z[squares[:-1] <= SPANNED_SQUARE] = 0.0
-        best = np.argsort(-z, kind="stable")[:room]
-        sets = (self._usable[best[z[best] > cutoff]] for cutoff in heuristics.FAINT_PREDICTOR_Z)
-        return list(dict.fromkeys(tuple(picks.tolist()) for picks in sets if len(picks)))
+        columns = _residualized(values, self._X, is_chosen)
+        X, d, e = columns[:, :-2], columns[:, -2], columns[:, -1]
+        found = shared_predictors(d, e, X, self._clusterings, room)
+        if not (found and shared_predictors(e, d, X, self._clusterings, room)):
+            return []
+        return [tuple(self._usable[picks].tolist()) for picks in found]
 
     def unseen_bias(self, treatment: Floats) -> float:
         """Return the standard errors by which a confounder that just escapes the lassos biases.
@@ -323,11 +323,11 @@ def extended_support(
     return extended
 
 
-def _residualized(target: Floats, X: Floats, support: Bools) -> Floats:
-    """Scale X and then the target to unit length, and project the `support` out of them."""
-    columns = np.column_stack([X, target])
+def _residualized(targets: Floats, X: Floats, support: Bools) -> Floats:
+    """Scale X and then the targets to unit length, and project the `support` out of them."""
+    columns = np.column_stack([X, targets])
     columns /= column_norms(columns)
-    basis = thin_svd(columns[:, :-1][:, support])[0]
+    basis = thin_svd(columns[:, np.flatnonzero(support)])[0]
     columns -= basis @ (basis.T @ columns)
     return columns
 
@@ -358,3 +358,34 @@ def _effective_rows(residual: Floats, X: Floats, clusterings: Sequence[Units]) -
             effective, equal_clusters / np.maximum(cosines, equal_clusters / len(X))
         )
     return effective
+
+
+# Confounders that no step chose
+
+
+def shared_predictors(
+    source: Floats, other: Floats, X: Floats, clusterings: Sequence[Units], room: int
+) -> list[Ints]:
+    """Return the sets of the `source`'s predictors whose fit to it evidently predicts `other`.
+
+    A set has up to `room` columns, the strongest first. The two targets are orthogonal.
+    """
+    squares = column_norms(X) ** 2
+    explained = (source @ X) ** 2 / np.where(squares > SPANNED_SQUARE, squares, np.inf)
+    if X.shape[1] <= room:  # close columns may predict only by their difference
+        inverse = np.linalg.pinv(X.T @ X, SPANNED_SQUARE, hermitian=True)
+        variances = np.where(squares > SPANNED_SQUARE, inverse.diagonal(), np.inf)
+        explained = np.maximum(explained, (source @ X @ inverse) ** 2 / variances)
+    z = np.sqrt(explained / (source @ source or 1.0) * _effective_rows(source, X, clusterings))
+    best = np.argsort(-z, kind="stable")[:room]
+    found: list[Ints] = []
+    counts = {np.count_nonzero(z[best] > cutoff) for cutoff in heuristics.FAINT_PREDICTOR_Z}
+    for count in sorted(counts - {0}):
+        some = X[:, best[:count]]
+        fitted = some @ np.linalg.lstsq(some.T @ some, source @ some, rcond=SPANNED_SQUARE)[0]
+        fitted -= source * (source @ fitted) / (source @ source)
+        scores = fitted * other
+        noise = max(norm(units.sum(scores)) for units in [Units(len(X)), *clusterings])
+        if abs(scores.sum()) > heuristics.CONFOUNDER_Z * noise:
+            found.append(best[:count])
+    return found

@@ -86,7 +86,7 @@ def crossed(seed, is_balanced):
     data = pd.DataFrame({"unit": unit, "post": row % 2, "x": rng.normal(size=len(row))})
     within = row % 3 if is_balanced else rng.choice(3, len(row), p=[0.2, 0.3, 0.5])
     codes = {"a": np.minimum(unit // 4, 2), "b": unit % 2, "w": within}
-    codes["policy"] = data.post * (unit < 3)
+    codes |= {"policy": data.post * (unit < 3), "policies": data.post * (2 - codes["a"])}
     y = rng.exponential(size=14)[unit] + rng.normal(size=len(row)) + 2 * (unit < 4) * data.post
     return data.assign(d=1 * (unit < 4), y=y), codes
 
@@ -106,6 +106,7 @@ def crossed(seed, is_balanced):
         ("y ~ b:w", ["b:w"]),
         ("y ~ b * w * post", ["b:w:post"]),
         ("y ~ policy + x | unit + post", ["policy"]),
+        ("y ~ policies + x | unit + post", ["policies"]),
     ],
 )
 def test_interactions_ignore_every_reference(formula, terms, is_balanced):
@@ -140,3 +141,24 @@ def test_a_joint_test_with_a_dummy_for_four_clusters_takes_the_jackknife():
     options = {"cluster": "unit", "method": "auto", "rng": 0}
     res = invreg.ols_test("y ~ d + x + I(x**2) + np.sin(9 * x) + post", data, **options)
     assert res.global_test().method == "jackknife"
+
+
+@pytest.mark.parametrize("instruments", ["arm", "arm:post + post"])
+def test_a_factor_of_instruments_ignores_its_reference(instruments):
+    found = []
+    for spelling in SPELLINGS:
+        data = trial(1, (2, 3, 7), spelling).assign(e=lambda f: np.sin(9 * f.x) + (f.unit < 5))
+        res = invreg.iv_test(f"y ~ x | e ~ {instruments}", data, cluster="unit", method="jackknife")
+        found.append([res.pvalues["e"], res.partial_test("e", value=3).pvalue])
+    np.testing.assert_allclose(found[1:], [found[0]] * 2, rtol=1e-7)
+
+
+@pytest.mark.parametrize("treated", [3, 7])
+def test_a_column_that_the_effects_absorb_changes_no_joint_test(treated):
+    data = trial(0, (treated, 15, 15), "abc").assign(group=lambda f: 1 * (f.arm == "a"))
+    options = {"cluster": "unit", "method": "auto", "rng": 0}
+    typed, needed = (
+        invreg.ols_test(f"y ~ {terms} | unit", data, **options).global_test()
+        for terms in ("group * post", "post + group:post")
+    )
+    assert typed.method == needed.method and typed.pvalue == pytest.approx(needed.pvalue)

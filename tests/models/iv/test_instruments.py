@@ -90,3 +90,14 @@ def test_an_offer_in_each_of_many_sites_is_not_a_treatment_of_one():
     offers = pd.get_dummies(data.g, prefix="o").mul(data.z1, axis=0)
     formula = f"y ~ 1 | g | d ~ {' + '.join(offers)}"
     assert "varies within" not in str(invreg.iv_test(formula, data.join(offers), **FAST).summary())
+
+
+@pytest.mark.parametrize(("f", "gap"), [(2000, 0.0), (2000, 0.15), (100, 1.5)])
+def test_auto_warns_if_the_first_stage_cannot_fix_the_weights_of_differing_effects(f, gap):
+    data = sample(f, gap=gap)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        test = invreg.iv_test(FORMULA, data, method="auto", **FAST).partial_test("d")
+        default = invreg.iv_test(FORMULA, data, **FAST).partial_test("d")
+    assert any("too noisy to fix their weights" in note for note in test.notes) == (gap > 1)
+    assert any("allows their effects" in note for note in default.notes) == (0 < gap < 1)

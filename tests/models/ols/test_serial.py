@@ -153,3 +153,11 @@ def test_firms_that_are_numbered_by_size_are_not_taken_for_time():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         assert not any("serial='firm'" in note for note in res.partial_test("x").notes)
+
+
+@pytest.mark.parametrize("first_id", [1, 1950])
+def test_time_is_found_without_a_telling_name(first_id):
+    data = firms(40, 0.9).assign(a=lambda f: f.firm + first_id, b=lambda f: f.year - f.year.min())
+    res = invreg.ols_test("y ~ x", data, cluster=["a", "b"], n_resamples=99, rng=0)
+    with pytest.warns(invreg.ValidityWarning, match="If b is time.*serial='b'"):
+        res.partial_test("x")
