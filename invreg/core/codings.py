@@ -5,10 +5,11 @@ would depend on that spelling, so it reads them under this coding instead. Level
 largest each give a coding, and the test uses them all.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from itertools import product
+from itertools import cycle, islice, product
+from math import prod
 from operator import matmul
 from typing import Any
 
@@ -18,6 +19,7 @@ from invreg._typing import Floats, Ints
 from invreg.core.linalg.units import Units
 
 MOST_TESTED_SINGLY = 50  # coefficients in a joint test that sets up a t-test for each
+_MOST_COMBINATIONS = 256  # of the tied levels of several factors
 Recoding = Any  # a sparse square array S, such that ``X @ S`` has the same model in other columns
 
 
@@ -81,5 +83,9 @@ def recodings_for(matrix: Floats, factors: Sequence[Factor]) -> Iterator[Recodin
 
     # Later factors come first, as their marginal columns may be the dummies of earlier ones.
     named = [factor.recodings for factor in reversed(factors) if factor.is_named_in(matrix)]
-    for chosen in product(*named):
+    counts = [len(recodings) for recodings in named]
+    combinations: Iterable[tuple[Recoding, ...]] = product(*named)
+    if prod(counts) > _MOST_COMBINATIONS:  # taking each tie once is enough without interactions
+        combinations = islice(zip(*map(cycle, named), strict=False), max(counts))
+    for chosen in combinations:
         yield reduce(matmul, chosen, identity(matrix.shape[1], format="csc"))

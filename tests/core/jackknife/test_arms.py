@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.linalg
 
 import invreg
 
@@ -162,3 +163,13 @@ def test_a_column_that_the_effects_absorb_changes_no_joint_test(treated):
         for terms in ("group * post", "post + group:post")
     )
     assert typed.method == needed.method and typed.pvalue == pytest.approx(needed.pvalue)
+
+
+def test_many_balanced_factors_are_not_crossed_with_each_other():
+    signs = scipy.linalg.hadamard(64)[:, 1:31]
+    y, found = np.random.default_rng(0).normal(size=64) + signs[:, 0], []
+    for labels in ("no", "yes"), ("without", "with"):
+        data = pd.DataFrame(np.array(labels)[1 * (signs > 0)]).add_prefix("f")
+        res = invreg.ols_test("y ~ " + " + ".join(data), data.assign(y=y), method="jackknife")
+        found.append(res.partial_test(list(data)).pvalue)
+    assert found == pytest.approx([30 * res.pvalues.iloc[1:].min()] * 2)
