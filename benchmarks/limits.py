@@ -242,6 +242,14 @@ def noisy_seven(rng: Generator) -> float:
     return ols("y ~ d", data, "d", rng, cluster="g", method="auto")
 
 
+def judges(rng: Generator) -> float:
+    """Forty judges hear 15 cases each. The effect falls with a case's resistance, from 3 to -3."""
+    judge, resistance = np.arange(600) % 40, rng.random(600)
+    d = 1.0 * (resistance < np.linspace(0.15, 0.85, 40)[judge])
+    y = 6 * (0.5 - resistance) * d + rng.normal(size=600) / 2 + 2 * resistance
+    return iv("y ~ 1 | d ~ C(judge)", {"y": y, "d": d, "judge": judge}, "d", rng, method="auto")
+
+
 def common_factor(rng: Generator) -> float:
     """Firms load on persistent factors, which year effects do not take out."""
     firm, year = np.divmod(np.arange(600), 20)
@@ -268,10 +276,11 @@ def few_assigned(rng: Generator) -> float:
     ).pvalue
 
 
-def hidden_confounders(n: int, strength: float, rng: Generator, count: int = 3) -> float:
-    """Some of 100 candidates move both targets by `strength` standard errors."""
+def hidden_confounders(n: int, strength: float, rng: Generator, count=3, in_outcome=1.0) -> float:
+    """Some of 100 candidates move both targets by `strength` standard errors, or y by a share."""
     X = rng.normal(size=(n, 100))
-    d, y = X[:, :count].sum(axis=1) * strength / np.sqrt(n) + rng.normal(size=(2, n))
+    shared = X[:, :count].sum(axis=1) * strength / np.sqrt(n)
+    d, y = np.outer([1, in_outcome], shared) + rng.normal(size=(2, n))
     data = pd.DataFrame(X).add_prefix("x").assign(d=d, y=y)
     return invreg.double_selection_test("y ~ d", data, "d", ".", n_resamples=199, rng=rng).pvalues[
         "d"
@@ -315,6 +324,7 @@ def uncured() -> pd.DataFrame:
         "Small levels, with 7 treated of 20 clusters 10 times as noisy": noisy_seven,
         "The default, with instruments whose effects differ": partial(encouragement, 0.6),
         "Ten sites' offers as instruments, with effects that differ": partial(sites, 10, 1000),
+        "Forty judges with 15 cases each, and effects that differ": judges,
         "randomization_test of an average, with 4 of 30 assigned": few_assigned,
         "The same, with a skewed and noisier arm of 5 among 60": small_skewed_arm,
         "Two-way clusters, with 20 years of shocks that persist at 0.8": partial(
@@ -325,6 +335,9 @@ def uncured() -> pd.DataFrame:
             hidden_confounders, 40, 3.2
         ),
         "The same with 700 rows": partial(hidden_confounders, 700, 3.2),
+        "The same, with ten that are a third as strong in the outcome": partial(
+            hidden_confounders, 700, 3.0, count=10, in_outcome=1 / 3
+        ),
         "The same, where all 100 candidates confound very faintly": partial(
             hidden_confounders, 700, 0.5, count=100
         ),
@@ -342,7 +355,9 @@ def clean_panel(rng: Generator) -> pd.DataFrame:
     data = pd.DataFrame(rng.normal(size=(800, 4)), columns=["x", "z", "z2", "y"])
     data = data.assign(unit=unit, year=year, t=range(800), arm=1 * (unit < 10))
     data = data.assign(d=1 * (unit < 13) * (year > 3 + unit % 3), dose=data.x + data.z + data.z2)
-    return data.assign(shocked=data.y + rng.normal(size=40)[unit], rare=1 * (data.t % 40 == 0))
+    data = data.assign(shocked=data.y + rng.normal(size=40)[unit], rare=1 * (data.t % 40 == 0))
+    series = lfilter([1], [1, -0.8], data[["x", "y"]].to_numpy().T.reshape(2, 40, 20))
+    return data.assign(trending=series[0].ravel(), drifting=series[1].ravel())
 
 
 def clean() -> pd.DataFrame:
@@ -364,6 +379,12 @@ def clean() -> pd.DataFrame:
             by_unit,
         ),
         "Two-way clusters": (ols, "shocked ~ x", "x", {"cluster": ["unit", "year"]}),
+        "The same, with series that persist in each unit": (
+            ols,
+            "drifting ~ trending",
+            "trending",
+            {"cluster": ["unit", "year"]},
+        ),
         "A time series": (ols, "y ~ x", "x", {"serial": "t", "method": "auto"}),
         "Two instruments": (iv, "y ~ 1 | dose ~ z + z2", "dose", {}),
         "glm_test": (glm, "y ~ rare + x", "rare", {}),

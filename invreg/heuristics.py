@@ -419,8 +419,8 @@ IV_WEAK_F = 4
 # The default warns if Hansen's J has a smaller p-value. It is below 5% to keep false alarms rare.
 IV_DISAGREEMENT_PVALUE = 0.03
 # So does "auto", if fitting the instrument also adds this share to its score's squared error.
-# Derived: that gives a size of 6.8%.
-IV_MAX_EXCESS_ERROR = 0.15
+# Derived: that gives a size of 6%.
+IV_MAX_EXCESS_ERROR = 0.08
 
 # --- Experiments ---
 

@@ -19,8 +19,8 @@ from invreg.estimators.fit import Fit
 from invreg.exceptions import InvregError
 from invreg.notes import Note, catalogue
 
-_TIME_WORDS = re.compile(
-    r"^(t|tq|tm|ym|yq|yr|qtr|wk|round)$|time|date|period|wave|year|quarter|month|week|day",
+_TIME_NAMES = re.compile(
+    r"t|tq|tm|ym|yq|yr|qtr|wk|round|time|date|period|wave|year|quarter|month|week|day",
     re.IGNORECASE,
 )
 _YEAR_FIRST = re.compile(r"(1[89]|20)\d\d($|[-.Q])")
@@ -38,27 +38,46 @@ def persistent_shocks(fit: Fit, positions: list[int]) -> Note | None:
     w, errors = runner.regression.basis @ split.tested, runner.errors
     roots = runner.regression.root_weights
     # Unless a name tells which dimension is time, either may be.
-    named = [grouping for grouping in design.clusterings if _TIME_WORDS.search(grouping.name)]
+    named = [grouping for grouping in design.clusterings if _TIME_NAMES.fullmatch(grouping.name)]
     for period in sorted(named or design.clusterings, key=_likeness_to_time, reverse=True):
-        if _persistence(period, w, errors, roots) > heuristics.PERSISTENT_SHOCKS_Z:
-            other = next(grouping for grouping in design.clusterings if grouping is not period)
+        other = next(grouping for grouping in design.clusterings if grouping is not period)
+        if _persistence(period, other, w, errors, roots) > heuristics.PERSISTENT_SHOCKS_Z:
             return catalogue.persistent_shocks(period.name, other.name, named == [period])
     return None
 
 
-def _persistence(period: Grouping, w: Floats, errors: Floats, roots: Floats) -> float:
+def _persistence(
+    period: Grouping, unit: Grouping, w: Floats, errors: Floats, roots: Floats
+) -> float:
     """Return a z statistic for the correlation of successive periods; 0 if they have no order."""
     if (order := _in_order(period)) is None:
         return 0.0
-    units = Units(len(w), period.codes)
-    z = _autocorrelation(units.weighted_sums(errors, w)[order]) * np.sqrt(w.shape[1])
+    times = np.argsort(order)[period.codes]
+    z = _z_across_units(errors[:, None] * w, times, unit.codes) * np.sqrt(w.shape[1])
     # A shock to a whole period shows far more clearly in its mean than in its score. It matters
     # if the regressor's means are not absorbed, and persist too.
-    totals = units.weighted_sums(roots, np.column_stack([errors, w]))[order]
-    is_exposed = np.square(totals[:, 1:]).sum() > SPANNED_SQUARE * (roots @ roots)
-    if is_exposed and _autocorrelation(totals[:, 1:]) > heuristics.PERSISTENT_REGRESSOR:
-        z = max(z, _autocorrelation(totals[:, :1]))
-    return float(z * np.sqrt(len(order)))
+    totals = Units(len(w), times).weighted_sums(roots, w)
+    is_exposed = np.square(totals).sum() > SPANNED_SQUARE * (roots @ roots)
+    if is_exposed and _autocorrelation(totals) > heuristics.PERSISTENT_REGRESSOR:
+        z = max(z, _z_across_units((errors * roots)[:, None], times, unit.codes))
+    return float(z)
+
+
+def _z_across_units(values: Floats, times: Ints, units: Ints) -> float:
+    """Test the autocorrelation of the periods' totals, less the part within single units.
+
+    The units' own clusters allow for that part. It widens the noise, by Bartlett's formula.
+    """
+    ones, count = np.ones(len(values)), int(times.max()) + 1
+    totals = Units(len(values), times).weighted_sums(ones, values)
+    keys, cells = np.unique(units * (count + 1) + times, return_inverse=True)
+    by_cell = Units(len(values), cells).weighted_sums(ones, values)
+    by_cell -= Units(len(keys), keys % (count + 1)).means(by_cell)  # what units do not share
+    earlier, squares = np.flatnonzero(np.diff(keys) == 1), float(np.vdot(by_cell, by_cell))
+    rho = float(np.clip(np.vdot(by_cell[earlier], by_cell[earlier + 1]) / (squares or 1.0), 0, 1))
+    share = squares / (max(totals.var(axis=0).sum() * count, squares) or 1.0)
+    excess = _autocorrelation(totals) - share * rho
+    return float(excess * np.sqrt(count * (1 - rho**2) / (1 + rho**2)))
 
 
 def too_few_stretches(fit: Fit, positions: list[int]) -> Note | None:

@@ -141,6 +141,9 @@ def _matrix_of(rows: FitRows, split: NullSplit) -> Floats:
     listed, regression = np.array(split.hypothesis), rows.regression
     if listed.ndim == 2:
         return listed
-    if np.count_nonzero(is_identified := regression.identified[listed]) == split.rank > 0:
+    is_identified = regression.identified[listed]
+    # An empty cell's column is zero under only some references, so it cannot be left out.
+    is_nonzero = regression.X[:, listed[~is_identified]].any(axis=0)
+    if np.count_nonzero(is_identified) == split.rank > 0 and is_nonzero.all():
         listed = listed[is_identified]
     return np.asarray(1.0 * (listed[:, None] == np.arange(regression.n_columns)))

@@ -173,3 +173,11 @@ def test_many_balanced_factors_are_not_crossed_with_each_other():
         res = invreg.ols_test("y ~ " + " + ".join(data), data.assign(y=y), method="jackknife")
         found.append(res.partial_test(list(data)).pvalue)
     assert found == pytest.approx([30 * res.pvalues.iloc[1:].min()] * 2)
+
+
+def test_an_empty_cell_is_refused_under_every_reference():
+    for spelling in SPELLINGS:
+        data = trial(0, (3, 3, 6), spelling)
+        data = data[(data.arm != spelling[0]) | (data.post == 0)]
+        res = invreg.ols_test("y ~ arm * C(post)", data, cluster="unit", method="jackknife")
+        assert np.isnan(res.global_pvalue)

@@ -161,3 +161,16 @@ def test_time_is_found_without_a_telling_name(first_id):
     res = invreg.ols_test("y ~ x", data, cluster=["a", "b"], n_resamples=99, rng=0)
     with pytest.warns(invreg.ValidityWarning, match="If b is time.*serial='b'"):
         res.partial_test("x")
+
+
+def test_errors_that_persist_only_within_firms_seldom_get_the_warning():
+    firm, year = np.divmod(np.arange(800), 20)
+    warned = 0
+    for seed in range(60):
+        x, y = np.random.default_rng(seed).normal(size=(2, 40, 20)).cumsum(axis=2).reshape(2, -1)
+        data = {"y": y, "x": x, "firm": firm, "year": year}
+        res = invreg.ols_test("y ~ x | firm", data, cluster=["firm", "year"], n_resamples=99, rng=0)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            warned += any("serial=" in note for note in res.partial_test("x").notes)
+    assert warned <= 6
