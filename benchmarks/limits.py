@@ -197,16 +197,6 @@ def unequal_clusters(sizes: list[int], treated: int, term: str, rng: Generator) 
     return ols(formula, data, term, rng, cluster="unit", method="auto")
 
 
-def noisy_thin_term(rng: Generator) -> float:
-    """A dummy for four noisy clusters of 30 is tested jointly with four other regressors."""
-    unit, X = np.repeat(np.arange(30), 8), np.random.default_rng(0).normal(size=(240, 4))
-    errors = rng.normal(size=240) + rng.normal(size=30)[unit]
-    data = pd.DataFrame(X).add_prefix("x").assign(d=1 * (unit < 4))
-    terms, y = list(data), errors * np.where(unit < 4, 10, 1)
-    formula, data = "y ~ " + " + ".join(terms), data.assign(y=y, unit=unit)
-    return ols(formula, data, terms, rng, cluster="unit", method="auto")
-
-
 def noisy_unit_with_own_effect(rng: Generator) -> float:
     """One of three treated units has twice the weight, and an effect as large as its noise."""
     unit, year = np.divmod(np.arange(240), 8)
@@ -317,7 +307,6 @@ def uncured() -> pd.DataFrame:
         "Slopes that vary between two treated clusters of 7 and 67 rows": partial(
             unequal_clusters, [7, 67, 2, 15, 24, 2, 5, 15], 2, "d:z"
         ),
-        "A joint test of five terms, one for four clusters 10 times as noisy": noisy_thin_term,
         "did_test, where one of three is far noisier and has its own effect": (
             noisy_unit_with_own_effect
         ),

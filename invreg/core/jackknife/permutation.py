@@ -15,7 +15,7 @@ the estimate is also permuted with its classical variance, and the larger p-valu
 """
 
 from collections.abc import Iterable, Iterator, Sequence
-from functools import partial
+from functools import lru_cache, partial
 from itertools import chain, combinations
 from math import exp, lgamma, prod
 from typing import Any
@@ -304,6 +304,7 @@ def _all_choices(units: Sequence[int], sizes: list[int]) -> Iterator[tuple[int, 
             yield from (first + others for others in _all_choices(left, sizes[1:]))
 
 
+@lru_cache(maxsize=1)  # a table's coefficients often need the same samples
 def _random_choices(n_units: int, n_chosen: int, count: int, seed: int) -> Ints:
     """Draw `count` ordered samples of the units, without replacement."""
     rng = np.random.default_rng([seed, n_units])
