@@ -191,17 +191,18 @@ def test_a_table_of_ratios_quotes_an_interval_of_ratios():
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_a_joint_test_leaves_flips_only_if_few_treated_clusters_carry_it():
-    def method(n_thin, n_wide):
+def test_a_joint_test_keeps_flips_only_if_few_treated_clusters_are_one_level_of_many():
+    def method(n_thin, n_wide, as_factor):
         data = panel(0, 40)
-        for t in range(n_thin + n_wide):
-            is_treated = data.unit < 4 if t < n_thin else data.unit >= 24
-            data[f"e{t}"] = 1.0 * (is_treated & (data.year == t))
-        terms = [f"e{t}" for t in range(n_thin + n_wide)]
+        is_marked = np.where(data.year < n_thin, data.unit < 4, data.unit >= 24)
+        data["lead"] = (data.year + 1) * (is_marked & (data.year < n_thin + n_wide))
+        dummies = [f"I(1 * (lead == {t + 1}))" for t in range(n_thin + n_wide)]
+        terms = ["C(lead)"] if as_factor else dummies
         options = DID | {"formula": f"y ~ {' + '.join(terms)} | unit + year", "method": "auto"}
         return invreg.ols_test(data=data, **options).partial_test(terms).method
 
-    assert (method(3, 0), method(1, 4)) == ("jackknife", "studentized")
+    assert method(3, 0, True) == method(1, 4, False) == "jackknife"
+    assert method(1, 4, True) == "studentized"
 
 
 @pytest.mark.filterwarnings("ignore")

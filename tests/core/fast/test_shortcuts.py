@@ -5,7 +5,7 @@ import pytest
 
 import invreg
 from invreg import heuristics, resources
-from invreg.core import runner
+from invreg.core import procedure
 from invreg.core.fast import ratio
 from invreg.core.groups import base
 from invreg.core.intervals import curves
@@ -122,7 +122,7 @@ def test_draws_taken_in_windows(options, monkeypatch):
     whole = answers()
     windows, window = [], base.Draws.window
     monkeypatch.setattr(base.Draws, "window", lambda *a: windows.append(a[1]) or window(*a))
-    for module in (base, runner, curves, exact):
+    for module in (base, procedure, curves, exact):
         monkeypatch.setattr(module, "MOST_HELD", 5000)
         monkeypatch.setattr(module, "WINDOW", 4096)
     monkeypatch.setattr("invreg.core.intervals.pvalue_function.BLOCK_CELLS", 4096)
