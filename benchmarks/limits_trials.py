@@ -6,7 +6,7 @@ firms. Every run draws its own design. The table goes to docs/.
 
 import warnings
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -106,9 +106,10 @@ def real_placebo(panel: Panel) -> float:
 
 def large_effect(panel: Panel) -> float:
     """The effect is ten times the spread of the estimate, which `spread_of` simulates."""
-    return panel.pvalue(panel.errors + 10 * SPREADS[panel.test] * panel.x)
+    return panel.pvalue(panel.errors + 10 * spread_of(panel.test) * panel.x)
 
 
+@cache
 def spread_of(test: str) -> float:
     estimates = []
     for seed in range(RUNS):
@@ -119,7 +120,6 @@ def spread_of(test: str) -> float:
     return float(np.std(estimates))
 
 
-SPREADS = {test: spread_of(test) for test in TESTS}
 TRIALS = {
     "Random walks": random_walks,
     "Effects that vary by firm": varying_effects,

@@ -191,15 +191,17 @@ def categorical_terms(design: Design) -> dict[str, tuple[str, ...]]:
     return found
 
 
-def coded_factors(design: Design, X: Floats, kept: dict[int, int] | None = None) -> list[Factor]:
-    """Find the factors that have a reference level, by the names of their columns.
+def coded_factors(
+    design: Design, terms: dict[str, tuple[str, ...]], X: Floats, kept: dict[int, int] | None
+) -> list[Factor]:
+    """Find the factors with a reference level in the categorical `terms`, by their columns' names.
 
     `kept` gives each column's position in X, if that is not the design's own. A factor is left out
     if it has too many levels for a test of each.
     """
     by_factor: dict[str, dict[tuple[str, ...], list[int]]] = {}
     terms_of: dict[str, set[str]] = {}
-    for term, marginal_terms in categorical_terms(design).items():
+    for term, marginal_terms in terms.items():
         operands = split_outside_brackets(term, ":")
         each = (rf"(?:({re.escape(name)}(?:\[.*?\])?)(?::|$))?" for name in operands)
         pattern = re.compile("".join(each))

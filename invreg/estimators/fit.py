@@ -247,12 +247,12 @@ class Fit:
     def _structure_of(self, regression: LeastSquares) -> Structure:
         is_short = self._long is not None and regression is self._long.regression
         if is_short not in self._structures:
-            design = self.design
+            design, categorical = self.design, categorical_terms(self.design)
             kept = self._long.others if self._long and is_short else None
-            terms = [list(design.terms[term]) for term in categorical_terms(design)]
+            terms = [list(design.terms[term]) for term in categorical]
             if kept:
                 terms = [[kept[j] for j in term] for term in terms if kept.keys() >= set(term)]
-            factors = coded_factors(design, regression.X, kept)
+            factors = coded_factors(design, categorical, regression.X, kept)
             structure = Structure(self.effects.factor_codes, terms, factors, bool(design.serial))
             self._structures[is_short] = structure
         return self._structures[is_short]

@@ -29,10 +29,10 @@ from invreg.core.groups.base import Draws
 from invreg.core.intervals.curves import Curves
 from invreg.core.intervals.pvalue_function import LargerPValue, PValueFunction
 from invreg.core.jackknife.deviations import LinearEstimate
-from invreg.core.linalg.algebra import norm
+from invreg.core.linalg.algebra import is_nonzero, norm
 from invreg.core.linalg.units import Units
 from invreg.core.signflip import at_least, pvalue_of, safe_ratio
-from invreg.core.tolerances import CANCELLED, SPANNED_LENGTH, TIED_UNITS
+from invreg.core.tolerances import CANCELLED, TIED_UNITS
 
 _LEAST_DRAWS = 199  # whatever was asked for, so that the test can reject
 _MOST_CELLS = 10_000_000  # in any one array
@@ -48,7 +48,6 @@ class TreatmentPermutations:
         self._estimate, units, roots = estimate, estimate.units, estimate.root_weights
         self._live = np.flatnonzero(kinds >= 0)
         self._kinds, self._counts = kinds[self._live], np.bincount(kinds[self._live])
-        self._is_used = np.abs(estimate.w) > SPANNED_LENGTH * np.abs(estimate.w).max()
         self._shape = units.count, int(periods.max()) + 1
         self._cells = Units(len(roots), units.codes * self._shape[1] + periods, prod(self._shape))
 
@@ -159,7 +158,7 @@ class TreatmentPermutations:
         scores = self._along(residuals)[:, :, kind]
         spreads = np.sqrt(np.maximum(self._information[:, kind], CANCELLED))
         of_scores, _ = skewness_and_kurtosis(scores / spreads)
-        of_rows, kurtosis = skewness_and_kurtosis(residuals[:, self._is_used])
+        of_rows, kurtosis = skewness_and_kurtosis(residuals[:, is_nonzero(self._estimate.w)])
         is_skewed = np.maximum(of_scores, of_rows) > heuristics.PLAIN_PERMUTATIONS_FROM_SKEWNESS
         # The kurtosis less the squared skewness is 1 for two values, and 3 for normal ones.
         return np.asarray(is_skewed | (kurtosis - of_rows**2 < 2))

@@ -3,8 +3,8 @@
 import numpy as np
 
 from invreg import heuristics
-from invreg._typing import Floats
-from invreg.core.tolerances import EPS, ONE_GRAM_PASS, SAFE_LENGTH, TWO_GRAM_PASSES
+from invreg._typing import Bools, Floats
+from invreg.core.tolerances import EPS, ONE_GRAM_PASS, SAFE_LENGTH, SPANNED_LENGTH, TWO_GRAM_PASSES
 
 
 def column_norms(matrix: Floats) -> Floats:
@@ -76,3 +76,8 @@ def unit_columns(coordinates: Floats) -> Floats:
 def rank_tolerance(shape: tuple[int, ...], largest: float) -> float:
     """Return the singular value below which unit-length columns count as dependent."""
     return EPS * max(1000.0, 10 * max(shape) ** 0.5) * max(largest, 1.0)
+
+
+def is_nonzero(weights: Floats) -> Bools:
+    """Mark the weights that are more than rounding error."""
+    return np.abs(weights) > SPANNED_LENGTH * np.abs(weights).max()

@@ -25,7 +25,7 @@ from invreg.core.intervals.curves import Curves
 from invreg.core.intervals.pvalue_function import Invertible, PValueFunction
 from invreg.core.jackknife.permutation import TreatmentPermutations
 from invreg.core.jackknife.worst_case import WorstCaseJackknife
-from invreg.core.linalg.algebra import norm
+from invreg.core.linalg.algebra import is_nonzero, norm
 from invreg.core.linalg.least_squares import LeastSquares, NullSplit, split_columns
 from invreg.core.linalg.units import BlockFacts, Units
 from invreg.core.options import PROJECTION
@@ -33,7 +33,7 @@ from invreg.core.procedure import Procedure
 from invreg.core.protocol import AssessedResult, HypothesisTest, Inversion, LargerTest
 from invreg.core.runner import Runner
 from invreg.core.signflip import TestResult, at_least, pvalue_of
-from invreg.core.tolerances import EPS, PERFECT_FIT_ROUNDINGS, SPANNED_LENGTH
+from invreg.core.tolerances import EPS, PERFECT_FIT_ROUNDINGS
 from invreg.estimators.fit import Fit
 from invreg.models.did import notes
 from invreg.models.did.deviations import AverageEffect
@@ -89,7 +89,7 @@ class EffectHypothesis:
         """The number of clusters that the estimate compares with, in the average's periods."""
         panel, target = self.effects.panel, self.contrast.target
         in_periods = (np.bincount(panel.period, target) > 0)[panel.period]
-        return panel.count_clusters(in_periods & ~target & _is_nonzero(self.contrast.w))
+        return panel.count_clusters(in_periods & ~target & is_nonzero(self.contrast.w))
 
     @cached_property
     def is_unbalanced(self) -> bool:
@@ -463,9 +463,9 @@ class OneTreated(EffectTest):
         in_treated = panel.cluster == panel.cluster[contrast.target][0]
         self._treated_contrast = contrast.w * in_treated
         by_period = np.bincount(panel.period, self._treated_contrast).astype(float)
-        needed = _is_nonzero(by_period)
+        needed = is_nonzero(by_period)
         # A control is a unit that the estimator uses, and that is untreated in all those periods.
-        in_used_unit = (np.bincount(panel.unit, _is_nonzero(contrast.w)) > 0)[panel.unit]
+        in_used_unit = (np.bincount(panel.unit, is_nonzero(contrast.w)) > 0)[panel.unit]
         usable = needed[panel.period] & ~panel.treated & ~in_treated & in_used_unit
         is_complete = np.bincount(panel.unit, usable) == needed.sum()
         rows = np.flatnonzero(usable & is_complete[panel.unit])
@@ -527,8 +527,3 @@ def regression_on(panel: Panel, y: Floats, w: Floats) -> tuple[LeastSquares, Nul
 def _row_variances(panel: Panel) -> tuple[Floats, Floats]:
     """Return the rows' variances if weights only define the average, and if they are precisions."""
     return np.ones(len(panel.weights)), 1 / panel.weights
-
-
-def _is_nonzero(w: Floats) -> Bools:
-    """Mark the weights that are more than rounding error."""
-    return np.abs(w) > SPANNED_LENGTH * np.abs(w).max()
