@@ -44,7 +44,7 @@ def measured(trial: Trial, runs: int = RUNS) -> dict[str, float]:
 
 
 def pvalue_of(call, formula, data, term: str, rng: Generator, value=0.0, **options) -> float:
-    res = call(formula, pd.DataFrame(data), n_resamples=199, rng=rng, **options)
+    res = call(formula, pd.DataFrame(data), rng=rng, **{"n_resamples": 199} | options)
     return res.partial_test(term, value=value).pvalue
 
 
@@ -197,14 +197,21 @@ def unequal_clusters(sizes: list[int], treated: int, term: str, rng: Generator) 
     return ols(formula, data, term, rng, cluster="unit", method="auto")
 
 
-def noisy_unit_with_own_effect(rng: Generator) -> float:
-    """One of three treated units has twice the weight, and an effect as large as its noise."""
-    unit, year = np.divmod(np.arange(240), 8)
-    d, is_first = 1 * (unit < 3) * (year >= 4), unit == 0
-    y = rng.normal(size=240) * np.where(is_first, 10, 1) + 5 * d * np.where(is_first, 1, -1)
+def noisy_unit_with_own_effect(rng: Generator, gap: float = 2.5) -> float:
+    """One of three treated units has twice the weight, 10 times the noise, and its own effect."""
+    unit, year = np.divmod(np.arange(330), 11)
+    d, is_first = 1 * (unit < 3) * (year >= 6), unit == 0
+    y = rng.normal(size=330) * np.where(is_first, 10, 1) + gap * d * np.where(is_first, 1, -1)
     data = {"y": y, "d": d, "unit": unit, "year": year, "w": 1.0 + is_first}
     options = {"treatment": "d", "unit": "unit", "time": "year", "weights": "w"}
     return pvalue_of(invreg.did_test, "y ~ d", data, "d", rng, **options)
+
+
+def persistent_series(n: int, is_interrupted: bool, rng: Generator, **options) -> float:
+    """The errors and a covariate are AR(1) at 0.8. So is x, unless it marks the last quarter."""
+    y, x, z = (autoregression(0.8, n, rng) for _ in range(3))
+    data = {"y": y, "x": 1.0 * (np.arange(n) >= 0.75 * n) if is_interrupted else x, "z": z}
+    return ols("y ~ x + z", data | {"t": range(n)}, "x", rng, serial="t", method="auto", **options)
 
 
 def two_rows_with_events(rng: Generator) -> float:
@@ -226,10 +233,22 @@ def sites(count: int, n: int, rng: Generator) -> float:
     return iv("y ~ C(site) | d ~ offer:C(site)", data, "d", rng, method="auto")
 
 
-def noisy_seven(rng: Generator) -> float:
+def noisy_seven(rng: Generator, **options) -> float:
     unit, d = np.repeat(np.arange(20), 4), np.repeat(np.arange(20) < 7, 4)
     data = {"y": rng.normal(size=80) * np.where(d, 10, 1), "d": 1 * d, "g": unit}
-    return ols("y ~ d", data, "d", rng, cluster="g", method="auto")
+    return ols("y ~ d", data, "d", rng, cluster="g", method="auto", **options)
+
+
+def noisy_offers(rng: Generator, **options) -> float:
+    unit, offer = np.repeat(np.arange(20), 8), np.repeat(np.arange(20) < 6, 8)
+    data = {"y": rng.normal(size=160) * np.where(offer, 10, 1), "offer": 1 * offer, "g": unit}
+    data["d"] = 1 * offer * (rng.random(160) < 0.6)
+    return iv("y ~ 1 | d ~ offer", data, "d", rng, cluster="g", method="auto", **options)
+
+
+def least_of_twenty(trial: Callable[..., float], rng: Generator) -> float:
+    """Return the least of twenty outcomes' p-values, after Holm's correction."""
+    return 20 * min(trial(rng, n_resamples=4999) for _ in range(20))
 
 
 def judges(rng: Generator) -> float:
@@ -311,6 +330,12 @@ def uncured() -> pd.DataFrame:
             noisy_unit_with_own_effect
         ),
         "Small levels, with 7 treated of 20 clusters 10 times as noisy": noisy_seven,
+        "The same, for any of 20 outcomes by Holm": partial(least_of_twenty, noisy_seven),
+        "The same, with an instrument in 6 of 20": partial(least_of_twenty, noisy_offers),
+        "A series of 60 rows that persists at 0.8": partial(persistent_series, 60, False),
+        "An interrupted one of 120 rows, in 16 stretches": partial(
+            persistent_series, 120, True, stretches=16
+        ),
         "The default, with instruments whose effects differ": partial(encouragement, 0.6),
         "Ten sites' offers as instruments, with effects that differ": partial(sites, 10, 1000),
         "Forty judges with 15 cases each, and effects that differ": judges,

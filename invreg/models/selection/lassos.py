@@ -130,8 +130,9 @@ class Lassos:
     ) -> list[Picks]:
         """Return sets of left-out candidates that predict the treatment, and the `errors` too.
 
-        They count only if the errors' own predictors also predict the treatment. So neither a
-        random treatment nor an outcome that no candidate moves gives any, except by chance.
+        They count only if the candidates predict the treatment as a whole, or those of the errors
+        do. So neither a random treatment nor an outcome that no candidate moves gives any, except
+        by chance.
         """
         values, varies = self._partial_out(np.column_stack([treatment, errors]))
         is_chosen = np.isin(self._usable, chosen)
@@ -140,7 +141,10 @@ class Lassos:
         columns = _residualized(values, self._X, is_chosen)
         X, d, e = columns[:, :-2], columns[:, -2], columns[:, -1]
         found = shared_predictors(d, e, X, self._clusterings, room)
-        if not (found and shared_predictors(e, d, X, self._clusterings, room)):
+        if not found or not (
+            is_predicted(d, X, self._clusterings)
+            or shared_predictors(e, d, X, self._clusterings, room)
+        ):
             return []
         return [tuple(self._usable[picks].tolist()) for picks in found]
 
@@ -361,6 +365,16 @@ def _effective_rows(residual: Floats, X: Floats, clusterings: Sequence[Units]) -
 
 
 # Confounders that no step chose
+
+
+def is_predicted(target: Floats, X: Floats, clusterings: Sequence[Units]) -> bool:
+    """Tell whether the columns' squared z statistics add up to more than chance gives."""
+    X = X[:, column_norms(X) ** 2 > SPANNED_SQUARE]
+    X = X / column_norms(X)
+    squares = (target @ X) ** 2 / (target @ target) * _effective_rows(target, X, clusterings)
+    # By chance the sum has a variance of twice the sum of the columns' squared correlations.
+    gram = X.T @ X if X.shape[1] <= len(X) else X @ X.T
+    return bool((squares - 1).sum() > heuristics.CONFOUNDER_Z * np.sqrt(2 * np.vdot(gram, gram)))
 
 
 def shared_predictors(
