@@ -39,8 +39,10 @@ from invreg.design.rows import (
 from invreg.design.spec import Design, Grouping, check_size
 from invreg.design.syntax import split_plain_formula
 from invreg.design.table import Table, align, is_polars, read_table, to_array, to_series
+from invreg.design.time.calendar import read_calendar
+from invreg.design.time.lags import Timeline, has_lags
 from invreg.exceptions import InvregError
-from invreg.phrases import which_rows
+from invreg.phrases import label_text, which_rows
 
 
 def design_from_formula(
@@ -52,6 +54,7 @@ def design_from_formula(
     weights: Any = None,
     missing: str = "drop",
     env: EvalEnvironment | None = None,
+    time: Any = None,
 ) -> Design:
     """Build the design that a formula describes.
 
@@ -70,6 +73,8 @@ def design_from_formula(
         What to do with incomplete rows.
     env : patsy.EvalEnvironment, optional
         The caller's variables and functions, from `capture_environment`.
+    time : str or array_like, optional
+        The times that the formula's lags follow, within each cluster.
 
     Returns
     -------
@@ -79,6 +84,7 @@ def design_from_formula(
     table = read_table(data)
     parts = split_plain_formula(formula)
     arguments = read_row_arguments(table, cluster, absorb, weights, effects=parts.effects)
+    table.timeline = read_timeline(formula, table, arguments, time)
     model = expand_formula(parts.regression, table, env, arguments.columns)
     design = assemble(model, table, arguments, missing, env)[0]
     if not design.names:
@@ -200,6 +206,18 @@ def assemble(
     labels = table.variable_labels
     design = _design_on_rows(rows, y, outcome, matrix, intercept, recipe=recipe, labels=labels)
     return design, rows, variables
+
+
+def read_timeline(terms: str, table: Table, arguments: RowArguments, time: Any) -> Timeline | None:
+    """Return the order in time that any lags among some terms must follow, if it is known."""
+    if time is None or not has_lags(terms):
+        return None
+    unit = arguments.labels.get("unit") or next(iter(arguments.clusters), None)
+    try:
+        times = read_row_arguments(table, labels={"time": time}).labels["time"].values
+        return Timeline.of(times, unit and unit.values)
+    except InvregError:  # the model refuses such times itself, if it needs their order
+        return None
 
 
 def _design_on_rows(
@@ -366,8 +384,6 @@ def _one_term_per_column(names: tuple[str, ...]) -> dict[str, tuple[int, ...]]:
 
 # The `blocks` and `serial` arguments
 
-_TIME_TYPES = {"integer", "floating", "mixed-integer-float", "decimal", "period"}
-_TIME_TYPES |= {"date", "datetime", "datetime64", "timedelta", "timedelta64"}
 _FEWEST_TO_FLIP = 6  # with fewer clusters, no two-sided p-value reaches 5%
 _FOR_A_PANEL = "For a panel, also give `cluster=` the unit."
 
@@ -425,20 +441,23 @@ def with_serial(design: Design, serial: Any, data: Any = None, stretches: Any = 
     if isinstance(serial, bool | np.bool_):
         raise InvregError("`serial` must name the column of times, or give a time for each row.")
     given = _read_on_rows_used(design, serial, data, "serial", "a time")
-    times = _sortable_times(given.values, given.name)
-    if not design.cluster and (tied := times.duplicated(keep=False).to_numpy()).any():
+    calendar = read_calendar(given.values.rename(given.name), f"`serial` ({given.name})")
+    ranks, n_times = calendar.codes, len(calendar.labels)
+    if not design.cluster and (tied := np.bincount(ranks)[ranks] > 1).any():
+        hint = calendar.hint_on_repeats(ranks[tied.argmax()])
         raise InvregError(
             f"`serial` needs one row for each time, but {given.name} has tied values in "
-            f"{which_rows(tied, design.index)}. {_FOR_A_PANEL}"
+            f"{which_rows(tied, design.index)}. {_FOR_A_PANEL}{hint}"
         )
-    ranks, distinct = pd.factorize(times, sort=True)
-    count = _count_stretches(stretches, len(distinct), is_panel=design.cluster is not None)
-    of_time, names = np.arange(len(distinct)) * count // len(distinct), distinct.astype(str)
-    labels = tuple(" to ".join(names[of_time == k][[0, -1]]) for k in range(count))
+    count = _count_stretches(stretches, n_times, is_panel=design.cluster is not None)
+    of_time = np.arange(n_times) * count // n_times
+    ends = (calendar.labels[of_time == k][[0, -1]] for k in range(count))
+    labels = tuple(" to ".join(map(label_text, pair)) for pair in ends)
     blocks = Grouping(f"stretches of {given.name}", of_time[ranks], count, labels)
+    design = replace(design, serial=given.name, calendar=calendar.description)
     if design.cluster:
-        return replace(design, second_cluster=blocks, serial=given.name)
-    return replace(design, cluster=blocks, serial=given.name, time_order=np.argsort(ranks))
+        return replace(design, second_cluster=blocks)
+    return replace(design, cluster=blocks, time_order=np.argsort(ranks))
 
 
 def _count_stretches(asked: Any, n_times: int, is_panel: bool) -> int:
@@ -475,17 +494,3 @@ def _read_on_rows_used(
             f"the model uses {noun}."
         )
     return RowValues(given.name, values)
-
-
-def _sortable_times(times: pd.Series, name: str) -> pd.Series:
-    """Return times that sort in order of time. Refuse values, such as text, that may not."""
-    if isinstance(times.dtype, pd.CategoricalDtype):
-        if times.dtype.ordered:
-            return times
-        times = times.astype(object)
-    if pd.api.types.infer_dtype(times) not in _TIME_TYPES:
-        raise InvregError(
-            f"`serial` must hold numbers, dates or periods, but {name} has values such as "
-            f"{times.iloc[0]!r:.40}. Convert it, as with `pd.to_datetime` or `pd.PeriodIndex`."
-        )
-    return times

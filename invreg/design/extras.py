@@ -14,7 +14,7 @@ import pandas as pd
 from patsy import EvalEnvironment
 
 from invreg._typing import Bools, Floats
-from invreg.design.build import assemble
+from invreg.design.build import assemble, read_timeline
 from invreg.design.dtypes import DOUBLE
 from invreg.design.formula.matrix import Matrix, build_matrix
 from invreg.design.formula.terms import Term, columns_in, expand_formula, expand_terms, term_name
@@ -79,12 +79,13 @@ def design_with_extras(
     weights: Any = None,
     missing: str = "drop",
     env: EvalEnvironment | None = None,
+    time: Any = None,
 ) -> ExtendedDesign:
     """Build a design, dropping also the rows in which an extra column is missing.
 
     Parameters
     ----------
-    formula, data, cluster, absorb, weights, missing, env
+    formula, data, cluster, absorb, weights, missing, env, time
         As in `design_from_formula`. A ``.`` leaves out the columns that the extras read. For a
         formula with instruments, pass the `without_instruments` of `split_formula`.
     numbers : dict, optional
@@ -117,6 +118,8 @@ def design_with_extras(
     table = read_table(data)
     parts = split_plain_formula(formula)
     arguments = read_row_arguments(table, cluster, absorb, weights, numbers, labels, parts.effects)
+    all_terms = " ".join([formula, *(blocks or {}).values()])
+    table.timeline = read_timeline(all_terms, table, arguments, time)
     added = {key: expand_terms(text, table, key) for key, text in (blocks or {}).items()}
     further = [term for terms in added.values() for term in terms]
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from invreg._typing import Bools, Floats, Ints
+from invreg.design.time.lags import Timeline
 from invreg.exceptions import InvregError
 from invreg.resources import check_memory
 from invreg.storage import Stored
@@ -44,6 +45,8 @@ class Recipe(Stored, kind="Recipe"):
         The caller's other variables, such as functions. They are not pickled.
     left_out : tuple of str
         The names of the `objects` that were lost by pickling.
+    timeline : Timeline or None
+        The order in time that the formula's lags follow.
     """
 
     layouts: list[list[tuple[PlainOperand, ...]]]
@@ -55,6 +58,7 @@ class Recipe(Stored, kind="Recipe"):
     imports: dict[str, tuple[str, str]] = field(default_factory=dict)
     objects: dict[str, Any] = field(default_factory=dict)
     left_out: tuple[str, ...] = ()
+    timeline: Timeline | None = None
 
     def _state(self) -> dict[str, Any]:
         return super()._state() | {"objects": {}, "left_out": (*self.left_out, *self.objects)}
@@ -141,6 +145,8 @@ class Design(Stored, kind="Design"):
         How to build the columns for other rows. None for arrays, and in fits stored before 0.3.
     labels : dict
         The variable labels that came with the data, such as those of an SPSS file.
+    calendar : str or None
+        How the model's times were read, in words.
     """
 
     y: Floats
@@ -166,6 +172,7 @@ class Design(Stored, kind="Design"):
     time_order: Ints | None = None
     recipe: Recipe | None = None
     labels: dict[str, str] = field(default_factory=dict)
+    calendar: str | None = None
 
     @property
     def clusterings(self) -> list[Grouping]:
@@ -200,7 +207,7 @@ def without_rows(design: Design, rows: Bools, reason: str) -> Design:
         second_cluster=second,
         blocks=design.blocks and _on_rows(design.blocks, keep),
         absorbed=tuple(_on_rows(effect, keep) for effect in design.absorbed),
-        dropped=design.dropped | {reason: int(rows.sum())},
+        dropped=design.dropped | {reason: design.dropped.get(reason, 0) + int(rows.sum())},
         kept=kept,
     )
 

@@ -15,6 +15,7 @@ import pandas as pd
 from invreg import heuristics
 from invreg._typing import Floats
 from invreg.design.dtypes import as_floats, as_measurements, restore_zeros
+from invreg.design.time.lags import Timeline
 from invreg.exceptions import InvregError
 from invreg.phrases import listing, suggest
 
@@ -32,7 +33,14 @@ class Table:
         The row labels.
     labelled : bool
         Whether the user chose the row labels, so that a Series is matched to them.
+
+    Attributes
+    ----------
+    timeline : Timeline or None
+        The order that lags follow, if the model knows its times.
     """
+
+    timeline: Timeline | None = None
 
     def __init__(self, source: Any, labels: list[Hashable], index: pd.Index, labelled: bool):
         self.labels = labels

@@ -4,6 +4,7 @@ Each returns a note, still without a subject, or None if all is well.
 """
 
 import re
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -15,6 +16,7 @@ from invreg.core.auto import power_of
 from invreg.core.linalg.units import Units
 from invreg.core.tolerances import SPANNED_SQUARE
 from invreg.design import Grouping
+from invreg.design.time.calendar import order_in_time
 from invreg.estimators.fit import Fit
 from invreg.exceptions import InvregError
 from invreg.notes import Note, catalogue
@@ -38,7 +40,7 @@ def persistent_shocks(fit: Fit, positions: list[int]) -> Note | None:
     w, errors = runner.regression.basis @ split.tested, runner.errors
     roots = runner.regression.root_weights
     # Unless a name tells which dimension is time, either may be.
-    named = [grouping for grouping in design.clusterings if _TIME_NAMES.fullmatch(grouping.name)]
+    named = [grouping for grouping in design.clusterings if _is_named_time(grouping)]
     for period in sorted(named or design.clusterings, key=_likeness_to_time, reverse=True):
         other = next(grouping for grouping in design.clusterings if grouping is not period)
         if _persistence(period, other, w, errors, roots) > heuristics.PERSISTENT_SHOCKS_Z:
@@ -110,11 +112,17 @@ def _has_dates(grouping: Grouping) -> bool:
 
 def _in_order(grouping: Grouping) -> Ints | None:
     """Sort the levels if their labels are numbers or dates."""
-    labels = pd.Series(grouping.labels, dtype=object)
-    times = pd.to_numeric(labels, errors="coerce")
-    if times.isna().any() and _has_dates(grouping):
-        times = labels
-    return times.argsort().to_numpy() if len(times) > 2 and times.notna().all() else None
+    labels = list(grouping.labels)
+    # Labels such as "firm7" are numbered too, but only a name can tell that they are times.
+    is_numeric = pd.to_numeric(pd.Series(labels, dtype=object), errors="coerce").notna().all()
+    if len(labels) > 2 and (is_numeric or _has_dates(grouping) or _is_named_time(grouping)):
+        with suppress(InvregError):
+            return order_in_time(labels, grouping.name)
+    return None
+
+
+def _is_named_time(grouping: Grouping) -> bool:
+    return bool(_TIME_NAMES.fullmatch(grouping.name))
 
 
 def _autocorrelation(series: Floats) -> float:

@@ -78,6 +78,7 @@ class ModelFacts(Stored, kind="ModelFacts"):
     first_stage: tuple[tuple[str, float], ...] = ()  # each endogenous regressor's classical F
     selection: tuple[int, int] | None = None  # the numbers of controls chosen, and of candidates
     has_controls: bool | None = None  # None if a table can tell from the coefficients it omits
+    calendar: str | None = None  # how the model's times were read
     # Whether the test above a summary's table is of all the slopes, and not a model's own.
     has_global_test: bool = field(default=True, repr=False)
     has_pseudo_rsquared: bool = field(default=False, repr=False)

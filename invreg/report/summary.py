@@ -191,6 +191,8 @@ def _model_facts(facts: ModelFacts) -> Facts:
     if facts.formula is not None:
         wide.append(("Formula", Cell(shorten_formula(facts.formula))))
     wide += [(label, Cell(shorten(text, _LONGEST_FACT))) for label, text in facts.details]
+    if facts.calendar:
+        wide.append(("Time", Cell(facts.calendar)))
     wide.append((facts.assumption, Cell(facts.invariance)))
     if facts.clusters:
         wide.append(("Clusters", Cell(", ".join(f"{name} ({n:,})" for name, n in facts.clusters))))

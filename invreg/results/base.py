@@ -183,6 +183,7 @@ class Results(Questions, MakeTablesPlugin, Stored, kind="Results"):
             seed=self.seed,
             sampler=self.sampler,
             second_cluster=(second.name, second.n_levels) if second else None,
+            calendar=design.calendar,
             rsquared_adj=self.rsquared_adj,
             rsquared_within=self.rsquared_within,
             outcome_mean=float(np.average(design.y, weights=design.weights)),

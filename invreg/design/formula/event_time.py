@@ -15,7 +15,8 @@ from invreg.design.formula.variables import Levels, Numbers, is_boolean, read_le
 from invreg.design.rows import Rows, warn_of_stray_labels
 from invreg.design.spec import check_levels
 from invreg.design.table import Table
-from invreg.exceptions import InvregError
+from invreg.design.time.calendar import is_alphabetical, order_in_time
+from invreg.exceptions import DataWarning, InvregError, warn
 from invreg.phrases import label_text, listing
 
 Period = int | float | str
@@ -53,6 +54,7 @@ class EventColumns(Numbers):
     periods: tuple[Period, ...] = ()
     reference: tuple[Period, ...] = ()
     order: tuple[Period, ...] = ()  # the periods and the references together, in order
+    base: str | None = None  # the name of the one cell left out, if no period is
 
 
 @dataclass(frozen=True)
@@ -90,6 +92,11 @@ class Events:
             used = [self.by.levels[code] for code in np.unique(rows.take(self.by.codes))]
             warn_of_stray_labels(used, repr(self.names[1]))
         active &= ~np.isin(periods, ref)
+        base = None
+        if isinstance(self.by, Levels) and has_constant and not (ref or self.ref2):
+            # The cells of two factors add up to the constant, so the first is the reference.
+            cells, cell_of_row = self._cells(active)
+            base, active[active] = self._name(*cells[0]), cell_of_row > 0
         cells, cell_of_row = self._cells(active)
         if not cells:
             raise InvregError(f"{self.written!r} has no period but the reference in the rows used.")
@@ -102,6 +109,7 @@ class Events:
             periods=tuple(levels[period] for period, _ in cells),
             reference=tuple(levels[code] for code in sorted(ref)),
             order=order,
+            base=base,
         )
 
     def first(self, count: int) -> "Events":
@@ -120,10 +128,11 @@ class Events:
         active = ~self._untreated() & ~missing & ~np.isin(self.periods.codes, ref)
         cells, cell_of_row = self._cells(active)
         names = [self._name(period, level) for period, level in cells]
-        if unseen := [name for name in names if name not in fitted.names]:
+        known = (*fitted.names, fitted.base)
+        if unseen := [name for name in names if name not in known]:
             raise InvregError(f"The rows of the fit have no {listing(unseen)} in {self.written!r}.")
-        columns = np.array([fitted.names.index(name) for name in names], dtype=np.intp)
-        values = self._values(active, columns[cell_of_row], len(fitted.names))
+        columns = np.array([known.index(name) for name in names], dtype=np.intp)
+        values = self._values(active, columns[cell_of_row], len(known))[:, :-1]
         values[missing] = np.nan
         return replace(fitted, values=values)
 
@@ -155,7 +164,8 @@ class Events:
 
 def read_events(call: EventCall, written: str, names: tuple[str, ...], table: Table) -> Events:
     """Match the arguments of ``i()`` to the rows, and its references to the levels."""
-    periods = _in_period_order(read_levels(call.period, f"The period of {written!r}", table))
+    what = f"The period of {written!r}"
+    periods = _in_period_order(_in_time_order(read_levels(call.period, what, table), what))
     by: Numbers | Levels | None = None
     if call.by is not None and call.ref2 is not None:
         by = read_levels(call.by, f"The second variable of {written!r}", table)
@@ -173,6 +183,23 @@ def read_events(call: EventCall, written: str, names: tuple[str, ...], table: Ta
     return Events(written, names, periods, by, ref, ref2)
 
 
+def _in_time_order(variable: Levels, what: str) -> Levels:
+    """Sort text such as "Jul 2019" or "wave10" by time, unless it was given an order."""
+    if variable.fixed or not variable.levels or not is_alphabetical(variable.levels):
+        return variable
+    try:
+        order = order_in_time(variable.levels, what)
+    except InvregError as error:
+        warn(f"{error} Until then, the periods are in alphabetical order.", DataWarning)
+        return variable
+    return variable if order is None else _reordered(variable, order.tolist())
+
+
+def _reordered(variable: Levels, order: list[int]) -> Levels:
+    recode = np.append(np.argsort(order), -1)
+    return Levels(recode[variable.codes], [variable.levels[j] for j in order])
+
+
 def _in_period_order(variable: Levels) -> Levels:
     """Put levels in numeric order if they all are numbers, even if stored as text."""
     levels = [_as_period(level) for level in variable.levels]
@@ -181,8 +208,7 @@ def _in_period_order(variable: Levels) -> Levels:
     if any(isinstance(level, str) for level in levels):
         return replace(variable, levels=levels)
     order = sorted(range(len(levels)), key=levels.__getitem__)
-    recode = np.append(np.argsort(order), -1)
-    return Levels(recode[variable.codes], [levels[j] for j in order])
+    return _reordered(replace(variable, levels=levels), order)
 
 
 def _as_period(label: Any) -> Period:

@@ -137,6 +137,7 @@ class _Expression:
             pass  # an error that the missing values did not cause is raised again below
         complete = {alias: widen(column[~incomplete]) for alias, column in columns.items()}
         rows = Table({}, [], table.index[~incomplete], table.labelled)
+        rows.timeline = table.timeline and table.timeline.on(~incomplete)
         result = self._without_overflow(complete, rows)
         return _Result(_on_all_rows(result.variable, ~incomplete), result.trace, True)
 
@@ -188,7 +189,7 @@ class _Expression:
             return None
 
     def _run(self, columns: Columns, table: Table) -> _Result:
-        trace = Trace(self.name, table.index, self.learnt)
+        trace = Trace(self.name, table.index, self.learnt, table.timeline)
         try:
             value = self._value(columns, trace)
         except InvregError:

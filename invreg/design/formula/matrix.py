@@ -393,7 +393,9 @@ def record_recipe(
     data = pd.DataFrame(columns, pd.RangeIndex(len(table)), copy=False)
     alone = {term[0].name: None for terms in layouts for term in terms if term[0] not in recorded}
     odd_names = tuple(name for name in alone if not name.isidentifier())
-    return Recipe(stored, intercept, data, kept, odd_names, constants, imports, objects)
+    return Recipe(
+        stored, intercept, data, kept, odd_names, constants, imports, objects, (), table.timeline
+    )
 
 
 def environment_of(recipe: Recipe, caller: EvalEnvironment | None) -> EvalEnvironment:

@@ -63,7 +63,14 @@ def read_sample(
             refuse_infinite(rows.take(numbers.values), rows.index, repr(operand.name), hint)
     _warn_of_unexpected_rows(incomplete, table.index, rows)
     for operand, value in evaluated:
-        if value.lags:
+        if value.lags and table.timeline:
+            warn(
+                f"`{value.lags[0][0]}` in {operand.name!r} follows the order of the rows, since "
+                "several share a unit and a time. Name what each series belongs to, as in "
+                f"x.groupby(person).{value.lags[0][0]}(...), which follows time.",
+                DataWarning,
+            )
+        elif value.lags:
             _warn_of_crossing_lags(operand.name, value.lags, arguments, table.index, rows)
 
     outcome = evaluated[0][1].variable

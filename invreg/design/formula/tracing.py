@@ -19,7 +19,7 @@ import operator
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache, partial, reduce, wraps
 from numbers import Integral, Real
 from types import CodeType, ModuleType
@@ -32,6 +32,7 @@ import patsy.builtins
 from invreg._typing import Bools
 from invreg.design.dtypes import holds_bytes, kind_of, widen
 from invreg.design.formula.event_time import i
+from invreg.design.time.lags import ALONG_ROWS, Timeline
 from invreg.exceptions import InvregError
 from invreg.phrases import label_text
 
@@ -64,6 +65,8 @@ class Trace:
         The labels of the rows.
     learnt : dict, optional
         The `learnt` of an earlier trace, which the calls then use instead of learning.
+    timeline : Timeline, optional
+        The order that calls which look at other rows then follow.
 
     Attributes
     ----------
@@ -74,7 +77,7 @@ class Trace:
     lag_missing : ndarray of bool
         Rows that a lag or a grouped computation left without a value.
     lags : list of (str, int)
-        Each lag taken without `groupby`: its method, and how many rows it looks back.
+        Each lag taken along the rows as they stand: its method, and how many rows it looks back.
     used_complete_rows : bool
         Whether a call was made on its complete rows only.
     lost_index : bool
@@ -84,7 +87,14 @@ class Trace:
         a summary such as ``x.mean()``.
     """
 
-    def __init__(self, written: str, index: pd.Index, learnt: dict[int, Any] | None = None):
+    def __init__(
+        self,
+        written: str,
+        index: pd.Index,
+        learnt: dict[int, Any] | None = None,
+        timeline: Timeline | None = None,
+    ):
+        self._timeline, self._has_sorted = timeline, False
         self.learnt = {} if learnt is None else learnt
         self._is_learning, self._call_numbers = learnt is None, itertools.count()
         self.guessed, self.intended, self.lag_missing = np.zeros((3, len(index)), dtype=bool)
@@ -165,6 +175,8 @@ class Trace:
         is_grouped = type(target).__module__.startswith("pandas.") and not (
             isinstance(target, pd.Series | pd.DataFrame) or callable(target)
         )
+        if self._timeline and (in_time := self._in_time(call, self._timeline, is_grouped)):
+            return self._record_other_rows(self._timeline.restored(in_time(), self._index))
         is_lag = isinstance(target, pd.Series) and path[0] in _LAGS
         if is_lag and _is_rowwise(target, self._index):
             size = args[0] if args else kwargs.get(_LAGS[path[0]], 1)
@@ -175,6 +187,17 @@ class Trace:
         value = self._run_incomplete(call) if call.incomplete.any() else call.run()
         self.lost_index |= self._has_lost_index(call, value)
         return value
+
+    def _in_time(self, call: "_Call", timeline: Timeline, is_grouped: bool) -> Callable | None:
+        """Return the call on rows in order of time, if it looks at other rows or groups them."""
+        method = call.path[0] if call.path and _is_rowwise(call.target, self._index) else None
+        if method in ALONG_ROWS and isinstance(call.target, pd.Series) and timeline.has_series:
+            call = replace(call, target=timeline.by_unit(call.target))
+            self._has_sorted = is_grouped = True
+        self._has_sorted |= method == "groupby"
+        if method == "groupby" or (is_grouped and self._has_sorted):
+            return partial(call.run, timeline.sorted)
+        return None
 
     def _record_other_rows(self, value: Any) -> Any:
         """Accept a value that comes from other rows, whatever is missing in a row's own inputs."""

@@ -26,6 +26,7 @@ from invreg.results.hypothesis import HypothesisResult
 
 EstimatorName = Literal["imputation", "callaway-santanna"]
 Controls = Literal["not-yet", "never"]
+WeightsFrom = Literal["current", "earlier"]
 Method = Literal["auto", "studentized", "jackknife", "block-t"]
 
 
@@ -150,6 +151,8 @@ class DiDResults(Results, kind="DiDResults"):
         if settings.estimator != "imputation":
             name = "Callaway-Sant'Anna"
             against = f"against the {settings.controls.replace('-', ' ')} treated units"
+            if estimator.panel.has_varying_weights:
+                against += notes.WEIGHTS_FROM[settings.weights_from]
             described = f"{name}, {against}"
             estimation = notes.CALLAWAY_SANTANNA + f", {against}"
         cluster, count = facts.clusters[0]
@@ -209,6 +212,7 @@ def did_test(
     controls: Controls = "not-yet",
     cluster: Any = None,
     weights: Any = None,
+    weights_from: WeightsFrom = "current",
     method: Method = "auto",
     n_resamples: int = 9999,
     rng: Seed = None,
@@ -225,12 +229,14 @@ def did_test(
         The outcome, the treatment and any covariates, as ``"y ~ law + x"``. The effects of units
         and periods are always absorbed, and more may follow a bar.
     data : DataFrame or dict
-        One row for each unit and period. The panel may be unbalanced.
+        One row for each unit and period, or many, as in repeated cross-sections. The panel may be
+        unbalanced.
     treatment : str
         A column that is 0 before adoption and 1 from then on. Or a column of first treated
-        periods, which is 0, missing or infinite for units that are never treated.
+        periods, which is missing, or a code such as 0, for units that are never treated.
     unit, time : str or array_like
-        What identifies a row. Time may be numbers, dates, periods or an ordered category.
+        What adopts the treatment, and the period. Time may be numbers, dates, periods, durations,
+        such text as "Jul 2019", or an ordered category. The summary says how it was read.
     estimator : {"imputation", "callaway-santanna"}
         The first compares treated rows with what the untreated ones predict [1]_. The second
         compares changes since the period before adoption [2]_, and takes no covariates.
@@ -241,6 +247,10 @@ def did_test(
         Groups of whole units that are independent of each other; by default, the units.
     weights : str or array_like, optional
         Positive weights, for both the fit and the average of the effects.
+    weights_from : {"current", "earlier"}
+        Which weights Callaway and Sant'Anna's comparisons take, if a unit's vary over time: those
+        of the period whose effect is estimated, or those of the earlier of the two periods. The
+        latter is the rule of the R package did, and weights cohorts as in the first period.
     method : {"auto", "studentized", "jackknife", "block-t"}
         For each effect, "auto" flips the signs of clusters if six or more are treated and as many
         are controls. With fewer, or if one or two treated clusters outweigh the others, it takes
@@ -279,6 +289,7 @@ def did_test(
     """
     check_choice("estimator", estimator, get_args(EstimatorName))
     check_choice("controls", controls, get_args(Controls))
+    check_choice("weights_from", weights_from, get_args(WeightsFrom))
     check_choice("method", method, get_args(Method))
     if rho is not None:
         if isinstance(rho, bool) or not isinstance(rho, Real) or not 0 <= rho < math.inf:
@@ -305,6 +316,6 @@ def did_test(
         weights=weights,
         env=capture_environment(CALLER),
     )
-    fitted = DiDEstimator(panel, Settings(estimator, controls, method, rho), options)
+    fitted = DiDEstimator(panel, Settings(estimator, controls, method, rho, weights_from), options)
     issue(fitted.notes(0.05))
     return DiDResults(fitted)

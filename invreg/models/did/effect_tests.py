@@ -467,11 +467,14 @@ class OneTreated(EffectTest):
         # A control is a unit that the estimator uses, and that is untreated in all those periods.
         in_used_unit = (np.bincount(panel.unit, is_nonzero(contrast.w)) > 0)[panel.unit]
         usable = needed[panel.period] & ~panel.treated & ~in_treated & in_used_unit
-        is_complete = np.bincount(panel.unit, usable) == needed.sum()
+        is_complete = (
+            np.rint(np.bincount(panel.unit, panel.shares_of_cells * usable)) == needed.sum()
+        )
         rows = np.flatnonzero(usable & is_complete[panel.unit])
         # A cluster of several units takes their weighted mean.
         sizes = np.bincount(panel.unit, panel.weights * usable)[panel.unit[rows]]
         clusters, codes = np.unique(panel.cluster[rows], return_inverse=True)
+        sizes = sizes * panel.shares_of_cells[rows]
         fractions = sizes * needed.sum() / np.bincount(codes, sizes)[codes]
         entries = by_period[panel.period[rows]] * fractions, (codes, rows)
         self._control_contrasts = csr_array(entries, shape=(len(clusters), len(in_treated)))

@@ -48,11 +48,25 @@ class Panel:
         return TwoWayFit(self, ~self.treated)
 
     @cached_property
-    def table(self) -> Ints:
-        """The row of each unit and period, or -1 if there is none."""
-        rows = np.full((self.unit.max() + 1, self.period.max() + 1), -1)
-        rows[self.unit, self.period] = np.arange(len(self.unit))
-        return rows
+    def cells(self) -> Ints:
+        """Each row's place in a table of units and periods."""
+        return self.unit * (self.period.max() + 1) + self.period
+
+    def table(self, values: Floats) -> Floats:
+        """Return the totals of some values by unit and period."""
+        shape = self.unit.max() + 1, self.period.max() + 1
+        return np.bincount(self.cells, values, shape[0] * shape[1]).reshape(shape).astype(float)
+
+    @cached_property
+    def shares_of_cells(self) -> Floats:
+        """Each row's share of the weight of its unit and period; 1 unless they have several."""
+        return self.weights / self.table(self.weights).ravel()[self.cells]
+
+    @property
+    def has_varying_weights(self) -> bool:
+        """Whether some unit's total weight differs between its periods."""
+        totals = self.table(self.weights)
+        return not np.allclose(totals, (totals > 0) * totals.max(axis=1, keepdims=True), atol=0)
 
     @cached_property
     def columns(self) -> Any:
@@ -167,34 +181,60 @@ def imputation(panel: Panel, aggregation: Floats) -> Contrast | None:
     return Contrast(averaging - fit.weights * fit.solve(averaging), averaging > 0)
 
 
-def callaway_santanna(panel: Panel, aggregation: Floats, only_never: bool) -> Contrast | None:
+def callaway_santanna(
+    panel: Panel, aggregation: Floats, only_never: bool, takes_earlier: bool
+) -> Contrast | None:
     """Compare changes since the period before adoption with those of untreated units.
 
-    There is one comparison for each cohort and period. It takes the units that have both that
-    period and the base period, and weights them as in the former.
+    There is one comparison for each cohort and period. It takes the means of the units that have
+    both that period and the base period, and weights them as in the former, or else the earlier.
     """
-    n_units, n_periods = panel.table.shape
-    w, target = np.zeros(len(aggregation)), np.zeros(len(aggregation), dtype=bool)
+    weights = panel.table(panel.weights)
+    averaging = panel.table(aggregation * averaging_weights(panel, takes_earlier))
+    n_units, n_periods = weights.shape
+    w, target = np.zeros(weights.shape), np.zeros(weights.shape, dtype=bool)
     first, never = np.zeros(n_units, dtype=np.intp), np.zeros(n_units, dtype=bool)
     first[panel.unit], never[panel.unit] = panel.first, panel.never
-    wanted, averaging = aggregation > 0, aggregation * panel.weights
+    wanted = aggregation > 0
     for cell in np.unique(panel.first[wanted] * n_periods + panel.period[wanted]):
         cohort, period = divmod(int(cell), n_periods)
-        if not 0 < cohort <= n_periods or period == cohort - 1:
+        if not 0 < cohort <= n_periods or period == (base := cohort - 1):
             continue
-        now, base = panel.table[:, period], panel.table[:, cohort - 1]
-        has_both = (now >= 0) & (base >= 0)
-        treated = has_both & (first == cohort) & wanted[now]
+        has_both = (weights[:, period] > 0) & (weights[:, base] > 0)
+        treated = has_both & (first == cohort) & (averaging[:, period] > 0)
         controls = has_both & (never if only_never else never | (first > max(period, cohort)))
         if not (treated.any() and controls.any()):
             continue
-        of_treated, of_controls = averaging[now[treated]], panel.weights[now[controls]]
+        of_treated = averaging[treated, period]
+        of_controls = weights[controls, min(period, base) if takes_earlier else period]
         of_controls = -of_controls * (of_treated.sum() / of_controls.sum())
-        for units, weights in ((treated, of_treated), (controls, of_controls)):
-            w[now[units]] += weights
-            w[base[units]] -= weights
-        target[now[treated]] = True
-    return Contrast(w / averaging[target].sum(), target) if target.any() else None
+        for units, shares in ((treated, of_treated), (controls, of_controls)):
+            w[units, period] += shares
+            w[units, base] -= shares
+        target[treated, period] = True
+    if not target.any():
+        return None
+    by_row = w.ravel()[panel.cells] * panel.shares_of_cells
+    return Contrast(by_row / averaging[target].sum(), target.ravel()[panel.cells])
+
+
+def averaging_weights(panel: Panel, takes_earlier: bool) -> Floats:
+    """Return the rows' weights in an average: their own, or else as in the R package did.
+
+    There, a cohort has the weight of its units' first periods. In each comparison, they share it by
+    their weights in the earlier of its two periods.
+    """
+    if not takes_earlier:
+        return panel.weights
+    weights = panel.table(panel.weights)
+    at_first = weights[np.arange(len(weights)), (weights > 0).argmax(axis=1)]
+    base = (panel.first - 1).clip(0, weights.shape[1] - 1)
+    is_compared = panel.shares_of_cells * (weights[panel.unit, base] > 0)
+    earlier = weights[panel.unit, np.minimum(panel.period, base)] * is_compared
+    comparisons = panel.first * weights.shape[1] + panel.period
+    totals = np.bincount(comparisons, earlier)[comparisons]
+    sizes = np.bincount(comparisons, at_first[panel.unit] * is_compared)[comparisons]
+    return earlier * sizes / np.where(totals > 0, totals, 1.0)
 
 
 @dataclass(frozen=True)
@@ -205,6 +245,7 @@ class Settings(Stored, kind="DiDSettings"):
     controls: str
     method: str
     rho: float | None
+    weights_from: str = "current"
 
 
 class Effects:
@@ -249,9 +290,10 @@ class Effects:
         )
 
     def aggregation_weights(self, position: int) -> Floats:
-        """Return an effect's aggregation weights. Times the rows' own weights, they sum to one."""
+        """Return an effect's aggregation weights. Times the rows' weights, they sum to one."""
         rows = self.design.X[:, position]
-        return rows / (self.panel.weights @ rows)
+        weights = averaging_weights(self.panel, self.settings.weights_from == "earlier")
+        return rows / (weights @ rows)
 
     @cached_property
     def label_ranks(self) -> Ints:
@@ -290,11 +332,17 @@ def _control_names(design: Design) -> tuple[str, ...]:
 def _rule(data: StaggeredDesign, settings: Settings) -> Rule:
     """Return the estimator that was asked for, or refuse options that it cannot take."""
     design, only_never = data.design, settings.controls == "never"
+    takes_earlier = settings.weights_from == "earlier"
     if settings.estimator == "imputation":
         if only_never:
             raise InvregError(
                 "The imputation estimator fits all untreated rows. `controls='never'` needs "
                 "`estimator='callaway-santanna'`."
+            )
+        if takes_earlier:
+            raise InvregError(
+                "The imputation estimator gives each row its own weight. `weights_from='earlier'` "
+                "needs `estimator='callaway-santanna'`."
             )
         return imputation
     if others := _control_names(design):
@@ -304,7 +352,7 @@ def _rule(data: StaggeredDesign, settings: Settings) -> Rule:
         )
     if only_never and np.isfinite(data.adoption).all():
         raise InvregError("Every unit is treated in the end, so use `controls='not-yet'`.")
-    return partial(callaway_santanna, only_never=only_never)
+    return partial(callaway_santanna, only_never=only_never, takes_earlier=takes_earlier)
 
 
 def _panel(data: StaggeredDesign) -> Panel:

@@ -193,6 +193,10 @@ def did_few_draws(count: int, alpha: float) -> str:
 
 IMPUTATION = "the imputation estimator" + credit("Borusyak, Jaravel and Spiess", 2024)
 CALLAWAY_SANTANNA = "the estimator of " + cite("Callaway and Sant'Anna", 2021)
+WEIGHTS_FROM = {
+    "current": ", with each unit weighted as in the period of the effect",
+    "earlier": ", with each unit weighted as in the earlier period of each comparison",
+}
 LAU_LI = OwnTest(
     name="Lau-Li t-test",
     procedure="the t-test for a single treated cluster of " + cite("Lau and Li", 2025),

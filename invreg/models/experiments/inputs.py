@@ -1,6 +1,8 @@
 """Read an experiment: its treatment, and the units, strata and periods in which that is drawn."""
 
 from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,7 @@ from invreg.design import ExtendedDesign, Grouping, design_with_extras, read_out
 from invreg.design.dtypes import as_floats
 from invreg.design.formula.variables import read_matrix
 from invreg.design.table import align, read_table, to_array
+from invreg.design.time.calendar import read_calendar
 from invreg.exceptions import InvregError
 from invreg.models.experiments.assignments import Experiment
 from invreg.models.experiments.columns import treatment_columns
@@ -40,7 +43,7 @@ def read_experiment(
 
     def build(frame: Any) -> ExtendedDesign:
         labels = {"strata": strata, "time": time}
-        return design_with_extras(formula, frame, labels=labels, env=env, **row_options)
+        return design_with_extras(formula, frame, labels=labels, env=env, time=time, **row_options)
 
     built = build(data)
     design, cluster, n = built.design, built.design.cluster, len(built.design.y)
@@ -82,6 +85,9 @@ def read_experiment(
     else:
         keys = {"unit": row_options["cluster"], "time": time}
         all_rows = design_with_extras("~ 1", data, labels=keys, has_outcome=False)
+        with suppress(InvregError):  # paths can be swapped in any order of the periods
+            calendar = read_calendar(built.columns["time"], f"`time` ({period.name})")
+            design = replace(design, calendar=calendar.description)
         paths = _paths(built, all_rows, levels, unit_strata)
         path_features = features[paths] * (paths >= 0)[..., None]  # zero where no draw needs them
         distinct, arms = _distinct(path_features.reshape(len(paths), -1))

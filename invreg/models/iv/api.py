@@ -191,9 +191,10 @@ def iv_test(
         weights=weights,
         missing=missing,
         env=capture_environment(CALLER),
+        time=serial,
     )
     reduced = with_serial(with_blocks(model.reduced, blocks, data), serial, data, stretches)
-    structural = replace(model.structural, serial=reduced.serial)
+    structural = replace(model.structural, serial=reduced.serial, calendar=reduced.calendar)
     structural = replace(structural, cluster=reduced.cluster, second_cluster=reduced.second_cluster)
     return IVResults(replace(model, reduced=reduced, structural=structural), options)
 

@@ -186,6 +186,7 @@ def ols_test(
         weights=weights,
         missing=missing,
         env=capture_environment(CALLER),
+        time=serial,
     )
     return OLSResults(
         with_serial(with_blocks(design, blocks, data), serial, data, stretches), options

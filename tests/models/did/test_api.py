@@ -219,7 +219,7 @@ def test_a_missing_outcome_keeps_the_date_and_a_gap_is_reported():
         (lambda d: pd.concat([d, d[14:15]]), {}, "unit 2 has more than one row for 3"),
         (lambda d: d.assign(d=d.d * d.w), {}, "neither for unit 0"),
         (lambda d: d.assign(d=d["first"].notna()), {}, "No unit adopts"),
-        (lambda d: d.assign(time=d.time.astype(str)), {}, "is text"),
+        (lambda d: d.assign(time=d.time.map(dict(enumerate("xabcdef")))), {}, "is text"),
         (lambda d: d, {"formula": "y ~ d * x"}, "made from the treatment"),
         (lambda d: d.assign(x=d.d), {"formula": "y ~ d + x"}, "'x' marks the treated rows"),
         (lambda d: d, {"formula": "y ~ d + x", "estimator": CS}, "takes no covariates"),

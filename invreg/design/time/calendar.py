@@ -1,0 +1,314 @@
+"""Turn a column of times into ordered periods, and find other dates among them.
+
+The entry point is `read_calendar`. Where labels can be read in two ways, it does not guess.
+"""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from invreg._typing import Bools, Floats, Ints
+from invreg.design.dtypes import widen
+from invreg.design.time.spelling import (
+    DAY_FIRST,
+    DAYS_IN_MONTH,
+    MONTH_FIRST,
+    NUMBERS,
+    YEARS,
+    Reading,
+    are_years,
+    readings_of,
+)
+from invreg.design.time.steps import BUSINESS_DAYS, Steps, steps_of
+from invreg.exceptions import DataWarning, InvregError, warn
+from invreg.phrases import counted, label_text, listing, which_rows
+
+_CATEGORIES = "ordered categories"
+_PERIOD_CODES = {"yearly": "Y", "quarterly": "Q", "monthly": "M"}
+_IN_ORDER = "`pandas.Categorical(column, categories=[first, second, ...], ordered=True)`"
+_PARSE = "Parse the text with `pandas.to_datetime` and a `format`, such as '%d/%m/%Y'."
+_WIDE_GAP = 20  # times the usual one, as from the month 1912 to the month 2001
+
+
+class UnreadableTime(InvregError):
+    """The labels are no times that invreg knows, so they have no order."""
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """The periods of a column, in order of time."""
+
+    name: str
+    codes: Ints  # the period of each row, or -1 if it has none
+    labels: pd.Index  # each period as the data write it
+    periods: pd.Index  # each period as a number, a duration or a date
+    reading: Reading
+    is_in_utc: bool = False
+    categories: tuple[str, ...] = ()  # all those of an ordered category, if only their order counts
+
+    @cached_property
+    def steps(self) -> Steps:
+        steps = steps_of(self.periods)
+        return replace(steps, name=_CATEGORIES) if self.categories else steps
+
+    @property
+    def description(self) -> str:
+        """What was understood, such as "monthly, 2019-07 to 2020-04"."""
+        steps, ends = self.steps, self.labels[[0, -1]]
+        if self.reading.has_dates:
+            ends = self.periods[[0, -1]]
+            if steps.name in _PERIOD_CODES:
+                ends = ends.to_period(_PERIOD_CODES[steps.name])
+        text = f"{steps.name}, {label_text(ends[0])} to {label_text(ends[1])}"
+        if not steps.is_regular and self.periods.dtype.kind in "Mm":
+            text = f"uneven, {text.partition(', ')[2]} (steps are {steps.name})"
+        elif steps.n_missing > 0 and steps.name != NUMBERS:
+            text += f", with {counted(steps.n_missing, 'period')} missing"
+        return text + " in UTC" * self.is_in_utc
+
+    def hint_on_repeats(self, period: int) -> str:
+        """Return a sentence to add if rows tie in this period because the clocks went back."""
+        time = self.periods[period]
+        if not self.reading.has_dates or self.is_in_utc or not 0 < time.hour <= 3:
+            return ""
+        return " If the clocks went back then, give the times their zone or use UTC."
+
+    def warn_of_uneven_steps(self) -> None:
+        """Warn if the distances between periods, though not their order, may be misread."""
+        steps, gaps = self.steps, np.diff(self.steps.positions)
+        if steps.n_missing <= 0 or self.categories:
+            return
+        if self.reading.has_dates and _as_day_first(self.periods, steps) is not None:
+            warn(_swapped_dates(self.name, self.periods), DataWarning)
+            return
+        if self.periods.dtype.kind in "Mm":
+            is_doubtful = steps.name == BUSINESS_DAYS or not steps.is_regular
+        else:  # large numbers may be dates in a code that is not known
+            least = np.abs(self.periods).min()
+            is_doubtful = least > 9999 or (least > 999 and gaps.max() > _WIDE_GAP * np.median(gaps))
+        if is_doubtful:
+            before, after = map(label_text, self.labels[gaps.argmax() :][:2])
+            warn(
+                f"The periods of {self.name!r} are unevenly spaced, so event time counts "
+                f"{gaps.max():,.12g} steps from {before} to {after} ({self.description}). If those "
+                "are successive periods, as around a holiday, number the periods, as with "
+                "`.rank(method='dense')`, and give the treatment as 0 and 1.",
+                DataWarning,
+            )
+
+    def read_alike(self, labels: pd.Index) -> Reading | None:
+        """Read other distinct labels on this calendar's scale; None if they cannot be."""
+        if self.categories:
+            codes = pd.Index(self.categories).get_indexer([label_text(label) for label in labels])
+            return Reading(_CATEGORIES, pd.Index(codes)) if codes.min() >= 0 else None
+        readings, form = readings_of(labels), self.reading.form
+        has_years = form in (NUMBERS, "school years") and are_years(self.periods)
+        if alike := [reading for reading in readings if reading.form == form]:
+            dated = [r for r in readings if r.has_dates and r.form != YEARS]
+            if not (has_years and dated and not are_years(alike[0].values)):  # such as 200403
+                return self._on_clock(alike[0])
+        if self.reading.has_dates or (has_years and form == NUMBERS):
+            is_yearly = has_years or self._days_in_step > 360
+            dated = [r for r in readings if r.has_dates and (is_yearly or r.form != YEARS)]
+            if (reading := self._likeliest(dated, labels)) and has_years:
+                return replace(reading, values=pd.Index(reading.values.year))
+            return reading and self._on_clock(reading)
+        bare = [r for r in readings if form in ("numbered", "school years") and r.form == NUMBERS]
+        return bare[0] if bare else None
+
+    def place(self, dates: Reading) -> tuple[Floats, Bools]:
+        """Return the position of the period that each date starts, and whether that is a guess.
+
+        That is the period that holds the date, if periods have a known length, and otherwise the
+        next one. It may be a period that the data lack, and is infinite after the last.
+        """
+        steps, values = self.steps, dates.values
+        if steps.has_own_units:
+            numbers = np.asarray(values, dtype=float)
+            is_between = (numbers % 1 != 0) & (steps.positions % 1 == 0).all()
+            return np.where(numbers > steps.positions[-1], np.inf, numbers), is_between
+        marks, last = steps.scale(self.periods), steps.positions[-1]
+        marks, positions = np.append(marks, marks[-1] + steps.length), [*steps.positions, last + 1]
+        found = np.interp(steps.scale(values), marks, positions)
+        nearest = np.rint(found)
+        is_missing = (np.abs(found - nearest) <= steps.slack) & ~np.isin(nearest, positions)
+        found = np.where(is_missing, nearest, found)
+        covered = self.reading.span / self._days_in_step if self.reading.span else 0.0
+        is_inside = found % 1 < (covered if covered < 0.9 else 1.0)  # months differ in length
+        is_guess = (found % 1 != 0) & (found < last) & ~is_inside
+        if dates.span or (self.reading.has_dates and self.periods.is_month_end.all()):
+            is_guess[:] = False
+        found = np.where(is_inside, np.floor(found), np.ceil(found))
+        return np.where(found > last, np.inf, found), is_guess
+
+    @property
+    def _days_in_step(self) -> float:
+        if len(self.periods) < 2:
+            return DAYS_IN_MONTH
+        return (
+            (self.periods[-1] - self.periods[0]) / pd.Timedelta(days=1) / self.steps.positions[-1]
+        )
+
+    def _likeliest(self, readings: list[Reading], labels: pd.Index) -> Reading | None:
+        """Choose among readings as dates. Of two orders of day and month, one must fit alone."""
+        if {DAY_FIRST, MONTH_FIRST} >= {self.reading.form, *(r.form for r in readings)}:
+            return None  # they are written in the other order than the periods
+        if rivals := _rival_orders(readings):
+            readings = [reading for reading in rivals if reading.values.isin(self.periods).all()]
+            if len(readings) != 1:
+                raise InvregError(_ambiguous_dates("The treatment", labels, rivals))
+        return readings[0] if readings else None
+
+    def _on_clock(self, dates: Reading) -> Reading:
+        """Put dates on the clock of the periods, which is UTC or else that of their zone."""
+        zone, own = getattr(self.labels, "tz", None), self.reading
+        if own.in_utc is None or not dates.has_dates:
+            return dates
+        if dates.in_utc is None and not self.is_in_utc:
+            return dates
+        if self.is_in_utc and dates.in_utc is not None:
+            return replace(dates, values=dates.in_utc)
+        if not self.is_in_utc:  # the same instant is the same period, in whichever zone
+            same = own.in_utc.get_indexer_for(dates.in_utc) if own.in_utc.is_unique else []
+            return replace(dates, values=own.values[same]) if min(same, default=-1) >= 0 else dates
+        if zone and (zoned := dates.values.tz_localize(zone, "NaT", "NaT")).notna().all():
+            return replace(dates, values=zoned.tz_convert(None))
+        raise InvregError(
+            f"The times of {self.name!r} have a zone, and those of the treatment, such as "
+            f"{label_text(dates.values[0])}, have none. Give them one with `.dt.tz_localize`."
+        )
+
+
+def read_calendar(column: pd.Series, what: str) -> Calendar:
+    """Read a named column of times, which `what` names in messages."""
+    name, dtype = str(column.name), column.dtype
+    codes, labels = distinct_labels(column)
+    if not len(labels):
+        raise InvregError(f"{what} is missing in every row.")
+    if not (isinstance(dtype, pd.CategoricalDtype) and dtype.ordered):
+        if calendar := _best_calendar(name, codes, labels, what):
+            return calendar
+        raise UnreadableTime(_no_times(what, codes, labels, column.index))
+
+    ranks, texts = dtype.categories.get_indexer(labels), tuple(map(label_text, dtype.categories))
+    by_rank = _in_order(name, codes, labels, Reading(_CATEGORIES, pd.Index(ranks)))
+    # pandas sorts the categories unless it is given them, and that is seldom the order of time.
+    is_sorted = is_alphabetical(dtype.categories.tolist())
+    by_label = None
+    with suppress(InvregError):
+        by_label = _best_calendar(name, codes, labels, what)
+    if by_label is None:
+        if is_sorted and len(labels) > 1 and max(map(len, texts)) > 1:
+            warn(
+                f"{what} is taken in the order {listing(texts)}, which is only alphabetical. If "
+                f"that is not the order of time, give the order, as in {_IN_ORDER}.",
+                DataWarning,
+            )
+    elif by_label.reading.has_dates if np.array_equal(by_label.codes, by_rank.codes) else is_sorted:
+        return by_label
+    return replace(by_rank, categories=texts)
+
+
+def order_in_time(labels: list[Any], what: str) -> Ints | None:
+    """Return the order that sorts distinct labels in time, or None if they are no times."""
+    with suppress(UnreadableTime):
+        codes = read_calendar(pd.Series(labels, dtype=object), what).codes
+        return np.argsort(codes, kind="stable")
+    return None
+
+
+def is_alphabetical(labels: list[Any]) -> bool:
+    return all(isinstance(label, str) for label in labels) and labels == sorted(labels)
+
+
+def distinct_labels(column: pd.Series) -> tuple[Ints, pd.Index]:
+    """Return codes, with -1 where missing, and the labels in the dtype of their values."""
+    codes, labels = pd.factorize(widen(column))
+    if isinstance(labels.dtype, pd.CategoricalDtype):
+        labels = labels.astype(labels.dtype.categories.dtype)
+    return codes, labels
+
+
+def _best_calendar(name: str, codes: Ints, labels: pd.Index, what: str) -> Calendar | None:
+    """Take the reading that leaves the fewest periods without data, and the first of any ties."""
+    readings = [reading for reading in readings_of(labels) if reading.form != YEARS]
+    calendars = [_in_order(name, codes, labels, reading) for reading in readings]
+    calendars = [c for c in calendars if not c.reading.is_far_fetched or c.steps.is_regular]
+    if rivals := _rival_orders(readings):
+        calendars = [calendar for calendar in calendars if calendar.steps.is_regular]
+        if len(calendars) != 1:
+            raise InvregError(_ambiguous_dates(what, labels, rivals))
+    if not calendars:
+        return None
+    # A reading that merges two labels, as numbers do 2020.1 and 2020.10, comes last.
+    best = min(calendars, key=lambda c: (-len(c.periods), c.steps.n_missing))
+    swapped = _as_day_first(best.periods, best.steps) if best.reading.has_dates else None
+    if swapped is not None and not swapped.is_monotonic_increasing:
+        raise InvregError(_swapped_dates(name, best.periods))
+    return best
+
+
+def _in_order(name: str, codes: Ints, labels: pd.Index, reading: Reading) -> Calendar:
+    # Dates at one time of day are their zone's own. Other times are instants, as clocks go back.
+    values, in_utc = reading.values, reading.in_utc
+    is_in_utc = in_utc is not None and (values - values.normalize()).nunique() > 1
+    ranks, periods = pd.factorize(in_utc if is_in_utc else values, sort=True)
+    spellings = labels[np.unique(ranks, return_index=True)[1]]
+    return Calendar(name, np.append(ranks, -1)[codes], spellings, periods, reading, is_in_utc)
+
+
+def _rival_orders(readings: list[Reading]) -> list[Reading]:
+    """Return the readings with the day first and with the month first, if both hold and differ."""
+    rivals = [reading for reading in readings if reading.form in (DAY_FIRST, MONTH_FIRST)]
+    return rivals if len(rivals) == 2 and not rivals[0].values.equals(rivals[1].values) else []
+
+
+def _as_day_first(dates: Any, steps: Steps) -> pd.DatetimeIndex | None:
+    """Swap day and month where pandas could have, if that makes erratic dates nearly complete."""
+    if steps.is_regular or len(dates) < 4 or not (dates == dates.normalize()).all():
+        return None
+    swapped = pd.DatetimeIndex(
+        [date.replace(month=date.day, day=date.month) if date.day <= 12 else date for date in dates]
+    )
+    mended = steps_of(swapped.sort_values())
+    is_exact = not mended.name.startswith("about")
+    return swapped if is_exact and 4 * mended.n_missing <= len(dates) else None
+
+
+def _swapped_dates(name: str, dates: Any) -> str:
+    date = next(date for date in dates if date.month != date.day <= 12)
+    return (
+        f"The dates of {name!r} are erratic, but are evenly spaced if day and month are swapped, "
+        f"so that {date:%Y-%m-%d} is {date:%Y-%d-%m}. They were probably misread. {_PARSE} If they "
+        "are right, number the periods."
+    )
+
+
+def _ambiguous_dates(what: str, labels: pd.Index, rivals: list[Reading]) -> str:
+    first, second = (reading.values for reading in rivals)
+    j = int(np.argmax(first != second))
+    return (
+        f"{what} holds dates as text, such as {labels[j]!r}, which may be {first[j]:%Y-%m-%d} or "
+        f"{second[j]:%Y-%m-%d}. {_PARSE}"
+    )
+
+
+def _no_times(what: str, codes: Ints, labels: pd.Index, index: pd.Index) -> str:
+    """Name a label that is written unlike most others, if there is one."""
+    texts = pd.Series([label_text(label) for label in labels])
+    shapes = texts.str.replace(r"\d+", "0", regex=True).str.replace(r"[^\W\d]+", "a", regex=True)
+    is_usual = (shapes == shapes.mode()[0]).to_numpy()
+    if not is_usual.all() and readings_of(labels[is_usual]):
+        odd = int(is_usual.argmin())
+        return (
+            f"{what} has the text {labels[odd]!r} in {which_rows(codes == odd, index)}, beside "
+            f"times such as {texts[is_usual.argmax()]!r}. Write it like those, or make it missing."
+        )
+    return (
+        f"{what} is text, such as {labels[0]!r}, which has no order in time. Convert it to "
+        f"numbers, or to dates with `pandas.to_datetime`; or give the order, as in {_IN_ORDER}."
+    )

@@ -1,0 +1,76 @@
+"""Make a formula's lags follow time, within each unit, whatever the order of the rows.
+
+A model that knows its times gives its `Table` a `Timeline`. `Trace` then sends it each call that
+looks at other rows.
+"""
+
+import re
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from invreg._typing import Bools, Ints
+from invreg.design.dtypes import factorize
+from invreg.design.time.calendar import read_calendar
+from invreg.storage import Stored
+
+# The methods of a Series whose results depend on the order of its rows.
+ALONG_ROWS = ("shift", "diff", "pct_change", "rolling", "expanding", "ewm", "ffill", "bfill")
+ALONG_ROWS += ("cumsum", "cumprod", "cummax", "cummin")
+_CALLS_ONE = re.compile(rf"\.\s*({'|'.join(ALONG_ROWS)})\s*\(")
+_ROW = "invreg's row"  # the name of an index of positions
+
+
+def has_lags(formula: str) -> bool:
+    return bool(_CALLS_ONE.search(formula))
+
+
+@dataclass(frozen=True, eq=False)
+class Timeline(Stored, kind="Timeline"):
+    """The order in time of all the rows of the data, and the series that each belongs to."""
+
+    order: Ints
+    units: Ints | None  # None if a unit has several rows at one time, so that none comes first
+
+    @classmethod
+    def of(cls, times: pd.Series, units: pd.Series | None) -> "Timeline":
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # the model reads its times again
+            periods = read_calendar(times, "The time").codes
+        series = np.zeros_like(periods) if units is None else factorize(units, "The unit")[0]
+        is_known = (periods >= 0) & (series >= 0)
+        # A row without a time or a unit is a series of its own, so it gives no other row a lag.
+        series = np.where(is_known, series, -1 - np.arange(len(series)))
+        are_distinct = pd.Index((series * (periods.max() + 1) + periods)[is_known]).is_unique
+        return cls(np.argsort(periods, kind="stable"), series if are_distinct else None)
+
+    @property
+    def has_series(self) -> bool:
+        return self.units is not None
+
+    def on(self, rows: Bools) -> "Timeline":
+        """Return the timeline of some of the rows."""
+        order = np.argsort(np.argsort(self.order)[rows])
+        return Timeline(order, None if self.units is None else self.units[rows])
+
+    def sorted(self, values: Any) -> Any:
+        return values.iloc[self.order] if hasattr(values, "iloc") else values[self.order]
+
+    def by_unit(self, values: pd.Series) -> Any:
+        """Group a column by unit, in order of time. `restored` undoes that for any result."""
+        assert self.units is not None
+        numbered = values.set_axis(pd.RangeIndex(len(values), name=_ROW))
+        return self.sorted(numbered).groupby(self.sorted(self.units))
+
+    def restored(self, value: Any, index: pd.Index) -> Any:
+        """Put a result on sorted rows back in the order of the data, which have this `index`."""
+        if not isinstance(value, pd.Series | pd.DataFrame) or len(value) != len(index):
+            return value
+        if _ROW in value.index.names:
+            return value.iloc[value.index.get_level_values(_ROW).argsort()].set_axis(index)
+        if value.index.equals(index[self.order]):
+            return value.iloc[np.argsort(self.order)]
+        return value

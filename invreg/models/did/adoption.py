@@ -1,0 +1,209 @@
+"""Read when each unit adopts a treatment, from a 0/1 column or from first treated periods.
+
+The entry point is `read_adoption`. Dates are positions in the panel's `Calendar`, and are infinite
+for a unit that the data never show treated.
+"""
+
+import re
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from invreg._typing import Bools, Floats, Ints
+from invreg.design import Grouping
+from invreg.design.time.calendar import Calendar, distinct_labels
+from invreg.design.time.spelling import Reading
+from invreg.exceptions import DataWarning, InvregError, warn
+from invreg.phrases import in_prose, label_text
+
+_BLANK = re.compile(r"|\.[a-z]?|[-–—]+|#?n/?a|na[nt]|null|<na>")
+# A spreadsheet shows a zero among dates as midnight, and databases end time in the year 9999.
+_NEVER = re.compile(
+    r"(never|not)([ _-]?(treated|adopted))?|untreated|control|none|no|[-+]?inf(inity)?"
+    r"|00:00:00|0000-00-00|0001-01-01.*|9999\D\d\d\D.*|\d\d\D\d\d\D9999"
+)
+# The dates that a zero becomes in Unix, in Stata and SAS, and in spreadsheets.
+_EPOCHS = pd.to_datetime(["1970-01-01", "1960-01-01", "1900-01-01", "1899-12-31", "1899-12-30"])
+_FAR_YEARS = 10  # such a date may be a true one, if a period or another date is this near
+
+
+@dataclass(frozen=True)
+class Adoption:
+    """What the treatment's column says of each row's unit."""
+
+    dates: Floats
+    is_unknown: Bools  # the rows that lack a treatment of 0 or 1
+    uncertain: tuple[str, ...] = ()  # the units with a gap just before they are first seen treated
+    spellings: dict[float, str] = field(default_factory=dict)  # of the dates, as they were given
+    never_codes: str = ""
+
+
+def read_adoption(column: pd.Series, calendar: Calendar, unit: Grouping) -> Adoption:
+    """Read the named treatment, on the rows of the calendar and the units."""
+    codes, labels = distinct_labels(column)
+    texts = [label_text(label).strip().lower() for label in labels]
+    numbers = _numbers(texts)
+    is_blank = _matching(_BLANK, texts)
+    # Where time runs through zero, 0 beside blanks is a date. Any other 0/1 column has a 1.
+    may_be_date = (_numbers(calendar.labels.map(label_text)) < 0).any() and 1 not in numbers
+    if (np.isin(numbers, (0, 1)) | is_blank).all() and not may_be_date:
+        return _from_zeros_and_ones(np.append(numbers, np.nan)[codes], calendar, unit)
+    return _FirstPeriods(str(column.name), codes, labels, texts, calendar, unit).read()
+
+
+def unit_minimum(values: Floats, unit: Grouping) -> Floats:
+    """Give each row the least value of its unit."""
+    return pd.Series(values).groupby(unit.codes).transform("min").to_numpy()
+
+
+def _from_zeros_and_ones(values: Floats, calendar: Calendar, unit: Grouping) -> Adoption:
+    times = calendar.steps.positions[calendar.codes]
+    dates = unit_minimum(np.where(values == 1, times, np.inf), unit)
+    if (is_off := (values == 0) & (times >= dates)).any():
+        row = int(is_off.argmax())
+        who, when = _name_of(unit, row), label_text(calendar.labels[calendar.codes[row]])
+        if times[row] == dates[row]:
+            raise InvregError(
+                f"{who} has both treated and untreated rows in {when}. `unit` and `time` must "
+                "decide the treatment, so make one of them finer."
+            )
+        raise InvregError(
+            f"The treatment of {who} switches off in {when}, but these estimators need one that "
+            "stays on. Drop that unit's later rows, or estimate the effect of ever having been "
+            "treated."
+        )
+    last_untreated = -unit_minimum(np.where(values == 0, -times, np.inf), unit)
+    places = np.searchsorted(calendar.steps.positions, [last_untreated, dates])
+    has_gap = np.isfinite(dates - last_untreated) & (places[1] - places[0] > 1)
+    uncertain = tuple(unit.labels[code] for code in np.unique(unit.codes[has_gap]))
+    return Adoption(dates, np.isnan(values), uncertain)
+
+
+@dataclass
+class _FirstPeriods:
+    """A column of first treated periods, among which some labels are codes for "never"."""
+
+    name: str
+    codes: Ints
+    labels: pd.Index
+    texts: list[str]
+    calendar: Calendar
+    unit: Grouping
+
+    def read(self) -> Adoption:
+        self._doubts: list[str] = []
+        dates, is_guess = np.full(len(self.labels), np.inf), np.zeros(len(self.labels), dtype=bool)
+        is_never, is_always = self._numeric_codes()
+        if (is_date := ~is_never & ~is_always).any():
+            reading = self._reading(is_date)
+            dates[is_date], is_guess[is_date] = self.calendar.place(reading)
+            has_code = is_never.any() or (self.codes < 0).any()
+            dates[np.flatnonzero(is_date)[self._epochs(reading, is_date, has_code)]] = np.inf
+        dates[is_always] = self.calendar.steps.positions[0]
+        by_row = np.append(dates, np.inf)[self.codes]
+        if (varies := by_row != unit_minimum(by_row, self.unit)).any():
+            raise InvregError(
+                f"The treatment {self.name!r} must be 0 or 1, or a first treated period, which is "
+                "the same in all of a unit's rows. It is neither for "
+                f"{_name_of(self.unit, int(varies.argmax()))}."
+            )
+        if (is_guess & np.isfinite(dates)).any():
+            self._doubt_a_date(int((is_guess & np.isfinite(dates)).argmax()), dates)
+        for doubt in self._doubts:
+            warn(doubt, DataWarning)
+        given = sorted(zip(dates.tolist(), map(label_text, self.labels), strict=True), reverse=True)
+        never = [text if text.strip(" .") else repr(text) for date, text in given if date == np.inf]
+        never_codes = in_prose(never[::-1] + ["as missing"] * bool((self.codes < 0).any()), 3)
+        return Adoption(by_row, np.zeros(len(by_row), dtype=bool), (), dict(given), never_codes)
+
+    def _numeric_codes(self) -> tuple[Bools, Bools]:
+        """Mark the words and numbers that mean "never", and those that mean "always"."""
+        numbers, periods = _numbers(self.texts), _numbers(self.calendar.labels.map(label_text))
+        low, high = (periods.min(), periods.max()) if np.isfinite(periods).all() else (np.inf, 0)
+        are_nines = _matching(re.compile(r"-?99+(\.0)?"), self.texts)
+        is_never = _matching(_BLANK, self.texts) | _matching(_NEVER, self.texts)
+        is_never |= are_nines & (numbers > high)
+        is_far = numbers > 2 * high - low if np.isfinite(low) else False
+        has_code = bool((is_never | is_far).any() or (self.codes < 0).any())
+
+        is_early, is_zero = numbers < min(low, 0), numbers == 0
+        is_alone = is_early.sum() == 1
+        like_codes = is_early & (are_nines | (low > 999) | (is_alone and low >= 0))
+        has_zero_period = low <= 0 <= high
+        if like_codes.any() and is_alone and not (has_code or (is_zero.any() and low >= 0)):
+            is_never, is_early, has_code = is_never | is_early, is_early & False, True
+        elif like_codes.any():
+            self._doubt_a_code(int(like_codes.argmax()))
+        if is_zero.any() and not (has_zero_period and has_code):
+            is_never |= is_zero
+            if low < 0 <= high:
+                self._doubts.append(
+                    f"{self._cell(int(is_zero.argmax()))}, which is read as never treated although "
+                    f"0 is also a period of {self.calendar.name!r}. If it means that period, give "
+                    "the treatment as 0 and 1; if not, make it missing."
+                )
+        elif is_zero.any() and low == 0:
+            self._doubt_a_code(int(is_zero.argmax()))
+        return is_never, is_early | _matching(re.compile(r"always([ _-]?treated)?"), self.texts)
+
+    def _epochs(self, dates: Reading, is_date: Bools, has_code: bool) -> Bools:
+        """Mark the date that a zero became, if nothing else could mark the never treated."""
+        if not (dates.has_dates and self.calendar.reading.has_dates) or dates.span > 1:
+            return np.zeros(len(dates.values), dtype=bool)
+        first = self.calendar.periods[0]
+        is_epoch = (dates.values < first) & dates.values.round("D").isin(_EPOCHS)
+        if not is_epoch.any():
+            return is_epoch
+        others = np.append(dates.values[~is_epoch].year, first.year)
+        if not has_code and others.min() - dates.values[is_epoch].year.max() > _FAR_YEARS:
+            return is_epoch
+        self._doubt_a_code(int(np.flatnonzero(is_date)[is_epoch.argmax()]))
+        return is_epoch & False
+
+    def _reading(self, is_date: Bools) -> Reading:
+        """Read some labels as the periods are read, or name the first that cannot be."""
+        labels = pd.Index(self.labels[is_date].tolist())
+        if (reading := self.calendar.read_alike(labels)) is not None:
+            return reading
+        odd = [j for j in np.flatnonzero(is_date) if not self.calendar.read_alike(self.labels[[j]])]
+        raise InvregError(
+            f"{self._cell(odd[0] if odd else int(is_date.argmax()))}, which is no time like those "
+            f"of {self.calendar.name!r} ({self.calendar.description}). The treatment must be 0 or "
+            "1, or hold first treated periods that are written alike, and be missing for a unit "
+            "that is never treated."
+        )
+
+    def _doubt_a_code(self, label: int) -> None:
+        self._doubts.append(
+            f"{self._cell(label)}, so it is dropped as always treated. If that is a code for the "
+            "never treated, make it missing."
+        )
+
+    def _doubt_a_date(self, label: int, dates: Floats) -> None:
+        later = self.calendar.labels[np.searchsorted(self.calendar.steps.positions, dates[label])]
+        self._doubts.append(
+            f"{self._cell(label)}, which lies between two periods, so it is first treated in the "
+            f"later one, {label_text(later)}. If the earlier one covers that date, give the first "
+            "treated periods themselves, or make the times periods, as with `.dt.to_period('M')`."
+        )
+
+    def _cell(self, label: int) -> str:
+        value, row = self.labels[label], int(np.argmax(self.codes == label))
+        shown = f"the text {value!r}" if isinstance(value, str) else label_text(value)
+        return f"The treatment {self.name!r} of {_name_of(self.unit, row)} is {shown}"
+
+
+def _numbers(texts: list[str] | pd.Index) -> Floats:
+    """Read each text as a number, or else as NaN."""
+    plain = pd.Series(texts, dtype=object).str.lower().str.replace("\N{MINUS SIGN}", "-")
+    plain = plain.mask(plain == "true", "1").mask(plain == "false", "0")
+    return pd.to_numeric(plain, errors="coerce").to_numpy(dtype=float)
+
+
+def _matching(pattern: re.Pattern[str], texts: list[str]) -> Bools:
+    return np.array([bool(pattern.fullmatch(text)) for text in texts], dtype=bool)
+
+
+def _name_of(unit: Grouping, row: int) -> str:
+    return f"{unit.name} {unit.labels[unit.codes[row]]}"
