@@ -18,6 +18,7 @@ from invreg.design.syntax import split_outside_brackets
 from invreg.design.table import variable_labels
 from invreg.exceptions import InvregError
 from invreg.report.content import TABLE_COLUMNS, ModelFacts, SummaryContent
+from invreg.report.spellings import formula_terms, spelt_like
 
 _STANDARD_ERROR_NAMES = {
     "nonrobust": "classical",
@@ -110,8 +111,14 @@ class StatsmodelsColumn:
         names = names[: getattr(model, "k_fe", None)]
         # statsmodels 0.15 renamed patsy's description of the formula.
         spec = getattr(model.data, "model_spec", getattr(model.data, "design_info", None))
-        slices = getattr(spec, "term_name_slices", {})
-        terms = {term: tuple(range(len(names))[columns]) for term, columns in slices.items()}
+        self.formulaic_spec = spec if hasattr(spec, "encoder_state") else None
+        terms = {}
+        if spec is not None:
+            # Some models put parameters of their own before the formula's columns.
+            position = {name: j for j, name in enumerate(names)}
+            places = [position.get(name, j) for j, name in enumerate(spec.column_names)]
+            for term, columns in formula_terms(spec).items():
+                terms[term] = tuple(places[j] for j in columns if places[j] < len(names))
         constants = [j for j, name in enumerate(names) if name in ("Intercept", "const")]
         # This design has no rows. It lets terms be looked up as for any other model.
         self.design = Design(
@@ -124,7 +131,10 @@ class StatsmodelsColumn:
             index=pd.Index([]),
             labels=variable_labels(getattr(model.data, "frame", None)),
         )
-        self._tabled = names
+
+    @property
+    def _tabled(self) -> tuple[str, ...]:
+        return self.design.names
 
     @property
     def facts(self) -> ModelFacts:
@@ -252,12 +262,21 @@ def named_models(results: Any, names: Sequence[str] | None) -> tuple[list[str], 
     models = [_tabled_model(model) for _, model in entries]
     if not models:
         raise InvregError("There are no models to show; pass at least one.")
+    _share_spelling(models)
     if names is None:
         names = [name for name, _ in entries]
     listed = [names] if isinstance(names, str) else [str(name) for name in names]
     if len(listed) != len(models):
         raise InvregError(f"`model_names` has {len(listed)} names for {len(models)} models.")
     return listed, models
+
+
+def _share_spelling(models: list[TabledModel]) -> None:
+    """Let the fits that formulaic made spell their coefficients as the other models do."""
+    made = [res for res in models if isinstance(res, StatsmodelsColumn) and res.formulaic_spec]
+    others = [name for res in models if res not in made for name in res.design.names]
+    for res in made:
+        res.design = spelt_like(res.design, res.formulaic_spec, others)
 
 
 def _tabled_model(res: Any) -> TabledModel:
