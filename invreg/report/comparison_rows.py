@@ -30,6 +30,7 @@ from invreg.report.models import StatsmodelsColumn, TabledModel
 from invreg.report.wording import Labels, capitalised, describe_draws
 
 _SMALLEST_PVALUE = 0.001  # statsmodels' smaller p-values are shown as "<0.001"
+GLOBAL_PVALUE = "p-value, all slopes zero"
 _FIRST_STAGE = "First-stage F (classical)"
 # Each standard row, and whether a table of these models has it by default.
 _STATS: dict[str, Callable[[list[ModelFacts]], bool]] = {
@@ -136,6 +137,13 @@ class Column:
         """The distinct guarantees of the coefficients shown."""
         return list(dict.fromkeys(self.content.guarantees.values()))
 
+    @property
+    def controls(self) -> str:
+        """What a row on the controls says of this model."""
+        if self.facts.selection:
+            return "{:,} of {:,} chosen".format(*self.facts.selection)
+        return "Yes" if self.has_controls else "No"
+
     def beneath(self, style: Style) -> str | None:
         """Return what stands under the estimates. Without standard errors, that is an interval."""
         return "interval" if style.below == "se" and self.standard_errors is None else style.below
@@ -235,7 +243,7 @@ def stat_rows(stat: str, columns: list[Column], style: Style) -> Iterator[Row]:
             yield (Cell(), *(Cell(f"({text})" if text else "") for text in line))
     elif stat == "controls":
         name = "Other controls" if any(column.n_slopes > 1 for column in columns) else "Controls"
-        yield (Cell(name), *(Cell(_controls(column)) for column in columns))
+        yield (Cell(name), *(Cell(column.controls) for column in columns))
     elif stat == "first_stage":
         yield from _first_stage_rows(facts, style.labels)
     elif stat == "clusters":
@@ -250,8 +258,8 @@ def stat_rows(stat: str, columns: list[Column], style: Style) -> Iterator[Row]:
             yield (Cell(name), *map(_number_or_blank, values))
     elif stat == "global_pvalue":
         tests = [column.content.global_test for column in columns]
-        name = "p-value, all slopes zero"
-        yield (Cell(name), *(style.pvalue(test.pvalue) if test else Cell() for test in tests))
+        cells = (style.pvalue(test.pvalue) if test else Cell() for test in tests)
+        yield (Cell(GLOBAL_PVALUE), *cells)
 
 
 def _first_stage_rows(facts: list[ModelFacts], labels: Labels) -> Iterator[Row]:
@@ -270,12 +278,6 @@ def _cluster_counts(facts: ModelFacts) -> Cell:
     if len(facts.clusters) == 1:
         return count_cell(facts.clusters[0][1])
     return Cell(" and ".join(f"{count:,}" for _, count in facts.clusters))
-
-
-def _controls(column: Column) -> str:
-    if column.facts.selection:
-        return "{:,} of {:,} chosen".format(*column.facts.selection)
-    return "Yes" if column.has_controls else "No"
 
 
 def user_rows(rows: Any, n_models: int, style: Style) -> tuple[Row, ...]:

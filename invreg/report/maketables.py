@@ -1,13 +1,15 @@
 """The attributes by which the maketables package reads a result."""
 
 import math
+import re
 from typing import Any
 
 import pandas as pd
 
-from invreg.report.comparison_rows import Column
-from invreg.report.layout import format_fixed
+from invreg.report.comparison_rows import GLOBAL_PVALUE, Column
+from invreg.report.layout import format_fixed, format_pvalue
 from invreg.report.models import FittedModel
+from invreg.report.spellings import pyfixest_names
 from invreg.report.wording import capitalised
 
 _CONTROLS = "Controls not shown"  # maketables prints a key that it does not know as it is
@@ -21,12 +23,19 @@ class MakeTablesPlugin(FittedModel):
         """The tested coefficients. There is no standard error or t statistic, so those are NaN."""
         table = self.summary_frame([] if self.is_wide else None)
         table = table.set_axis(["b", "p", "ci95l", "ci95u"], axis=1)
-        return table.assign(se=math.nan, t=math.nan).rename_axis("Coefficient")
+        table = table.assign(se=math.nan, t=math.nan).rename(index=pyfixest_names(self.design))
+        # maketables joins each column to text, which pandas refuses for an empty one of floats.
+        return table.astype(object if table.empty else float).rename_axis("Coefficient")
 
     def __maketables_stat__(self, key: str) -> Any:
         facts = self.facts
         if key == "se_type":
             return self._inference_in_words()
+        if key == _CONTROLS:
+            return None if (controls := self._column().controls) == "No" else controls
+        if key == GLOBAL_PVALUE:
+            test = self._column(with_global=True).content.global_test
+            return format_pvalue(test.pvalue, 3, (0.1, 0.05, 0.01)) if test else None
         stages = [format_fixed(value, 1) for _, value in facts.first_stage]
         counts = [f"{count:,}" for _, count in facts.clusters]
         stats = {
@@ -38,7 +47,6 @@ class MakeTablesPlugin(FittedModel):
             "df_model": facts.df_model,
             "df_resid": facts.df_resid,
             "fstat_1st": ", ".join(stages) or None,
-            _CONTROLS: "Yes" if self._has_untested_controls else None,
         }
         return stats.get(key)
 
@@ -46,6 +54,7 @@ class MakeTablesPlugin(FittedModel):
     def __maketables_default_stat_keys__(self) -> list[str]:
         # Other packages use the keys "se_type" and "fstat_1st" too, so those rows are shared.
         wanted = [_CONTROLS, "N", "r2", "pseudo_r2", "fstat_1st", "se_type"]
+        wanted = [GLOBAL_PVALUE, *wanted] if self.is_wide else wanted
         return [key for key in wanted if self.__maketables_stat__(key) is not None]
 
     @property
@@ -66,22 +75,27 @@ class MakeTablesPlugin(FittedModel):
 
     @property
     def __maketables_vcov_info__(self) -> dict[str, Any]:
-        clusters = "+".join(name for name, _ in self.facts.clusters)
+        clusters = "+".join(_plain(name) for name, _ in self.facts.clusters)
         return {"vcov_type": self._inference_in_words(), "clustervar": clusters or None}
 
-    @property
-    def _has_untested_controls(self) -> bool:
-        design = self.design
-        slopes = {name for j, name in enumerate(design.names) if j != design.intercept}
-        return not slopes.issubset(self._tabled)
+    def _column(self, with_global: bool = False) -> Column:
+        rows = {} if self.is_wide else {name: name for name in self._tabled}
+        return Column.of(self, rows, 0.05, with_global)
 
     def _inference_in_words(self) -> str:
-        rows = {} if self.is_wide else {name: name for name in self._tabled}
-        column = Column.of(self, rows, 0.05, with_global=False)
+        column = self._column()
         tests = dict.fromkeys([*column.inference_names, *column.content.inference.values()])
-        text = capitalised(", ".join(tests))
-        if clusters := " and ".join(name for name, _ in column.facts.clusters):
+        text = ", ".join(filter(None, tests)) or ("global test" if self.is_wide else "no test")
+        if clusters := " and ".join(_plain(name) for name, _ in column.facts.clusters):
             text += f" by {clusters}"
         if column.facts.exponentiated:
             text += f"; {column.facts.exponentiated}s"
-        return text
+        return capitalised(text)
+
+
+def _plain(name: str) -> str:
+    """Write a name without LaTeX's special characters.
+
+    maketables puts one text into every format, so an escape for LaTeX would show in Word and HTML.
+    """
+    return " ".join(re.sub(r"[_%&$#{}~\\]", " ", name).replace("^", " × ").split())

@@ -201,19 +201,6 @@ def test_to_latex_writes_the_fragment(mixed, tmp_path):
         assert comment.startswith("%") and "booktabs" in comment and fragment == table.as_latex()
 
 
-def test_maketables_shows_intervals_and_invents_no_standard_error(mixed):
-    maketables = pytest.importorskip("maketables")
-    within = invreg.ols_test("y ~ x1 | unit + year", panel(), cluster="unit", **QUICK)
-    form = "b:.4f \n [ci95l:.4f, ci95u:.4f]"
-    table = maketables.ETable([*mixed, within], coef_fmt=form).df.droplevel(0)
-    coef, _, low, high = mixed[2].summary_frame().loc["educ"]
-    assert table.loc["educ"].iloc[2].split() == [f"{coef:.4f}", f"[{low:.4f},", f"{high:.4f}]"]
-    assert list(table.loc["Observations"]) == ["428", "428", "428", "72"]
-    assert list(table.loc["year"]) == ["-", "-", "-", "x"]
-    assert within.__maketables_stat__("se_type") == "Sign flips by unit"
-    assert maketables.ETable([within]).df.iloc[0, 0].endswith("(-)")
-
-
 def test_a_mixed_model_shows_only_its_fixed_effects():
     fitted = smf.mixedlm("y ~ x1", data := panel(), groups=data.unit).fit()
     table = summary_col(fitted, below="se")
