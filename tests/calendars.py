@@ -9,7 +9,7 @@ MONTHS = pd.period_range("2019-07", periods=10, freq="M")
 QUARTERS = pd.period_range("2019Q3", periods=10, freq="Q")
 STARTS, DAYS = MONTHS.to_timestamp(), pd.date_range("2019-12-27", periods=10)
 HOURS = pd.date_range("2021-10-30 21:00", periods=10, freq="h", tz="Europe/Berlin")
-WEEKS = pd.date_range("2020-11-30", periods=10, freq="7D")
+WEEKS = pd.date_range("2020-12-07", periods=10, freq="7D")
 
 # Each form's times, and the start of what a summary says of them.
 FORMS = {
@@ -47,7 +47,7 @@ FORMS = {
         "half-monthly",
     ),
     "weeks": (WEEKS.to_period("W"), "weekly"),
-    "packed weeks": (WEEKS.strftime("%G%V").astype(int), "weekly, 2020-11-30"),
+    "packed weeks": (WEEKS.strftime("%G%V").astype(int), "weekly, 2020-12-07"),
     "packed days": (DAYS.strftime("%Y%m%d").astype(int), "daily, 2019-12-27 to 2020-01-05"),
     "business days": (pd.bdate_range("2021-03-03", periods=10), "business days"),
     "hours as the clocks go back": (HOURS, "hourly, 2021-10-30 19:00:00 to 2021-10-31 04:00:00 in"),

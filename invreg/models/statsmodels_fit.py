@@ -376,12 +376,9 @@ def _formula_fields(model: Any) -> dict[str, Any]:
     spec = _formula_spec(model)
     if spec is None:
         return {}
-    terms, shapes = {}, []
+    terms, shapes = formula_terms(spec), []
     levels: dict[str, list[Any]] = {}
-    for term, span in spec.term_slices.items():
-        name = term.name() if hasattr(term, "name") else str(term)
-        name = "Intercept" if name == "1" else name
-        terms[name] = tuple(range(span.start, span.stop))
+    for name, term in zip(terms, spec.term_slices, strict=True):
         operands = [] if name == "Intercept" else list(term.factors)
         by_operand = {operand: _levels_of(operand, spec) for operand in operands}
         categorical = [operand for operand in operands if by_operand[operand] is not None]

@@ -6,6 +6,9 @@ by recording again or by loosening a test.
 Corrected since 0.3.0, in calls that no record holds (see docs/upgrading.rst): the step-downs of a
 GLM's pairs under two-way clusters, and an experiment's count of assignments left out.
 
+Also in calls that no record holds: the order and the steps of times, codes for the never treated,
+lags in a model that has times, `i()` of two factors, and the rows of maketables and of formulaic.
+
 Corrected since 0.3.0, in the calls of `TOOK_BLOCKS`: "auto" takes the worst-case jackknife where it
 took the block t-test, whose answer depended on the order of the rows. Those calls must still give
 every recorded number under the old choice, which stored fits keep.

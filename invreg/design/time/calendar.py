@@ -16,6 +16,7 @@ from invreg.design.dtypes import widen
 from invreg.design.time.spelling import (
     DAY_FIRST,
     DAYS_IN_MONTH,
+    IN_A_YEAR,
     MONTH_FIRST,
     NUMBERS,
     YEARS,
@@ -53,7 +54,10 @@ class Calendar:
     @cached_property
     def steps(self) -> Steps:
         steps = steps_of(self.periods)
-        return replace(steps, name=_CATEGORIES) if self.categories else steps
+        is_counted = self.categories or self.reading.form.endswith(IN_A_YEAR)
+        return (
+            replace(steps, name=self.reading.form) if is_counted and steps.has_own_units else steps
+        )
 
     @property
     def description(self) -> str:
@@ -85,10 +89,10 @@ class Calendar:
         if self.reading.has_dates and _as_day_first(self.periods, steps) is not None:
             warn(_swapped_dates(self.name, self.periods), DataWarning)
             return
-        if self.periods.dtype.kind in "Mm":
+        if not steps.has_own_units:
             is_doubtful = steps.name == BUSINESS_DAYS or not steps.is_regular
         else:  # large numbers may be dates in a code that is not known
-            least = np.abs(self.periods).min()
+            least = np.abs(self.periods).min() * (self.reading.form == NUMBERS)
             is_doubtful = least > 9999 or (least > 999 and gaps.max() > _WIDE_GAP * np.median(gaps))
         if is_doubtful:
             before, after = map(label_text, self.labels[gaps.argmax() :][:2])

@@ -18,8 +18,8 @@ from invreg.design.time.calendar import read_calendar
 from invreg.storage import Stored
 
 # The methods of a Series whose results depend on the order of its rows.
-ALONG_ROWS = ("shift", "diff", "pct_change", "rolling", "expanding", "ewm", "ffill", "bfill")
-ALONG_ROWS += ("cumsum", "cumprod", "cummax", "cummin")
+ALONG_ROWS = ["shift", "diff", "pct_change", "rolling", "expanding", "ewm", "ffill", "bfill"]
+ALONG_ROWS += ["cumsum", "cumprod", "cummax", "cummin"]
 _CALLS_ONE = re.compile(rf"\.\s*({'|'.join(ALONG_ROWS)})\s*\(")
 _ROW = "invreg's row"  # the name of an index of positions
 

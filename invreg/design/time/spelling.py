@@ -20,6 +20,7 @@ from invreg.phrases import label_text
 
 DAYS_IN_MONTH = 365.25 / 12
 NUMBERS, YEARS, DAY_FIRST, MONTH_FIRST = "numbers", "years", "day first", "month first"
+IN_A_YEAR = "periods in a year"
 _FIRST_YEAR, _LAST_YEAR = 1800, 2200  # of a number that is taken for a year
 _PARTS_IN_YEAR = {"m": (12,), "q": (4,), "h": (2,), "s": (2,), "w": (53, 52)}
 _ANY_PARTS = (12, 4, 2, 53, 52, 24, 26)  # 53 stands for ISO weeks
@@ -54,6 +55,7 @@ class Reading:
 
 def readings_of(labels: pd.Index) -> list[Reading]:
     """Return the readings of distinct labels, none of them missing, with the likeliest first."""
+    labels = pd.Index(labels.tolist()) if labels.dtype == object else labels  # to infer a dtype
     kind = kind_of(pd.Series(labels))
     if kind in ("float", "integer", "boolean"):
         is_exact = labels.dtype.kind in "iu"  # floats would merge the ticks of a fine clock
@@ -70,8 +72,8 @@ def are_years(numbers: Any) -> bool:
 
 
 def _of_dates(labels: pd.Index) -> Reading:
-    if labels.dtype.kind not in "Mm":
-        labels = pd.Index(labels.tolist())  # which gives objects of one type their own dtype
+    if isinstance(labels.dtype, pd.ArrowDtype):
+        labels = pd.Index(labels.tolist())
     if isinstance(labels, pd.PeriodIndex):
         try:
             span = ((labels + 1).start_time - labels.start_time).min() / pd.Timedelta(days=1)
@@ -105,11 +107,11 @@ def _of_numbers(labels: pd.Index) -> Iterator[Reading]:
         yield Reading(NUMBERS, labels)
     elif (numbers == np.rint(numbers)).all():
         whole = numbers.clip(-1e15, 1e15).astype(np.int64)
-        yield from _of_years_and_parts(*np.divmod(whole, 100), _ANY_PARTS)
+        yield from _of_years_and_parts(whole // 100, whole % 100, _ANY_PARTS)
         if are_years(whole // 10_000):
             yield from _formatted([str(number) for number in whole], "%Y%m%d", "dates", span=1)
         yield Reading(NUMBERS, labels)
-        yield from _of_years_and_parts(*np.divmod(whole, 10), (4, 2), is_far_fetched=True)
+        yield from _of_years_and_parts(whole // 10, whole % 10, (4, 2), is_far_fetched=True)
         if are_years(whole):
             yield Reading(YEARS, _dates((whole - 1970).astype("datetime64[Y]")), 366)
     elif are_years(numbers):
@@ -138,7 +140,7 @@ def _of_years_and_parts(
     if not are_years(years) or parts.min() < 1:
         return
     for count in (count for count in counts if parts.max() <= count):
-        form = f"{count} in a year"
+        form = f"{count} {IN_A_YEAR}"
         if count <= 12:
             months = 12 * (years - 1970) + (parts - 1) * (12 // count)
             starts = _dates(months.astype("datetime64[M]"))
@@ -169,7 +171,7 @@ def _of_texts(texts: list[str]) -> Iterator[Reading]:
             yield _of_dates(pd.Index([pd.Timestamp(text.upper()) for text in texts], dtype=object))
         elif found := _matches(rf"{_ISO_DATE}/\d{{4}}-.*", texts):  # as pandas writes a week
             yield Reading("periods", _dates([m[1] for m in found]), 7)
-        elif _matches(r"(-?\d+ days? \+?)?\d\d?:\d\d(:[\d.]+)?", texts):
+        elif _matches(r"-?\d+ days?|(-?\d+ days? \+?)?\d\d?:\d\d(:[\d.]+)?", texts):
             clocks = [text + ":00" * (text.count(":") == 1) for text in texts]
             yield Reading("durations", pd.to_timedelta(clocks))
         else:
@@ -178,7 +180,7 @@ def _of_texts(texts: list[str]) -> Iterator[Reading]:
 
 
 def _of_matched_parts(found: list[re.Match[str]]) -> Iterator[Reading]:
-    units = {match.groupdict().get("unit") for match in found}
+    units = {match.groupdict().get("unit", "") for match in found}
     if all(re.fullmatch(r"\d{4}-(0\d|1[0-2])", match[0]) for match in found):
         units = {"m"}
     if len(units) == 1:

@@ -13,7 +13,7 @@ import pandas as pd
 from invreg._typing import Bools, Floats, Ints
 from invreg.design import Grouping
 from invreg.design.time.calendar import Calendar, distinct_labels
-from invreg.design.time.spelling import Reading
+from invreg.design.time.spelling import Reading, readings_of
 from invreg.exceptions import DataWarning, InvregError, warn
 from invreg.phrases import in_prose, label_text
 
@@ -25,6 +25,7 @@ _NEVER = re.compile(
 )
 # The dates that a zero becomes in Unix, in Stata and SAS, and in spreadsheets.
 _EPOCHS = pd.to_datetime(["1970-01-01", "1960-01-01", "1900-01-01", "1899-12-31", "1899-12-30"])
+_EPOCH_YEAR = re.compile(r".*(1970|1960|1900|1899).*")
 _FAR_YEARS = 10  # such a date may be a true one, if a period or another date is this near
 
 
@@ -61,7 +62,7 @@ def _from_zeros_and_ones(values: Floats, calendar: Calendar, unit: Grouping) -> 
     times = calendar.steps.positions[calendar.codes]
     dates = unit_minimum(np.where(values == 1, times, np.inf), unit)
     if (is_off := (values == 0) & (times >= dates)).any():
-        row = int(is_off.argmax())
+        row = int(np.argmin(np.where(is_off, times - dates, np.inf)))
         who, when = _name_of(unit, row), label_text(calendar.labels[calendar.codes[row]])
         if times[row] == dates[row]:
             raise InvregError(
@@ -95,11 +96,15 @@ class _FirstPeriods:
         self._doubts: list[str] = []
         dates, is_guess = np.full(len(self.labels), np.inf), np.zeros(len(self.labels), dtype=bool)
         is_never, is_always = self._numeric_codes()
-        if (is_date := ~is_never & ~is_always).any():
+        is_epoch = ~np.isnan(epochs := self._epoch_years())
+        if (is_date := ~(is_never | is_always | is_epoch)).any():
             reading = self._reading(is_date)
             dates[is_date], is_guess[is_date] = self.calendar.place(reading)
-            has_code = is_never.any() or (self.codes < 0).any()
-            dates[np.flatnonzero(is_date)[self._epochs(reading, is_date, has_code)]] = np.inf
+            earliest = min(_years(reading.values).min(), _years(self.calendar.periods)[0])
+            has_code = is_never.any() or self.codes.min() < 0
+            if is_epoch.any() and (has_code or earliest - np.nanmax(epochs) <= _FAR_YEARS):
+                self._doubt_a_code(int(is_epoch.argmax()))
+                is_always |= is_epoch
         dates[is_always] = self.calendar.steps.positions[0]
         by_row = np.append(dates, np.inf)[self.codes]
         if (varies := by_row != unit_minimum(by_row, self.unit)).any():
@@ -127,7 +132,8 @@ class _FirstPeriods:
         is_far = numbers > 2 * high - low if np.isfinite(low) else False
         has_code = bool((is_never | is_far).any() or (self.codes < 0).any())
 
-        is_early, is_zero = numbers < min(low, 0), numbers == 0
+        is_early = (numbers < min(low, 0)) | (are_nines & (numbers < low) & (999 < low < np.inf))
+        is_zero = numbers == 0
         is_alone = is_early.sum() == 1
         like_codes = is_early & (are_nines | (low > 999) | (is_alone and low >= 0))
         has_zero_period = low <= 0 <= high
@@ -147,28 +153,23 @@ class _FirstPeriods:
             self._doubt_a_code(int(is_zero.argmax()))
         return is_never, is_early | _matching(re.compile(r"always([ _-]?treated)?"), self.texts)
 
-    def _epochs(self, dates: Reading, is_date: Bools, has_code: bool) -> Bools:
-        """Mark the date that a zero became, if nothing else could mark the never treated."""
-        if not (dates.has_dates and self.calendar.reading.has_dates) or dates.span > 1:
-            return np.zeros(len(dates.values), dtype=bool)
-        first = self.calendar.periods[0]
-        is_epoch = (dates.values < first) & dates.values.round("D").isin(_EPOCHS)
-        if not is_epoch.any():
-            return is_epoch
-        others = np.append(dates.values[~is_epoch].year, first.year)
-        if not has_code and others.min() - dates.values[is_epoch].year.max() > _FAR_YEARS:
-            return is_epoch
-        self._doubt_a_code(int(np.flatnonzero(is_date)[is_epoch.argmax()]))
-        return is_epoch & False
+    def _epoch_years(self) -> Floats:
+        """Return the year of each date before the panel that a zero may have become; else NaN."""
+        years = np.full(len(self.labels), np.nan)
+        for j in np.flatnonzero(_matching(_EPOCH_YEAR, self.texts)):
+            for reading in readings_of(self.labels[[j]]):
+                date = reading.values[0]
+                if reading.has_dates and reading.span <= 1 and date.round("D") in _EPOCHS:
+                    years[j] = date.year if date.year < _years(self.calendar.periods)[0] else np.nan
+        return years
 
     def _reading(self, is_date: Bools) -> Reading:
         """Read some labels as the periods are read, or name the first that cannot be."""
-        labels = pd.Index(self.labels[is_date].tolist())
-        if (reading := self.calendar.read_alike(labels)) is not None:
+        if (reading := self.calendar.read_alike(self.labels[is_date])) is not None:
             return reading
         odd = [j for j in np.flatnonzero(is_date) if not self.calendar.read_alike(self.labels[[j]])]
         raise InvregError(
-            f"{self._cell(odd[0] if odd else int(is_date.argmax()))}, which is no time like those "
+            f"{self._cell(int(odd[0] if odd else is_date.argmax()))}, which is no time like those "
             f"of {self.calendar.name!r} ({self.calendar.description}). The treatment must be 0 or "
             "1, or hold first treated periods that are written alike, and be missing for a unit "
             "that is never treated."
@@ -199,6 +200,13 @@ def _numbers(texts: list[str] | pd.Index) -> Floats:
     plain = pd.Series(texts, dtype=object).str.lower().str.replace("\N{MINUS SIGN}", "-")
     plain = plain.mask(plain == "true", "1").mask(plain == "false", "0")
     return pd.to_numeric(plain, errors="coerce").to_numpy(dtype=float)
+
+
+def _years(times: pd.Index) -> Floats:
+    """Return the years of dates, and take any other times for years."""
+    if isinstance(times, pd.DatetimeIndex):
+        return times.year.to_numpy(dtype=float)
+    return np.zeros(len(times)) if times.dtype.kind == "m" else times.to_numpy(dtype=float)
 
 
 def _matching(pattern: re.Pattern[str], texts: list[str]) -> Bools:

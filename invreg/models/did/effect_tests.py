@@ -472,9 +472,9 @@ class OneTreated(EffectTest):
         )
         rows = np.flatnonzero(usable & is_complete[panel.unit])
         # A cluster of several units takes their weighted mean.
-        sizes = np.bincount(panel.unit, panel.weights * usable)[panel.unit[rows]]
+        totals = np.bincount(panel.unit, panel.weights * usable)
+        sizes = totals[panel.unit[rows]] * panel.shares_of_cells[rows]
         clusters, codes = np.unique(panel.cluster[rows], return_inverse=True)
-        sizes = sizes * panel.shares_of_cells[rows]
         fractions = sizes * needed.sum() / np.bincount(codes, sizes)[codes]
         entries = by_period[panel.period[rows]] * fractions, (codes, rows)
         self._control_contrasts = csr_array(entries, shape=(len(clusters), len(in_treated)))

@@ -211,7 +211,7 @@ def test_repeated_cross_sections_match_dummies():
     assert_right(res, data)
     assert "repeated cross-sections" in res.facts.calendar
     with pytest.raises(invreg.InvregError, match="u 0 has both treated and untreated rows in"):
-        did(data.assign(d=data.d * (data.index % 2)), "d")
+        did(pd.concat([data, data.query("u == 0 and k == 4").assign(d=0)]), "d")
 
 
 @pytest.mark.parametrize("starts", [(4, 6, None), (4, *[None] * 7), (4, *[None] * 23)])

@@ -81,7 +81,7 @@ def test_other_entry_points_take_it(series):
     [
         (lambda f: f.assign(t=f.t // 2), {}, "t has tied values in .* For a panel"),
         (lambda f: f.assign(t=f.t.where(f.t != 5)), {}, "`serial` is missing in"),
-        (lambda f: f.assign(t=f.t.astype(str)), {}, "numbers, dates or periods"),
+        (lambda f: f.assign(t=f.t.map(lambda t: "a" * (t + 1))), {}, "has no order in time"),
         (lambda f: f.head(9), {}, "at least 10 rows"),
         (lambda f: f.assign(g=f.t % 8), {"cluster": ["g", "t"]}, "give `cluster` one name"),
         (lambda f: f, {"method": "exact"}, "cannot take `method='exact'`"),
