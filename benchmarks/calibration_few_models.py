@@ -97,6 +97,32 @@ def did(treated: int, rng) -> dict[str, float]:
     )
 
 
+def people(treated: int, rng) -> dict[str, float]:
+    """Repeated cross-sections. Units have about 2 to 8 rows a period, with noise and weights."""
+    cells = panel(np.full(UNITS, PERIODS), treated)
+    cells["d"] = 1.0 * ((cells.unit < treated) & (cells.period >= 3 + cells.unit % 4))
+    sizes = 1 + rng.poisson(rng.uniform(1, 7, UNITS)[cells.unit])
+    cell = np.repeat(np.arange(len(cells)), sizes)
+    data = cells.iloc[cell].assign(y=rng.normal(size=len(cell)), w=rng.uniform(1, 3, len(cell)))
+    options = {"unit": "unit", "time": "period", "weights": "w"} | AUTO
+
+    def trials(**more) -> dict[str, float]:
+        res = invreg.did_test("y ~ d", data, "d", **options, **more)
+        test = choose_test(res._estimator.hypothesis_for(0))
+
+        def on_people(means: np.ndarray) -> np.ndarray:
+            return test.pvalues(means[:, cell] + rng.normal(0, 0.3, (len(means), len(cell))))
+
+        w = np.bincount(cell, test.parts[0].hypothesis.contrast.w)
+        normal, effect = rng.standard_normal((2000, len(cells))), np.linalg.norm(w) * cells.d
+        found = linear_trials(on_people, cells, treated, rng)
+        return found | powers(on_people, normal, effect.to_numpy())
+
+    found, peer = trials(), trials(estimator="callaway-santanna", weights_from="earlier")
+    others = [size for name, size in peer.items() if not {"level", "Power"} & {*name.split()}]
+    return found | {"The worst size with Callaway and Sant'Anna's earlier weights": max(others)}
+
+
 def instruments(treated: int, rng) -> dict[str, float]:
     """A few units are offered a programme, which about 60% of their rows take up.
 
@@ -198,7 +224,7 @@ def series(treated: int, rng, stretches: int = 8) -> dict[str, float]:
 
 def main() -> None:
     warnings.simplefilter("ignore")
-    for model in (did, instruments, series, glm):
+    for model in (did, people, instruments, series, glm):
         if model.__name__ in (sys.argv[1:] or [model.__name__]):
             counts = TREATED[:3] if model is series else TREATED
             rates = {f"{k} treated": model(k, np.random.default_rng(k)) for k in counts}

@@ -1,8 +1,8 @@
 """Turn a data frame and a formula, or arrays, into a frozen `Design`.
 
 Start at `build`, which takes these steps: `table` wraps the data, `formula` evaluates the terms,
-and `rows` decides which rows are used. `spec` defines the result. `names`, `restrictions`,
-`comparisons`, `new_rows` and `remedies` answer questions about a finished design.
+`rows` decides which rows are used, and `time` reads times. `spec` defines the result. `names`,
+`restrictions`, `comparisons`, `new_rows` and `remedies` answer questions about a design.
 """
 
 from invreg.design.build import (

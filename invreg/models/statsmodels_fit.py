@@ -35,6 +35,7 @@ from invreg.exceptions import DataWarning, InvregError, warn
 from invreg.models.glm.api import GLMResults, fitted_glm
 from invreg.models.glm.inputs import read_family
 from invreg.models.ols.api import OLSResults
+from invreg.report.spellings import formula_terms
 
 _INDEPENDENT_ERRORS = ("nonrobust", "fixed scale", "fixed_scale", "hc0", "hc1", "hc2", "hc3")
 _SERIAL_ERRORS = "hac"

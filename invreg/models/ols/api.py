@@ -149,6 +149,7 @@ def ols_test(
         The times of one series: numbers, dates or periods, in any order of the rows. Consecutive
         stretches of time then serve as clusters, and the tests are asymptotic. With `cluster`, they
         are the second dimension of a panel's two-way clusters, so that common shocks may persist.
+        Lags in the formula follow these times.
     stretches : int, optional
         Their number; by default eight, or fewer in a short series. More of them give more power,
         and allow for less persistence.
