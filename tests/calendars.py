@@ -37,6 +37,7 @@ FORMS = {
     "Stata's months": ([f"{m.year}m{m.month}" for m in MONTHS], "monthly, 2019-07"),
     "Stata's dates": (STARTS.strftime("%d%b%Y").str.lower(), "monthly, 2019-07"),
     "day first": (STARTS.strftime("%d/%m/%Y"), "monthly, 2019-07"),
+    "day first, with dots": (STARTS.strftime("%d.%m.%Y"), "monthly, 2019-07"),
     "month first": (STARTS.strftime("%m/%d/%Y"), "monthly, 2019-07"),
     "quarters": (QUARTERS, "quarterly, 2019Q3 to 2021Q4"),
     "packed quarters": (10 * QUARTERS.year + QUARTERS.quarter, "quarterly, 2019Q3"),

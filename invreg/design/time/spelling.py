@@ -165,7 +165,7 @@ def _of_texts(texts: list[str]) -> Iterator[Reading]:
         if found := _matches(pattern, texts):
             yield from _of_matched_parts(found)
     with suppress(ValueError):
-        if _matches(r"[-+−]?[\d.]+(e[-+]?\d+)?", texts):
+        if _matches(r"[-+−]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", texts):
             yield from _of_numbers(pd.Index([float(text.replace("−", "-")) for text in texts]))
         elif found := _matches(_ISO_DATE, texts):
             yield _of_dates(pd.Index([pd.Timestamp(text.upper()) for text in texts], dtype=object))
