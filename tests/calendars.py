@@ -43,6 +43,9 @@ FORMS = {
     "packed quarters": (10 * QUARTERS.year + QUARTERS.quarter, "quarterly, 2019Q3"),
     "quarters packed in two digits": (100 * QUARTERS.year + QUARTERS.quarter, "quarterly, 2019Q3"),
     "quarters as text": ([f"Q{q.quarter} {q.year}" for q in QUARTERS], "quarterly, 2019Q3"),
+    "quarters run into years": ([f"Q{q.quarter}{q.year}" for q in QUARTERS], "quarterly, 2019Q3"),
+    "months before years": (10_000 * MONTHS.month + MONTHS.year, "monthly, 2019-07"),
+    "days before years": (DAYS.strftime("%d%m%Y").astype(int), "daily, 2019-12-27"),
     "half-months": (
         [start + pd.Timedelta(days=day) for start in STARTS[5:] for day in (0, 15)],
         "half-monthly",

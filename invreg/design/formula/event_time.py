@@ -165,7 +165,7 @@ class Events:
 def read_events(call: EventCall, written: str, names: tuple[str, ...], table: Table) -> Events:
     """Match the arguments of ``i()`` to the rows, and its references to the levels."""
     what = f"The period of {written!r}"
-    periods = _in_period_order(_in_time_order(read_levels(call.period, what, table), what))
+    periods = _in_time_order(read_levels(call.period, what, table), what)
     by: Numbers | Levels | None = None
     if call.by is not None and call.ref2 is not None:
         by = read_levels(call.by, f"The second variable of {written!r}", table)
@@ -184,15 +184,18 @@ def read_events(call: EventCall, written: str, names: tuple[str, ...], table: Ta
 
 
 def _in_time_order(variable: Levels, what: str) -> Levels:
-    """Sort text such as "Jul 2019" or "wave10" by time, unless it was given an order."""
-    if variable.fixed or not variable.levels or not is_alphabetical(variable.levels):
+    """Sort labels such as "Jul 2019", "wave10" or 122019 by time, unless text has its own order."""
+    is_sorted = is_alphabetical(variable.levels) and not variable.fixed
+    variable, order = _in_period_order(variable), None
+    if variable.levels and (is_sorted or not any(isinstance(v, str) for v in variable.levels)):
+        try:
+            order = order_in_time(variable.levels, what)
+        except InvregError as error:
+            warn(f"{error} Until then, the periods are sorted as they are written.", DataWarning)
+    if order is None or (np.diff(order) > 0).all():
         return variable
-    try:
-        order = order_in_time(variable.levels, what)
-    except InvregError as error:
-        warn(f"{error} Until then, the periods are in alphabetical order.", DataWarning)
-        return variable
-    return variable if order is None else _reordered(variable, order.tolist())
+    # As text, they keep this order in tables and plots.
+    return _reordered(replace(variable, levels=list(map(str, variable.levels))), order.tolist())
 
 
 def _reordered(variable: Levels, order: list[int]) -> Levels:

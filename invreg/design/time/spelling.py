@@ -26,7 +26,8 @@ _PARTS_IN_YEAR = {"m": (12,), "q": (4,), "h": (2,), "s": (2,), "w": (53, 52)}
 _ANY_PARTS = (12, 4, 2, 53, 52, 24, 26)  # 53 stands for ISO weeks
 _YEAR_AND_PART = (
     r"(?P<year>\d{4})[-_/.: ]?(?P<unit>[mqhsw])[-_ ]?(?P<part>\d\d?)",
-    r"(?P<unit>[mqhsw])(?P<part>\d\d?)[-_/. ]+(?P<year>\d{4})",
+    r"(?P<unit>[mqhsw])(?P<part>\d\d?)[-_/. ]*(?P<year>\d{4})",
+    r"(?P<part>\d)(?P<unit>[qh])[-_/. ]*(?P<year>\d{4})",
     r"(?P<year>\d{4})[-_/.: ](?P<part>\d\d?)",
     r"(?P<part>\d\d?)[-_/. ](?P<year>\d{4})",
 )
@@ -112,6 +113,10 @@ def _of_numbers(labels: pd.Index) -> Iterator[Reading]:
             yield from _formatted([str(number) for number in whole], "%Y%m%d", "dates", span=1)
         yield Reading(NUMBERS, labels)
         yield from _of_years_and_parts(whole // 10, whole % 10, (4, 2), is_far_fetched=True)
+        if are_years(whole % 10_000) and whole.min() > 10_000:  # the year comes last
+            yield from _of_years_and_parts(whole % 10_000, whole // 10_000, (12, 4), True)
+            for layout, form in ("%d%m%Y", DAY_FIRST), ("%m%d%Y", MONTH_FIRST):
+                yield from _formatted([f"{number:08}" for number in whole], layout, form, span=1)
         if are_years(whole):
             yield Reading(YEARS, _dates((whole - 1970).astype("datetime64[Y]")), 366)
     elif are_years(numbers):
@@ -209,7 +214,10 @@ def _of_numbered(texts: list[str]) -> Iterator[Reading]:
     stems = {(match[1].strip(" _-"), match[3].strip().removesuffix("s")) for match in found}
     if len(stems) == 1:
         numbers = pd.Index([float(match[2]) for match in found])
-        yield Reading("numbered", abs(numbers) if found[0][1] and numbers.max() < 0 else numbers)
+        if numbers.min() > 9999:  # perhaps a packed date
+            yield from _of_numbers(numbers)
+        else:
+            yield Reading("numbered", abs(numbers) if found[0][1] and numbers.max() < 0 else numbers)
 
 
 def _matches(pattern: str, texts: list[str]) -> list[re.Match[str]]:
