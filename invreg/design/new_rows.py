@@ -257,7 +257,14 @@ class ColumnBuilder:
                     self.operands[operand] = fitted
             variables = {operand: fitted.for_layout for operand, fitted in self.operands.items()}
             by_term = lay_out(terms, recipe.intercept, variables, rows)[1]
-            products = {name: product for term in by_term.values() for name, product in term}
+            products: dict[str, Product] = {}
+            for term, columns in by_term.items():
+                # A name holds the repr of its level, which a pickle or another pandas may spell
+                # otherwise. Then the positions match the columns, and their values are checked.
+                labels, positions = [name for name, _ in columns], design.terms.get(term, ())
+                if len(positions) == len(labels) and not names.issuperset(labels):
+                    labels = [design.names[j] for j in positions]
+                products.update(zip(labels, (product for _, product in columns), strict=True))
             # The first layout is the formula itself, so the design must have all its columns.
             if number == 0 and (unknown := [name for name in products if name not in names]):
                 raise _not_recorded(unknown[0])

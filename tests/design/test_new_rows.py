@@ -1,6 +1,8 @@
+import datetime
 import pickle
 from dataclasses import replace
 
+import dateutil.tz
 import numpy as np
 import pandas as pd
 import patsy
@@ -64,6 +66,24 @@ def test_a_few_of_the_fits_own_rows_get_their_columns(terms):
     for rows in ([3], [30, 2, -1]):
         new = d.loc[design.index[rows]].astype({"grade": str})
         np.testing.assert_allclose(rebuilt(stored(design), new), design.X[rows], atol=1e-12)
+
+
+@pytest.mark.parametrize("terms", ["C(f)", "C(f) * x", "0 + C(f, Sum):x | g"])
+@pytest.mark.parametrize(
+    "levels",
+    [
+        pd.date_range("2020", periods=3, tz=dateutil.tz.tzutc()),
+        pd.date_range("2020", periods=3, freq="120D", tz=dateutil.tz.gettz("Europe/Berlin")),
+        pd.date_range("2020", periods=3, tz=datetime.timezone(datetime.timedelta(hours=-5), "EST")),
+        pd.period_range("2020", periods=3, freq="Y"),
+    ],
+)
+def test_levels_whose_repr_changes_in_a_pickle(levels, terms):
+    d = data().assign(f=levels[np.arange(96) % 3])
+    design = design_of(f"y ~ {terms}", d)
+    # Before 2.2, pandas wrote A-DEC for Y-DEC.
+    loaded = pickle.loads(pickle.dumps(design).replace(b"Y-DEC", b"A-DEC"))
+    np.testing.assert_allclose(rebuilt(loaded, d[4:9]), design.X[4:9])
 
 
 def test_every_kind_of_new_rows():
