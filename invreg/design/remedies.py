@@ -19,10 +19,11 @@ _CONTROL_LABEL = re.compile(r"(?i)control|ctrl|placebo|never|untreated|compariso
 
 
 def collinearity_remedy(design: Design, positions: Iterable[int]) -> str | None:
-    """Say how to rewrite an event study whose coefficients are all unidentified.
+    """Say how to rewrite an event study or a spline whose coefficients are all unidentified.
 
     Without ``D`` as a term of its own, patsy codes ``C(t, Treatment(3)):D`` with a column for
-    each period, the reference included. They add up to ``D``, which unit effects absorb.
+    each period, the reference included. They add up to ``D``, which unit effects absorb. In the
+    same way, the columns of ``cr(x, df=4)`` add up to the constant.
 
     Parameters
     ----------
@@ -50,7 +51,9 @@ def collinearity_remedy(design: Design, positions: Iterable[int]) -> str | None:
             continue
         if term in design.event_terms:
             return _remedy_for_event_term(term, design)
-        if (call := _as_event_term(term, design.names[columns[0]])) is not None:
+        if remedy := _remedy_for_spline(term, design):
+            return remedy
+        if _has_dummies(term, design) and (call := _as_event_term(term, design.names[columns[0]])):
             return (
                 f"{term!r} has a column for every level of its period, the reference included, "
                 f"and the other terms or effects explain their sum. Write {call} to leave the "
@@ -59,13 +62,69 @@ def collinearity_remedy(design: Design, positions: Iterable[int]) -> str | None:
     return None
 
 
+def _has_dummies(term: str, design: Design) -> bool:
+    """Tell whether a term's columns could be periods', and not a basis or nested levels."""
+    if design.recipe is not None and term not in design.recodings:  # it holds no factor
+        return False
+    is_filled = design.X[:, design.terms[term]] != 0
+    return bool(is_filled.sum(axis=1).max() <= 1 and is_filled.any(axis=0).mean() > 0.5)
+
+
+def _remedy_for_spline(term: str, design: Design) -> str | None:
+    """Say how to take the constant out of a term's spline, if that is what it repeats."""
+    values = design.X[:, design.terms[term]]
+    for effect in design.absorbed:
+        first_rows = np.unique(effect.codes, return_index=True)[1]
+        if np.allclose(values, values[first_rows[effect.codes]], atol=1e-9 * np.abs(values).max()):
+            return None  # all of the term is absorbed
+    pieces = split_outside_brackets(term, ":")
+    terms = {frozenset(split_outside_brackets(name, ":")): name for name in design.terms}
+    for piece in pieces:
+        if (call := _parsed_call(piece)) is None or not (fixed := _without_constant(call)):
+            continue
+        rest = frozenset(pieces) - {piece}
+        line = None if fixed.startswith("cc") else terms.get(rest | {ast.unparse(call.args[0])})
+        drop = f"The spline holds a straight line, so leave out {line!r}." if line else ""
+        if line and not design.absorbed and (rest or frozenset(["Intercept"])) not in terms:
+            return drop
+        return (
+            f"The columns of {piece} add up to one, so their sum repeats the constant or the "
+            f"variable that they multiply. Write {fixed} in its place. {drop}"
+        ).rstrip()
+    return None
+
+
+def _without_constant(call: ast.Call) -> str | None:
+    """Rewrite one of patsy's bases that spans the constant, with the same knots, so it does not."""
+    function = ast.unparse(call.func)
+    options = {keyword.arg: keyword.value for keyword in call.keywords}
+    margins = [ast.unparse(margin.func) for margin in call.args if isinstance(margin, ast.Call)]
+    if function == "bs" and getattr(options.get("include_intercept"), "value", False) is True:
+        del options["include_intercept"]
+    elif "constraints" not in options and (
+        function in ("cr", "cc") or (function == "te" and {"cr", "cc"}.issuperset(margins))
+    ):
+        options["constraints"] = ast.Constant("center")
+    else:
+        return None
+    if function != "te" and len(call.args) == 2:
+        options = {"df": call.args.pop()} | options
+    match options.get("df"):
+        case ast.Constant(int(df)):
+            options["df"] = ast.Constant(df - 1)
+        case ast.expr() as code if not isinstance(code, ast.Constant):
+            options["df"] = ast.BinOp(code, ast.Sub(), ast.Constant(1))
+    call.keywords = [ast.keyword(name, value) for name, value in options.items()]
+    return ast.unparse(call)
+
+
 def _remedy_for_event_term(term: str, design: Design) -> str:
     """Find the likeliest reason why an ``i()`` term is collinear, and give its remedy."""
     event = design.event_terms[term]
     variable, reference = event["variable"], event["reference"]
     if not reference:
         return f"{term!r} needs a reference period; name one with `ref=`."
-    call = _event_call(term)
+    call = _parsed_call(term)
     factors = [split_outside_brackets(design.names[j], ":") for j in event["columns"]]
     if call is not None and (near := _near_reference(event)):
         far = [period for period in event["periods"] if not near[0] <= period <= near[1]]
@@ -97,8 +156,8 @@ def _remedy_for_event_term(term: str, design: Design) -> str:
     )
 
 
-def _event_call(term: str) -> ast.Call | None:
-    """Parse a term that is one call of i(), with its period as the first argument."""
+def _parsed_call(term: str) -> ast.Call | None:
+    """Parse a term that is one call, such as of i(), with its variable as the first argument."""
     try:
         node = ast.parse(term, mode="eval").body
     except SyntaxError:  # an interaction
