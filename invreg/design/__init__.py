@@ -2,9 +2,11 @@
 
 Start at `build`, which takes these steps: `table` wraps the data, `formula` evaluates the terms,
 and `rows` decides which rows are used. `spec` defines the result. `names`, `restrictions`,
-`comparisons`, `new_rows` and `remedies` answer questions about a finished design.
+`comparisons`, `new_rows` and `remedies` answer questions about a finished design. `comparisons`
+rests on `averages`, which uses `settings`, `nesting` and `slopes`.
 """
 
+from invreg.design.averages import Average
 from invreg.design.build import (
     design_from_arrays,
     design_from_columns,
@@ -25,6 +27,7 @@ from invreg.design.syntax import FormulaParts, split_formula
 from invreg.design.table import column_names
 
 __all__ = [
+    "Average",
     "ColumnBuilder",
     "Comparisons",
     "Design",

@@ -739,16 +739,46 @@ def family_wise_correction(count: int, adjust: str, level: float) -> str:
 
 
 @note()
-def levels_weighted_equally(factor: str, others: str) -> str:
+def levels_weighted_equally(factor: str, others: str, within: str) -> str:
     return (
         f"{factor} interacts with {others}, whose levels are averaged with equal weights. Use "
-        "`by=` to compare within each, or `average='sample'` to weight them as in the data."
+        f"`{within}=` to compare within each, or `average='sample'` to weight them as in the data."
     )
 
 
 @note()
 def differences_averaged(others: str) -> str:
     return f"The differences vary with {others}; they are averaged over the rows."
+
+
+@note()
+def averaged_without_weights() -> str:
+    return "Each row counts equally in the average, although the fit has weights."
+
+
+@note()
+def averaged_on_grid(is_equal: bool) -> str:
+    weights = "equal weights" if is_equal else "the weights that they have in the data"
+    return (
+        f"As on emmeans' reference grid, the levels of other factors get {weights}. A number with "
+        "two values counts as a factor, and any other is held at its unweighted mean."
+    )
+
+
+@note()
+def nested_levels_averaged(inner: str, outer: str) -> str:
+    return (
+        f"{inner} is nested in {outer}, so only the combinations that occur are used. The tests "
+        f"are about these very levels of {inner}, and not about others like them."
+    )
+
+
+@note("not identified", CollinearityWarning, cause="not_identified")
+def nested_factor_held(outer: str, inner: str) -> str:
+    return (
+        f"{inner} is nested in {outer}, so no effect of {outer} is identified with {inner} held "
+        f"fixed. Leave {inner} out of the model, and cluster by it if it has many levels."
+    )
 
 
 @note()

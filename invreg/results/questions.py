@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal, get_args
+from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ import pandas as pd
 from invreg._typing import Floats
 from invreg.arguments import CALLER, check_choice, names_unknown_options
 from invreg.design import (
+    Average,
     ColumnBuilder,
     average_effects,
     capture_environment,
@@ -45,9 +46,11 @@ class Questions(ABC):
         by: str | Sequence[str] | None = None,
         control: Any = None,
         adjust: Adjustment | None = "auto",
-        average: Literal["equal", "sample"] = "equal",
+        average: Average = "equal",
     ) -> Contrasts:
         """Compare every pair of a factor's levels, or each level with a control.
+
+        If one factor is nested in another, only the combinations that occur are used.
 
         Parameters
         ----------
@@ -61,9 +64,12 @@ class Questions(ABC):
             The correction, over all the rows and all levels of `by`. "auto" is Westfall and
             Young's min-P where the tests share their draws. Otherwise it is Holm's, with
             Bonferroni's intervals, which keep a guarantee that holds in any sample.
-        average : {"equal", "sample"}
-            How to weight the levels of other factors that `term` interacts with: equally, as
-            emmeans does, or as in the rows used. Numbers are averaged over the rows.
+        average : {"equal", "sample", "unweighted", "grid", "proportional"}
+            How to average over the variables that `term` interacts with. "sample" takes the rows
+            used, with the fit's weights, and "unweighted" takes them without. "equal" is "sample"
+            with equal weights for the levels of factors. "grid" is emmeans' default: equal weights
+            for factors and for numbers with two values, and other numbers at their means.
+            "proportional" is "grid" with the sample's weights for the levels.
 
         Returns
         -------
@@ -75,11 +81,11 @@ class Questions(ABC):
         ----------
         Westfall and Young (1993), Resampling-Based Multiple Testing, Wiley.
         """
-        check_choice("average", average, ("equal", "sample"))
+        check_choice("average", average, get_args(Average))
         builder = ColumnBuilder(self._estimator.regressors, capture_environment(CALLER))
         facts = self.facts
         sign = "/" if facts.exponentiated else "-"
-        pairs = pairs_of_levels(builder, are_estimable, term, by, control, average == "equal", sign)
+        pairs = pairs_of_levels(builder, are_estimable, term, by, control, average, sign)
         title = f"Comparisons of {facts.outcome} between levels of {term}"
         if self._estimator.link is not None and not facts.exponentiated:
             title += ", on the scale of the link"
@@ -94,12 +100,13 @@ class Questions(ABC):
         *,
         values: Sequence[Any] | None = None,
         adjust: Adjustment | None = "none",
+        average: Average = "sample",
     ) -> Contrasts:
         """Average a variable's effect over the rows used, through all the terms that hold it.
 
-        The average has the fit's weights. The intervals take the regressors as fixed, so they are
-        for the average over these rows. It is NaN if fixed effects or other terms absorb the
-        variable's main effect, whether or not the formula lists that.
+        The intervals take the regressors as fixed, so they are for the average over these rows.
+        It is NaN if fixed effects or other terms absorb the variable's main effect, whether or
+        not the formula lists that.
 
         Parameters
         ----------
@@ -113,6 +120,9 @@ class Questions(ABC):
             Values of the one `variable`, each of which is compared with the first.
         adjust : {"none", "auto", "minP", "maxT", "holm", "bonferroni"}
             The correction for multiple testing, as in `pairwise`.
+        average : {"sample", "unweighted", "equal", "grid", "proportional"}
+            As in `pairwise`. The default has the fit's weights. "unweighted" is the default of
+            marginaleffects, and "grid" that of emmeans' ``emtrends``.
 
         Returns
         -------
@@ -125,8 +135,10 @@ class Questions(ABC):
                 "coefficients, so no test of them gives its interval. Use `pairwise` or "
                 "`get_prediction`, or fit the model with `ols_test`."
             )
+        check_choice("average", average, get_args(Average))
         builder = ColumnBuilder(self._estimator.regressors, capture_environment(CALLER))
-        effects, facts = average_effects(builder, are_estimable, variable, at, values), self.facts
+        effects = average_effects(builder, are_estimable, variable, at, values, average)
+        facts = self.facts
         title = f"Average effects on {facts.outcome}"
         self._check_tested(effects.matrix)
         return Contrasts(self._estimator, facts, title, effects, _checked_adjust(adjust))
