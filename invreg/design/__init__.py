@@ -1,9 +1,9 @@
 """Turn a data frame and a formula, or arrays, into a frozen `Design`.
 
 Start at `build`, which takes these steps: `table` wraps the data, `formula` evaluates the terms,
-and `rows` decides which rows are used. `spec` defines the result. `names`, `restrictions`,
-`comparisons`, `new_rows` and `remedies` answer questions about a finished design. `comparisons`
-rests on `averages`, which uses `settings`, `nesting` and `slopes`.
+`rows` decides which rows are used, and `time` reads times. `spec` defines the result. `names`,
+`restrictions`, `comparisons`, `new_rows` and `remedies` answer questions about a finished design.
+`comparisons` rests on `averages`, which uses `settings`, `nesting` and `slopes`.
 """
 
 from invreg.design.averages import Average

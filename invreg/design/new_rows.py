@@ -186,6 +186,9 @@ class ColumnBuilder:
             codes, labels = factorize(column, what)
             codes = recoded(codes, labels.tolist(), fitted.cat.categories.tolist(), name)
             return pd.Series(pd.Categorical.from_codes(codes, dtype=fitted.dtype))
+        dtypes = column.dtype, getattr(fitted, "dtype", None)
+        if all(isinstance(dtype, pd.DatetimeTZDtype) for dtype in dtypes):
+            return column.dt.tz_convert(dtypes[1].tz)  # type: ignore[union-attr]
         kind = "float" if fitted is None else kind_of(fitted)
         if kind == "float" or (kind == "integer" and kind_of(column) != "integer"):
             return pd.Series(as_measurements(column, what))
@@ -253,7 +256,7 @@ class ColumnBuilder:
             terms = [tuple(Operand(*operand) for operand in term) for term in layout]
             for operand in (operand for term in terms for operand in term):
                 if operand not in self.operands:
-                    fitted = FittedOperand(operand, recipe.data, rows, used, env, has_constant)
+                    fitted = FittedOperand(operand, recipe, rows, used, env, has_constant)
                     self.operands[operand] = fitted
             variables = {operand: fitted.for_layout for operand, fitted in self.operands.items()}
             by_term = lay_out(terms, recipe.intercept, variables, rows)[1]
@@ -304,7 +307,7 @@ def _not_recorded(name: str) -> InvregError:
 
 
 class FittedOperand:
-    """One operand of a formula, which learns its state from `data` as the fit did.
+    """One operand of a formula, which learns its state from the `recipe` as the fit did.
 
     Its levels are those that occur in `rows`. `used` gives the positions, among `rows`, of the
     design's rows.
@@ -322,13 +325,15 @@ class FittedOperand:
     def __init__(
         self,
         operand: Operand,
-        data: pd.DataFrame,
+        recipe: Recipe,
         rows: Rows,
         used: Ints,
         env: EvalEnvironment,
         has_constant: bool,
     ):
-        self.operand, self._env, table = operand, env, read_table(data)
+        self.operand, self._env, data = operand, env, recipe.data
+        table = read_table(data)
+        table.timeline = recipe.timeline
         self.sources = list(dict.fromkeys(columns_in(operand, table, env)))
         self._data = data[self.sources].iloc[rows.index[used]]
         self._learnt: dict[int, Any] = {}

@@ -105,3 +105,12 @@ def test_a_lag_among_rows_that_tie_in_time_gets_a_warning():
     data = pd.concat([panel(range(10))] * 2, ignore_index=True)
     with pytest.warns(invreg.DataWarning, match="several share a unit and a time"):
         MODELS["did"]("x.shift()", data)
+
+
+def test_an_event_study_predicts_at_the_same_instants_in_another_zone():
+    data = panel(HOURS)
+    res = pickle.loads(pickle.dumps(invreg.ols_test("y ~ i(t)", data, **DRAWS)))
+    elsewhere = data.assign(t=data.t.dt.tz_convert("Asia/Tokyo"))
+    assert list(res.predict(elsewhere)) == pytest.approx(
+        list(data.groupby("k").y.transform("mean"))
+    )

@@ -7,7 +7,8 @@ Corrected since 0.3.0, in calls that no record holds (see docs/upgrading.rst): t
 GLM's pairs under two-way clusters, and an experiment's count of assignments left out.
 
 Also in calls that no record holds: the order and the steps of times, codes for the never treated,
-lags in a model that has times, `i()` of two factors, and the rows of maketables and of formulaic.
+lags in a model that has times, `i()` of two factors, nested pairs, slopes of sharp curves, and the
+rows of maketables and of formulaic.
 
 Corrected since 0.3.0, in the calls of `TOOK_BLOCKS`: "auto" takes the worst-case jackknife where it
 took the block t-test, whose answer depended on the order of the rows. Those calls must still give

@@ -201,12 +201,16 @@ def read_calendar(column: pd.Series, what: str) -> Calendar:
     ranks, texts = dtype.categories.get_indexer(labels), tuple(map(label_text, dtype.categories))
     by_rank = _in_order(name, codes, labels, Reading(_CATEGORIES, pd.Index(ranks)))
     # pandas sorts the categories unless it is given them, and that is seldom the order of time.
-    is_sorted = is_alphabetical(dtype.categories.tolist())
+    is_sorted = dtype.categories.is_monotonic_increasing
     by_label = None
     with suppress(InvregError):
         by_label = _best_calendar(name, codes, labels, what)
     if by_label is None:
-        if is_sorted and len(labels) > 1 and max(map(len, texts)) > 1:
+        if (
+            is_alphabetical(dtype.categories.tolist())
+            and len(labels) > 1
+            and max(map(len, texts)) > 1
+        ):
             warn(
                 f"{what} is taken in the order {listing(texts)}, which is only alphabetical. If "
                 f"that is not the order of time, give the order, as in {_IN_ORDER}.",

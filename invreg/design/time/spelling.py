@@ -217,7 +217,9 @@ def _of_numbered(texts: list[str]) -> Iterator[Reading]:
         if numbers.min() > 9999:  # perhaps a packed date
             yield from _of_numbers(numbers)
         else:
-            yield Reading("numbered", abs(numbers) if found[0][1] and numbers.max() < 0 else numbers)
+            yield Reading(
+                "numbered", abs(numbers) if found[0][1] and numbers.max() < 0 else numbers
+            )
 
 
 def _matches(pattern: str, texts: list[str]) -> list[re.Match[str]]:
