@@ -36,8 +36,10 @@ from invreg.estimators.coefficients import CoefficientTests
 from invreg.estimators.fit import Fit, involved_columns
 from invreg.exceptions import InvregError, NothingToTest
 from invreg.models.did import notes
-from invreg.models.did.effect_tests import EffectHypothesis, choose_test, regression_on
+from invreg.models.did.effect_tests import choose_test
 from invreg.models.did.effects import Effects, Settings
+from invreg.models.did.flips import regression_on
+from invreg.models.did.hypothesis import EffectHypothesis
 from invreg.models.did.inputs import StaggeredDesign
 from invreg.models.did.intervals import OneTreatedFunction
 from invreg.notes import Note, catalogue

@@ -11,7 +11,9 @@ from scipy import stats
 
 import invreg
 from invreg import heuristics
-from invreg.models.did.effect_tests import Flips, Jackknife, OneTreated, ScoreFlips, choose_test
+from invreg.models.did.effect_tests import choose_test
+from invreg.models.did.few_treated import Jackknife, OneTreated
+from invreg.models.did.flips import Flips, ScoreFlips
 from tests.outside_data import outside
 
 pytestmark = pytest.mark.filterwarnings("ignore::invreg.InvregWarning")
