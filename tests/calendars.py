@@ -19,6 +19,11 @@ FORMS = {
     "years": (range(2000, 2010), "yearly, 2000 to 2009"),
     "years as text": ([str(year) for year in range(2000, 2010)], "yearly, 2000 to 2009"),
     "school years": ([f"{y}-{y + 1 - 2000:02}" for y in range(2001, 2011)], "yearly, 2001-02"),
+    "packed school years": ([101 * y + 1 - 2000 for y in range(2003, 2013)], "yearly, 200304"),
+    "short school years": (
+        [100 * (y % 100) + (y + 1) % 100 for y in range(93, 103)],
+        "yearly, 9394",
+    ),
     "months": (MONTHS, "monthly, 2019-07 to 2020-04"),
     "months' starts": (STARTS, "monthly, 2019-07 to 2020-04"),
     "months' ends": (MONTHS.end_time.normalize(), "monthly, 2019-07 to 2020-04"),
@@ -26,6 +31,10 @@ FORMS = {
     "months in UTC, seen from a zone": (
         STARTS.tz_localize("UTC").tz_convert("America/New_York"),
         "monthly, 2019-07",
+    ),
+    "centuries apart": (
+        pd.to_datetime([f"{y}-01-01" for y in range(1700, 2100, 40)]),
+        "every 40 y",
     ),
     "Python's dates": (list(STARTS.date), "monthly, 2019-07"),
     "packed months": (100 * MONTHS.year + MONTHS.month, "monthly, 2019-07 to 2020-04"),

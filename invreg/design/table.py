@@ -296,7 +296,8 @@ def align(values: Any, index: pd.Index, what: str) -> Any:
     given = values.index
     if given.equals(index):
         return values
-    if given.nlevels > 1 and given.names != index.names and set(given.names) == set(index.names):
+    has_same_levels = given.nlevels == index.nlevels > 1 and set(given.names) == set(index.names)
+    if has_same_levels and given.names != index.names:
         return align(values.reorder_levels(index.names), index, what)
     remedy = "Give both the same index, or pass `.to_numpy()` to match rows by position."
     if not (given.is_unique and index.is_unique):

@@ -65,6 +65,11 @@ LAGS = {
     "x.rolling(3, min_periods=1).mean()": lambda x: x.rolling(3, min_periods=1).mean(),
     "x.ewm(span=3).mean()": lambda x: x.ewm(span=3).mean(),
     "x.cumsum()": lambda x: x.cumsum(),
+    "np.cumsum(x)": lambda x: x.cumsum(),
+    "x.where(k != 3).interpolate()": lambda x: x.where(np.arange(10) != 3).interpolate(),
+    "x.groupby(u).transform('shift')": lambda x: x.shift(),
+    "x.groupby(list(u)).shift()": lambda x: x.shift(),
+    "I(x * x.groupby(u).cumcount())": lambda x: x * np.arange(10),
     "x.groupby(u).shift()": lambda x: x.shift(),
     "I(x - x.groupby(u).shift(2))": lambda x: x.diff(2),
 }
@@ -114,3 +119,20 @@ def test_an_event_study_predicts_at_the_same_instants_in_another_zone():
     assert list(res.predict(elsewhere)) == pytest.approx(
         list(data.groupby("k").y.transform("mean"))
     )
+
+
+def test_a_window_of_days_follows_an_index_of_dates():
+    data = panel(pd.date_range("2020", periods=60, freq="2D")).query("u == 0").set_index("t")
+    data = data.assign(z=data.x.rolling("5D").mean(), part=data.k % 3).sample(
+        frac=1, random_state=0
+    )
+    found, expected = (
+        invreg.ols_test(f"y ~ {term} | part", data, serial="t").params.iloc[0]
+        for term in ("x.rolling('5D').mean()", "z")
+    )
+    assert found == pytest.approx(expected)
+
+
+def test_a_result_with_a_level_for_the_groups_is_refused():
+    with pytest.raises(invreg.InvregError, match="index"):
+        MODELS["did"]("x.groupby(u).rolling(2).mean()", panel(range(10)))

@@ -176,7 +176,7 @@ class Trace:
             isinstance(target, pd.Series | pd.DataFrame) or callable(target)
         )
         if self._timeline and (in_time := self._in_time(call, self._timeline, is_grouped)):
-            return self._record_other_rows(self._timeline.restored(in_time(), self._index))
+            return self._record_other_rows(self._timeline.restored(in_time.run(), self._index))
         is_lag = isinstance(target, pd.Series) and path[0] in _LAGS
         if is_lag and _is_rowwise(target, self._index):
             size = args[0] if args else kwargs.get(_LAGS[path[0]], 1)
@@ -188,15 +188,24 @@ class Trace:
         self.lost_index |= self._has_lost_index(call, value)
         return value
 
-    def _in_time(self, call: "_Call", timeline: Timeline, is_grouped: bool) -> Callable | None:
+    def _in_time(self, call: "_Call", timeline: Timeline, is_grouped: bool) -> "_Call | None":
         """Return the call on rows in order of time, if it looks at other rows or groups them."""
+        if (call.target is np.cumsum or call.target is np.cumprod) and len(call.args) == 1:
+            call = replace(call, target=call.args[0], path=(call.target.__name__,), args=())
         method = call.path[0] if call.path and _is_rowwise(call.target, self._index) else None
-        if method in ALONG_ROWS and isinstance(call.target, pd.Series) and timeline.has_series:
-            call = replace(call, target=timeline.by_unit(call.target))
-            self._has_sorted = is_grouped = True
+        is_lag = method in ALONG_ROWS and isinstance(call.target, pd.Series)
+        if is_lag and timeline.units is not None and "freq" not in call.kwargs:
+            self._has_sorted, args = True, (call.target, method, *call.args)
+            return replace(call, target=timeline.within_units, path=(), args=args)
         self._has_sorted |= method == "groupby"
         if method == "groupby" or (is_grouped and self._has_sorted):
-            return partial(call.run, timeline.sorted)
+
+            def in_order(value: Any) -> Any:
+                if type(value) is list and len(value) == len(self._index):
+                    return timeline.sorted(np.asarray(value))
+                return timeline.sorted(value) if _is_rowwise(value, self._index) else value
+
+            return call.map_arguments(in_order)
         return None
 
     def _record_other_rows(self, value: Any) -> Any:
@@ -327,7 +336,7 @@ class _Call:
     def arguments(self) -> list[Any]:
         """The target and the arguments. Lists of arrays, as `np.select` takes, are flattened."""
         arguments: list[Any] = []
-        self._map_arguments(arguments.append)
+        self.map_arguments(arguments.append)
         return arguments
 
     @cached_property
@@ -353,7 +362,7 @@ class _Call:
     def run(self, change: Callable[[Any], Any] | None = None) -> Any:
         """Make the call, on the inputs as they are or as `change` returns them."""
         if change is not None:
-            changed = self._map_arguments(lambda v: change(v) if _is_rowwise(v, self.index) else v)
+            changed = self.map_arguments(lambda v: change(v) if _is_rowwise(v, self.index) else v)
             return changed.run()
         return reduce(getattr, self.path, self.target)(*self.args, **self.kwargs)
 
@@ -372,7 +381,7 @@ class _Call:
         nullable = {id(v) for v in self.inputs if _dtype_name(v) == "Int64"}
         if not nullable:
             return None
-        return self._map_arguments(lambda v: v.astype(float) if id(v) in nullable else v)
+        return self.map_arguments(lambda v: v.astype(float) if id(v) in nullable else v)
 
     def on_complete_rows(self) -> Any:
         """Make the call without the incomplete rows, and leave those missing in the result."""
@@ -387,7 +396,7 @@ class _Call:
         value = value.iloc[positions].set_axis(self.index) if is_labelled else value[positions]
         return _mask_rows(value, ~complete, self.index)
 
-    def _map_arguments(self, change: Callable[[Any], Any]) -> "_Call":
+    def map_arguments(self, change: Callable[[Any], Any]) -> "_Call":
         def visit(value: Any) -> Any:
             if type(value) in (list, tuple) and any(isinstance(v, _ARRAYS) for v in value):
                 return type(value)(map(change, value))

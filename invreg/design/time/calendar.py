@@ -18,6 +18,7 @@ from invreg.design.time.spelling import (
     DAYS_IN_MONTH,
     IN_A_YEAR,
     MONTH_FIRST,
+    NUMBERED,
     NUMBERS,
     YEARS,
     Reading,
@@ -110,18 +111,18 @@ class Calendar:
             codes = pd.Index(self.categories).get_indexer([label_text(label) for label in labels])
             return Reading(_CATEGORIES, pd.Index(codes)) if codes.min() >= 0 else None
         readings, form = readings_of(labels), self.reading.form
-        has_years = form in (NUMBERS, "school years") and are_years(self.periods)
+        has_years = form == NUMBERS and are_years(self.periods) and not (self.periods % 1).any()
         if alike := [reading for reading in readings if reading.form == form]:
             dated = [r for r in readings if r.has_dates and r.form != YEARS]
             if not (has_years and dated and not are_years(alike[0].values)):  # such as 200403
                 return self._on_clock(alike[0])
-        if self.reading.has_dates or (has_years and form == NUMBERS):
+        if self.reading.has_dates or has_years:
             is_yearly = has_years or self._days_in_step > 360
             dated = [r for r in readings if r.has_dates and (is_yearly or r.form != YEARS)]
             if (reading := self._likeliest(dated, labels)) and has_years:
                 return replace(reading, values=pd.Index(reading.values.year))
             return reading and self._on_clock(reading)
-        bare = [r for r in readings if form in ("numbered", "school years") and r.form == NUMBERS]
+        bare = [r for r in readings if form == NUMBERED and r.form == NUMBERS]
         return bare[0] if bare else None
 
     def place(self, dates: Reading) -> tuple[Floats, Bools]:
@@ -153,9 +154,8 @@ class Calendar:
     def _days_in_step(self) -> float:
         if len(self.periods) < 2:
             return DAYS_IN_MONTH
-        return (
-            (self.periods[-1] - self.periods[0]) / pd.Timedelta(days=1) / self.steps.positions[-1]
-        )
+        days = self.periods[-1].to_julian_date() - self.periods[0].to_julian_date()
+        return float(days / self.steps.positions[-1])
 
     def _likeliest(self, readings: list[Reading], labels: pd.Index) -> Reading | None:
         """Choose among readings as dates. Of two orders of day and month, one must fit alone."""
@@ -235,6 +235,8 @@ def is_alphabetical(labels: list[Any]) -> bool:
 
 def distinct_labels(column: pd.Series) -> tuple[Ints, pd.Index]:
     """Return codes, with -1 where missing, and the labels in the dtype of their values."""
+    if column.dtype == object and isinstance(next(iter(column.dropna()), None), tuple):
+        column = column.map(label_text, na_action="ignore")  # several columns: "2019^4"
     codes, labels = pd.factorize(widen(column))
     if isinstance(labels.dtype, pd.CategoricalDtype):
         labels = labels.astype(labels.dtype.categories.dtype)
@@ -246,17 +248,24 @@ def _best_calendar(name: str, codes: Ints, labels: pd.Index, what: str) -> Calen
     readings = [reading for reading in readings_of(labels) if reading.form != YEARS]
     calendars = [_in_order(name, codes, labels, reading) for reading in readings]
     calendars = [c for c in calendars if not c.reading.is_far_fetched or c.steps.is_regular]
-    if rivals := _rival_orders(readings):
-        calendars = [calendar for calendar in calendars if calendar.steps.is_regular]
-        if len(calendars) != 1:
-            raise InvregError(_ambiguous_dates(what, labels, rivals))
     if not calendars:
         return None
     # A reading that merges two labels, as numbers do 2020.1 and 2020.10, comes last.
     best = min(calendars, key=lambda c: (-len(c.periods), c.steps.n_missing))
+    if best.reading.form in (DAY_FIRST, MONTH_FIRST) and (rivals := _rival_orders(readings)):
+        n_regular = sum(calendar.steps.is_regular for calendar in calendars)
+        if n_regular != 1:
+            raise InvregError(_ambiguous_dates(what, labels, rivals))
     swapped = _as_day_first(best.periods, best.steps) if best.reading.has_dates else None
     if swapped is not None and not swapped.is_monotonic_increasing:
         raise InvregError(_swapped_dates(name, best.periods))
+    if _wraps_a_century(best):
+        first, last = map(label_text, best.labels[[0, -1]])
+        warn(
+            f"{what} is taken to run from {first} to {last}. If those are years that cross a "
+            "century, that order is wrong; write them with four digits.",
+            DataWarning,
+        )
     return best
 
 
@@ -267,6 +276,17 @@ def _in_order(name: str, codes: Ints, labels: pd.Index, reading: Reading) -> Cal
     ranks, periods = pd.factorize(in_utc if is_in_utc else values, sort=True)
     spellings = labels[np.unique(ranks, return_index=True)[1]]
     return Calendar(name, np.append(ranks, -1)[codes], spellings, periods, reading, is_in_utc)
+
+
+def _wraps_a_century(calendar: Calendar) -> bool:
+    """Tell whether numbers such as 0, 1, 98 and 99 are erratic, but regular as years."""
+    if not calendar.steps.has_own_units or calendar.steps.is_regular:
+        return False
+    numbers = calendar.steps.positions
+    is_code = calendar.labels.dtype.kind in "fiu" and numbers[-2] < 90  # as 99 is on its own
+    if is_code or not (0 <= numbers[0] <= 2 and 98 <= numbers[-1] <= 99):
+        return False
+    return steps_of(pd.Index(np.sort((numbers + 50) % 100))).is_regular
 
 
 def _rival_orders(readings: list[Reading]) -> list[Reading]:

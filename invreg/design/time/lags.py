@@ -7,6 +7,7 @@ looks at other rows.
 import re
 import warnings
 from dataclasses import dataclass
+from operator import methodcaller
 from typing import Any
 
 import numpy as np
@@ -18,10 +19,10 @@ from invreg.design.time.calendar import read_calendar
 from invreg.storage import Stored
 
 # The methods of a Series whose results depend on the order of its rows.
-ALONG_ROWS = ["shift", "diff", "pct_change", "rolling", "expanding", "ewm", "ffill", "bfill"]
-ALONG_ROWS += ["cumsum", "cumprod", "cummax", "cummin"]
-_CALLS_ONE = re.compile(rf"\.\s*({'|'.join(ALONG_ROWS)})\s*\(")
-_ROW = "invreg's row"  # the name of an index of positions
+ALONG_ROWS = ["shift", "diff", "pct_change", "rolling", "expanding", "ewm"]
+ALONG_ROWS += ["ffill", "bfill", "interpolate", "cumsum", "cumprod", "cummax", "cummin"]
+_CALLS_ONE = re.compile(rf"\.\s*(groupby|{'|'.join(ALONG_ROWS)})\s*\(")
+_UNIT = "invreg's unit"  # the name of the level that a window's results get from `within_units`
 
 
 def has_lags(formula: str) -> bool:
@@ -47,10 +48,6 @@ class Timeline(Stored, kind="Timeline"):
         are_distinct = pd.Index((series * (periods.max() + 1) + periods)[is_known]).is_unique
         return cls(np.argsort(periods, kind="stable"), series if are_distinct else None)
 
-    @property
-    def has_series(self) -> bool:
-        return self.units is not None
-
     def on(self, rows: Bools) -> "Timeline":
         """Return the timeline of some of the rows."""
         order = np.argsort(np.argsort(self.order)[rows])
@@ -59,18 +56,21 @@ class Timeline(Stored, kind="Timeline"):
     def sorted(self, values: Any) -> Any:
         return values.iloc[self.order] if hasattr(values, "iloc") else values[self.order]
 
-    def by_unit(self, values: pd.Series) -> Any:
-        """Group a column by unit, in order of time. `restored` undoes that for any result."""
-        assert self.units is not None
-        numbered = values.set_axis(pd.RangeIndex(len(values), name=_ROW))
-        return self.sorted(numbered).groupby(self.sorted(self.units))
+    def within_units(self, values: pd.Series, method: str, *args: Any, **kwargs: Any) -> Any:
+        """Call one of `ALONG_ROWS` on each unit's sorted rows."""
+        keys = pd.Index(self.sorted(self.units), name=_UNIT)
+        grouped = self.sorted(values).groupby(keys)
+        if method == "interpolate":  # which pandas' groups lack
+            return grouped.transform(methodcaller(method, *args, **kwargs))
+        return getattr(grouped, method)(*args, **kwargs)
 
     def restored(self, value: Any, index: pd.Index) -> Any:
         """Put a result on sorted rows back in the order of the data, which have this `index`."""
         if not isinstance(value, pd.Series | pd.DataFrame) or len(value) != len(index):
             return value
-        if _ROW in value.index.names:
-            return value.iloc[value.index.get_level_values(_ROW).argsort()].set_axis(index)
+        if _UNIT in value.index.names:  # its rows are sorted by unit, and then by time
+            order = self.order[np.argsort(self.sorted(self.units), kind="stable")]
+            return value.iloc[np.argsort(order)].set_axis(index)
         if value.index.equals(index[self.order]):
             return value.iloc[np.argsort(self.order)]
         return value

@@ -20,16 +20,16 @@ from invreg.phrases import label_text
 
 DAYS_IN_MONTH = 365.25 / 12
 NUMBERS, YEARS, DAY_FIRST, MONTH_FIRST = "numbers", "years", "day first", "month first"
-IN_A_YEAR = "periods in a year"
+NUMBERED, IN_A_YEAR = "numbered", "periods in a year"
 _FIRST_YEAR, _LAST_YEAR = 1800, 2200  # of a number that is taken for a year
 _PARTS_IN_YEAR = {"m": (12,), "q": (4,), "h": (2,), "s": (2,), "w": (53, 52)}
 _ANY_PARTS = (12, 4, 2, 53, 52, 24, 26)  # 53 stands for ISO weeks
 _YEAR_AND_PART = (
-    r"(?P<year>\d{4})[-_/.: ]?(?P<unit>[mqhsw])[-_ ]?(?P<part>\d\d?)",
+    r"(?P<year>\d{4})[-_/.:^ ]?(?P<unit>[mqhsw])[-_ ]?(?P<part>\d\d?)",
     r"(?P<unit>[mqhsw])(?P<part>\d\d?)[-_/. ]*(?P<year>\d{4})",
     r"(?P<part>\d)(?P<unit>[qh])[-_/. ]*(?P<year>\d{4})",
-    r"(?P<year>\d{4})[-_/.: ](?P<part>\d\d?)",
-    r"(?P<part>\d\d?)[-_/. ](?P<year>\d{4})",
+    r"(?P<year>\d{4})[-_/.:^ ](?P<part>\d\d?)",
+    r"(?P<part>\d\d?)[-_/.^ ](?P<year>\d{4})",
 )
 _ISO_DATE = r"(\d{4}-\d\d-\d\d([t ]\d\d:.*)?)"
 # These apply once a date's parts are set apart by spaces.
@@ -108,6 +108,8 @@ def _of_numbers(labels: pd.Index) -> Iterator[Reading]:
         yield Reading(NUMBERS, labels)
     elif (numbers == np.rint(numbers)).all():
         whole = numbers.clip(-1e15, 1e15).astype(np.int64)
+        for scale in (100, 10_000):
+            yield from _of_school_years(whole // scale, whole % scale, "packed school years")
         yield from _of_years_and_parts(whole // 100, whole % 100, _ANY_PARTS)
         if are_years(whole // 10_000):
             yield from _formatted([str(number) for number in whole], "%Y%m%d", "dates", span=1)
@@ -129,6 +131,14 @@ def _of_numbers(labels: pd.Index) -> Iterator[Reading]:
                 yield from _of_years_and_parts(years, parts, counts, is_far_fetched=True)
     else:
         yield Reading(NUMBERS, labels)
+
+
+def _of_school_years(starts: Ints, ends: Ints, form: str) -> Iterator[Reading]:
+    """Read 2019-20, 20192020 or 1920 as 2019, if each label's second year follows its first."""
+    years = np.where(starts < 100, 1950 + (starts - 50) % 100, starts)
+    is_next = np.where(ends < 100, (years + 1) % 100, years + 1) == ends
+    if is_next.all() and are_years(years) and starts.max() > 0:
+        yield Reading(form, pd.Index(years))
 
 
 def _rounded(numbers: Floats, tolerance: float) -> Ints | None:
@@ -161,11 +171,12 @@ def _of_years_and_parts(
 
 
 def _of_texts(texts: list[str]) -> Iterator[Reading]:
-    years = _matches(r"(\d{4})[-/–](\d\d|\d{4})", texts)
-    if years and all((int(m[1]) + 1 - int(m[2])) % 100 == 0 for m in years):  # such as 2019-20
-        yield Reading("school years", pd.Index([int(m[1]) for m in years]))
-        if len(texts) > 1:  # a single label such as 2010-11 may also be a month
-            return
+    if found := _matches(r"\D*(\d\d|\d{4})[-/–](\d\d|\d{4})", texts):
+        pairs = np.array([[int(match[1]), int(match[2])] for match in found])
+        if school_years := list(_of_school_years(pairs[:, 0], pairs[:, 1], "school years")):
+            yield from school_years
+            if len(texts) > 1:  # a single label such as 2010-11 may also be a month
+                return
     for pattern in _YEAR_AND_PART:
         if found := _matches(pattern, texts):
             yield from _of_matched_parts(found)
@@ -217,9 +228,7 @@ def _of_numbered(texts: list[str]) -> Iterator[Reading]:
         if numbers.min() > 9999:  # perhaps a packed date
             yield from _of_numbers(numbers)
         else:
-            yield Reading(
-                "numbered", abs(numbers) if found[0][1] and numbers.max() < 0 else numbers
-            )
+            yield Reading(NUMBERED, abs(numbers) if found[0][1] and numbers.max() < 0 else numbers)
 
 
 def _matches(pattern: str, texts: list[str]) -> list[re.Match[str]]:

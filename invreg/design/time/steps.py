@@ -70,7 +70,7 @@ def _of_numbers(periods: pd.Index) -> Steps:
 
 def _exact_calendars(periods: Any) -> Iterator[Steps]:
     if isinstance(periods, pd.TimedeltaIndex):
-        yield _in_even_steps(periods, _seconds)
+        yield _in_even_steps(periods)
         return
     months = np.floor(_months(periods))
     if np.diff(months).all():
@@ -78,18 +78,18 @@ def _exact_calendars(periods: Any) -> Iterator[Steps]:
         name = _every(step // 12, "year") if step % 12 == 0 else _every(step, "month")
         yield Steps(name, positions, _n_missing(positions), _months, step, _ON_GRID / step)
     days = periods.normalize()
-    yield (even := _in_even_steps(days if days.is_unique else periods, _seconds))
+    yield (even := _in_even_steps(days if days.is_unique else periods))
     if even.length == _DAY and periods.day_of_week.max() < 5:
         positions = _business_days(periods) - _business_days(periods[:1])
         yield Steps(BUSINESS_DAYS, positions, _n_missing(positions), _business_days)
 
 
-def _in_even_steps(periods: pd.Index, seconds: Scale) -> Steps:
-    positions, microseconds = _in_common_steps(1e6 * seconds(periods - periods[0]))
+def _in_even_steps(periods: pd.Index) -> Steps:
+    positions, microseconds = _in_common_steps(1e6 * (_seconds(periods) - _seconds(periods[:1])))
     step = microseconds / 1e6
     unit = next((unit for unit, length in _UNITS.items() if step % length == 0), None)
     name = _every(int(step // _UNITS[unit]), unit) if unit else f"every {step:g} seconds"
-    return Steps(name, positions, _n_missing(positions), seconds, step)
+    return Steps(name, positions, _n_missing(positions), _seconds, step)
 
 
 def _nearly_even(periods: pd.Index, scale: Scale, unit: float, unit_name: str) -> Steps | None:

@@ -20,8 +20,8 @@ from invreg.phrases import in_prose, label_text
 _BLANK = re.compile(r"|\.[a-z]?|[-–—]+|#?n/?a|na[nt]|null|<na>")
 # A spreadsheet shows a zero among dates as midnight, and databases end time in the year 9999.
 _NEVER = re.compile(
-    r"(never|not)([ _-]?(treated|adopted))?|untreated|control|none|no|[-+]?inf(inity)?"
-    r"|00:00:00|0000-00-00|0001-01-01.*|9999\D\d\d\D.*|\d\d\D\d\d\D9999"
+    r"(never|not|not[ _-]yet)([ _-]?(treated|adopted))?|untreated|control|none|no|false"
+    r"|[-+]?inf(inity)?|00:00:00|0000-00-00|0001-01-01.*|9999\D\d\d\D.*|\d\d\D\d\d\D9999"
 )
 # The dates that a zero becomes in Unix, in Stata and SAS, and in spreadsheets.
 _EPOCHS = pd.to_datetime(["1970-01-01", "1960-01-01", "1900-01-01", "1899-12-31", "1899-12-30"])
@@ -46,9 +46,8 @@ def read_adoption(column: pd.Series, calendar: Calendar, unit: Grouping) -> Adop
     texts = [label_text(label).strip().lower() for label in labels]
     numbers = _numbers(texts)
     is_blank = _matching(_BLANK, texts)
-    # Where time runs through zero, 0 beside blanks is a date. Any other 0/1 column has a 1.
-    may_be_date = (_numbers(calendar.labels.map(label_text)) < 0).any() and 1 not in numbers
-    if (np.isin(numbers, (0, 1)) | is_blank).all() and not may_be_date:
+    is_binary = (np.isin(numbers, (0, 1)) | is_blank).all()
+    if is_binary and not _holds_periods(np.append(numbers, np.nan)[codes], calendar, unit):
         return _from_zeros_and_ones(np.append(numbers, np.nan)[codes], calendar, unit)
     return _FirstPeriods(str(column.name), codes, labels, texts, calendar, unit).read()
 
@@ -56,6 +55,15 @@ def read_adoption(column: pd.Series, calendar: Calendar, unit: Grouping) -> Adop
 def unit_minimum(values: Floats, unit: Grouping) -> Floats:
     """Give each row the least value of its unit."""
     return pd.Series(values).groupby(unit.codes).transform("min").to_numpy()
+
+
+def _holds_periods(values: Floats, calendar: Calendar, unit: Grouping) -> bool:
+    """Tell whether zeros and ones can only be periods: no unit switches, and time starts early."""
+    filled, periods = np.nan_to_num(values, nan=2), _numbers(calendar.labels.map(label_text))
+    if (filled != unit_minimum(filled, unit)).any() or not periods.min() <= 0:
+        return False
+    # A group's dummy has both values, and is a date only if there is no later period.
+    return not ((0 in values) and (1 in values)) or list(periods) == [0, 1]
 
 
 def _from_zeros_and_ones(values: Floats, calendar: Calendar, unit: Grouping) -> Adoption:
@@ -186,7 +194,7 @@ class _FirstPeriods:
         self._doubts.append(
             f"{self._cell(label)}, which lies between two periods, so it is first treated in the "
             f"later one, {label_text(later)}. If the earlier one covers that date, give the first "
-            "treated periods themselves, or make the times periods, as with `.dt.to_period('M')`."
+            "treated periods themselves."
         )
 
     def _cell(self, label: int) -> str:
@@ -198,7 +206,8 @@ class _FirstPeriods:
 def _numbers(texts: list[str] | pd.Index) -> Floats:
     """Read each text as a number, or else as NaN."""
     plain = pd.Series(texts, dtype=object).str.lower().str.replace("\N{MINUS SIGN}", "-")
-    plain = plain.mask(plain == "true", "1").mask(plain == "false", "0")
+    if plain.isin(["true", "yes"]).any():
+        plain = plain.mask(plain.isin(["true", "yes"]), "1").mask(plain.isin(["false", "no"]), "0")
     return pd.to_numeric(plain, errors="coerce").to_numpy(dtype=float)
 
 

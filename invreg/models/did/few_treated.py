@@ -20,6 +20,7 @@ from invreg.core.protocol import Inversion
 from invreg.core.tolerances import EPS, PERFECT_FIT_ROUNDINGS
 from invreg.models.did import notes
 from invreg.models.did.effects import Panel
+from invreg.models.did.flips import Flips
 from invreg.models.did.hypothesis import EffectHypothesis, EffectTest
 from invreg.models.did.intervals import (
     OneTreatedFunction,

@@ -270,3 +270,30 @@ def test_cross_sections_agree_with_the_did_package():
     res = did(data, estimator="callaway-santanna", controls="never")
     expected = [4.573527, -0.487436, 0.109629, 3.957768, 4.5466, 5.8589]  # did 2.5.1, panel = FALSE
     assert list(res.params[:6]) == pytest.approx(expected, abs=1e-6)
+
+
+def test_time_may_be_a_year_and_its_part():
+    data = panel(MONTHS)
+    data = data.assign(year=data.t.dt.year, month=data.t.dt.month)
+    assert_right(did(data, time=["year", "month"]), data)
+    options = {"cluster": "u", "time": ["year", "month"], "n_resamples": 99}
+    assert (
+        "monthly" in invreg.randomization_test("y ~ d | u + k", data, "d", **options).facts.calendar
+    )
+
+
+def test_two_digit_years_that_cross_a_century_get_a_warning():
+    with pytest.warns(invreg.DataWarning, match="from FY00 to FY99"):
+        did(panel([f"FY{year % 100:02}" for year in range(95, 105)], (6, 8, None)))
+
+
+def test_a_date_is_not_guessed_among_fractions_of_years():
+    with pytest.raises(invreg.InvregError, match="2019-11, which is no time like"):
+        did(panel(2019 + np.arange(10) / 4).assign(g=panel(MONTHS).g))
+
+
+@pytest.mark.parametrize("never", [None, 0])
+def test_a_design_of_two_periods_may_adopt_at_one(never):
+    data = panel([0, 1], (1, None), never)
+    assert_right(did(data), data)
+    assert_right(did(data.assign(d=data.d.map({0: "No", 1: "Yes"})), "d"), data)
