@@ -71,6 +71,8 @@ class Averages:
         coded = [o for o in regressors.operands if regressors.is_coded(o) and o not in fixed]
         keys = [key for key in (*given, *(names if self._on_grid else coded)) if key not in numbers]
         codes = {key: regressors.codes(key) for key in keys}
+        if follows_nesting and average in ("equal", "grid"):
+            codes |= regressors.nested_by_formula(codes, given)
         self._nesting = Nesting(codes, follows_nesting)
 
         moved, products = self.moved_by([varied]), regressors.builder.products
@@ -209,9 +211,8 @@ class Averages:
     ) -> _Population:
         """Return the combinations of levels over which some operands are spread."""
         regressors, weights = self._regressors, self._weights
-        keys: list[Key] = list(operands)
-        if self._on_grid:
-            keys = [name for o in operands for name in regressors.builder.sources(o)]
+        known, sources = self._nesting.levels, regressors.builder.sources
+        keys: list[Key] = [key for o in operands for key in ([o] if o in known else sources(o))]
         if not self._is_equal and weights is None:
             weights = np.ones(len(self._design.y))
         free = (key for key in keys if key not in setting)

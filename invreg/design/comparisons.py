@@ -21,9 +21,8 @@ from invreg.design.averages import Average, Averages
 from invreg.design.formula.event_time import EventColumns
 from invreg.design.formula.terms import Operand
 from invreg.design.formula.variables import Levels, Variable
-from invreg.design.nesting import is_nested
 from invreg.design.new_rows import ColumnBuilder
-from invreg.design.settings import Factor, Regressors, Setting
+from invreg.design.settings import Factor, Regressors, Setting, is_nested
 from invreg.design.spec import Design
 from invreg.exceptions import InvregError
 from invreg.notes import Note, catalogue, issue

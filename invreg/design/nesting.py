@@ -9,18 +9,11 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 from invreg._typing import Floats, Ints
-from invreg.design.settings import Key
+from invreg.design.settings import Key, is_nested
 from invreg.exceptions import InvregError
 from invreg.phrases import listing
 
 _MOST_CELLS = 10_000_000
-
-
-def is_nested(inner: Ints, outer: Ints) -> bool:
-    """Tell whether all the rows with one code of `inner` have the same code of `outer`."""
-    of_level = np.empty(inner.max() + 1, dtype=outer.dtype)
-    of_level[inner] = outer
-    return bool((of_level[inner] == outer).all())
 
 
 def name_of(key: Key) -> str:

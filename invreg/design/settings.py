@@ -1,5 +1,6 @@
 """Find a fit's variables by name, and evaluate its operands with some of them set to values."""
 
+import itertools
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -22,6 +23,13 @@ from invreg.phrases import suggest
 Key = str | Operand
 #: For each key, one value to give to every row, or else an array or a Series of values.
 Setting = Mapping[Key, Any]
+
+
+def is_nested(inner: Ints, outer: Ints) -> bool:
+    """Tell whether all the rows with one code of `inner` have the same code of `outer`."""
+    of_level = np.empty(inner.max() + 1, dtype=outer.dtype)
+    of_level[inner] = outer
+    return bool((of_level[inner] == outer).all())
 
 
 @dataclass(frozen=True)
@@ -118,6 +126,31 @@ class Regressors:
         variable = self.builder.variables[key]
         assert isinstance(variable, Levels)
         return variable.codes
+
+    def nested_by_formula(self, codes: dict[Key, Ints], given: list[Key]) -> dict[Key, Ints]:
+        """Return codes for the nested factors that the `codes` of some factors do not show.
+
+        Those are the periods of an ``i()`` term within a `given` factor, and factors whose labels
+        start again in each group of ``a / b``, if some group lacks one.
+        """
+        found: dict[Key, Ints] = {}
+        for operand in self.operands:
+            events = self.builder.variables[operand]
+            if isinstance(events, EventColumns) and self.builder.sources(operand) == [
+                events.variable
+            ]:
+                periods = self.codes(events.variable)
+                if any(is_nested(periods, codes[key]) for key in given if key in codes):
+                    found[events.variable] = periods
+        columns = {key: set(self.columns_with(self.changed_by([key]))) for key in codes}
+        for inner, outer in itertools.permutations(codes, 2):
+            if inner not in given and columns[inner] < columns[outer]:
+                n_inner, n_outer = (len(np.unique(codes[key])) for key in (inner, outer))
+                own = found.get(inner, codes[inner])
+                pairs = pd.factorize(own * (codes[outer].max() + 1) + codes[outer])[0]
+                if pairs.max() + 1 < n_inner * n_outer:
+                    found[inner] = pairs
+        return found
 
     def values(self, key: Key, rows: Ints) -> Any:
         """Return what some rows have for a key, as a setting gives it."""

@@ -27,6 +27,7 @@ _SOLVER_TOLERANCE = 1e-14  # of the iterations that find the absorbed effects
 # A prediction is identified if it moves by no more than this when the coefficients change by
 # about one in a direction that leaves all the fitted values as they are.
 _IDENTIFIED_TOLERANCE = 1e-6
+_SLOPE_NOISE = 1e-6  # the relative error of a numerical derivative
 
 Adjustment = Literal["auto", "minP", "maxT", "holm", "bonferroni", "none"]
 
@@ -259,6 +260,11 @@ class Predictor:
 def are_estimable(design: Design, matrix: Floats) -> Bools:
     """Tell for each row of `matrix` whether a design determines that combination."""
     return _regression_on(design, np.zeros(len(design.y))).are_estimable(matrix)
+
+
+def without_noise(design: Design, slopes: Floats) -> Floats:
+    """Keep numerical derivatives identified where collinear columns' slopes should cancel."""
+    return _regression_on(design, np.zeros(len(design.y))).without_noise(slopes, _SLOPE_NOISE)
 
 
 def _regression_on(design: Design, y: Floats) -> LeastSquares:

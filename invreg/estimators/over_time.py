@@ -8,7 +8,6 @@ from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from invreg import heuristics
 from invreg._typing import Floats, Ints
@@ -16,15 +15,11 @@ from invreg.core.auto import power_of
 from invreg.core.linalg.units import Units
 from invreg.core.tolerances import SPANNED_SQUARE
 from invreg.design import Grouping
-from invreg.design.time.calendar import order_in_time
+from invreg.design.time.calendar import is_word_for_time, order_in_time
 from invreg.estimators.fit import Fit
 from invreg.exceptions import InvregError
 from invreg.notes import Note, catalogue
 
-_TIME_NAMES = re.compile(
-    r"t|tq|tm|ym|yq|yr|qtr|wk|round|time|date|period|wave|year|quarter|month|week|day",
-    re.IGNORECASE,
-)
 _YEAR_FIRST = re.compile(r"(1[89]|20)\d\d($|[-.Q])")
 
 
@@ -40,7 +35,7 @@ def persistent_shocks(fit: Fit, positions: list[int]) -> Note | None:
     w, errors = runner.regression.basis @ split.tested, runner.errors
     roots = runner.regression.root_weights
     # Unless a name tells which dimension is time, either may be.
-    named = [grouping for grouping in design.clusterings if _is_named_time(grouping)]
+    named = [grouping for grouping in design.clusterings if is_word_for_time(grouping.name)]
     for period in sorted(named or design.clusterings, key=_likeness_to_time, reverse=True):
         other = next(grouping for grouping in design.clusterings if grouping is not period)
         if _persistence(period, other, w, errors, roots) > heuristics.PERSISTENT_SHOCKS_Z:
@@ -111,18 +106,12 @@ def _has_dates(grouping: Grouping) -> bool:
 
 
 def _in_order(grouping: Grouping) -> Ints | None:
-    """Sort the levels if their labels are numbers or dates."""
-    labels = list(grouping.labels)
-    # Labels such as "firm7" are numbered too, but only a name can tell that they are times.
-    is_numeric = pd.to_numeric(pd.Series(labels, dtype=object), errors="coerce").notna().all()
-    if len(labels) > 2 and (is_numeric or _has_dates(grouping) or _is_named_time(grouping)):
-        with suppress(InvregError):
-            return order_in_time(labels, grouping.name)
+    """Sort the levels if their labels are times."""
+    with suppress(InvregError):
+        return (
+            order_in_time(list(grouping.labels), grouping.name) if grouping.n_levels > 2 else None
+        )
     return None
-
-
-def _is_named_time(grouping: Grouping) -> bool:
-    return bool(_TIME_NAMES.fullmatch(grouping.name))
 
 
 def _autocorrelation(series: Floats) -> float:

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, get_args
 
 import numpy as np
@@ -19,7 +20,7 @@ from invreg.design import (
     parse_restrictions,
 )
 from invreg.estimators.base import Estimator
-from invreg.estimators.combinations import Adjustment, Predictor, are_estimable
+from invreg.estimators.combinations import Adjustment, Predictor, are_estimable, without_noise
 from invreg.estimators.fit import involved_columns
 from invreg.exceptions import InvregError
 from invreg.phrases import listing
@@ -138,6 +139,8 @@ class Questions(ABC):
         check_choice("average", average, get_args(Average))
         builder = ColumnBuilder(self._estimator.regressors, capture_environment(CALLER))
         effects = average_effects(builder, are_estimable, variable, at, values, average)
+        if np.isnan(self._estimator.params).any():
+            effects = replace(effects, matrix=without_noise(builder.design, effects.matrix))
         facts = self.facts
         title = f"Average effects on {facts.outcome}"
         self._check_tested(effects.matrix)

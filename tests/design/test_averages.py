@@ -204,3 +204,15 @@ def test_refusals(wages):
     lin = invreg.randomization_test("lwage ~ female + educ", wages, "female", adjust="lin", **DRAWS)
     with pytest.raises(InvregError, match="cannot build them again for `average='grid'`"):
         lin.pairwise("female", average="grid")
+
+
+@pytest.mark.filterwarnings("ignore::invreg.InvregWarning")
+@pytest.mark.parametrize("average", ["equal", "grid"])
+@pytest.mark.parametrize("terms", ["C(arm) / C(number)", "C(arm) + i(site)"])
+def test_nesting_in_periods_or_with_labels_that_start_again(terms, average):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"site": rng.integers(7, size=90), "y": rng.normal(size=90)})
+    data = data.assign(arm=data.site // 4, number=data.site % 4)
+    means = data.groupby(["arm", "site"]).y.mean().groupby("arm").mean()
+    pairs = invreg.ols_test(f"y ~ {terms}", data).pairwise("arm", average=average)
+    assert pairs.params.iloc[0] == pytest.approx(means[1] - means[0])

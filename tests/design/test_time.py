@@ -136,3 +136,23 @@ def test_a_window_of_days_follows_an_index_of_dates():
 def test_a_result_with_a_level_for_the_groups_is_refused():
     with pytest.raises(invreg.InvregError, match="index"):
         MODELS["did"]("x.groupby(u).rolling(2).mean()", panel(range(10)))
+
+
+def test_an_expression_may_find_the_bounds_of_units_itself():
+    data = panel(range(10)).assign(z=lambda d: d.groupby("u").x.diff().fillna(0))
+    with pytest.warns(invreg.DataWarning, match="compares a missing value in 1 row"):
+        found = MODELS["did"]("np.where(u != u.shift(), 0, x.diff())", data)
+    assert found.estimate == pytest.approx(MODELS["did"]("z", data[1:]).estimate)
+
+
+@pytest.mark.parametrize("levels", [["10mg", "20mg", "5mg"], [1, 2, 98, 99], [12011, 12019, 42003]])
+def test_levels_that_are_no_times_keep_their_order(levels):
+    data = panel(levels, (1, 2)).rename(columns={"t": "kind"})
+    res = invreg.ols_test("y ~ i(kind)", data, **DRAWS)
+    assert list(res.params.index[1:]) == [f"kind[{level}]" for level in levels[1:]]
+
+
+def test_a_series_may_be_called_inf():
+    data = panel(range(10)).assign(inf=lambda d: d.y, nan=lambda d: d.d)
+    found = invreg.ols_test("inf ~ nan + x.shift()", data, cluster="u", serial="t")
+    assert list(found.params) == pytest.approx(list(MODELS["panel"]("x.shift()", data).params))

@@ -142,6 +142,20 @@ class LeastSquares:
         outside = column_norms((scaled - inside @ self._right).T)
         return outside <= self.tolerance * column_norms((inside / self._singular).T)
 
+    def without_noise(self, contrasts: Floats, noise: float) -> Floats:
+        """Make estimable the rows that miss that by a relative `noise`, and keep their zeros."""
+        mended = contrasts.copy()
+        for j in np.flatnonzero(~self.are_estimable(contrasts)):
+            scaled, used = contrasts[j] / self.scales, np.flatnonzero(contrasts[j])
+            outside = (
+                -self._right[:, used].T @ self._right
+            )  # of a change in each entry that is used
+            outside[np.arange(len(used)), used] += 1
+            change = np.linalg.lstsq(outside.T, scaled[used] @ outside, rcond=SPANNED_LENGTH)[0]
+            if norm(change) <= noise * norm(scaled):
+                mended[j, used] -= change * self.scales[used]
+        return mended
+
     def directions(self, contrasts: Floats) -> Floats:
         """Return for each row c the column d with ``c @ params = d @ fitted + c @ offset``."""
         return self._right @ (contrasts / self.scales).T / self._singular[:, None]

@@ -165,7 +165,7 @@ class Events:
 def read_events(call: EventCall, written: str, names: tuple[str, ...], table: Table) -> Events:
     """Match the arguments of ``i()`` to the rows, and its references to the levels."""
     what = f"The period of {written!r}"
-    periods = _in_time_order(read_levels(call.period, what, table), what)
+    periods = _in_time_order(read_levels(call.period, what, table), names[0])
     by: Numbers | Levels | None = None
     if call.by is not None and call.ref2 is not None:
         by = read_levels(call.by, f"The second variable of {written!r}", table)
@@ -183,13 +183,13 @@ def read_events(call: EventCall, written: str, names: tuple[str, ...], table: Ta
     return Events(written, names, periods, by, ref, ref2)
 
 
-def _in_time_order(variable: Levels, what: str) -> Levels:
+def _in_time_order(variable: Levels, name: str) -> Levels:
     """Sort labels such as "Jul 2019", "wave10" or 122019 by time, unless text has its own order."""
     is_sorted = is_alphabetical(variable.levels) and not variable.fixed
     variable, order = _in_period_order(variable), None
     if variable.levels and (is_sorted or not any(isinstance(v, str) for v in variable.levels)):
         try:
-            order = order_in_time(variable.levels, what)
+            order = order_in_time(variable.levels, name)
         except InvregError as error:
             warn(f"{error} Until then, the periods are sorted as they are written.", DataWarning)
     if order is None or (np.diff(order) > 0).all():

@@ -155,7 +155,7 @@ def _parse(formula: str) -> ParseNode:
     if re.search(r"[\w)]#+\w", formula) and len(split_outside_brackets(formula, "#")) > 1:
         raise InvregError(f"The formula has a `#`. {_INTERACTION}")
     try:
-        return parse_formula(formula.replace("\r", " "))
+        return _with_names(parse_formula(formula.replace("\r", " ")))
     except (PatsyError, SyntaxError, AssertionError) as error:
         origin = getattr(error, "origin", None)
         place = ""
@@ -164,6 +164,17 @@ def _parse(formula: str) -> ParseNode:
         reason = getattr(error, "message", "it has a character that Python cannot read")
         hint = _stata_hint(formula) or 'Put odd column names inside Q("...").'
         raise InvregError(f"The formula cannot be read{place}: {reason}. {hint}") from None
+
+
+def _with_names(tree: ParseNode) -> ParseNode:
+    """Read ``inf`` and ``nan`` as names, which patsy takes for numbers."""
+    nodes = [tree]
+    while nodes:
+        node = nodes.pop()
+        nodes += node.args
+        if node.type == "NUMBER" and node.token.extra.isidentifier():
+            node.type = "PYTHON_EXPR"
+    return tree
 
 
 @dataclass

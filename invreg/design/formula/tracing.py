@@ -94,7 +94,7 @@ class Trace:
         learnt: dict[int, Any] | None = None,
         timeline: Timeline | None = None,
     ):
-        self._timeline, self._has_sorted = timeline, False
+        self._timeline, self._has_sorted = timeline and timeline.for_expression(written), False
         self.learnt = {} if learnt is None else learnt
         self._is_learning, self._call_numbers = learnt is None, itertools.count()
         self.guessed, self.intended, self.lag_missing = np.zeros((3, len(index)), dtype=bool)

@@ -3,6 +3,7 @@
 The entry point is `read_calendar`. Where labels can be read in two ways, it does not guess.
 """
 
+import re
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -33,6 +34,10 @@ _CATEGORIES = "ordered categories"
 _PERIOD_CODES = {"yearly": "Y", "quarterly": "Q", "monthly": "M"}
 _IN_ORDER = "`pandas.Categorical(column, categories=[first, second, ...], ordered=True)`"
 _PARSE = "Parse the text with `pandas.to_datetime` and a `format`, such as '%d/%m/%Y'."
+_TIME_WORDS = re.compile(
+    r"t|tq|tm|ym|yq|yr|fy|qtr|wk|(round|time|date|period|wave|visit|year|quarter|month|week|day)s?",
+    re.IGNORECASE,
+)
 _WIDE_GAP = 20  # times the usual one, as from the month 1912 to the month 2001
 
 
@@ -64,7 +69,7 @@ class Calendar:
     def description(self) -> str:
         """What was understood, such as "monthly, 2019-07 to 2020-04"."""
         steps, ends = self.steps, self.labels[[0, -1]]
-        if self.reading.has_dates:
+        if self.reading.has_dates and not isinstance(ends, pd.PeriodIndex):
             ends = self.periods[[0, -1]]
             if steps.name in _PERIOD_CODES:
                 ends = ends.to_period(_PERIOD_CODES[steps.name])
@@ -90,7 +95,9 @@ class Calendar:
         if self.reading.has_dates and _as_day_first(self.periods, steps) is not None:
             warn(_swapped_dates(self.name, self.periods), DataWarning)
             return
-        if not steps.has_own_units:
+        if self.reading.form.endswith(IN_A_YEAR) and np.count_nonzero(gaps > gaps.min()) > 1:
+            is_doubtful = self.labels.dtype.kind in "fiu"  # they may number a school's terms
+        elif not steps.has_own_units:
             is_doubtful = steps.name == BUSINESS_DAYS or not steps.is_regular
         else:  # large numbers may be dates in a code that is not known
             least = np.abs(self.periods).min() * (self.reading.form == NUMBERS)
@@ -110,6 +117,11 @@ class Calendar:
         if self.categories:
             codes = pd.Index(self.categories).get_indexer([label_text(label) for label in labels])
             return Reading(_CATEGORIES, pd.Index(codes)) if codes.min() >= 0 else None
+        if isinstance(self.labels, pd.PeriodIndex):  # its own 2020Q1 may be a fiscal quarter
+            with suppress(ValueError):
+                texts = [label_text(label) for label in labels]
+                own = pd.PeriodIndex(texts, dtype=self.labels.dtype)
+                labels = own if list(own.astype(str)) == texts else labels
         readings, form = readings_of(labels), self.reading.form
         has_years = form == NUMBERS and are_years(self.periods) and not (self.periods % 1).any()
         if alike := [reading for reading in readings if reading.form == form]:
@@ -216,17 +228,27 @@ def read_calendar(column: pd.Series, what: str) -> Calendar:
                 f"that is not the order of time, give the order, as in {_IN_ORDER}.",
                 DataWarning,
             )
-    elif by_label.reading.has_dates if np.array_equal(by_label.codes, by_rank.codes) else is_sorted:
+    elif np.array_equal(by_label.codes, by_rank.codes):
+        if by_label.reading.has_dates and by_label.steps.is_regular:
+            return by_label
+    elif is_sorted:
         return by_label
     return replace(by_rank, categories=texts)
 
 
-def order_in_time(labels: list[Any], what: str) -> Ints | None:
-    """Return the order that sorts distinct labels in time, or None if they are no times."""
+def order_in_time(labels: list[Any], name: str) -> Ints | None:
+    """Return the order in time of a variable's distinct labels, or None if they are no times."""
     with suppress(UnreadableTime):
-        codes = read_calendar(pd.Series(labels, dtype=object), what).codes
-        return np.argsort(codes, kind="stable")
+        calendar = read_calendar(pd.Series(labels, dtype=object, name=name), repr(name))
+        # "firm7" and "10mg" are numbered too, so a word must tell that these are times.
+        words = [name, *re.findall(r"[^\W\d_]+", label_text(labels[0]))]
+        if calendar.reading.form != NUMBERED or any(map(is_word_for_time, words)):
+            return np.argsort(calendar.codes, kind="stable")
     return None
+
+
+def is_word_for_time(word: str) -> bool:
+    return bool(_TIME_WORDS.fullmatch(word))
 
 
 def is_alphabetical(labels: list[Any]) -> bool:
@@ -247,7 +269,7 @@ def _best_calendar(name: str, codes: Ints, labels: pd.Index, what: str) -> Calen
     """Take the reading that leaves the fewest periods without data, and the first of any ties."""
     readings = [reading for reading in readings_of(labels) if reading.form != YEARS]
     calendars = [_in_order(name, codes, labels, reading) for reading in readings]
-    calendars = [c for c in calendars if not c.reading.is_far_fetched or c.steps.is_regular]
+    calendars = [c for c in calendars if not c.reading.is_far_fetched or c.steps.is_plausible]
     if not calendars:
         return None
     # A reading that merges two labels, as numbers do 2020.1 and 2020.10, comes last.
@@ -286,7 +308,7 @@ def _wraps_a_century(calendar: Calendar) -> bool:
     is_code = calendar.labels.dtype.kind in "fiu" and numbers[-2] < 90  # as 99 is on its own
     if is_code or not (0 <= numbers[0] <= 2 and 98 <= numbers[-1] <= 99):
         return False
-    return steps_of(pd.Index(np.sort((numbers + 50) % 100))).is_regular
+    return steps_of(pd.Index(np.sort((numbers + 50) % 100))).n_missing == 0
 
 
 def _rival_orders(readings: list[Reading]) -> list[Reading]:
@@ -303,8 +325,7 @@ def _as_day_first(dates: Any, steps: Steps) -> pd.DatetimeIndex | None:
         [date.replace(month=date.day, day=date.month) if date.day <= 12 else date for date in dates]
     )
     mended = steps_of(swapped.sort_values())
-    is_exact = not mended.name.startswith("about")
-    return swapped if is_exact and 4 * mended.n_missing <= len(dates) else None
+    return swapped if mended.is_plausible and 4 * mended.n_missing <= len(dates) else None
 
 
 def _swapped_dates(name: str, dates: Any) -> str:

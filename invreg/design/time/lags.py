@@ -6,7 +6,7 @@ looks at other rows.
 
 import re
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from operator import methodcaller
 from typing import Any
 
@@ -22,6 +22,7 @@ from invreg.storage import Stored
 ALONG_ROWS = ["shift", "diff", "pct_change", "rolling", "expanding", "ewm"]
 ALONG_ROWS += ["ffill", "bfill", "interpolate", "cumsum", "cumprod", "cummax", "cummin"]
 _CALLS_ONE = re.compile(rf"\.\s*(groupby|{'|'.join(ALONG_ROWS)})\s*\(")
+_COMPARES_A_LAG = re.compile(r"(!=|==|\.ne\(|\.eq\()\s*\w+\.shift\(")
 _UNIT = "invreg's unit"  # the name of the level that a window's results get from `within_units`
 
 
@@ -35,6 +36,7 @@ class Timeline(Stored, kind="Timeline"):
 
     order: Ints
     units: Ints | None  # None if a unit has several rows at one time, so that none comes first
+    unit_name: str = ""
 
     @classmethod
     def of(cls, times: pd.Series, units: pd.Series | None) -> "Timeline":
@@ -46,12 +48,25 @@ class Timeline(Stored, kind="Timeline"):
         # A row without a time or a unit is a series of its own, so it gives no other row a lag.
         series = np.where(is_known, series, -1 - np.arange(len(series)))
         are_distinct = pd.Index((series * (periods.max() + 1) + periods)[is_known]).is_unique
-        return cls(np.argsort(periods, kind="stable"), series if are_distinct else None)
+        name = "" if units is None else str(units.name)
+        return cls(np.argsort(periods, kind="stable"), series if are_distinct else None, name)
 
     def on(self, rows: Bools) -> "Timeline":
         """Return the timeline of some of the rows."""
         order = np.argsort(np.argsort(self.order)[rows])
-        return Timeline(order, None if self.units is None else self.units[rows])
+        return replace(self, order=order, units=None if self.units is None else self.units[rows])
+
+    def for_expression(self, code: str) -> "Timeline":
+        """Put the units end to end for code that finds their bounds itself: id != id.shift()."""
+        names_unit = self.unit_name in re.findall(r"\w+", code)
+        if self.units is None or not (names_unit and _COMPARES_A_LAG.search(code)):
+            return self
+        return replace(self, order=self._by_unit, units=np.zeros_like(self.units))
+
+    @property
+    def _by_unit(self) -> Ints:
+        """The order by unit, and then by time."""
+        return self.order[np.argsort(self.sorted(self.units), kind="stable")]
 
     def sorted(self, values: Any) -> Any:
         return values.iloc[self.order] if hasattr(values, "iloc") else values[self.order]
@@ -68,9 +83,8 @@ class Timeline(Stored, kind="Timeline"):
         """Put a result on sorted rows back in the order of the data, which have this `index`."""
         if not isinstance(value, pd.Series | pd.DataFrame) or len(value) != len(index):
             return value
-        if _UNIT in value.index.names:  # its rows are sorted by unit, and then by time
-            order = self.order[np.argsort(self.sorted(self.units), kind="stable")]
-            return value.iloc[np.argsort(order)].set_axis(index)
+        if _UNIT in value.index.names:
+            return value.iloc[np.argsort(self._by_unit)].set_axis(index)
         if value.index.equals(index[self.order]):
             return value.iloc[np.argsort(self.order)]
         return value

@@ -40,6 +40,11 @@ class Steps:
     def is_regular(self) -> bool:
         return self.n_missing <= len(self.positions)
 
+    @property
+    def is_plausible(self) -> bool:
+        """Whether it is so regular that chance would hardly give it."""
+        return self.is_regular and self.slack < _DRIFT
+
 
 def steps_of(periods: pd.Index) -> Steps:
     """Return the calendar of sorted, distinct numbers, durations or dates."""

@@ -297,3 +297,23 @@ def test_a_design_of_two_periods_may_adopt_at_one(never):
     data = panel([0, 1], (1, None), never)
     assert_right(did(data), data)
     assert_right(did(data.assign(d=data.d.map({0: "No", 1: "Yes"})), "d"), data)
+
+
+def test_text_names_the_fiscal_quarters_of_the_panel():
+    quarters = pd.period_range("2019Q1", periods=10, freq="Q-SEP")
+    data = panel(quarters).assign(g=panel(quarters.astype(str)).g).query("k != 4")
+    assert_right(res := did(data), data)
+    assert res.facts.calendar.startswith("quarterly, 2019Q1 to 2021Q2")
+
+
+@pytest.mark.parametrize("step", [1, 10])
+def test_three_terms_in_a_year_get_a_warning(step):
+    terms = [10 * step * (2018 + k // 3) + step * (1 + k % 3) for k in range(10)]
+    with pytest.warns(invreg.DataWarning, match="unevenly spaced"):
+        did(panel(terms))
+
+
+def test_erratic_dates_in_an_ordered_category_are_successive_periods():
+    dates = pd.Timestamp("2020") + pd.to_timedelta(np.arange(10) ** 3, "D")
+    data = panel(dates).astype({"t": pd.CategoricalDtype(dates, True)})
+    assert_right(did(data), data)
