@@ -1,4 +1,4 @@
-"""Turn a column of times into ordered periods, and find other dates among them.
+"""Turn a column of times into ordered periods.
 
 The entry point is `read_calendar`. Where labels can be read in two ways, it does not guess.
 """
@@ -12,18 +12,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from invreg._typing import Bools, Floats, Ints
+from invreg._typing import Ints
 from invreg.design.dtypes import widen
 from invreg.design.time.spelling import (
     DAY_FIRST,
-    DAYS_IN_MONTH,
     IN_A_YEAR,
     MONTH_FIRST,
     NUMBERED,
     NUMBERS,
     YEARS,
     Reading,
-    are_years,
     readings_of,
 )
 from invreg.design.time.steps import BUSINESS_DAYS, Steps, steps_of
@@ -112,92 +110,6 @@ class Calendar:
                 DataWarning,
             )
 
-    def read_alike(self, labels: pd.Index) -> Reading | None:
-        """Read other distinct labels on this calendar's scale; None if they cannot be."""
-        if self.categories:
-            codes = pd.Index(self.categories).get_indexer([label_text(label) for label in labels])
-            return Reading(_CATEGORIES, pd.Index(codes)) if codes.min() >= 0 else None
-        if isinstance(self.labels, pd.PeriodIndex):  # its own 2020Q1 may be a fiscal quarter
-            with suppress(ValueError):
-                texts = [label_text(label) for label in labels]
-                own = pd.PeriodIndex(texts, dtype=self.labels.dtype)
-                labels = own if list(own.astype(str)) == texts else labels
-        readings, form = readings_of(labels), self.reading.form
-        has_years = form == NUMBERS and are_years(self.periods) and not (self.periods % 1).any()
-        if alike := [reading for reading in readings if reading.form == form]:
-            dated = [r for r in readings if r.has_dates and r.form != YEARS]
-            if not (has_years and dated and not are_years(alike[0].values)):  # such as 200403
-                return self._on_clock(alike[0])
-        if self.reading.has_dates or has_years:
-            is_yearly = has_years or self._days_in_step > 360
-            dated = [r for r in readings if r.has_dates and (is_yearly or r.form != YEARS)]
-            if (reading := self._likeliest(dated, labels)) and has_years:
-                return replace(reading, values=pd.Index(reading.values.year))
-            return reading and self._on_clock(reading)
-        bare = [r for r in readings if form == NUMBERED and r.form == NUMBERS]
-        return bare[0] if bare else None
-
-    def place(self, dates: Reading) -> tuple[Floats, Bools]:
-        """Return the position of the period that each date starts, and whether that is a guess.
-
-        That is the period that holds the date, if periods have a known length, and otherwise the
-        next one. It may be a period that the data lack, and is infinite after the last.
-        """
-        steps, values = self.steps, dates.values
-        if steps.has_own_units:
-            numbers = np.asarray(values, dtype=float)
-            is_between = (numbers % 1 != 0) & (steps.positions % 1 == 0).all()
-            return np.where(numbers > steps.positions[-1], np.inf, numbers), is_between
-        marks, last = steps.scale(self.periods), steps.positions[-1]
-        marks, positions = np.append(marks, marks[-1] + steps.length), [*steps.positions, last + 1]
-        found = np.interp(steps.scale(values), marks, positions)
-        nearest = np.rint(found)
-        is_missing = (np.abs(found - nearest) <= steps.slack) & ~np.isin(nearest, positions)
-        found = np.where(is_missing, nearest, found)
-        covered = self.reading.span / self._days_in_step if self.reading.span else 0.0
-        is_inside = found % 1 < (covered if covered < 0.9 else 1.0)  # months differ in length
-        is_guess = (found % 1 != 0) & (found < last) & ~is_inside
-        if dates.span or (self.reading.has_dates and self.periods.is_month_end.all()):
-            is_guess[:] = False
-        found = np.where(is_inside, np.floor(found), np.ceil(found))
-        return np.where(found > last, np.inf, found), is_guess
-
-    @property
-    def _days_in_step(self) -> float:
-        if len(self.periods) < 2:
-            return DAYS_IN_MONTH
-        days = self.periods[-1].to_julian_date() - self.periods[0].to_julian_date()
-        return float(days / self.steps.positions[-1])
-
-    def _likeliest(self, readings: list[Reading], labels: pd.Index) -> Reading | None:
-        """Choose among readings as dates. Of two orders of day and month, one must fit alone."""
-        if {DAY_FIRST, MONTH_FIRST} >= {self.reading.form, *(r.form for r in readings)}:
-            return None  # they are written in the other order than the periods
-        if rivals := _rival_orders(readings):
-            readings = [reading for reading in rivals if reading.values.isin(self.periods).all()]
-            if len(readings) != 1:
-                raise InvregError(_ambiguous_dates("The treatment", labels, rivals))
-        return readings[0] if readings else None
-
-    def _on_clock(self, dates: Reading) -> Reading:
-        """Put dates on the clock of the periods, which is UTC or else that of their zone."""
-        zone, own = getattr(self.labels, "tz", None), self.reading
-        if own.in_utc is None or not dates.has_dates:
-            return dates
-        if dates.in_utc is None and not self.is_in_utc:
-            return dates
-        if self.is_in_utc and dates.in_utc is not None:
-            return replace(dates, values=dates.in_utc)
-        if not self.is_in_utc:  # the same instant is the same period, in whichever zone
-            same = own.in_utc.get_indexer_for(dates.in_utc) if own.in_utc.is_unique else []
-            return replace(dates, values=own.values[same]) if min(same, default=-1) >= 0 else dates
-        if zone and (zoned := dates.values.tz_localize(zone, "NaT", "NaT")).notna().all():
-            return replace(dates, values=zoned.tz_convert(None))
-        raise InvregError(
-            f"The times of {self.name!r} have a zone, and those of the treatment, such as "
-            f"{label_text(dates.values[0])}, have none. Give them one with `.dt.tz_localize`."
-        )
-
 
 def read_calendar(column: pd.Series, what: str) -> Calendar:
     """Read a named column of times, which `what` names in messages."""
@@ -205,35 +117,34 @@ def read_calendar(column: pd.Series, what: str) -> Calendar:
     codes, labels = distinct_labels(column)
     if not len(labels):
         raise InvregError(f"{what} is missing in every row.")
-    if not (isinstance(dtype, pd.CategoricalDtype) and dtype.ordered):
-        if calendar := _best_calendar(name, codes, labels, what):
-            return calendar
-        raise UnreadableTime(_no_times(what, codes, labels, column.index))
+    if isinstance(dtype, pd.CategoricalDtype) and dtype.ordered:
+        return _of_categories(name, codes, labels, dtype.categories, what)
+    if calendar := _best_calendar(name, codes, labels, what):
+        return calendar
+    raise UnreadableTime(_no_times(what, codes, labels, column.index))
 
-    ranks, texts = dtype.categories.get_indexer(labels), tuple(map(label_text, dtype.categories))
-    by_rank = _in_order(name, codes, labels, Reading(_CATEGORIES, pd.Index(ranks)))
-    # pandas sorts the categories unless it is given them, and that is seldom the order of time.
-    is_sorted = dtype.categories.is_monotonic_increasing
+
+def _of_categories(
+    name: str, codes: Ints, labels: pd.Index, categories: pd.Index, what: str
+) -> Calendar:
+    """Keep an order that was given. One that pandas sorted yields to what the labels spell."""
+    texts, ranks = tuple(map(label_text, categories)), pd.Index(categories.get_indexer(labels))
+    by_rank = replace(_in_order(name, codes, labels, Reading(_CATEGORIES, ranks)), categories=texts)
     by_label = None
     with suppress(InvregError):
         by_label = _best_calendar(name, codes, labels, what)
-    if by_label is None:
-        if (
-            is_alphabetical(dtype.categories.tolist())
-            and len(labels) > 1
-            and max(map(len, texts)) > 1
-        ):
-            warn(
-                f"{what} is taken in the order {listing(texts)}, which is only alphabetical. If "
-                f"that is not the order of time, give the order, as in {_IN_ORDER}.",
-                DataWarning,
-            )
-    elif np.array_equal(by_label.codes, by_rank.codes):
-        if by_label.reading.has_dates and by_label.steps.is_regular:
-            return by_label
-    elif is_sorted:
-        return by_label
-    return replace(by_rank, categories=texts)
+    if by_label and np.array_equal(by_label.codes, by_rank.codes):
+        return by_label if by_label.reading.has_dates and by_label.steps.is_regular else by_rank
+    if by_label:
+        return by_label if categories.is_monotonic_increasing else by_rank
+    are_words = len(labels) > 1 and max(map(len, texts)) > 1
+    if are_words and is_alphabetical(categories.tolist()):
+        warn(
+            f"{what} is taken in the order {listing(texts)}, which is only alphabetical. If "
+            f"that is not the order of time, give the order, as in {_IN_ORDER}.",
+            DataWarning,
+        )
+    return by_rank
 
 
 def order_in_time(labels: list[Any], name: str) -> Ints | None:
@@ -274,10 +185,10 @@ def _best_calendar(name: str, codes: Ints, labels: pd.Index, what: str) -> Calen
         return None
     # A reading that merges two labels, as numbers do 2020.1 and 2020.10, comes last.
     best = min(calendars, key=lambda c: (-len(c.periods), c.steps.n_missing))
-    if best.reading.form in (DAY_FIRST, MONTH_FIRST) and (rivals := _rival_orders(readings)):
+    if best.reading.form in (DAY_FIRST, MONTH_FIRST) and (rivals := rival_orders(readings)):
         n_regular = sum(calendar.steps.is_regular for calendar in calendars)
         if n_regular != 1:
-            raise InvregError(_ambiguous_dates(what, labels, rivals))
+            raise InvregError(ambiguous_dates(what, labels, rivals))
     swapped = _as_day_first(best.periods, best.steps) if best.reading.has_dates else None
     if swapped is not None and not swapped.is_monotonic_increasing:
         raise InvregError(_swapped_dates(name, best.periods))
@@ -311,7 +222,7 @@ def _wraps_a_century(calendar: Calendar) -> bool:
     return steps_of(pd.Index(np.sort((numbers + 50) % 100))).n_missing == 0
 
 
-def _rival_orders(readings: list[Reading]) -> list[Reading]:
+def rival_orders(readings: list[Reading]) -> list[Reading]:
     """Return the readings with the day first and with the month first, if both hold and differ."""
     rivals = [reading for reading in readings if reading.form in (DAY_FIRST, MONTH_FIRST)]
     return rivals if len(rivals) == 2 and not rivals[0].values.equals(rivals[1].values) else []
@@ -337,7 +248,7 @@ def _swapped_dates(name: str, dates: Any) -> str:
     )
 
 
-def _ambiguous_dates(what: str, labels: pd.Index, rivals: list[Reading]) -> str:
+def ambiguous_dates(what: str, labels: pd.Index, rivals: list[Reading]) -> str:
     first, second = (reading.values for reading in rivals)
     j = int(np.argmax(first != second))
     return (

@@ -13,6 +13,7 @@ import pandas as pd
 from invreg._typing import Bools, Floats, Ints
 from invreg.design import Grouping
 from invreg.design.time.calendar import Calendar, distinct_labels
+from invreg.design.time.placing import place, read_alike
 from invreg.design.time.spelling import Reading, readings_of
 from invreg.exceptions import DataWarning, InvregError, warn
 from invreg.phrases import in_prose, label_text
@@ -107,7 +108,7 @@ class _FirstPeriods:
         is_epoch = ~np.isnan(epochs := self._epoch_years())
         if (is_date := ~(is_never | is_always | is_epoch)).any():
             reading = self._reading(is_date)
-            dates[is_date], is_guess[is_date] = self.calendar.place(reading)
+            dates[is_date], is_guess[is_date] = place(self.calendar, reading)
             earliest = min(_years(reading.values).min(), _years(self.calendar.periods)[0])
             has_code = is_never.any() or self.codes.min() < 0
             if is_epoch.any() and (has_code or earliest - np.nanmax(epochs) <= _FAR_YEARS):
@@ -173,9 +174,11 @@ class _FirstPeriods:
 
     def _reading(self, is_date: Bools) -> Reading:
         """Read some labels as the periods are read, or name the first that cannot be."""
-        if (reading := self.calendar.read_alike(self.labels[is_date])) is not None:
+        if (reading := read_alike(self.calendar, self.labels[is_date])) is not None:
             return reading
-        odd = [j for j in np.flatnonzero(is_date) if not self.calendar.read_alike(self.labels[[j]])]
+        odd = [
+            j for j in np.flatnonzero(is_date) if not read_alike(self.calendar, self.labels[[j]])
+        ]
         raise InvregError(
             f"{self._cell(int(odd[0] if odd else is_date.argmax()))}, which is no time like those "
             f"of {self.calendar.name!r} ({self.calendar.description}). The treatment must be 0 or "

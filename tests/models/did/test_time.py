@@ -317,3 +317,9 @@ def test_erratic_dates_in_an_ordered_category_are_successive_periods():
     dates = pd.Timestamp("2020") + pd.to_timedelta(np.arange(10) ** 3, "D")
     data = panel(dates).astype({"t": pd.CategoricalDtype(dates, True)})
     assert_right(did(data), data)
+
+
+def test_the_last_day_of_a_month_does_not_start_a_month_that_is_missing():
+    data = panel(MONTHS, (3, 6, None))
+    data = data.assign(g=panel(MONTHS.end_time.normalize(), (3, 6, None)).g).query("k != 4")
+    assert_right(did(data), data)
