@@ -132,7 +132,8 @@ class Design(Stored, kind="Design"):
         ``"columns"``, the term's positions; ``"periods"``, the period of each; and
         ``"reference"``, the periods left out. The last three are tuples in the periods' order.
         A period is an int, a float or text. With text, ``"order"`` has the periods and the
-        references together, in the order of the levels.
+        references together, in the order of the levels. Periods that were read as dates or the like
+        have that too, and ``"calendar"`` says how they were read.
     kept : ndarray of bool or None
         For each row of the data, whether it is used. None if all are, or if that is not known.
     blocks : Grouping or None

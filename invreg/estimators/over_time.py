@@ -15,7 +15,7 @@ from invreg.core.auto import power_of
 from invreg.core.linalg.units import Units
 from invreg.core.tolerances import SPANNED_SQUARE
 from invreg.design import Grouping
-from invreg.design.time.calendar import is_word_for_time, order_in_time
+from invreg.design.time.calendar import calendar_if_any, is_word_for_time
 from invreg.estimators.fit import Fit
 from invreg.exceptions import InvregError
 from invreg.notes import Note, catalogue
@@ -108,9 +108,8 @@ def _has_dates(grouping: Grouping) -> bool:
 def _in_order(grouping: Grouping) -> Ints | None:
     """Sort the levels if their labels are times."""
     with suppress(InvregError):
-        return (
-            order_in_time(list(grouping.labels), grouping.name) if grouping.n_levels > 2 else None
-        )
+        if grouping.n_levels > 2 and (found := calendar_if_any([*grouping.labels], grouping.name)):
+            return np.argsort(found.codes, kind="stable")
     return None
 
 

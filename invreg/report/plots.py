@@ -163,6 +163,7 @@ def plot_event_study(
     names = [names[j] for j in shown]
     periods = [*(event["periods"][j] for j in shown), *reference]
     is_text = any(isinstance(period, str) or np.isinf(period) for period in periods)
+    is_text |= "calendar" in event  # 202001 is one step after 201912
     ticks = _tick_order(event, periods)
     at = np.array([ticks.index(period) for period in periods] if is_text else periods, dtype=float)
     x, x_reference = at[: len(names)], at[len(names) :]

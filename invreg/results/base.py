@@ -163,6 +163,7 @@ class Results(Questions, MakeTablesPlugin, Stored, kind="Results"):
         """What tables show about the model."""
         design, draws = self.design, self._fit.draws
         second = design.second_cluster
+        calendars = [design.calendar, *(e.get("calendar") for e in design.event_terms.values())]
         facts = ModelFacts(
             outcome=design.outcome,
             formula=design.formula,
@@ -183,7 +184,7 @@ class Results(Questions, MakeTablesPlugin, Stored, kind="Results"):
             seed=self.seed,
             sampler=self.sampler,
             second_cluster=(second.name, second.n_levels) if second else None,
-            calendar=design.calendar,
+            calendar=next(filter(None, calendars), None),
             rsquared_adj=self.rsquared_adj,
             rsquared_within=self.rsquared_within,
             outcome_mean=float(np.average(design.y, weights=design.weights)),

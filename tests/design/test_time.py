@@ -32,6 +32,13 @@ def test_an_event_study_has_its_periods_in_order_and_leaves_out_the_first(form, 
     res = invreg.ols_test("y ~ i(t)", data.astype({"t": dtype}) if dtype else data, **DRAWS)
     means = data.groupby("k").y.mean()
     assert list(res.params[1:]) == pytest.approx(list(means[1:] - means[0]))
+    assert form != "named months" or res.facts.calendar == FORMS["months"][1]
+
+
+def test_packed_months_are_plotted_evenly():
+    pytest.importorskip("matplotlib")
+    res = invreg.ols_test("y ~ i(t)", panel(FORMS["packed months"][0]), **DRAWS)
+    assert list(invreg.plot_event_study(res).get_xticks()) == list(range(10))
 
 
 @pytest.mark.parametrize("form", ["named months", "hours as the clocks go back"])

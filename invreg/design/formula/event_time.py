@@ -15,7 +15,8 @@ from invreg.design.formula.variables import Levels, Numbers, is_boolean, read_le
 from invreg.design.rows import Rows, warn_of_stray_labels
 from invreg.design.spec import check_levels
 from invreg.design.table import Table
-from invreg.design.time.calendar import is_alphabetical, order_in_time
+from invreg.design.time.calendar import calendar_if_any, is_alphabetical
+from invreg.design.time.spelling import NUMBERS
 from invreg.exceptions import DataWarning, InvregError, warn
 from invreg.phrases import label_text, listing
 
@@ -55,6 +56,7 @@ class EventColumns(Numbers):
     reference: tuple[Period, ...] = ()
     order: tuple[Period, ...] = ()  # the periods and the references together, in order
     base: str | None = None  # the name of the one cell left out, if no period is
+    calendar: str | None = None  # how the periods were read, unless they are plain numbers
 
 
 @dataclass(frozen=True)
@@ -67,6 +69,7 @@ class Events:
     by: Numbers | Levels | None
     ref: list[int]  # the codes of the reference periods
     ref2: list[int]  # the codes of the levels of `by` that are untreated
+    calendar: str | None
 
     def missing(self) -> Bools:
         """Flag the rows without a value. Untreated rows are zero, and need no period."""
@@ -110,6 +113,7 @@ class Events:
             reference=tuple(levels[code] for code in sorted(ref)),
             order=order,
             base=base,
+            calendar=self.calendar,
         )
 
     def first(self, count: int) -> "Events":
@@ -165,7 +169,7 @@ class Events:
 def read_events(call: EventCall, written: str, names: tuple[str, ...], table: Table) -> Events:
     """Match the arguments of ``i()`` to the rows, and its references to the levels."""
     what = f"The period of {written!r}"
-    periods = _in_time_order(read_levels(call.period, what, table), names[0])
+    periods, calendar = _in_time_order(read_levels(call.period, what, table), names[0])
     by: Numbers | Levels | None = None
     if call.by is not None and call.ref2 is not None:
         by = read_levels(call.by, f"The second variable of {written!r}", table)
@@ -180,22 +184,28 @@ def read_events(call: EventCall, written: str, names: tuple[str, ...], table: Ta
         by = _in_period_order(by)
         ref2 = _reference_codes(call.ref2, by.levels, written)
     ref = _reference_codes(call.ref, periods.levels, written)
-    return Events(written, names, periods, by, ref, ref2)
+    return Events(written, names, periods, by, ref, ref2, calendar)
 
 
-def _in_time_order(variable: Levels, name: str) -> Levels:
-    """Sort labels such as "Jul 2019", "wave10" or 122019 by time, unless text has its own order."""
+def _in_time_order(variable: Levels, name: str) -> tuple[Levels, str | None]:
+    """Sort labels such as "Jul 2019", "wave10" or 122019 by time, unless text has its own order.
+
+    Also say how they were read, unless they are plain numbers or no times.
+    """
     is_sorted = is_alphabetical(variable.levels) and not variable.fixed
-    variable, order = _in_period_order(variable), None
-    if variable.levels and (is_sorted or not any(isinstance(v, str) for v in variable.levels)):
+    has_text, calendar = any(isinstance(level, str) for level in variable.levels), None
+    variable = _in_period_order(variable)
+    if variable.levels and (is_sorted or not has_text):
         try:
-            order = order_in_time(variable.levels, name)
+            calendar = calendar_if_any(variable.levels, name)
         except InvregError as error:
             warn(f"{error} Until then, the periods are sorted as they are written.", DataWarning)
-    if order is None or (np.diff(order) > 0).all():
-        return variable
-    # As text, they keep this order in tables and plots.
-    return _reordered(replace(variable, levels=list(map(str, variable.levels))), order.tolist())
+    if calendar is None or calendar.reading.form == NUMBERS:
+        return variable, None
+    if (np.diff(calendar.codes) < 0).any():
+        as_text = replace(variable, levels=list(map(str, variable.levels)))
+        variable = _reordered(as_text, np.argsort(calendar.codes, kind="stable").tolist())
+    return variable, calendar.description
 
 
 def _reordered(variable: Levels, order: list[int]) -> Levels:

@@ -282,7 +282,8 @@ def _event_term(
     by_period = sorted((j, start + k) for k, (_, j) in enumerate(factors))
     has_text = any(isinstance(period, str) for period in events.order)
     return {
-        **({"order": events.order} if has_text else {}),
+        **({"order": events.order} if has_text or events.calendar else {}),
+        **({"calendar": events.calendar} if events.calendar else {}),
         "variable": events.variable,
         "columns": tuple(position for _, position in by_period),
         "periods": tuple(events.periods[j] for j, _ in by_period),

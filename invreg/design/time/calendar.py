@@ -147,14 +147,14 @@ def _of_categories(
     return by_rank
 
 
-def order_in_time(labels: list[Any], name: str) -> Ints | None:
-    """Return the order in time of a variable's distinct labels, or None if they are no times."""
+def calendar_if_any(labels: list[Any], name: str) -> Calendar | None:
+    """Return the calendar of a variable's distinct labels, or None if they are no times."""
     with suppress(UnreadableTime):
         calendar = read_calendar(pd.Series(labels, dtype=object, name=name), repr(name))
         # "firm7" and "10mg" are numbered too, so a word must tell that these are times.
         words = [name, *re.findall(r"[^\W\d_]+", label_text(labels[0]))]
         if calendar.reading.form != NUMBERED or any(map(is_word_for_time, words)):
-            return np.argsort(calendar.codes, kind="stable")
+            return calendar
     return None
 
 
