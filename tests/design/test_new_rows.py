@@ -70,15 +70,20 @@ def test_a_few_of_the_fits_own_rows_get_their_columns(terms):
 
 @pytest.mark.parametrize("terms", ["C(f)", "C(f) * x", "0 + C(f, Sum):x | g"])
 @pytest.mark.parametrize(
-    "levels",
+    "zone",
     [
-        pd.date_range("2020", periods=3, tz=dateutil.tz.tzutc()),
-        pd.date_range("2020", periods=3, freq="120D", tz=dateutil.tz.gettz("Europe/Berlin")),
-        pd.date_range("2020", periods=3, tz=datetime.timezone(datetime.timedelta(hours=-5), "EST")),
-        pd.period_range("2020", periods=3, freq="Y"),
+        dateutil.tz.tzutc(),
+        dateutil.tz.gettz("Europe/Berlin"),
+        datetime.timezone(datetime.timedelta(hours=-5), "EST"),
+        None,
     ],
 )
-def test_levels_whose_repr_changes_in_a_pickle(levels, terms):
+def test_levels_whose_repr_changes_in_a_pickle(zone, terms):
+    try:
+        levels = pd.date_range("2020", periods=3, freq="550D", tz=zone)
+    except AttributeError:
+        pytest.skip("an old pandas cannot use the named zones of a new dateutil")
+    levels = levels if zone else levels.to_period("Y")
     d = data().assign(f=levels[np.arange(96) % 3])
     design = design_of(f"y ~ {terms}", d)
     # Before 2.2, pandas wrote A-DEC for Y-DEC.
