@@ -147,9 +147,8 @@ class LeastSquares:
         mended = contrasts.copy()
         for j in np.flatnonzero(~self.are_estimable(contrasts)):
             scaled, used = contrasts[j] / self.scales, np.flatnonzero(contrasts[j])
-            outside = (
-                -self._right[:, used].T @ self._right
-            )  # of a change in each entry that is used
+            # Each row is the part outside the estimable space of a change in one used entry.
+            outside = -self._right[:, used].T @ self._right
             outside[np.arange(len(used)), used] += 1
             change = np.linalg.lstsq(outside.T, scaled[used] @ outside, rcond=SPANNED_LENGTH)[0]
             if norm(change) <= noise * norm(scaled):

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from invreg._typing import Floats
-from invreg.design.time.spelling import are_years
+from invreg.design.time.spelling import NUMBERS, are_years
 from invreg.phrases import counted
 
 Scale = Callable[[Any], Floats]
@@ -63,13 +63,12 @@ def _of_numbers(periods: pd.Index) -> Steps:
     in_gaps = gaps / gaps.min(initial=np.inf) if gaps.all() else gaps
     n_missing = int(np.rint(in_gaps).sum()) - len(gaps)
     is_uneven = len(gaps) and np.abs(in_gaps - np.rint(in_gaps)).max() > 1e-6
-    is_serial = np.abs(numbers).max() > 9999 or not are_years(numbers)
-    is_monthly = is_uneven and is_serial and gaps.min() >= _SHORTEST_MONTH
+    is_monthly = is_uneven and not are_years(numbers) and gaps.min() >= _SHORTEST_MONTH
     if is_monthly and (steps := _nearly_even(periods, _floats, 1.0, "")):
         return steps
     is_yearly = are_years(numbers) and gaps.min(initial=np.inf) == 1 and not is_uneven
     return Steps(
-        "yearly" if is_yearly else "numbers", numbers, n_missing, _floats, has_own_units=True
+        "yearly" if is_yearly else NUMBERS, numbers, n_missing, _floats, has_own_units=True
     )
 
 

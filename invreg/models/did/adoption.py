@@ -46,10 +46,10 @@ def read_adoption(column: pd.Series, calendar: Calendar, unit: Grouping) -> Adop
     codes, labels = distinct_labels(column)
     texts = [label_text(label).strip().lower() for label in labels]
     numbers = _numbers(texts)
-    is_blank = _matching(_BLANK, texts)
-    is_binary = (np.isin(numbers, (0, 1)) | is_blank).all()
-    if is_binary and not _holds_periods(np.append(numbers, np.nan)[codes], calendar, unit):
-        return _from_zeros_and_ones(np.append(numbers, np.nan)[codes], calendar, unit)
+    if (np.isin(numbers, (0, 1)) | _matching(_BLANK, texts)).all():
+        values = np.append(numbers, np.nan)[codes]
+        if not _holds_periods(values, calendar, unit):
+            return _from_zeros_and_ones(values, calendar, unit)
     return _FirstPeriods(str(column.name), codes, labels, texts, calendar, unit).read()
 
 
@@ -61,7 +61,7 @@ def unit_minimum(values: Floats, unit: Grouping) -> Floats:
 def _holds_periods(values: Floats, calendar: Calendar, unit: Grouping) -> bool:
     """Tell whether zeros and ones can only be periods: no unit switches, and time starts early."""
     filled, periods = np.nan_to_num(values, nan=2), _numbers(calendar.labels.map(label_text))
-    if (filled != unit_minimum(filled, unit)).any() or not periods.min() <= 0:
+    if not periods.min() <= 0 or (filled != unit_minimum(filled, unit)).any():
         return False
     # A group's dummy has both values, and is a date only if there is no later period.
     return not ((0 in values) and (1 in values)) or list(periods) == [0, 1]

@@ -58,14 +58,18 @@ class Panel:
         return np.bincount(self.cells, values, shape[0] * shape[1]).reshape(shape).astype(float)
 
     @cached_property
+    def cell_weights(self) -> Floats:
+        return self.table(self.weights)
+
+    @cached_property
     def shares_of_cells(self) -> Floats:
         """Each row's share of the weight of its unit and period; 1 unless they have several."""
-        return self.weights / self.table(self.weights).ravel()[self.cells]
+        return self.weights / self.cell_weights.ravel()[self.cells]
 
     @property
     def has_varying_weights(self) -> bool:
         """Whether some unit's total weight differs between its periods."""
-        totals = self.table(self.weights)
+        totals = self.cell_weights
         return not np.allclose(totals, (totals > 0) * totals.max(axis=1, keepdims=True), atol=0)
 
     @cached_property
@@ -189,7 +193,7 @@ def callaway_santanna(
     There is one comparison for each cohort and period. It takes the means of the units that have
     both that period and the base period, and weights them as in the former, or else the earlier.
     """
-    weights = panel.table(panel.weights)
+    weights = panel.cell_weights
     averaging = panel.table(aggregation * averaging_weights(panel, takes_earlier))
     n_units, n_periods = weights.shape
     w, target = np.zeros(weights.shape), np.zeros(weights.shape, dtype=bool)
@@ -226,7 +230,7 @@ def averaging_weights(panel: Panel, takes_earlier: bool) -> Floats:
     """
     if not takes_earlier:
         return panel.weights
-    weights = panel.table(panel.weights)
+    weights = panel.cell_weights
     at_first = weights[np.arange(len(weights)), (weights > 0).argmax(axis=1)]
     base = (panel.first - 1).clip(0, weights.shape[1] - 1)
     is_compared = panel.shares_of_cells * (weights[panel.unit, base] > 0)
