@@ -214,6 +214,13 @@ def persistent_series(n: int, is_interrupted: bool, rng: Generator, **options) -
     return ols("y ~ x + z", data | {"t": range(n)}, "x", rng, serial="t", method="auto", **options)
 
 
+def drifting_slope(rng: Generator) -> float:
+    """The slope moves around 1. It, the regressor and the errors are AR(1) at 0.5."""
+    x, drift, errors = (autoregression(0.5, 120, rng) for _ in range(3))
+    data = {"y": (1 + drift) * x + errors, "x": x, "z": rng.normal(size=120), "t": range(120)}
+    return ols("y ~ x + z", data, "x", rng, 1.0, serial="t", stretches=16, method="auto")
+
+
 def two_rows_with_events(rng: Generator) -> float:
     d, x = 1 * (np.arange(100) < 2), np.random.default_rng(0).normal(size=100)
     x[:2] = 1.5, 1.6
@@ -336,6 +343,7 @@ def uncured() -> pd.DataFrame:
         "An interrupted one of 120 rows, in 16 stretches": partial(
             persistent_series, 120, True, stretches=16
         ),
+        "A slope that drifts over 120 rows, in 16 stretches": drifting_slope,
         "The default, with instruments whose effects differ": partial(encouragement, 0.6),
         "Ten sites' offers as instruments, with effects that differ": partial(sites, 10, 1000),
         "Forty judges with 15 cases each, and effects that differ": judges,

@@ -163,3 +163,12 @@ def test_a_series_may_be_called_inf():
     data = panel(range(10)).assign(inf=lambda d: d.y, nan=lambda d: d.d)
     found = invreg.ols_test("inf ~ nan + x.shift()", data, cluster="u", serial="t")
     assert list(found.params) == pytest.approx(list(MODELS["panel"]("x.shift()", data).params))
+
+
+def test_a_shift_of_the_index_is_not_told_that_rows_tie():
+    data = panel(pd.date_range("2020", periods=40)).query("u == 0").set_index("t")
+    with pytest.warns(invreg.DataWarning, match="undefined in 1 row") as caught:
+        found = invreg.ols_test("y ~ x.shift(1, freq='D').reindex(x.index)", data, serial="t")
+    assert not any("share a unit" in str(w.message) for w in caught)
+    expected = invreg.ols_test("y ~ x.shift()", data, serial="t")
+    assert list(found.params) == pytest.approx(list(expected.params))

@@ -63,7 +63,7 @@ def read_sample(
             refuse_infinite(rows.take(numbers.values), rows.index, repr(operand.name), hint)
     _warn_of_unexpected_rows(incomplete, table.index, rows)
     for operand, value in evaluated:
-        if value.lags and table.timeline:
+        if value.lags and table.timeline and table.timeline.units is None:
             warn(
                 f"`{value.lags[0][0]}` in {operand.name!r} follows the order of the rows, since "
                 "several share a unit and a time. Name what each series belongs to, as in "

@@ -100,6 +100,7 @@ class Calendar:
         else:  # large numbers may be dates in a code that is not known
             least = np.abs(self.periods).min() * (self.reading.form == NUMBERS)
             is_doubtful = least > 9999 or (least > 999 and gaps.max() > _WIDE_GAP * np.median(gaps))
+            is_doubtful |= least > 99 and np.isin(self.periods % 10, (1, 2, 3, 4)).all()  # 194, 201
         if is_doubtful:
             before, after = map(label_text, self.labels[gaps.argmax() :][:2])
             warn(

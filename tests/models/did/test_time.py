@@ -178,6 +178,8 @@ def test_dates_that_pandas_read_month_first_are_noticed():
 def test_an_unknown_code_for_months_gets_a_warning():
     with pytest.warns(invreg.DataWarning, match="89 steps from 1912 to 2001"):
         did(panel(MONTHS.strftime("%y%m").astype(int)))
+    with pytest.warns(invreg.DataWarning, match="7 steps from 194 to 201"):
+        did(panel([193, 194, 201, 202, 203, 204, 211, 212, 213, 214]))
 
 
 @pytest.mark.parametrize(
