@@ -19,6 +19,8 @@ _Values = ParamSpec("_Values")
 CATALOGUE: dict[str, "Wording[...]"] = {}
 # The works that a methods section may cite, by the authors and year of their citation.
 REFERENCES: dict[str, str] = {}
+# The sentences that a table of models prints for a note, by its code or else by its cause.
+FOOTNOTES: dict[str, str] = {}
 
 
 @dataclass(frozen=True)
@@ -45,8 +47,21 @@ class Note(Stored, kind="Remark"):
 
     @cached_property
     def topic(self) -> str:
-        """A few words for a table's footnote, or none."""
+        """A few words that name the problem, or none."""
         return CATALOGUE[self.code].topic.format(**dict(self.values))
+
+    @property
+    def footnote(self) -> str:
+        """Sentences for the reader of a table. Only a note with a topic has any."""
+        if not self.topic:
+            return ""
+        # A note that an early release stored has only its topic to go by.
+        causes = (entry.cause for entry in CATALOGUE.values() if entry.topic == self.topic)
+        key = next((key for key in (self.code, self.cause, *causes) if key in FOOTNOTES), None)
+        values = dict(self.values)
+        own = FOOTNOTES[key].format(**values) if key else f"Caution: {self.topic}."
+        reasons = (FOOTNOTES.get(reason.code) for reason in values.get("reasons", ()))
+        return " ".join(dict.fromkeys([own, *filter(None, reasons)]))
 
     @cached_property
     def cause(self) -> str:

@@ -1,6 +1,7 @@
 """The sentences of the notes that any model can have. A model's own are in its ``notes.py``.
 
 Each function gives the words of one note from its values. Code is set between backticks.
+Importing `footnotes` enters what a table of models says in their place.
 """
 
 from invreg.exceptions import (
@@ -11,7 +12,7 @@ from invreg.exceptions import (
     SmallGroupWarning,
     ValidityWarning,
 )
-from invreg.notes import REFERENCES, Note, joined, note, note_on
+from invreg.notes import REFERENCES, Note, footnotes, joined, note, note_on  # noqa: F401
 from invreg.phrases import counted
 
 _AUTO = "`method='auto'`, whose worst-case jackknife needs errors that are near normal"
@@ -697,6 +698,11 @@ def estimate_outside_interval(subject: str) -> str:
         f"The interval for {subject} leaves out the estimate, as the test weights the rows "
         "otherwise than the fit does. A few of them probably drive the estimate."
     )
+
+
+@note("tests another null than zero")
+def other_null(null: str) -> str:
+    return f"The null hypothesis is {null}."
 
 
 @note_on("max-T", PowerWarning)

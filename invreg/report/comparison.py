@@ -1,17 +1,15 @@
 """Several models side by side, as economics journals print them.
 
-`summary_col` checks its options and assembles the table from `comparison_rows`. This file also
-writes the footnote, which explains the numbers and lists the notes that raised letters point to.
+`summary_col` checks its options, and assembles the table from the other ``comparison_*`` files.
 """
 
 import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from itertools import pairwise
-from string import ascii_lowercase
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
+import numpy as np
 import pandas as pd
 
 from invreg.arguments import (
@@ -22,48 +20,28 @@ from invreg.arguments import (
     names_unknown_options,
 )
 from invreg.exceptions import InvregError
-from invreg.notes import catalogue
-from invreg.phrases import parts_in
+from invreg.report.comparison_columns import CORRECTIONS, Column, with_adjusted_pvalues
+from invreg.report.comparison_notes import Markers, explanation
+from invreg.report.comparison_panels import Panels, as_statistics
 from invreg.report.comparison_rows import (
-    Column,
     Style,
     body_rows,
-    default_stats,
-    have_same_inference,
     listed_stats,
     one_per_model,
     stat_rows,
     user_rows,
+    with_default_stats,
 )
 from invreg.report.content import TABLE_COLUMNS
 from invreg.report.formats import Printable
 from invreg.report.formats.text import Field, write_csv
-from invreg.report.layout import (
-    Cell,
-    Grid,
-    Layout,
-    Row,
-    format_confidence,
-    format_fixed,
-    pieces_cell,
-    visible_pieces,
-)
-from invreg.report.models import (
-    Models,
-    StatsmodelsColumn,
-    TabledModel,
-    named_models,
-    terms_by_model,
-)
-from invreg.report.wording import Labels, Parts, capitalised
+from invreg.report.layout import Cell, Grid, Layout, Row, continues, is_heading
+from invreg.report.models import Models, TabledModel, terms_by_model
+from invreg.report.wording import Labels
 from invreg.storage import Stored
 
-_GUARANTEES_IN_WORDS = {
-    "exact-if-normal": "exact for errors that are normal given their scale",
-    "normal-family": "valid for normal errors with a stated family of variances",
-    "2-alpha": "valid at twice the level",
-    "none": "without a guarantee",
-}
+Below = Literal["interval", "se", "pvalue"]
+Family = Literal["table", "panel", "row", "column"]
 
 
 class _Automatic(int):
@@ -81,7 +59,8 @@ class Comparison(Printable, Stored, kind="Comparison"):
     Attributes
     ----------
     frame : pandas.DataFrame
-        The unrounded ``coef``, ``pvalue``, ``ci_lower`` and ``ci_upper``, by term and model.
+        The unrounded ``coef``, ``pvalue``, ``ci_lower`` and ``ci_upper``, by any panel, term and
+        model. It also has ``se`` and ``pvalue_adjusted`` if the table shows them.
 
     Examples
     --------
@@ -93,25 +72,58 @@ class Comparison(Printable, Stored, kind="Comparison"):
     (4, 1)
     """
 
-    def __init__(self, layout: Layout, frame: pd.DataFrame):
-        self._layout, self.frame = layout, frame
+    _panels: Sequence[str] = ()  # their keys; a table that an earlier release stored has none
+
+    def __init__(self, layout: Layout, frame: pd.DataFrame, panels: Sequence[str] = ()):
+        self._layout, self.frame, self._panels = layout, frame, panels
+
+    @property
+    def stats(self) -> pd.DataFrame:
+        """The unrounded rows under the estimates. One that all panels share has the panel ""."""
+        depth = self.frame.index.nlevels - 1
+        rows = [(panel, row) for panel, row in self._rows() if row[0].role == "statistic"]
+        keys = [(panel, row[0].text)[-depth:] for panel, row in rows]
+        values = [[c.text if c.value is None else c.value for c in row[1:]] for _, row in rows]
+        index = pd.MultiIndex.from_tuples(keys, names=["panel", "statistic"][-depth:])
+        index = index if depth > 1 else index.get_level_values(0)
+        return pd.DataFrame(values, index, self.frame.columns, dtype=object)
 
     def as_csv(self) -> str:
-        """Return the table as CSV, with a row for each of a term's four numbers, unrounded."""
-        grid = self._layout.grid
+        """Return the table as CSV, with a row for each of a term's numbers, unrounded."""
+        grid, depth = self._layout.grid, self.frame.index.nlevels
         assert grid is not None
-        rows: list[list[Field]] = [["term", "quantity", *self.frame.columns]]
-        rows += [["Group", "", *grid.groups]] if grid.groups else []
+        rows: list[list[Field]] = [[*map(str, self.frame.index.names), *self.frame.columns]]
+
+        def add(panel: str, name: Field, quantity: str, cells: Iterable[Field]) -> None:
+            rows.append([*[panel, name, quantity][-depth:], *cells])
+
+        if grid.groups:
+            add("", "Group", "", grid.groups)
         rows += [[*key, *values] for key, *values in self.frame.itertuples()]
-        rows += [[name, "", *cells] for name, *cells in grid.header[1:] + grid.footer]
-        for above, row in pairwise(((), *grid.header[:1], *grid.body)):
+        body = self._rows()
+        statistics = [(panel, row) for panel, row in body if row[0].role == "statistic"]
+        for panel, row in [*(("", row) for row in grid.header[1:]), *statistics]:
+            add(panel, row[0], "", row[1:])
+        name = Cell()
+        for panel, row in [("", grid.header[0]), *body]:
+            name = name if continues(row) else row[0]
             if any(cell.marks for cell in row):
-                # A row of intervals has no name, and takes that of the estimates above it.
-                name = row[0] if row[0].text or not above else above[0]
-                rows.append([name, "notes", *(cell.marks for cell in row[1:])])
+                add(panel, name, "notes", [cell.marks for cell in row[1:]])
         rows += [["Caption", self._layout.title]] if self._layout.title else []
         rows += [["Note", note] for note in self._layout.notes]
         return write_csv(rows)
+
+    def _rows(self) -> list[tuple[str, Row]]:
+        """Return the rows of the body and the footer, each with its panel's key."""
+        grid, panel, rows = self._layout.grid, "", []
+        assert grid is not None
+        keys = iter(self._panels)
+        for row in grid.body:
+            if is_heading(row):
+                panel = next(keys)
+            else:
+                rows.append((panel, row))
+        return rows + [("", (replace(row[0], role="statistic"), *row[1:])) for row in grid.footer]
 
 
 @names_unknown_options
@@ -121,7 +133,7 @@ def summary_col(
     terms: str | Iterable[str] | None = None,
     rename: Mapping[str, str] | None = None,
     model_names: Sequence[str] | None = None,
-    below: Literal["interval", "pvalue", "se"] | None = "interval",
+    below: Below | Sequence[Below] | None = "interval",
     alpha: float = 0.05,
     digits: int = _UP_TO_THREE,
     stars: bool | Sequence[float] | None = True,
@@ -134,6 +146,9 @@ def summary_col(
     labels: bool | Mapping[str, str | None] = False,
     groups: Sequence[str | None] | None = None,
     assumptions: bool | None = None,
+    adjust: Literal["holm", "bonferroni", "bh"] | None = None,
+    family: Family = "table",
+    split: bool = True,
 ) -> Comparison:
     """Put models side by side.
 
@@ -144,7 +159,10 @@ def summary_col(
     ----------
     results : list or dict of results
         The models; a dict's keys name them. A list may hold dicts, such as `OutcomeResults`.
-        A statsmodels fit is shown as it is, with its own standard errors.
+        A dict of lists, or of dicts, makes stacked panels, with None where one has no model.
+        Besides a fit, a model may be its margins, pairs, ratio, test of one restriction, or frame
+        of effects such as ``event_study()``. A fit of statsmodels, pyfixest or linearmodels is
+        shown as it is, with its own standard errors.
     terms : str or list of str, optional
         The coefficients or formula terms to show, in order. By default, all that some model tests.
     rename : dict, optional
@@ -152,9 +170,9 @@ def summary_col(
         parts of an interaction, and coefficients that are renamed alike share a row.
     model_names : list of str, optional
         The column heads; by default (1), (2) and so on.
-    below : {"interval", "pvalue", "se", None}
-        What stands under each estimate. "se" gives statsmodels' fits their standard errors, and
-        the others, which have none, their intervals.
+    below : {"interval", "se", "pvalue"}, a list of them, or None
+        What stands under each estimate, in order. invreg's standard errors are its fits' `bse`,
+        which its tests do not use. An estimate that has none leaves that cell empty.
     alpha : float
         One minus the intervals' confidence level.
     digits : int
@@ -172,11 +190,14 @@ def summary_col(
         your own LaTeX or HTML. Names that come from the data are always escaped.
     rows : dict, optional
         Your own rows, with a value for each model, such as ``{"Controls": ["No", "Yes"]}``.
+        If a row differs between panels, give it a dict of such lists, by the panels' keys.
     stats : list of str, optional
         The standard rows, in order, from "estimator", "inference", "controls", "fixed_effects",
         "clusters", "weights", "method", "guarantee", "draws", "nobs", "rsquared", "rsquared_adj",
-        "rsquared_within", "first_stage", "outcome_mean" and "global_pvalue". By default, those
-        that the models call for.
+        "rsquared_within", "first_stage", "outcome_mean", "control_mean" and "global_pvalue".
+        "default" stands for those that the models call for, as in ``["default", "control_mean"]``.
+        The control group is that of a difference in differences or an experiment. In a regression,
+        it has 0 for the first of `terms`, and the cell is empty unless that is 0/1 or a factor.
     labels : bool or dict
         True writes levels, powers, logs and interactions in plain words, with the variable labels
         in the data's ``attrs``, where `pandas.read_spss` leaves them. A dict adds variable
@@ -186,6 +207,14 @@ def summary_col(
     assumptions : bool, optional
         Whether the footnote states the tests' guarantees and assumptions. By default it does if
         all the models share one test and one assumption.
+    adjust : {"holm", "bonferroni", "bh"}, optional
+        Adds a row of adjusted p-values under each estimate but the intercept. "bh" is Benjamini
+        and Hochberg's method. The stars and intervals stay as they are.
+    family : {"table", "panel", "row", "column"}
+        The estimates that are adjusted together. A column runs through all the panels.
+    split : bool
+        Whether LaTeX may continue a table that is too wide or too long in further tables. Columns
+        are split only between `groups`.
 
     Returns
     -------
@@ -203,76 +232,161 @@ def summary_col(
     >>> "Market value & No & Yes" in table.as_latex()
     True
     """
-    names, models = named_models(results, model_names)
-    if below is not None:
-        check_choice("below", below, ("interval", "pvalue", "se"))
-    if below == "se" and not any(isinstance(res, StatsmodelsColumn) for res in models):
-        raise InvregError(
-            "`below='se'` is for statsmodels' fits, as invreg's tests have no standard errors. "
-            "Choose from 'interval', 'pvalue' and None."
-        )
+    panels = Panels.of(results, model_names)
+    models, width = list(panels.models.values()), len(panels.names)
     if label is not None and not re.fullmatch(r"[A-Za-z0-9:._/+-]+", str(label)):
         raise InvregError(f"`label` may hold only letters, digits and : . _ / + -; got {label!r}.")
     if assumptions is not None:
         assumptions = check_flag("assumptions", assumptions)
+    split = check_flag("split", split)
     style = Style(
-        below,
+        _below(below),
         check_alpha(alpha),
         check_count("digits", digits, 0, 15),
         _star_levels(stars),
         _labels(rename, labels, models, escape := check_flag("escape", escape)),
         escape,
         digits is _UP_TO_THREE,
+        _adjustment(adjust, family),
     )
-    group_heads, footer = _groups(groups, len(models), style), user_rows(rows, len(models), style)
-    stat_names = None if stats is None else listed_stats(stats)
+    group_heads = _groups(groups, width, style)
+    own_rows = user_rows(rows, list(panels.titles.values()), width, style)
+    stat_names = listed_stats("default" if stats is None else stats)
+    order, columns = _columns(panels, terms, style, "global_pvalue" in stat_names)
+    stat_names = with_default_stats(stat_names, columns, "Controls" in (rows or {}))
+    if "control_mean" in stat_names:
+        _check_control_groups(columns, terms is not None)
+
+    statistics = [[[row] for row in versions] for versions in own_rows]
+    standard = (row for name in stat_names for row in stat_rows(name, columns, style))
+    statistics += panels.by_panel(standard, columns)
+    markers = Markers(style)
+    grid = replace(_grid(panels, order, columns, statistics, style, markers), groups=group_heads)
+    explained = explanation(columns, style, stat_names, assumptions)
+    footnotes = [cell for cell in (explained, markers.footnote()) if cell.text]
+    footnotes += map(style.user_text, [notes] if isinstance(notes, str) else notes or ())
+    title = None if caption is None else style.user_text(caption)
+    layout = Layout(title, (), grid, tuple(footnotes), label, split)
+    keys = list(panels.titles.values()) if panels.are_shown else []
+    return Comparison(layout, _frame(panels, order, columns, style), keys)
+
+
+def _columns(
+    panels: Panels, terms: str | Iterable[str] | None, style: Style, with_global: bool
+) -> tuple[list[str], list[Column]]:
+    """Return the rows of estimates in order, and each model with its tests."""
+    models = list(panels.models.values())
     order, shown = terms_by_model(models, terms, style.labels.row_key)
     if terms is None:
         _fill_in_controls(models, shown, order, style.labels)
+    effects = frozenset(name for res in models for name, _ in res.facts.absorbed)
     columns = [
-        Column.of(res, row_of, style.alpha, "global_pvalue" in (stat_names or ()))
-        for res, row_of in zip(models, shown, strict=True)
+        Column.of(res, row_of, style.alpha, with_global, place, effects)
+        for (place, res), row_of in zip(panels.models.items(), shown, strict=True)
     ]
-    if stat_names is None:
-        # A user who names the terms, or adds a row of controls, knows what is left out.
-        knows_controls = terms is not None or "Controls" in (rows or {})
-        stat_names = default_stats(columns, may_add_controls=not knows_controls)
-    footer += tuple(row for name in stat_names for row in stat_rows(name, columns, style))
+    if style.below == ("se",) and order and all(column.errors.isna().all() for column in columns):
+        raise InvregError(
+            "None of these estimates has a standard error. For `below`, choose from 'interval', "
+            "'pvalue' and None."
+        )
+    return order, with_adjusted_pvalues(columns, *style.adjust) if style.adjust else columns
 
+
+def _check_control_groups(columns: list[Column], are_terms_named: bool) -> None:
+    regressions = [column for column in columns if not column.facts.control]
+    if not are_terms_named and any(len(column.shown_terms) > 1 for column in regressions):
+        raise InvregError(
+            "The control mean needs to know a regression's treatment. Name it first in `terms`."
+        )
+    if not any(column.control[1] for column in columns):
+        raise InvregError(
+            "No model here has a control group: that takes a difference in differences, an "
+            "experiment with an untreated arm, or a regression whose first term shown is 0/1 or a "
+            "factor with a reference level. For all the rows, use 'outcome_mean'."
+        )
+
+
+def _grid(
+    panels: Panels,
+    order: list[str],
+    columns: list[Column],
+    statistics: list[list[list[Row]]],
+    style: Style,
+    markers: Markers,
+) -> Grid:
+    """Stack the panels. `statistics` has, for each statistic, its rows in each panel."""
+    outcomes = (Cell("Outcome"), *(style.labels.of(column.facts.outcome) for column in columns))
+    (outcome_parts,) = panels.by_panel([outcomes], columns)
+    outcome_rows = panels.shared(outcome_parts) or []
+    heads = [style.user_text(name) for name in panels.names]
+    corner, under_heads = Cell(), outcome_rows
+    if outcome_rows and all(panels.names[c.place.number - 1] == c.facts.outcome for c in columns):
+        corner, heads, under_heads = outcomes[0], list(outcome_rows[0][1:]), []
     # The header takes its letters before the body does.
-    markers = _Markers(style)
-    header = _header(names, columns, style, markers)
-    body = body_rows(order, columns, style, markers.of_cell)
-    explanation = _explanation(columns, style, assumptions, "inference" in stat_names)
-    footnotes = [cell for cell in (explanation, markers.footnote()) if cell.text]
-    footnotes += map(style.user_text, [notes] if isinstance(notes, str) else notes or ())
-    title = None if caption is None else style.user_text(caption)
-    grid = Grid(header, body, footer, "center", group_heads)
-    layout = Layout(title, (), grid, tuple(footnotes), label)
-    return Comparison(layout, _frame(order, columns, names, style))
+    heads = [replace(head, marks=markers.of_head(j, columns)) for j, head in enumerate(heads, 1)]
+
+    shared = [panels.shared(parts) for parts in statistics]
+    body: list[Row] = []
+    for position, letter in enumerate(panels.titles):
+        own = [column for column in columns if column.place.panel == letter]
+        differing = [p[position] for p, s in zip(statistics, shared, strict=True) if s is None]
+        if panels.are_shown:
+            named = {style.labels.of(column.facts.outcome) for column in own}
+            if not outcome_rows and len(named) > 1:
+                differing.insert(0, outcome_parts[position])
+            outcome = named.pop() if not outcome_rows and len(named) == 1 else None
+            body.append(panels.heading(letter, style, outcome))
+        estimates = body_rows(_terms_in(own, order), own, style, markers.of_cell)
+        body += [panels.spread(row, own, letter) for row in estimates]
+        body += [row for rows in differing for row in as_statistics(rows)]
+    footer = tuple(row for rows in shared for row in rows or ())
+    return Grid(((corner, *heads), *under_heads), tuple(body), footer, "center")
 
 
-def _header(
-    names: list[str], columns: list[Column], style: Style, markers: "_Markers"
-) -> tuple[Row, ...]:
-    """Return a row of the models' names and one of their outcomes, or one row if those agree."""
-    outcomes = [column.facts.outcome for column in columns]
-    labels = [style.labels.of(outcome) for outcome in outcomes]
-    heads = labels if names == outcomes else [style.user_text(name) for name in names]
-    marked = [
-        replace(head, marks=markers.of_model(column))
-        for head, column in zip(heads, columns, strict=True)
-    ]
-    if names == outcomes:
-        return ((Cell("Outcome"), *marked),)
-    return (Cell(), *marked), (Cell("Outcome"), *labels)
+def _terms_in(columns: list[Column], order: list[str]) -> list[str]:
+    return [term for term in order if any(term in column.table.index for column in columns)]
 
 
-def _frame(order: list[str], columns: list[Column], names: list[str], style: Style) -> pd.DataFrame:
-    labels = [style.labels.of(term).text for term in order]
-    index = pd.MultiIndex.from_product([labels, TABLE_COLUMNS], names=["term", "quantity"])
-    values = [column.table.reindex(order)[TABLE_COLUMNS].to_numpy().ravel() for column in columns]
-    return pd.DataFrame(values, index=names, columns=index).T
+def _frame(panels: Panels, order: list[str], columns: list[Column], style: Style) -> pd.DataFrame:
+    quantities = [*TABLE_COLUMNS, *["se"] * ("se" in style.below)]
+    quantities += ["pvalue_adjusted"] * bool(style.adjust)
+    frames = {}
+    for letter, title in panels.titles.items():
+        own = [column for column in columns if column.place.panel == letter]
+        terms = _terms_in(own, order)
+        values = np.full((len(terms) * len(quantities), len(panels.names)), np.nan)
+        for column in own:
+            table = column.table.assign(pvalue_adjusted=pd.Series(column.adjusted, dtype=float))
+            table = table.assign(se=column.errors) if "se" in quantities else table
+            values[:, column.place.number - 1] = table.reindex(terms)[quantities].to_numpy().ravel()
+        labels = [style.labels.of(term).text for term in terms]
+        index = pd.MultiIndex.from_product([labels, quantities], names=["term", "quantity"])
+        frames[title] = pd.DataFrame(values, index, panels.names)
+    return pd.concat(frames, names=["panel"]) if panels.are_shown else frames[""]
+
+
+def _below(below: Any) -> tuple[str, ...]:
+    is_list = isinstance(below, Iterable) and not isinstance(below, str)
+    kinds = [] if below is None else list(below) if is_list else [below]
+    for kind in kinds:
+        check_choice("below", kind, get_args(Below))
+    return tuple(dict.fromkeys(kinds))
+
+
+def _adjustment(adjust: Any, family: Any) -> tuple[str, str] | None:
+    check_choice("family", family, get_args(Family))
+    if adjust is None:
+        if family != "table":
+            raise InvregError("`family` needs `adjust`, such as `adjust='holm'`.")
+        return None
+    if isinstance(adjust, str) and adjust in ("minP", "maxT"):
+        raise InvregError(
+            f"`adjust={adjust!r}` needs tests that share their draws, which separate fits do not. "
+            "Use 'holm', or give `rows` the p-values from `adjusted_pvalues` or from the `table` "
+            "of `ols_test_outcomes`."
+        )
+    check_choice("adjust", adjust, CORRECTIONS)
+    return adjust, family
 
 
 def _fill_in_controls(
@@ -327,146 +441,3 @@ def _star_levels(stars: Any) -> tuple[float, ...]:
     if not all(0 < level < 1 for level in levels):
         raise InvregError(f"`stars` must be True, False or a list of p-values; got {stars!r}.")
     return tuple(levels)
-
-
-# The footnote
-
-
-class _Markers:
-    """Give each entry of the footnote a letter, in the order in which the table is read."""
-
-    def __init__(self, style: Style):
-        self._style = style
-        self._letters: dict[Cell, str] = {}
-
-    def of_model(self, column: Column) -> str:
-        """Return the letters of the notes on a model as a whole."""
-        topics = [note.topic for note in column.content.remarks if not note.terms]
-        return self._marks([_entry(topic) for topic in topics if topic])
-
-    def of_cell(self, column: Column, row: str, digits: int) -> str:
-        """Return the letters of the notes on the coefficient that a model has in a row."""
-        name = next(name for name, its_row in column.rows.items() if its_row == row)
-        notes = [note for note in column.content.remarks if name in note.terms]
-        test = column.content.inference.get(name, column.usual_test)
-        has_interval = column.beneath(self._style) == "interval"
-        is_in_pieces = any(note.cause == catalogue.set_in_pieces.cause for note in notes)
-
-        omitted = {catalogue.set_in_pieces.cause}  # it gets an entry that lists the pieces
-        if is_in_pieces or not has_interval:
-            omitted.add(catalogue.unbounded_interval.cause)
-        if test:  # the test's name already says what this note would
-            omitted |= {catalogue.block_t_test.cause, catalogue.jackknife_test.cause}
-        # The column names its usual test, so only another one gets a letter.
-        topics = [] if test == column.usual_test else [test]
-        topics += [note.topic for note in notes if note.cause not in omitted]
-        entries = [_entry(topic) for topic in topics if topic]
-        if is_in_pieces and has_interval:
-            entries.append(_pieces_entry(column, name, digits))
-        return self._marks(entries)
-
-    def footnote(self) -> Cell:
-        """Return all the entries so far, each after its letter."""
-        parts: Parts = []
-        for entry, letter in self._letters.items():
-            parts += [Cell(marks=letter), entry]
-        return Cell.joined(parts)
-
-    def _marks(self, entries: list[Cell]) -> str:
-        for entry in entries:
-            repeats, place = divmod(len(self._letters), len(ascii_lowercase))
-            self._letters.setdefault(entry, ascii_lowercase[place] * (repeats + 1))
-        return ",".join(sorted({self._letters[entry] for entry in entries}))
-
-
-def _entry(topic: str) -> Cell:
-    return Cell(f" {capitalised(topic)}. ")
-
-
-def _pieces_entry(column: Column, name: str, digits: int) -> Cell:
-    """List the pieces of a coefficient's confidence set, with their ends typeset as numbers."""
-    null = column.facts.no_effect
-    pieces = visible_pieces(column.content.sets[name], null)
-    listed = pieces_cell(pieces, digits, null, format_fixed)
-    return Cell.joined([" The interval spans a confidence set in pieces: ", listed, ". "])
-
-
-def _explanation(
-    columns: list[Column], style: Style, with_assumptions: bool | None, has_inference_row: bool
-) -> Cell:
-    """Say what the numbers are, and what the tests assume if that is asked for or is short."""
-    parts: Parts = []
-    ratios = [f"{c.facts.exponentiated}s" if c.facts.exponentiated else "" for c in columns]
-    if any(ratios):
-        parts.append(capitalised(_by_column(ratios)) + ". ")
-    if any(column.rows for column in columns):
-        below = {
-            "interval": f"{format_confidence(style.alpha)} confidence intervals in brackets. ",
-            "pvalue": "P-values in parentheses. ",
-            "se": "Standard errors in parentheses. ",
-        }
-        shown = {column.beneath(style) for column in columns}
-        parts += [text for kind, text in below.items() if kind in shown]
-        if style.stars:
-            levels = (f"{'*' * count} p <= {level:g}" for count, level in enumerate(style.stars, 1))
-            parts.append(", ".join(levels) + ". ")
-    tests = [", ".join(column.inference_names) for column in columns]
-    if any(tests) and not has_inference_row:
-        parts.append(f"Inference: {_by_column(tests)}. ")
-    assumptions = [column.facts.invariance for column in columns]
-    if with_assumptions is None:
-        # Assumptions that differ only in the weighting are stated once.
-        unweighted = [c.facts.unweighted_invariance or c.facts.invariance for c in columns]
-        with_assumptions = have_same_inference(columns) and len(set(unweighted)) == 1
-        if with_assumptions and len(set(assumptions)) > 1:
-            assumptions = [text + ", after any weighting" for text in unweighted]
-    if with_assumptions and any(assumptions):
-        parts += _assumption_sentence(columns, assumptions, style.labels)
-    return Cell.joined(parts)
-
-
-def _assumption_sentence(columns: list[Column], assumptions: list[str], labels: Labels) -> Parts:
-    """State the guarantees, and each distinct assumption with the columns that make it."""
-    guarantees = [
-        " or ".join(_GUARANTEES_IN_WORDS.get(code, code) for code in column.guarantees)
-        for column in columns
-    ]
-    parts: Parts = ["Tests assume that "]
-    if any(guarantees):
-        parts = [f"Tests are {_by_column(guarantees)}, and assume that "]
-    for position, (text, numbers) in enumerate(_columns_by_value(assumptions).items()):
-        if position > 0:
-            parts.append("; that ")
-        parts += _with_labels(text, labels)
-        if len(numbers) < len(columns):
-            parts.append(f" {_in_columns(numbers)}")
-    return [*parts, "."]
-
-
-def _with_labels(assumption: str, labels: Labels) -> Parts:
-    """Put the user's labels in the place of the variables' names in an assumption."""
-    return [
-        (labels.given(part.text) if part.is_variable else None) or part.text
-        for part in parts_in(assumption)
-    ]
-
-
-def _by_column(values: list[str]) -> str:
-    """Give the value that all columns have, or else each value with its columns."""
-    if len(set(values)) == 1:
-        return values[0]
-    groups = _columns_by_value(values).items()
-    return "; ".join(f"{value} {_in_columns(numbers)}" for value, numbers in groups)
-
-
-def _columns_by_value(values: list[str]) -> dict[str, list[int]]:
-    """Return the numbers, from 1, of the columns that have each value that is not empty."""
-    numbers: dict[str, list[int]] = {}
-    for number, value in enumerate(values, 1):
-        if value:
-            numbers.setdefault(value, []).append(number)
-    return numbers
-
-
-def _in_columns(numbers: list[int]) -> str:
-    return f"in {'columns' if len(numbers) > 1 else 'column'} {', '.join(map(str, numbers))}"

@@ -1,35 +1,33 @@
 """The rows of the table that `summary_col` makes: the estimates, and the statistics under them."""
 
 import math
-import re
-from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import zip_longest
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from invreg.arguments import check_choice
 from invreg.exceptions import InvregError
-from invreg.report.content import ModelFacts, SummaryContent
+from invreg.phrases import suggest
+from invreg.report.comparison_columns import Column
+from invreg.report.content import ModelFacts
 from invreg.report.layout import (
     Cell,
     Row,
     count_cell,
     format_fixed,
+    format_number,
     interval_cell,
     number_cell,
     pvalue_cell,
     shared_decimals,
 )
-from invreg.report.models import StatsmodelsColumn, TabledModel
 from invreg.report.wording import Labels, capitalised, describe_draws
 
-_SMALLEST_PVALUE = 0.001  # statsmodels' smaller p-values are shown as "<0.001"
+_SMALLEST_PVALUE = 0.001  # other packages' smaller p-values are shown as "<0.001"
 GLOBAL_PVALUE = "p-value, all slopes zero"
 _FIRST_STAGE = "First-stage F (classical)"
 # Each standard row, and whether a table of these models has it by default.
@@ -49,6 +47,7 @@ _STATS: dict[str, Callable[[list[ModelFacts]], bool]] = {
     "rsquared_within": lambda facts: any(not math.isnan(f.rsquared_within) for f in facts),
     "first_stage": lambda facts: True,
     "outcome_mean": lambda facts: False,
+    "control_mean": lambda facts: False,
     "global_pvalue": lambda facts: False,
 }
 
@@ -57,13 +56,14 @@ _STATS: dict[str, Callable[[list[ModelFacts]], bool]] = {
 class Style:
     """The options of `summary_col` that decide how a cell is written."""
 
-    below: str | None
+    below: tuple[str, ...]
     alpha: float
     digits: int
     stars: tuple[float, ...]
     labels: Labels
     escape: bool
     has_automatic_digits: bool
+    adjust: tuple[str, str] | None  # the correction of the p-values, and their family
 
     def user_text(self, text: str) -> Cell:
         """Wrap text that the user wrote for this table."""
@@ -76,139 +76,77 @@ class Style:
         return shared_decimals(estimate, width, self.digits, self.has_automatic_digits)
 
 
-@dataclass(frozen=True)
-class Column:
-    """One model's part of the table."""
-
-    content: SummaryContent
-    rows: dict[str, str]  # the table's row for each coefficient shown
-    n_slopes: int  # the number of coefficients shown, the intercept aside
-    has_controls: bool  # whether the model has regressors that the table does not show
-    standard_errors: pd.Series | None  # by row; only statsmodels' fits have any
-    factors: frozenset[str] = frozenset()  # the variables that enter as dummies
-
-    @classmethod
-    def of(
-        cls, res: TabledModel, rows: dict[str, str], alpha: float, with_global: bool
-    ) -> "Column":
-        """Test the coefficients in `rows`, and all the slopes together if that is asked for."""
-        design = res.design
-        content = res._content(list(rows), alpha, with_global and res.facts.has_global_test)
-        slopes = [name for j, name in enumerate(design.names) if j != design.intercept]
-        n_shown = sum(name in rows for name in slopes)
-        has_controls = content.facts.has_controls
-        if has_controls is None:
-            has_controls = n_shown < len(slopes)
-        errors = None
-        if isinstance(res, StatsmodelsColumn):
-            errors = res.standard_errors[list(rows)].rename(index=rows)
-        factors = frozenset(
-            re.sub(r"^C\((\w+)[,)].*", r"\1", term)
-            for term, columns in design.terms.items()
-            if ":" not in term and columns and design.names[columns[0]].startswith(f"{term}[")
-        )
-        return cls(content, rows, n_shown, has_controls, errors, factors)
-
-    def has_effects_of(self, name: str) -> bool:
-        """Tell whether the model absorbs a variable's levels, or has a dummy for each."""
-        return name in self.factors or name in dict(self.facts.absorbed)
-
-    @property
-    def facts(self) -> ModelFacts:
-        return self.content.facts
-
-    @cached_property
-    def table(self) -> pd.DataFrame:
-        return self.content.coefficients.rename(index=self.rows)
-
-    @cached_property
-    def usual_test(self) -> str:
-        """The test of most of the coefficients shown. With ``method="auto"``, they may differ."""
-        counts = Counter(self.content.inference.values())
-        return counts.most_common(1)[0][0] if counts else ""
-
-    @property
-    def inference_names(self) -> tuple[str, ...]:
-        """The model's own test, if it has one, and the source of its p-values."""
-        return tuple(dict.fromkeys(filter(None, [self.facts.test, self.usual_test])))
-
-    @property
-    def guarantees(self) -> list[str]:
-        """The distinct guarantees of the coefficients shown."""
-        return list(dict.fromkeys(self.content.guarantees.values()))
-
-    @property
-    def controls(self) -> str:
-        """What a row on the controls says of this model."""
-        if self.facts.selection:
-            return "{:,} of {:,} chosen".format(*self.facts.selection)
-        return "Yes" if self.has_controls else "No"
-
-    def beneath(self, style: Style) -> str | None:
-        """Return what stands under the estimates. Without standard errors, that is an interval."""
-        return "interval" if style.below == "se" and self.standard_errors is None else style.below
-
-
 Marks = Callable[[Column, str, int], str]  # a cell's footnote letters, given its row and decimals
 
 
-def body_rows(
-    order: list[str], columns: list[Column], style: Style, marks: Marks
-) -> tuple[Row, ...]:
-    """Return a row of estimates for each term, and under it their intervals or p-values."""
-    rows = []
+def body_rows(order: list[str], columns: list[Column], style: Style, marks: Marks) -> Iterator[Row]:
+    """Yield a row of estimates for each term, and the rows that stand under it."""
     for term in order:
         numbers = [column.table.loc[term] for column in columns if term in column.table.index]
         needed = [style.decimals(c, high - low) for c, _, low, high in numbers if math.isfinite(c)]
         digits = max(needed, default=style.digits)
         cells = [_cells(column, term, digits, style, marks) for column in columns]
-        estimates, beneath = zip(*cells, strict=True)
-        rows.append((style.labels.of(term), *estimates))
-        if any(cell.text for cell in beneath):
-            rows.append((Cell(), *beneath))
-    return tuple(rows)
+        estimates, *beneath = zip(*cells, strict=True)
+        yield (style.labels.of(term), *estimates)
+        yield from ((Cell(), *row) for row in beneath if any(cell.text for cell in row))
+        if any(term in column.adjusted for column in columns):
+            adjusted = (_pvalue_cell(c, c.adjusted.get(term, math.nan), style) for c in columns)
+            yield (Cell("Adjusted p-value", role="detail"), *adjusted)
 
 
-def _cells(column: Column, term: str, digits: int, style: Style, marks: Marks) -> tuple[Cell, Cell]:
-    """Return an estimate, and what stands under it."""
+def _cells(column: Column, term: str, digits: int, style: Style, marks: Marks) -> list[Cell]:
+    """Return an estimate, and each thing that stands under it."""
+    beneath = dict.fromkeys(style.below, Cell())
     if term not in column.table.index:
-        return Cell(), Cell()
+        return [Cell(), *beneath.values()]
     coef, pvalue, lower, upper = column.table.loc[term]
     # A row shares its decimals, unless its models are on very different scales.
     digits = min(digits, style.decimals(coef, upper - lower) + 1)
     stars = sum(pvalue <= level for level in style.stars)
     estimate = Cell(format_fixed(coef, digits), "number", stars, float(coef))
-    letters, below = marks(column, term, digits), column.beneath(style)
-    if not below or all(map(math.isnan, (pvalue, lower, upper))):
-        return replace(estimate, marks=letters), Cell()
-    if below == "interval":
-        return estimate, replace(interval_cell(lower, upper, digits, format_fixed), marks=letters)
-    text = style.pvalue(pvalue).text
-    if column.standard_errors is not None:
-        if below == "se":
-            text = format_fixed(column.standard_errors[term], digits)
-        elif pvalue < min([_SMALLEST_PVALUE, *style.stars]):
-            text = f"<{_SMALLEST_PVALUE}"
-    return estimate, Cell(f"({text})", "number", marks=letters)
+    if "se" in beneath and not math.isnan(error := column.errors[term]):
+        text = format_fixed(error, digits) if round(error, digits) else format_number(error, digits)
+        beneath["se"] = Cell(f"({text})", "number")
+    if not all(map(math.isnan, (pvalue, lower, upper))):
+        if "interval" in beneath:
+            beneath["interval"] = interval_cell(lower, upper, digits, format_fixed)
+        if "pvalue" in beneath:
+            text = _pvalue_cell(column, pvalue, style).text or "n/a"
+            beneath["pvalue"] = Cell(f"{{{text}}}" if "se" in beneath else f"({text})", "number")
+    # Most cautions concern the test, so they never go on a standard error.
+    cells = {"coef": estimate} | beneath
+    marked = next(k for k in ("interval", "pvalue", "coef") if cells.get(k, Cell()).text)
+    cells[marked] = replace(cells[marked], marks=marks(column, term, digits))
+    return list(cells.values())
+
+
+def _pvalue_cell(column: Column, pvalue: float, style: Style) -> Cell:
+    if column.package and pvalue < min([_SMALLEST_PVALUE, *style.stars]):
+        return Cell(f"<{_SMALLEST_PVALUE}", "number", value=float(pvalue))
+    return Cell() if math.isnan(pvalue) else style.pvalue(pvalue)
 
 
 def listed_stats(stats: Any) -> list[str]:
     """Check the names of the standard rows that the user asked for."""
     listed = list(stats) if isinstance(stats, Iterable) and not isinstance(stats, str) else [stats]
     for name in listed:
-        check_choice("stats", name, _STATS)
+        check_choice("stats", name, ["default", *_STATS])
     return list(dict.fromkeys(listed))
 
 
-def default_stats(columns: list[Column], may_add_controls: bool) -> list[str]:
-    """Return the rows that the models call for. A test that all share goes in the footnote."""
+def with_default_stats(
+    listed: list[str], columns: list[Column], has_own_controls: bool
+) -> list[str]:
+    """Put the rows that the models call for in the place of "default"."""
     facts = [column.facts for column in columns]
-    has_controls = may_add_controls and any(column.has_controls for column in columns)
+    has_controls = not has_own_controls and any(column.has_controls for column in columns)
     needless = {
-        "inference": have_same_inference(columns),
+        "inference": have_same_inference(columns),  # the footnote names the test
         "controls": not (has_controls or any(each.selection for each in facts)),
     }
-    return [name for name, wanted in _STATS.items() if wanted(facts) and not needless.get(name)]
+    default = [name for name, wanted in _STATS.items() if wanted(facts) and not needless.get(name)]
+    default = [name for name in default if name not in listed]
+    return [name for given in listed for name in (default if given == "default" else [given])]
 
 
 def have_same_inference(columns: list[Column]) -> bool:
@@ -242,8 +180,11 @@ def stat_rows(stat: str, columns: list[Column], style: Style) -> Iterator[Row]:
         for line in lines[1:]:
             yield (Cell(), *(Cell(f"({text})" if text else "") for text in line))
     elif stat == "controls":
-        name = "Other controls" if any(column.n_slopes > 1 for column in columns) else "Controls"
+        shows_some = any(len(c.slopes) > 1 and c.facts.has_controls is None for c in columns)
+        name = "Other controls" if shows_some else "Controls"
         yield (Cell(name), *(Cell(column.controls) for column in columns))
+    elif stat == "control_mean":
+        yield (Cell("Control mean"), *(_value_cell(column.control[0], style) for column in columns))
     elif stat == "first_stage":
         yield from _first_stage_rows(facts, style.labels)
     elif stat == "clusters":
@@ -275,23 +216,35 @@ def _first_stage_rows(facts: list[ModelFacts], labels: Labels) -> Iterator[Row]:
 
 
 def _cluster_counts(facts: ModelFacts) -> Cell:
+    if not all(count for _, count in facts.clusters):  # another package has not kept them
+        return Cell()
     if len(facts.clusters) == 1:
         return count_cell(facts.clusters[0][1])
     return Cell(" and ".join(f"{count:,}" for _, count in facts.clusters))
 
 
-def user_rows(rows: Any, n_models: int, style: Style) -> tuple[Row, ...]:
-    """Check the user's own `rows`, and turn them into cells."""
+def user_rows(rows: Any, titles: list[str], width: int, style: Style) -> list[list[Row]]:
+    """Check the user's own `rows`, and return each as it stands in each panel."""
     if not isinstance(rows, Mapping | None):
         raise InvregError("`rows` must be a dict, such as {'Controls': ['No', 'Yes']}.")
     written = []
     for name, given in (rows or {}).items():
-        if (values := one_per_model(given, n_models)) is None:
-            raise InvregError(
-                f"`rows` must give {name!r} a list of {n_models}, one for each model."
-            )
-        written.append((style.user_text(name), *(_value_cell(value, style) for value in values)))
-    return tuple(written)
+        by_title = dict.fromkeys(titles, given)
+        if isinstance(given, Mapping) and any(titles):
+            by_title = {str(title): values for title, values in given.items()}
+            if unknown := sorted(by_title.keys() - set(titles)):
+                raise InvregError(
+                    f"`rows` names no panel by {unknown[0]!r}. {suggest(unknown[0], titles)}"
+                )
+        versions = []
+        for title in titles:
+            if (values := one_per_model(by_title.get(title, [None] * width), width)) is None:
+                raise InvregError(
+                    f"`rows` must give {name!r} a list of {width}, one for each model."
+                )
+            versions.append((style.user_text(name), *(_value_cell(v, style) for v in values)))
+        written.append(versions)
+    return written
 
 
 def one_per_model(given: Any, n_models: int) -> list[Any] | None:

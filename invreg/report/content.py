@@ -79,6 +79,9 @@ class ModelFacts(Stored, kind="ModelFacts"):
     selection: tuple[int, int] | None = None  # the numbers of controls chosen, and of candidates
     has_controls: bool | None = None  # None if a table can tell from the coefficients it omits
     calendar: str | None = None  # how the model's times were read
+    # The mean outcome of the model's own control group, and words for that group.
+    control: tuple[float, str] | None = None
+    factors: tuple[str, ...] = ()  # variables that enter as dummies, if no design shows them
     # Whether the test above a summary's table is of all the slopes, and not a model's own.
     has_global_test: bool = field(default=True, repr=False)
     has_pseudo_rsquared: bool = field(default=False, repr=False)

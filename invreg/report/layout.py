@@ -29,6 +29,9 @@ class Cell(Stored, kind="Cell"):
 
     A "text" is escaped. A "number" gets true minus signs, powers of ten and infinity signs.
     A "markup" is the user's own LaTeX or HTML, and passes through.
+
+    The `role` of a row's name sets the row apart in the body of a grid. A "panel" is a heading, a
+    "detail" belongs to the estimates above it, and a "statistic" describes its panel's models.
     """
 
     text: str = ""
@@ -38,6 +41,7 @@ class Cell(Stored, kind="Cell"):
     marks: str = ""  # the letters of the footnotes that it points to
     parts: tuple["Cell", ...] = ()  # the pieces of `text`, if they are of different kinds
     padding: tuple[str, str] = ("", "")  # invisible characters on each side, to align a number
+    role: Literal["", "panel", "detail", "statistic"] = ""
 
     @classmethod
     def joined(cls, parts: Iterable["Cell | str"], separator: str = "") -> "Cell":
@@ -104,7 +108,17 @@ class Grid(Stored, kind="Grid"):
 
     @property
     def rows(self) -> tuple[Row, ...]:
-        return self.header + self.body + self.footer
+        """All the rows but the panels' headings, which span the columns and so widen none."""
+        return tuple(row for row in self.header + self.body + self.footer if not is_heading(row))
+
+
+def is_heading(row: Row) -> bool:
+    return row[0].role == "panel"
+
+
+def continues(row: Row) -> bool:
+    """Tell whether a row belongs to the one above it, as an interval does to its estimate."""
+    return not row[0].text or row[0].role == "detail"
 
 
 @dataclass(frozen=True)
@@ -116,6 +130,7 @@ class Layout(Stored, kind="Layout"):
     grid: Grid | None
     notes: tuple[Cell, ...]
     label: str | None = None  # for cross-references in LaTeX and HTML
+    may_split: bool = True  # whether LaTeX may continue it in further tables
 
 
 # Numbers as text

@@ -6,7 +6,8 @@ from typing import Any
 
 import pandas as pd
 
-from invreg.report.comparison_rows import GLOBAL_PVALUE, Column
+from invreg.report.comparison_columns import Column
+from invreg.report.comparison_rows import GLOBAL_PVALUE
 from invreg.report.layout import format_fixed, format_pvalue
 from invreg.report.models import FittedModel
 from invreg.report.spellings import pyfixest_names
@@ -67,7 +68,7 @@ class MakeTablesPlugin(FittedModel):
 
     @property
     def __maketables_fixef_string__(self) -> str | None:
-        return "+".join(effect.name for effect in self.design.absorbed) or None
+        return "+".join(name for name, _ in self.facts.absorbed) or None
 
     @property
     def __maketables_var_labels__(self) -> dict[str, str] | None:

@@ -73,6 +73,8 @@ def spelt_like(design: Design, spec: Any, others: Sequence[str]) -> Design:
 
 def _patsy_levels(spec: Any, code: str) -> dict[str, str]:
     """Return patsy's name for each level that formulaic may give to a variable's columns."""
+    if spec is None:
+        return {}
     categories = spec.encoder_state.get(code, (None, {}))[1].get("categories")
     if categories is None:  # patsy counts a spline's columns from 0, and formulaic from 1
         numbers = [n for other, n in _factors(spec.column_names).values() if n and other == code]

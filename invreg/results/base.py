@@ -24,7 +24,7 @@ from invreg.core.intervals.pvalue_function import Invertible, hull
 from invreg.core.multiple import corrected
 from invreg.core.options import UserStatistic
 from invreg.core.signflip import ALTERNATIVES
-from invreg.design import Design, NameLookup, columns_of
+from invreg.design import Design, NameLookup, columns_of, parse_restrictions
 from invreg.estimators.base import Estimator
 from invreg.estimators.coefficients import STEP_DOWNS
 from invreg.estimators.fit import Fit
@@ -35,7 +35,7 @@ from invreg.report.maketables import MakeTablesPlugin
 from invreg.report.summary import Summary
 from invreg.results.diagnostics import Diagnostics, calibrate
 from invreg.results.findings import Findings, summary_content
-from invreg.results.hypothesis import HypothesisResult
+from invreg.results.hypothesis import HypothesisResult, null_values
 from invreg.results.methods_text import finished, on_model
 from invreg.results.questions import Questions
 from invreg.results.quotes import Quotes, exponentiated
@@ -456,7 +456,10 @@ class Results(Questions, MakeTablesPlugin, Stored, kind="Results"):
         options = statistic_options(statistic, ridge, standardize, reselect, n_select)
         jobs, positions = self._jobs(n_jobs), columns_of(self.design, terms)
         result, _ = self._findings.partial_test(positions, value, alternative, options, jobs)
-        return result._warn()
+        selector = np.eye(1, len(self.design.names), positions[0])
+        return result._from(
+            self, selector, null_values(self.design, value, positions), None
+        )._warn()
 
     @names_unknown_options
     def test(self, restrictions: Any, alternative: Alternative = "two-sided") -> HypothesisResult:
@@ -475,7 +478,9 @@ class Results(Questions, MakeTablesPlugin, Stored, kind="Results"):
         HypothesisResult
             For one restriction, it has the combination's `estimate` and its `conf_int`.
         """
-        return self._findings.restrictions(restrictions, alternative)._warn()
+        result = self._findings.restrictions(restrictions, alternative)
+        matrix, values = parse_restrictions(self.design, restrictions)
+        return result._from(self, matrix, values, restrictions)._warn()
 
     def anova(self, typ: Literal[2, 3] = 3) -> pd.DataFrame:
         """Test each term of the formula, the intercept aside.

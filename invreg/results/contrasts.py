@@ -16,7 +16,8 @@ from invreg.estimators.combinations import Adjustment, Combinations, Predictor
 from invreg.exceptions import InvregError
 from invreg.notes import catalogue
 from invreg.phrases import label_text, suggest
-from invreg.report.content import ModelFacts
+from invreg.report.content import ModelFacts, SummaryContent
+from invreg.report.estimates import Answer, facts_of_combination
 from invreg.report.summary import AnswerTable
 from invreg.results.findings import Findings, summary_content
 from invreg.results.quotes import Quotes, exponentiated
@@ -159,18 +160,35 @@ class Contrasts(Stored, kind="Contrasts"):
             It prints as text, and exports to LaTeX, HTML and CSV.
         """
         tests, facts = self._tests, self._facts
-        table, sets = self.summary_frame(alpha), self._sets(alpha)
+        table, content = self.summary_frame(alpha), self._content(alpha)
         level, notes = tests.level(alpha, self.adjust), list(self._comparisons.notes)
         if tests.n_tests > 1 and self.adjust == "none":
             notes.append(catalogue.no_correction().text)
         elif tests.n_tests > 1:
             notes.append(catalogue.family_wise_correction(tests.n_tests, self.adjust, level).text)
-        shown = tests.tested, table, sets, level, None
-        quotes = replace(self._findings.quotes, alpha=alpha)
-        content = summary_content(self._findings, facts, *shown, quotes)
         measure, notes = facts.exponentiated or "estimate", [*notes, *content.notes]
         return AnswerTable(
             self._title, measure, table, alpha, facts, notes, content.sets, facts.no_effect
+        )
+
+    def _content(self, alpha: float) -> SummaryContent:
+        tests, table, sets = self._tests, self.summary_frame(alpha), self._sets(alpha)
+        shown = tests.tested, table, sets, tests.level(alpha, self.adjust), None
+        quotes = replace(self._findings.quotes, alpha=alpha)
+        return summary_content(self._findings, self._facts, *shown, quotes)
+
+    def _as_column(self) -> Answer:
+        """Return what `summary_col` shows."""
+        tests = self._tests
+        facts = facts_of_combination(self._facts, tests.model.design, tests.matrix)
+        is_adjusted = self.adjust != "none" and tests.n_tests > 1
+        return Answer(
+            self._comparisons.names,
+            facts,
+            self._content,
+            labels=tests.design.labels,
+            title=self._title,
+            correction=(self.adjust, tests.n_tests) if is_adjusted else None,
         )
 
     @property

@@ -200,6 +200,7 @@ class Findings:
             estimate=finding.estimate,
             _function=finding.function,
             _remarks=notes,
+            _inference=inference_name(self.estimator, assessment),
         )
 
     def _mean_of_blocks(
@@ -277,7 +278,7 @@ def summary_content(
     for name, j in zip(table.index, positions, strict=True):
         if (assessment := estimator.coefficients.assessments[j]).testable:
             guarantees[name] = str(assessment.guarantee)
-            inference[name] = _inference_name(estimator, assessment)
+            inference[name] = inference_name(estimator, assessment)
     pieces = dict(zip(table.index, sets, strict=True))
     return SummaryContent(
         facts, headline, table, guarantees, alpha, texts, tuple(notes), pieces, inference
@@ -312,7 +313,7 @@ def _table_notes(
     return notes + findings.on_coefficients(list(sets), quotes)
 
 
-def _inference_name(estimator: Estimator, assessment: Assessment) -> str:
+def inference_name(estimator: Estimator, assessment: Assessment) -> str:
     """Name a test for a table. It is empty if `ModelFacts.test` says it all."""
     if not assessment.method:
         return ""

@@ -1,7 +1,8 @@
 """A single hypothesis: the result of its test, its null values, and its statement in words."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,11 +15,14 @@ from invreg.core.methods.resampling import Guarantee
 from invreg.core.signflip import ALTERNATIVES
 from invreg.design import Design, NameLookup
 from invreg.exceptions import InvregError
-from invreg.notes import Note, issue
+from invreg.notes import Note, catalogue, issue
 from invreg.phrases import listing
+from invreg.report.content import ModelFacts, SummaryContent
+from invreg.report.estimates import Answer, facts_of_combination, one_estimate
 from invreg.report.formats.html import write_html
 from invreg.report.formats.text import write_text
 from invreg.report.layout import Layout
+from invreg.report.models import FittedModel
 from invreg.report.summary import describe_test
 from invreg.storage import Stored
 
@@ -89,9 +93,54 @@ class HypothesisResult(Stored, kind="HypothesisResult"):
     estimate: float | None = None
     _function: Invertible | None = field(default=None, repr=False)
     _remarks: tuple[Note, ...] = field(default=(), repr=False)
+    # What `summary_col` needs: the test's name, the estimate's, and the facts on the model. Those
+    # can take tests of their own, so they are found only when a table or a pickle asks for them.
+    _inference: str = field(default="", repr=False)
+    _name: str = field(default="", repr=False)
+    _is_of_zero: bool = field(default=True, repr=False)
+    _facts: ModelFacts | Callable[[], ModelFacts] | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         self.null_distribution.flags.writeable = False
+
+    def _state(self) -> dict[str, Any]:
+        return super()._state() | {"_facts": self._model_facts()}
+
+    def _model_facts(self) -> ModelFacts | None:
+        return self._facts() if callable(self._facts) else self._facts
+
+    def _from(self, res: FittedModel, matrix: Floats, values: Any, text: Any) -> "HypothesisResult":
+        """Record that this is the test of ``matrix @ beta = values`` that `text` put to a fit."""
+        if self.estimate is None:
+            return self
+        # The user's own left side, such as "mean(t[>=0])", is shorter than its expansion.
+        typed = re.fullmatch(r"\s*(.+?)\s*=\s*0\s*", text) if isinstance(text, str) else None
+        is_of_zero = not np.any(values)
+        return replace(
+            self,
+            _name=typed[1] if typed and is_of_zero else _combination(res.design, matrix[0]),
+            _is_of_zero=is_of_zero and self.alternative == "two-sided",
+            _facts=lambda: facts_of_combination(res.facts, res.design, matrix),
+        )
+
+    def _as_column(self) -> Answer:
+        """Return what `summary_col` shows. The estimate is never an exponentiated one."""
+        estimate, facts = self.estimate, self._model_facts()
+        if estimate is None or facts is None:
+            raise InvregError(
+                "A column needs an estimate, so `summary_col` takes only `test` of one restriction "
+                "or `partial_test` of one coefficient, run by this release. Give any other test's "
+                "`pvalue` to `rows`."
+            )
+        facts = replace(facts, exponentiated=None)
+        other = () if self._is_of_zero else (catalogue.other_null(self.null_hypothesis),)
+
+        def content(alpha: float) -> SummaryContent:
+            pieces = None if self._function is None else self.confidence_set(alpha)
+            about = self.guarantee, self._inference, (*other, *self._remarks)
+            return one_estimate(self._name, facts, alpha, estimate, self.pvalue, pieces, *about)
+
+        return Answer([self._name], facts, content)
 
     def _restore(self, state: dict[str, Any]) -> None:
         super()._restore(state)

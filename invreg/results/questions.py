@@ -24,6 +24,7 @@ from invreg.estimators.combinations import Adjustment, Predictor, are_estimable,
 from invreg.estimators.fit import involved_columns
 from invreg.exceptions import InvregError
 from invreg.phrases import listing
+from invreg.phrases import variable as marked
 from invreg.report.content import ModelFacts
 from invreg.results.contrasts import Contrasts, Prediction
 from invreg.results.ratio import Ratio
@@ -87,7 +88,7 @@ class Questions(ABC):
         facts = self.facts
         sign = "/" if facts.exponentiated else "-"
         pairs = pairs_of_levels(builder, are_estimable, term, by, control, average, sign)
-        title = f"Comparisons of {facts.outcome} between levels of {term}"
+        title = "Comparisons of " + marked(facts.outcome) + " between levels of " + marked(term)
         if self._estimator.link is not None and not facts.exponentiated:
             title += ", on the scale of the link"
         self._check_tested(pairs.matrix)
@@ -142,7 +143,7 @@ class Questions(ABC):
         if np.isnan(self._estimator.params).any():
             effects = replace(effects, matrix=without_noise(builder.design, effects.matrix))
         facts = self.facts
-        title = f"Average effects on {facts.outcome}"
+        title = "Average effects on " + marked(facts.outcome)
         self._check_tested(effects.matrix)
         return Contrasts(self._estimator, facts, title, effects, _checked_adjust(adjust))
 

@@ -25,10 +25,11 @@ from invreg.estimators.combinations import Predictor
 from invreg.estimators.fit import involved_columns
 from invreg.exceptions import InvregError, NotConverged
 from invreg.notes import Note, catalogue, issue
-from invreg.report.content import ModelFacts
+from invreg.report.content import ModelFacts, SummaryContent
+from invreg.report.estimates import Answer, facts_of_combination, one_estimate
 from invreg.report.summary import AnswerTable
 from invreg.results.advice import with_answers_in_place
-from invreg.results.findings import Findings
+from invreg.results.findings import Findings, inference_name
 from invreg.results.quotes import Quotes
 from invreg.storage import Stored
 
@@ -164,6 +165,21 @@ class Ratio(Stored, kind="Ratio"):
             notes.insert(0, catalogue.unbounded_ratio(self._bottom).text)
         title, sets = "Ratio, with Fieller's confidence set", {table.index[0]: pieces}
         return AnswerTable(title, "ratio", table, alpha, self._facts, notes, sets)
+
+    def _as_column(self) -> Answer:
+        """Return what `summary_col` shows. The p-value is that of a ratio of zero."""
+        name, model = f"{self._top} / {self._bottom}", self._model
+        facts = facts_of_combination(self._facts, model.design, self._arguments["matrix"])
+        facts = replace(facts, exponentiated=None)
+
+        def content(alpha: float) -> SummaryContent:
+            test = inference_name(model, self._fieller.weakest(alpha).assessment)
+            numbers = self.estimate, float(self.pvalue_curve(0)[0]), self.confidence_set(alpha)
+            about = self._guarantee(alpha), test, self._notes(alpha)
+            return one_estimate(name, facts, alpha, *numbers, *about)
+
+        title = "Ratios of coefficients, with Fieller's confidence sets"
+        return Answer([name], facts, content, labels=model.design.labels, title=title)
 
     def _guarantee(self, alpha: float) -> str:
         assessment = self._fieller.weakest(alpha).assessment

@@ -21,6 +21,7 @@ from invreg.models.did.intervals import OneTreatedFunction
 from invreg.notes import issue
 from invreg.phrases import counted, variable
 from invreg.report.content import ModelFacts
+from invreg.report.estimates import mean_outcome, with_source
 from invreg.results.base import Results
 from invreg.results.hypothesis import HypothesisResult
 
@@ -169,6 +170,8 @@ class DiDResults(Results, kind="DiDResults"):
             estimator=name,
             estimation=estimation,
             has_controls=bool(estimator.data.design.names),
+            absorbed=facts.absorbed if estimator.fits_effects else (),
+            control=(mean_outcome(self.design, ~estimator.panel.treated), "untreated observations"),
             details=(("Estimator", described), ("Treated", treated)),
             assumption="Assumptions",
             headline=("Joint null", "Joint p-value"),
@@ -191,7 +194,8 @@ class DiDResults(Results, kind="DiDResults"):
             treated=np.take(estimator.effects.n_treated, positions),
             method=[estimator.coefficients.assessments[j].method for j in positions],
         )
-        return frame.set_axis(pd.Index([estimator.effects.labels[j] for j in positions], name=name))
+        index = pd.Index([estimator.effects.labels[j] for j in positions], name=name)
+        return with_source(frame.set_axis(index), self, terms)
 
     def __repr__(self) -> str:
         return self.summary().as_text()

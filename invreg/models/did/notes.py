@@ -11,7 +11,7 @@ from invreg.core.intervals.pvalue_function import Invertible
 from invreg.estimators.base import OwnTest
 from invreg.exceptions import DataWarning, DegenerateTestWarning, SmallGroupWarning, ValidityWarning
 from invreg.models.did.intervals import OneTreatedFunction, UnevenBlocksFunction
-from invreg.notes import REFERENCES, Note, catalogue, joined, note, note_on
+from invreg.notes import FOOTNOTES, REFERENCES, Note, catalogue, joined, note, note_on
 from invreg.phrases import cite, credit
 
 LEVEL = 0.05  # a test that cannot reach it has no power
@@ -245,4 +245,22 @@ REFERENCES |= {
     "200-230.",
     "Lau and Li 2025": "Lau, C. P. and Li, X. (2025). Cluster-robust inference with a single "
     "treated cluster using the t-test. arXiv:2511.05710.",
+}
+
+
+# What a table of models says of these notes and reasons, to a journal's reader
+
+FOOTNOTES |= {
+    "lau_li_test": "Only one cluster is treated. The test (Lau and Li 2025) assumes normal errors, "
+    "and that the ratio of that cluster's standard deviation to each control's is at most {rho:g}.",
+    "uncertain_adoption": "For some units, treatment status is missing just before the first "
+    "treated period observed, which is taken as their date of adoption.",
+    "did_collinear_covariates": "Some controls are collinear with the fixed effects or with each "
+    "other, and so add nothing to the model.",
+    "one_cluster_to_flip": "Only one cluster is treated.",
+    "no_cluster_to_spare": "The test needs two treated clusters and two untreated ones.",
+    "no_blocks_with_both_groups": "The test needs two treated clusters and two untreated ones.",
+    "too_few_control_clusters": "Its one treated cluster has too few untreated ones to compare with.",
+    "unbalanced_treated_clusters": "One or two treated clusters outweigh all the others.",
+    "rho_too_low": "Its one treated cluster may be noisier than the test assumes.",
 }

@@ -29,6 +29,7 @@ from invreg.models.experiments.controls import with_dependent_controls
 from invreg.models.experiments.reassignment import InversionCache, ReassignmentTest
 from invreg.notes import Note, catalogue
 from invreg.phrases import counted, listing
+from invreg.report.estimates import mean_outcome
 from invreg.storage import Stored
 
 Statistic = Literal["auto", "coefficient", "t"]
@@ -191,6 +192,7 @@ class RandomizationEstimator(Estimator, kind="RandomizationEstimator"):
             "has_global_test": False,
             "unweighted_invariance": None,
             "test": result.method,
+            "control": (mean_outcome(self.design, self.experiment.is_control), "the control arm"),
             "estimation": notes.estimation(self.is_lin),
             "testing": notes.on_lin_estimand() if self.is_lin else "",
         }

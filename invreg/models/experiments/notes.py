@@ -7,7 +7,7 @@ from invreg.core.intervals.pvalue_function import PValueFunction
 from invreg.core.signflip import TestResult
 from invreg.exceptions import PowerWarning, SmallGroupWarning, ValidityWarning
 from invreg.models.experiments.assignments import Experiment
-from invreg.notes import REFERENCES, note, note_on
+from invreg.notes import FOOTNOTES, REFERENCES, note, note_on
 from invreg.phrases import cite, counted, credit, in_prose
 
 # How a treatment follows some groups: each switches at most once, many lie in one arm, or each lies
@@ -303,4 +303,24 @@ REFERENCES |= {
     "reexamining Freedman's critique. Annals of Applied Statistics 7(1), 295-318.",
     "Wu and Ding 2021": "Wu, J. and Ding, P. (2021). Randomization tests for weak null hypotheses "
     "in randomized experiments. Journal of the American Statistical Association 116, 1898-1913.",
+}
+
+
+# What a table of models says of these notes and reasons, to a journal's reader
+
+FOOTNOTES |= {
+    "assigned_to_larger_units": "The treatment seems to have been assigned to larger groups than "
+    "the randomization test assumes, so the p-values may be far too small.",
+    "erratic_t": "So few units are treated or untreated that the test, though exact, has little "
+    "power.",
+    "only_the_sharp_null": "An arm has so few units that the test is of the same effect for every "
+    "unit. If effects vary, the p-value and interval do not apply to their average.",
+    "lag_in_an_experiment": "A control is the outcome of another period, which the treatment may "
+    "affect. The p-value for no effect is exact, but the interval is not.",
+    "strata_left_out": "The share treated differs between randomization strata, which the model "
+    "omits, so the estimate mixes the treatment's effect with differences between the strata.",
+    "strata_weighted_unequally": "The share treated differs between randomization strata, and the "
+    "estimate gives more weight to those that are split evenly. If effects differ between strata, "
+    "it is not the average treatment effect.",
+    "only_treatment_assigned": "Its variable is a control, and was not assigned at random.",
 }

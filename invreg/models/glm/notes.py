@@ -1,7 +1,7 @@
 """The sentences of a GLM's notes, and of its part of a methods section."""
 
 from invreg.exceptions import DataWarning, DegenerateTestWarning
-from invreg.notes import REFERENCES, note
+from invreg.notes import FOOTNOTES, REFERENCES, note
 from invreg.phrases import cite, in_prose
 
 # Why a test's guarantee is weak. An `Assessment` holds these reasons, and other notes quote them.
@@ -106,4 +106,22 @@ REFERENCES |= {
     "Hemerik, Goeman and Finos 2020": "Hemerik, J., Goeman, J. J. and Finos, L. (2020). Robust "
     "testing in generalized linear models by sign flipping score contributions. Journal of the "
     "Royal Statistical Society, Series B 82(3), 841-864.",
+}
+
+
+# What a table of models says of these notes and reasons, to a journal's reader
+
+FOOTNOTES |= {
+    "full_model_not_converged": "The likelihood's maximization did not converge, so there are no "
+    "estimates. The p-values come from score tests, which do not need them.",
+    "separation": "The model predicts some outcomes perfectly, so some estimates may be infinite. "
+    "The tests rest on the other observations.",
+    "means_on_the_boundary": "Some fitted means reach or pass the limits of the outcome's range, "
+    "so the estimates are not exactly those of maximum likelihood.",
+    "biased_score_test": "The model has too few observations for each coefficient and fixed effect.",
+    "biased_score_interval": "The model has too few observations for each coefficient and fixed "
+    "effect.",
+    "skewed_gaussian_errors": "The errors and the regressor are both skewed.",
+    "overdispersed_high_leverage_units": "It rests on a few observations or clusters, whose counts "
+    "are overdispersed.",
 }

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from invreg.exceptions import CollinearityWarning
-from invreg.notes import REFERENCES, note
+from invreg.notes import FOOTNOTES, REFERENCES, note
 from invreg.phrases import cite, credit, in_prose
 
 # Why a coefficient has no p-value. An `Assessment` holds these reasons.
@@ -120,4 +120,22 @@ REFERENCES |= {
     "Statistics 20(1), 46-63.",
     "Montiel Olea and Pflueger 2013": "Montiel Olea, J. L. and Pflueger, C. (2013). A robust test "
     "for weak instruments. Journal of Business and Economic Statistics 31(3), 358-369.",
+}
+
+
+# What a table of models says of these notes and reasons, to a journal's reader
+
+FOOTNOTES |= {
+    "redundant_instruments": "Some instruments are collinear with the controls, the fixed effects "
+    "or each other, and so add nothing to the first stage.",
+    "weak_instruments": "The first stage is not significant, so the instruments may be irrelevant "
+    "and the confidence interval is unbounded.",
+    "instruments_disagree": "There is no confidence interval, as the test rejects every value of "
+    "the effect. Some instruments may be invalid, or they may identify different effects.",
+    "iv_control_not_tested": "Its variable is a control, and only instrumented ones are tested.",
+    "several_endogenous": "The instrumented variables are tested only jointly.",
+    "effects_seem_to_differ": "The instruments seem to identify different effects, and the test "
+    "assumes a single one.",
+    "weights_too_noisy": "The instruments seem to identify different effects, whose weights in the "
+    "estimate are imprecise.",
 }

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from invreg.estimators.fit import Fit
 from invreg.exceptions import DataWarning, DegenerateTestWarning, PowerWarning
-from invreg.notes import note
+from invreg.notes import FOOTNOTES, note
 from invreg.phrases import in_prose, listing
 from invreg.results.methods_text import Account, on_sample
 
@@ -58,3 +58,13 @@ def on_sets(fit: Fit, statistics: Sequence[str]) -> str:
         f"In a linear model{on_sample(fit)}, we tested the columns of each set jointly, with the "
         f"{in_prose(statistics)} {noun}."
     )
+
+
+# What a table of models says of these notes and reasons, to a journal's reader
+
+FOOTNOTES |= {
+    "outcomes_without_step_down": "The p-values could not be adjusted across outcomes by "
+    "resampling, as the outcomes' tests do not share their resamples.",
+    "reference_level_missing": "The reference category has no observations for some outcomes, "
+    "whose coefficients therefore compare other categories.",
+}

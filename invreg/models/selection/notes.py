@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from invreg.exceptions import ValidityWarning
-from invreg.notes import REFERENCES, note
+from invreg.notes import FOOTNOTES, REFERENCES, note
 from invreg.phrases import cite, credit, in_prose
 
 _KEEP_ALL = "There are rows enough to keep all the candidates, with `ols_test`."
@@ -110,4 +110,17 @@ REFERENCES |= {
     "for model selection with large model spaces. Biometrika 95(3), 759-771.",
     "Chernozhukov, Hansen and Spindler 2016": "Chernozhukov, V., Hansen, C. and Spindler, M. "
     "(2016). hdm: high-dimensional metrics. The R Journal 8(2), 185-199.",
+}
+
+
+# What a table of models says of these notes and reasons, to a journal's reader
+
+FOOTNOTES |= {
+    "missed_confounders": "The lasso may have missed confounders: adding controls that it left out "
+    "moves the estimate from {before:.3g} to {after:.3g}. The p-value may be too small.",
+    "confounders_can_hide": "The sample is too small for the lasso to detect every confounder "
+    "among the candidate controls, so the estimate may be biased and its p-value too small.",
+    "forward_selection_added_controls": "The controls include some that forward selection added to "
+    "those chosen by the lasso.",
+    "control_not_tested": "Its variable is a control, and only the treatment is tested.",
 }

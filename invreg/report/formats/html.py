@@ -5,7 +5,7 @@ import re
 from itertools import zip_longest
 
 from invreg.report.formats.text import aligned
-from invreg.report.layout import Cell, Fact, Facts, Grid, Layout, Row
+from invreg.report.layout import Cell, Fact, Facts, Grid, Layout, Row, is_heading
 from invreg.report.wording import one_line, unbroken
 
 _HEAVY_RULE = "2px solid"
@@ -40,7 +40,7 @@ def write_html(layout: Layout) -> str:
 
 def _user_cells(layout: Layout) -> list[Cell]:
     """List the cells, and parts of cells, in which the user's own markup may stand."""
-    rows = (layout.grid.groups, *layout.grid.rows) if layout.grid else ()
+    rows = (grid.groups, *grid.header, *grid.body, *grid.footer) if (grid := layout.grid) else ()
     cells = [layout.title or Cell(), *layout.notes, *(cell for row in rows for cell in row)]
     return [part for cell in cells for part in cell.parts or (cell,)]
 
@@ -114,6 +114,10 @@ def _fact_rows(facts: Facts) -> list[str]:
 def _grid_rows(grid: Grid) -> list[str]:
     def line(row: Row, is_header: bool) -> str:
         name, *cells = row
+        if is_heading(row):
+            style = "text-align:left;font-weight:normal;font-style:italic"
+            span = f' scope="rowgroup" colspan="{len(row)}"'
+            return f"<tr>{_tag('th', _content(name), style, span)}</tr>"
         tag, scope = ("th", ' scope="col"') if is_header else ("td", "")
         style = f"text-align:{grid.align};font-weight:normal;white-space:nowrap"
         if grid.align == "center":
@@ -121,6 +125,7 @@ def _grid_rows(grid: Grid) -> list[str]:
         name_style = (
             _NAME_STYLE if len(name.text) > _LONG_NAME else f"{_NAME_STYLE};white-space:nowrap"
         )
+        name_style += ";padding-left:1.8em" if name.role == "detail" else ""
         first = _tag("th", _content(name), name_style, ' scope="row"') if name.text else "<td></td>"
         others = "".join(_tag(tag, _content(cell), style, scope) for cell in cells)
         return f"<tr>{first}{others}</tr>"
@@ -133,6 +138,10 @@ def _grid_rows(grid: Grid) -> list[str]:
     groups = [f"<tr><td></td>{heads}</tr>"] if heads else []
     lines = ["<thead>", *groups, *(line(row, True) for row in grid.header), "</thead>"]
     for section in filter(None, (grid.body, grid.footer)):
-        lines.append(f'<tbody style="border-top:{_LIGHT_RULE}">')
-        lines += [*(line(row, False) for row in section), "</tbody>"]
+        for position, row in enumerate(section):
+            if not position or is_heading(row):
+                lines += ["</tbody>"] if position else []
+                lines.append(f'<tbody style="border-top:{_LIGHT_RULE}">')
+            lines.append(line(row, False))
+        lines.append("</tbody>")
     return lines

@@ -14,7 +14,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from itertools import zip_longest
 
-from invreg.report.layout import Cell, Fact, Facts, Grid, Layout, Row
+from invreg.report.layout import Cell, Fact, Facts, Grid, Layout, Row, is_heading
 from invreg.report.wording import one_line, unbroken
 
 _SUMMARY_WIDTH = 78  # characters
@@ -101,7 +101,7 @@ def _cell_text(cell: Cell) -> str:
     after = "*" * cell.stars + (f" ({cell.marks})" if cell.marks else "")
     # Spaces balance the stars, so that the number itself is what gets centred.
     before = " " * len(after) if cell.kind == "number" else ""
-    text = before + one_line(cell.text) + after
+    text = ("  " if cell.role == "detail" else before) + one_line(cell.text) + after
     return " " * len(cell.padding[0]) + text + " " * len(cell.padding[1])
 
 
@@ -136,23 +136,27 @@ def _grid_lines(grid: Grid, widths: list[int]) -> list[str]:
     lines = [heads, rules] if grid.groups else []
     lines += map(line, grid.header)
     for section in filter(None, (grid.body, grid.footer)):
-        lines += ["-" * sum(widths), *map(line, section)]
+        for position, row in enumerate(section):
+            if not position or is_heading(row):
+                lines.append("-" * sum(widths))
+            lines += _wrap(row[0].text, sum(widths)) if is_heading(row) else [line(row)]
     return lines
 
 
 def aligned(grid: Grid) -> Grid:
     """Give each number the `padding` that puts its point under those of its column."""
     n_body, rows = len(grid.body), grid.body + grid.footer
-    columns = [_padded(column, n_body) for column in zip(*rows, strict=True)]
+    has_estimates = [i < n_body and row[0].role != "statistic" for i, row in enumerate(rows)]
+    columns = [_padded(column, has_estimates) for column in zip(*rows, strict=True)]
     padded: tuple[Row, ...] = tuple(zip(*columns, strict=True))
     return replace(grid, body=padded[:n_body], footer=padded[n_body:])
 
 
-def _padded(column: Row, n_body: int) -> Row:
+def _padded(column: Row, has_estimates: list[bool]) -> Row:
     halves = {}
     for i, cell in enumerate(column):
         # Whole numbers under the estimates are counts or years, and stay centred.
-        is_aligned = cell.kind == "number" and (i < n_body or "." in cell.text)
+        is_aligned = cell.kind == "number" and (has_estimates[i] or "." in cell.text)
         if is_aligned and (match := _AROUND_POINT.fullmatch(cell.text)):
             halves[i] = match.groups()
     widest_left = _widest([left for left, _ in halves.values()], "-<(0")
