@@ -17,6 +17,7 @@ from invreg._typing import Floats, Pieces
 from invreg.core.guarantees import Assessment
 from invreg.core.intervals.pvalue_function import Invertible
 from invreg.core.linalg.algebra import norm
+from invreg.core.linalg.units import Units
 from invreg.core.options import PROJECTION, StatisticOptions
 from invreg.core.protocol import Inversion
 from invreg.core.runner import is_default_statistic
@@ -26,6 +27,7 @@ from invreg.estimators.calibration import Simulation, linear_simulations
 from invreg.estimators.checks import design_measures, design_notes
 from invreg.estimators.coefficients import CoefficientTests
 from invreg.estimators.fit import Fit, involved_columns
+from invreg.estimators.influence import Influence, of_least_squares
 from invreg.exceptions import InvregError, NotConverged
 from invreg.notes import Note, catalogue
 from invreg.storage import Stored
@@ -258,6 +260,15 @@ class Estimator(ABC, Stored):
     def diagnose(self, positions: list[int], is_global: bool) -> dict[str, Any]:
         """Return the fields of `Diagnostics` for the test of some coefficients."""
         return design_measures(self.fit, positions, is_global)
+
+    def is_control(self, position: int) -> bool:
+        """Tell whether a coefficient is one about which the model makes no claim."""
+        return position not in self.tested
+
+    def influence(self, positions: list[int], units: Units) -> Influence:
+        """Return how some estimates change when each of the `units` is left out."""
+        runner, columns = self.fit.columns_in_runner(positions)
+        return of_least_squares(runner.regression, columns, units)
 
     # The wording of `methods_text()`
 

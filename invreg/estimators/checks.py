@@ -20,6 +20,16 @@ from invreg.design import Grouping, collinearity_remedy
 from invreg.estimators.fit import Fit
 from invreg.notes import Note, catalogue
 
+# The fields of `Diagnostics` that only the theorems on least squares give a meaning.
+THEORY_MEASURES = [
+    "condition_number",
+    "s",
+    "x_star",
+    "A_n",
+    "B_n",
+    "detection_radius",
+    "validity_rate",
+]
 _WARNED_LEVEL = 0.05
 _SCREENED_ROWS = 2000  # these first rows rule out most columns as a staggered treatment
 

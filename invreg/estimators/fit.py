@@ -170,9 +170,7 @@ class Fit:
         self, positions: list[int], values: Floats | None = None
     ) -> tuple[Runner, NullSplit]:
         """Return the hypothesis that these coefficients equal `values` or zero, with its runner."""
-        runner, columns = self.runner_for(positions), positions
-        if self._long and runner is self.runner:
-            columns = [self._long.others[j] for j in positions]
+        runner, columns = self.columns_in_runner(positions)
         values = np.zeros(len(positions)) if values is None else values
         split = split_columns(runner.regression, columns, values)
         if len(positions) > 1:
@@ -219,6 +217,13 @@ class Fit:
         if self._long and not all(j in self._long.others for j in positions):
             return self._with_dummies
         return self.runner
+
+    def columns_in_runner(self, positions: list[int]) -> tuple[Runner, list[int]]:
+        """Return `runner_for` some columns, and their positions in its regression."""
+        runner = self.runner_for(positions)
+        if self._long and runner is self.runner:
+            return runner, [self._long.others[j] for j in positions]
+        return runner, positions
 
     def runner_on(
         self,

@@ -36,6 +36,7 @@ from invreg.report.summary import Summary
 from invreg.results.diagnostics import Diagnostics, calibrate
 from invreg.results.findings import Findings, summary_content
 from invreg.results.hypothesis import HypothesisResult
+from invreg.results.influence import jackknife_errors, leave_one_out
 from invreg.results.methods_text import finished, on_model
 from invreg.results.questions import Questions
 from invreg.results.quotes import Quotes, exponentiated
@@ -44,8 +45,8 @@ from invreg.storage import Stored
 Terms = str | Iterable[str]
 # Attributes of statsmodels' results that invreg lacks, under the advice that their error gives.
 _STATSMODELS_ONLY = {
-    "standard errors; use `conf_int` and `pvalues`": "bse cov_params cov_type cov_kwds HC0_se "
-    "HC1_se HC2_se HC3_se normalized_cov_params get_robustcov_results",
+    "covariance matrix; use `conf_int`, or `bse` for the jackknife's errors": "cov_params cov_type "
+    "cov_kwds HC0_se HC1_se HC2_se HC3_se normalized_cov_params get_robustcov_results",
     "t statistics; use `pvalues`, or `partial_test(term).statistic`": "tvalues",
     "F test; use `global_test` or `global_pvalue`": "fvalue f_pvalue",
     "t, F or Wald tests; use `test` or `partial_test`": "t_test f_test wald_test "
@@ -196,6 +197,15 @@ class Results(Questions, MakeTablesPlugin, Stored, kind="Results"):
         """Each coefficient's two-sided p-value; NaN if it is not identified or not testable."""
         positions = self._positions(None)
         return self._by_name(self._pvalues(positions), positions)
+
+    @property
+    def bse(self) -> pd.Series:
+        """Conventional jackknife standard errors: HC3, or CR3 with clusters.
+
+        The p-values and intervals do not come from them, and no guarantee covers them. An estimate
+        that cannot do without some cluster or row, such as the only treated one, has NaN.
+        """
+        return self._standard_errors(None)
 
     @property
     def guarantees(self) -> pd.Series:
@@ -560,6 +570,38 @@ class Results(Questions, MakeTablesPlugin, Stored, kind="Results"):
         positions = slopes if terms is None else columns_of(self.design, terms)
         return Diagnostics(**self._estimator.diagnose(positions, is_global=terms is None))
 
+    @names_unknown_options
+    def leave_one_out(self, term: str | None = None, *, cluster: str | None = None) -> pd.DataFrame:
+        """Estimate a coefficient again without each cluster, or each row if there are none.
+
+        Least squares and instruments are exact. A GLM or `did_test` is refitted without each of up
+        to 100 clusters. With more, it is refitted without those that have over 1% of the partial
+        leverage or of the squared changes, and the other changes are of first order.
+
+        Parameters
+        ----------
+        term : str, optional
+            The coefficient. It may be left out if the global test has only one.
+        cluster : str, optional
+            Which of two-way clusters to leave out; by default, the first.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By the cluster's label: ``coef``, which is NaN if the estimate needs that cluster; its
+            ``change`` from the full sample's; ``partial_leverage``, the cluster's share of the
+            information on the coefficient; and its ``nobs``. `plot_leave_one_out` draws it.
+        """
+        slopes = self._estimator.slopes or [0]
+        if term is None and len(slopes) > 1:
+            raise InvregError(
+                f"`term` must name a coefficient, such as {self._names(slopes)[0]!r}."
+            )
+        position = slopes[0] if term is None else NameLookup(self.design).coefficient(str(term))
+        frame = leave_one_out(self._estimator, position, cluster)
+        frame.attrs["term"] = self.design.names[position]
+        return frame
+
     if not TYPE_CHECKING:  # so that type checkers still catch misspelt attributes
 
         def __getattr__(self, name: str) -> Any:
@@ -597,6 +639,11 @@ class Results(Questions, MakeTablesPlugin, Stored, kind="Results"):
     def _pvalues(self, positions: list[int]) -> Floats:
         with self._findings.warning_once():
             return self._estimator.coefficients.pvalues(positions)
+
+    def _standard_errors(self, terms: Terms | None) -> pd.Series:
+        positions = self._positions(terms)
+        errors = jackknife_errors(self._estimator, positions)
+        return self._by_name(errors, positions).rename("conventional jackknife standard error")
 
     def _sets(
         self, positions: list[int], alpha: float, alternative: str = "two-sided"

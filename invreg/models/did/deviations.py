@@ -9,6 +9,7 @@ from invreg._typing import Floats, Ints
 from invreg.core.jackknife.deviations import LinearEstimate
 from invreg.core.linalg.units import Units
 from invreg.core.tolerances import TIED_UNITS
+from invreg.estimators.influence import Influence, shares_of
 from invreg.models.did.effects import Contrast, Effects, TwoWayFit
 
 
@@ -47,20 +48,26 @@ class AverageEffect(LinearEstimate):
     @cached_property
     def _changes(self) -> Floats:
         """The change in w without each large cluster; NaN if there is then no estimate."""
-        panel, changes = self._effects.panel, np.tile(self.w, (len(self._large), 1))
-        for change, cluster in zip(changes, self._large, strict=True):
-            rows = panel.cluster != cluster
-            without = self._effects.rule(panel.take(rows), self._aggregation[rows])
-            change[rows] -= without.w / self.root_weights[rows] if without else np.nan
+        changes = np.empty((len(self._large), len(self.w)))
+        for change, cluster in zip(changes, self._large.tolist(), strict=True):
+            change[:] = self.change_without(cluster)
         return changes
+
+    def change_without(self, cluster: int) -> Floats:
+        """Return w, less the w of the other clusters alone; NaN if they give no estimate."""
+        rows = self._effects.panel.cluster != cluster
+        return self.w - self._effects.weights_within(rows, self._aggregation) / self.root_weights
 
     def residuals(self, vectors: Floats) -> Floats:
         """Return the outcomes less the average effect, and less what the compared rows predict."""
         outcomes = vectors / self.root_weights - np.outer(vectors @ self.w, self._target)
         return np.array([self._fit.residuals(y) for y in outcomes]) * self._used * self.root_weights
 
+    def first_order_deviations(self, vectors: Floats) -> Floats:
+        return self._inflation * self.units.weighted_sums(self.w, self.residuals(vectors).T).T
+
     def deviations(self, vectors: Floats) -> Floats:
-        found = self._inflation * self.units.weighted_sums(self.w, self.residuals(vectors).T).T
+        found = self.first_order_deviations(vectors)
         found[:, self._large] = vectors @ self._changes.T
         return found
 
@@ -71,3 +78,10 @@ class AverageEffect(LinearEstimate):
 
     def largest_changes(self) -> tuple[Ints, Floats]:
         return self._large, self._changes.T
+
+    def influence(self, y: Floats) -> Influence:
+        """Return how the estimate on an unweighted outcome changes without each cluster."""
+        vector = (y - y.mean()) * self.root_weights
+        changes = -self.first_order_deviations(vector[None]).T
+        rough = Influence(changes, shares_of(self.variances)[:, None])
+        return rough.refitted(lambda cluster: -self.change_without(cluster)[None] @ vector)

@@ -299,6 +299,12 @@ class Effects:
         weights = averaging_weights(self.panel, self.settings.weights_from == "earlier")
         return rows / (weights @ rows)
 
+    def weights_within(self, rows: Bools, aggregation: Floats) -> Floats:
+        """Return the w of an estimate from some rows alone, or NaN if they give none."""
+        contrast, w = self.rule(self.panel.take(rows), aggregation[rows]), np.zeros(len(rows))
+        w[rows] = contrast.w if contrast else np.nan
+        return w
+
     @cached_property
     def label_ranks(self) -> Ints:
         """Each cluster's rank by its label, which does not depend on the order of the rows."""

@@ -24,21 +24,23 @@ from invreg.core.calibration import (
 from invreg.core.groups.base import Draws
 from invreg.core.guarantees import Assessment, weakest
 from invreg.core.intervals.pvalue_function import Invertible, parts_of
-from invreg.core.linalg.algebra import norm
+from invreg.core.linalg.algebra import norm, thin_svd
+from invreg.core.linalg.units import Units
 from invreg.core.options import FitOptions
 from invreg.core.protocol import AssessedResult, HypothesisTest, Inversion
 from invreg.core.signflip import TestResult
 from invreg.design import Design
 from invreg.estimators.base import Estimator, Finding
 from invreg.estimators.calibration import RATES, Simulation, clusters_of, patterns_of
-from invreg.estimators.checks import perfect_fit
+from invreg.estimators.checks import THEORY_MEASURES, effective_units, perfect_fit
 from invreg.estimators.coefficients import CoefficientTests
 from invreg.estimators.fit import Fit, involved_columns
+from invreg.estimators.influence import Influence
 from invreg.exceptions import InvregError, NothingToTest
 from invreg.models.did import notes
 from invreg.models.did.effect_tests import choose_test
 from invreg.models.did.effects import Effects, Settings
-from invreg.models.did.flips import regression_on
+from invreg.models.did.flips import regression_on, two_way_regression
 from invreg.models.did.hypothesis import EffectHypothesis
 from invreg.models.did.inputs import StaggeredDesign
 from invreg.models.did.intervals import OneTreatedFunction
@@ -243,10 +245,37 @@ class DiDEstimator(Estimator, kind="DiDEstimator"):
         return {name: partial(run, k, patterns[name]) for k, name in enumerate(patterns)}
 
     def diagnose(self, positions: list[int], is_global: bool) -> dict[str, Any]:
-        raise InvregError(
-            "`did_test` has no `diagnostics()`. `event_study()` and `cohorts()` count each "
-            "effect's treated clusters, and `calibration()` measures the size and the power."
-        )
+        """Describe the estimates' weights on the outcome, which the theorems do not cover."""
+        hypotheses = [self.hypothesis_for(j) for j in positions]
+        tested = thin_svd(np.column_stack([each.estimate.w for each in hypotheses]))[0]
+        units, panel = hypotheses[0].estimate.units, self.panel
+        untreated = np.flatnonzero(~panel.treated)
+        leverages = two_way_regression(
+            panel.take(~panel.treated), panel.X[untreated], self.design.y[untreated]
+        ).leverages()
+        # A unit's only untreated row is fitted exactly by design, which is nothing to check.
+        leverages[np.bincount(panel.unit[untreated])[panel.unit[untreated]] == 1] = 0.0
+        targets = np.any([each.contrast.target for each in hypotheses], axis=0)
+        return {
+            "max_leverage": float(leverages.max()),
+            "controls_per_row": 1 - panel.untreated_fit.df_resid / len(untreated),
+            "rank": tested.shape[1],
+            "a_n": float(np.square(np.square(tested).sum(axis=1)).sum() / tested.shape[1]),
+            "effective_clusters": effective_units(tested, units),
+            "treated_clusters": panel.count_clusters(targets),
+            "_subject": listing([self.design.names[j] for j in positions], 4),
+            "_units": ("clusters", units.count),
+            "_leveraged": str(self.design.index[untreated[leverages.argmax()]]),
+            "_is_experiment": True,
+        } | dict.fromkeys(THEORY_MEASURES, np.nan)
+
+    def is_control(self, position: int) -> bool:
+        return False
+
+    def influence(self, positions: list[int], units: Units) -> Influence:
+        each = [self.hypothesis_for(j).estimate.influence(self.design.y) for j in positions]
+        changes = np.hstack([one.changes for one in each])
+        return Influence(changes, np.hstack([one.partial_leverages for one in each]))
 
     def columns_behind(self, position: int) -> None:
         """Return no columns, since the advice on a regression names options that this lacks."""

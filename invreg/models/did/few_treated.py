@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from invreg import heuristics
-from invreg._typing import Bools, Floats, Ints
+from invreg._typing import Floats, Ints
 from invreg.core.groups.base import Draws
 from invreg.core.guarantees import Assessment
 from invreg.core.intervals.pvalue_function import Invertible
@@ -119,12 +119,12 @@ class BlockT(EffectTest):
         """Assign the sorted clusters in turn to the most blocks that can each give an estimate."""
         super().__init__(hypothesis)
         self._block_contrasts = np.zeros((0, len(hypothesis.y)))
-        ranks = self._cluster_ranks()
+        ranks, within = self._cluster_ranks(), hypothesis.effects.weights_within
         most = min(hypothesis.n_treated, hypothesis.n_controls, heuristics.DID_MAX_BLOCKS)
         for count in range(most, 1, -1):
             blocks = (ranks % count)[self._panel.cluster]
-            contrasts = [self._contrast_within(blocks == block) for block in range(count)]
-            if all(w is not None for w in contrasts):
+            contrasts = [within(blocks == block, hypothesis.aggregation) for block in range(count)]
+            if np.isfinite(contrasts).all():
                 self._block_contrasts = np.array(contrasts)
                 self._facts = BlockFacts(blocks, self._contrast.averaging_weights(blocks), 0)
                 break
@@ -151,15 +151,6 @@ class BlockT(EffectTest):
         np.maximum.at(adoption, panel.cluster, panel.first)
         sizes = np.bincount(panel.cluster)
         return np.argsort(np.lexsort((label_ranks, sizes, adoption, ~is_target)))
-
-    def _contrast_within(self, rows: Bools) -> Floats | None:
-        """Return the weights of the estimate from some rows alone; None if they give none."""
-        rule, aggregation = self.hypothesis.effects.rule, self.hypothesis.aggregation
-        if (contrast := rule(self._panel.take(rows), aggregation[rows])) is None:
-            return None
-        w = np.zeros(len(rows))
-        w[rows] = contrast.w
-        return w
 
     @cached_property
     def _error_ratio(self) -> float:

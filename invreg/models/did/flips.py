@@ -127,11 +127,16 @@ class ScoreFlips(Flips):
 
 def regression_on(panel: Panel, y: Floats, w: Floats) -> tuple[LeastSquares, NullSplit]:
     """Return the regression whose last column has the score ``w @ y``, and that column's null."""
+    regression = two_way_regression(panel, np.column_stack([panel.X, w / panel.weights]), y)
+    return regression, split_columns(regression, [panel.X.shape[1]], np.zeros(1))
+
+
+def two_way_regression(panel: Panel, X: Floats, y: Floats) -> LeastSquares:
+    """Regress `y` on some columns and the panel's absorbed effects."""
     effects = (panel.unit, panel.period, *panel.effects)
-    regression = LeastSquares(
+    return LeastSquares(
         y,
-        np.column_stack([panel.X, w / panel.weights]),
+        X,
         absorbed=[np.unique(codes, return_inverse=True)[1] for codes in effects],
         weights=None if (panel.weights == 1).all() else panel.weights,
     )
-    return regression, split_columns(regression, [panel.X.shape[1]], np.zeros(1))

@@ -12,10 +12,14 @@ import numpy as np
 
 from invreg._typing import Floats
 from invreg.core.intervals.pvalue_function import Invertible, parts_of
+from invreg.core.linalg.units import Units
+from invreg.core.options import FitOptions
+from invreg.design.spec import without_rows
 from invreg.estimators.base import Estimator, Finding, InvertedRow, LinearEstimator
 from invreg.estimators.calibration import Simulation
 from invreg.estimators.checks import design_measures, perfect_fit, resampling_notes
 from invreg.estimators.fit import Fit
+from invreg.estimators.influence import Influence, of_least_squares
 from invreg.models.glm import notes
 from invreg.models.glm.calibration import GLMCalibration
 from invreg.models.glm.fit import ScoreFit
@@ -87,6 +91,22 @@ class GLMEstimator(LinearEstimator, kind="GLMEstimator"):
         working = self.fit.checked(positions)[0].regression
         design = replace(self.design, y=working.y, weights=working.weights)
         return design_measures(Fit(design, self.fit.options, ()), positions, is_global)
+
+    def influence(self, positions: list[int], units: Units) -> Influence:
+        """The first-order changes are those of the working regression."""
+        fit, columns = self.fit, list(range(len(self.design.names)))
+        assert fit.full is not None  # or else no estimate would be finite
+        params, working = fit.params, fit.working_regression(fit.full)
+        design = replace(self.design, cluster=None, second_cluster=None, serial=None)
+        options = FitOptions("sign", "studentized", 1, 0, None)  # no test will run
+
+        def change_without(unit: int) -> Floats:
+            rows = units.codes == unit
+            others = without_rows(design, rows, "the jackknife")
+            with np.errstate(invalid="ignore"):
+                return ScoreFit(others, options, fit.family, fit.offset[~rows], ()).params - params
+
+        return of_least_squares(working, columns, units).refitted(change_without).of(positions)
 
     def assumptions(self, errors: str) -> str:
         """Scores need not be symmetric, so of the errors the test assumes only independence."""

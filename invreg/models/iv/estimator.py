@@ -44,6 +44,7 @@ from invreg.estimators.calibration import (
 )
 from invreg.estimators.checks import collinear, perfect_fit, resampling_notes
 from invreg.estimators.fit import Fit, involved_columns
+from invreg.estimators.influence import Influence, of_two_stages
 from invreg.exceptions import InvregError
 from invreg.models.iv import notes
 from invreg.models.iv.instruments import Form, Instruments
@@ -170,6 +171,11 @@ class IVEstimator(Estimator, kind="IVEstimator"):
     @property
     def tested(self) -> list[int]:
         return self.model.endogenous
+
+    def influence(self, positions: list[int], units: Units) -> Influence:
+        reduced = self._with_all.runner_for(list(range(len(self.model.reduced.names)))).regression
+        found = of_two_stages(reduced, self.model.instruments, self._endogenous, self.resid, units)
+        return found.of([self.tested.index(j) for j in positions])
 
     @cached_property
     def instruments_null(self) -> tuple[Runner, NullSplit]:

@@ -262,7 +262,7 @@ def test_work_is_lazy_and_kept_and_cannot_be_changed(monkeypatch):
 
 def test_statsmodels_attributes_say_what_to_use():
     with pytest.raises(AttributeError, match="conf_int"):
-        _ = fit().bse
+        _ = fit().cov_params
     assert not hasattr(fit(), "nonsense")
 
 
