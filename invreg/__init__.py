@@ -39,11 +39,13 @@ from invreg.models.statsmodels_fit import from_statsmodels
 from invreg.report.comparison import Comparison, summary_col
 from invreg.report.diagnostic_plots import (
     plot_calibration,
+    plot_leave_one_out,
     plot_null_distribution,
     plot_pvalue_curve,
     plot_residuals,
 )
-from invreg.report.plots import plot_coefficients, plot_event_study
+from invreg.report.event_plot import plot_event_study
+from invreg.report.plots import plot_coefficients
 from invreg.report.summary import AnswerTable, Summary
 from invreg.results.base import Results
 from invreg.results.contrasts import Contrasts, Prediction
@@ -97,6 +99,7 @@ __all__ = [
     "plot_calibration",
     "plot_coefficients",
     "plot_event_study",
+    "plot_leave_one_out",
     "plot_null_distribution",
     "plot_pvalue_curve",
     "plot_residuals",

@@ -31,3 +31,4 @@ Sampler: TypeAlias = Literal["independent", "subgroup", "auto"]
 Missing: TypeAlias = Literal["drop", "raise"]
 Alternative: TypeAlias = Literal["two-sided", "greater", "less"]
 StatisticName: TypeAlias = Literal["auto", "projection", "ridge", "max", "sis", "lasso", "adaptive"]
+Window = tuple[float | None, float | None]  # the first and the last period to show

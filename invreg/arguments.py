@@ -3,6 +3,7 @@
 import difflib
 import functools
 import inspect
+import math
 import secrets
 from collections.abc import Callable, Collection
 from numbers import Integral, Real
@@ -123,3 +124,20 @@ def names_unknown_options(
         return function(*args, **kwargs)
 
     return checked
+
+
+def check_window(window: Any, ends: str) -> tuple[float, float]:
+    """Return the first and the last period to show, which are infinite if they are left open."""
+    check_choice("ends", ends, ("drop", "bin"))
+    if window is None:
+        if ends == "bin":
+            raise InvregError("`ends='bin'` needs a `window`, such as (-5, 4).")
+        return -math.inf, math.inf
+    if isinstance(window, tuple | list) and len(window) == 2:
+        low = -math.inf if window[0] is None else window[0]
+        high = math.inf if window[1] is None else window[1]
+        if isinstance(low, Real) and isinstance(high, Real) and float(low) <= float(high):
+            return float(low), float(high)
+    raise InvregError(
+        f"`window` must be the first and the last period, such as (-5, 4); got {window!r}."
+    )

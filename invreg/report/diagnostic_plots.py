@@ -1,9 +1,10 @@
 """Plots that check a fit or one of its tests.
 
 They show the rejection rates from `calibration`, whether the residuals have the assumed invariance,
-a test's draws, and its p-value at each null value.
+each cluster's influence, a test's draws, and its p-value at each null value.
 """
 
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -79,6 +80,67 @@ def plot_calibration(rates: pd.DataFrame, term: str | None = None, *, ax: Any = 
     ax.set(ylim=(len(rates) - 0.5, -0.5), xlim=(0, None))
     ax.set_xlabel(f"True nulls {'' if several else f'on {plain(terms[0], 30)} '}rejected (%)")
     ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, fontsize="small")
+    return ax
+
+
+def plot_leave_one_out(
+    res: Any,
+    term: str | None = None,
+    *,
+    cluster: str | None = None,
+    n_labels: int = 4,
+    ax: Any = None,
+) -> Any:
+    """Draw the estimate without each cluster or row, against that one's partial leverage.
+
+    The dashed line is the full sample's estimate. A cross on it marks a cluster without which there
+    is no estimate.
+
+    Parameters
+    ----------
+    res : Results
+        A fit.
+    term, cluster : str, optional
+        As in `Results.leave_one_out`.
+    n_labels : int
+        How many of the clusters that move the estimate most are named.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes.
+
+    Examples
+    --------
+    >>> import invreg
+    >>> from statsmodels.datasets import grunfeld
+    >>> res = invreg.ols_test("invest ~ value", grunfeld.load_pandas().data, cluster="firm")
+    >>> invreg.plot_leave_one_out(res).get_ylabel()
+    'Estimate of value without each firm'
+    """
+    if not hasattr(res, "leave_one_out"):
+        raise InvregError(f"`res` must be a fit of invreg's; got {type(res).__name__}.")
+    if isinstance(n_labels, bool) or not isinstance(n_labels, Integral) or n_labels < 0:
+        raise InvregError(f"`n_labels` must be a whole number of at least 0; got {n_labels!r}.")
+    table = res.leave_one_out(term, cluster=cluster)
+    term, has_estimate = table.attrs["term"], np.isfinite(table["coef"].to_numpy())
+    x, estimate = 100 * table["partial_leverage"].to_numpy(), res.params[term]
+    y, ax = np.where(has_estimate, table["coef"], estimate), axes(ax)
+    dots = {"markersize": 4.5, "alpha": 0.7, "rasterized": len(table) > _MOST_POINTS}
+    ax.plot(x[has_estimate], y[has_estimate], "o", color=MAIN, **dots)
+    ax.plot(x[~has_estimate], y[~has_estimate], "X", color=ACCENT)
+    ax.axhline(estimate, **GUIDE)
+    moves = np.where(has_estimate, np.abs(y - estimate), np.inf)
+    for i in np.argsort(-moves, kind="stable")[:n_labels]:
+        place = {"xytext": (5, 3), "textcoords": "offset points", "fontsize": "small"}
+        ax.annotate(plain(str(table.index[i]), 20), (x[i], y[i]), **place)
+    unit = table.index.name if res.design.cluster else "row"
+    ax.margins(0.08)
+    ax.set_xlim(0, 1.15 * x.max())
+    ax.set_xlabel("Partial leverage (%)")
+    ax.set_ylabel(f"Estimate of {plain(term, 24)} without each {plain(unit, 16)}")
     return ax
 
 

@@ -53,7 +53,8 @@ class Diagnostics(Stored, kind="Diagnostics"):
 
     Columns are weighted, and free of any absorbed effects. The last four entries are rates, not
     bounds: the theorems leave their constants out, and they change with the units of X. Use
-    them to compare designs.
+    them to compare designs. The theorems do not cover `did_test`, which has NaN for those and for
+    the first three. Its leverage and its controls are those of the untreated rows' fit.
 
     Attributes
     ----------
@@ -127,7 +128,10 @@ class Diagnostics(Stored, kind="Diagnostics"):
             textwrap.fill(s, 78, initial_indent="- ", subsequent_indent="  ")
             for s in self._advice()
         ]
-        lines += ["", "For comparing designs (the last four are orders of magnitude, not bounds):"]
+        caveat = (
+            "" if np.isnan(self.A_n) else " (the last four are orders of magnitude, not bounds)"
+        )
+        lines += ["", f"For comparing designs{caveat}:"]
         for name, label in _THEORY_LABELS.items():
             if not np.isnan(value := getattr(self, name)):
                 shown = f"{value:.3g}" if value < 1e6 else "over a million"

@@ -91,7 +91,7 @@ class Questions(ABC):
         if self._estimator.link is not None and not facts.exponentiated:
             title += ", on the scale of the link"
         self._check_tested(pairs.matrix)
-        return Contrasts(self._estimator, facts, title, pairs, _checked_adjust(adjust))
+        return Contrasts(self._estimator, facts, title, pairs, checked_adjust(adjust))
 
     @names_unknown_options
     def margins(
@@ -144,7 +144,7 @@ class Questions(ABC):
         facts = self.facts
         title = f"Average effects on {facts.outcome}"
         self._check_tested(effects.matrix)
-        return Contrasts(self._estimator, facts, title, effects, _checked_adjust(adjust))
+        return Contrasts(self._estimator, facts, title, effects, checked_adjust(adjust))
 
     @names_unknown_options
     def predict(
@@ -250,6 +250,6 @@ class Questions(ABC):
             )
 
 
-def _checked_adjust(adjust: Adjustment | None) -> Adjustment:
+def checked_adjust(adjust: Adjustment | None) -> Adjustment:
     check_choice("adjust", adjust or "none", get_args(Adjustment))
     return adjust or "none"

@@ -2,30 +2,36 @@
 
 import math
 from dataclasses import replace
+from functools import cached_property
 from numbers import Real
 from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
 
-from invreg._typing import Seed
-from invreg.arguments import CALLER, check_alpha, check_choice, names_unknown_options
+from invreg._typing import Seed, Window
+from invreg.arguments import CALLER, check_alpha, check_choice, check_window, names_unknown_options
 from invreg.design import capture_environment
+from invreg.design.comparisons import Comparisons
+from invreg.estimators.combinations import Adjustment
 from invreg.estimators.options import fit_options
-from invreg.exceptions import InvregError
+from invreg.exceptions import InvregError, NothingToTest
 from invreg.models.did import notes
 from invreg.models.did.effects import Settings
 from invreg.models.did.estimator import DiDEstimator
-from invreg.models.did.inputs import read_staggered
+from invreg.models.did.inputs import COHORT, EVENT, read_staggered
 from invreg.models.did.intervals import OneTreatedFunction
 from invreg.notes import issue
-from invreg.phrases import counted, variable
+from invreg.phrases import counted, label_text, variable
 from invreg.report.content import ModelFacts
 from invreg.results.base import Results
+from invreg.results.contrasts import Contrasts
 from invreg.results.hypothesis import HypothesisResult
+from invreg.results.questions import checked_adjust
 
 EstimatorName = Literal["imputation", "callaway-santanna"]
 Controls = Literal["not-yet", "never"]
+Ends = Literal["drop", "bin"]
 WeightsFrom = Literal["current", "earlier"]
 Method = Literal["auto", "studentized", "jackknife", "block-t"]
 
@@ -34,8 +40,9 @@ class DiDResults(Results, kind="DiDResults"):
     """Average effects of a staggered treatment, from `did_test`.
 
     The tables, `pvalues` and `conf_int` have the average effect on the treated, under the
-    treatment's name. `params` also has ``event_time[...]`` and ``cohort[...]``, which any method
-    takes as `terms`. `design` has a column of booleans for the rows of each effect.
+    treatment's name, and any groups' effects, such as ``south[1]``. `params` also has
+    ``event_time[...]`` and ``cohort[...]``, which any method takes as `terms`. `design` has a
+    column of booleans for the rows of each effect.
 
     Examples
     --------
@@ -58,7 +65,7 @@ class DiDResults(Results, kind="DiDResults"):
     @property
     def pvalue(self) -> float:
         """The two-sided p-value of an average effect of zero."""
-        return float(self.pvalues.iloc[0])
+        return float(self._pvalues([0])[0])
 
     @property
     def method(self) -> str:
@@ -71,7 +78,10 @@ class DiDResults(Results, kind="DiDResults"):
         """The number of draws in the test of the average effect, which may need none."""
         return super().n_resamples if self.method == "studentized" else 0
 
-    def event_study(self, alpha: float = 0.05) -> pd.DataFrame:
+    @names_unknown_options
+    def event_study(
+        self, alpha: float = 0.05, *, window: Window | None = None, ends: Ends = "drop"
+    ) -> pd.DataFrame:
         """Return the average effects by time since adoption, which is at 0.
 
         Those before adoption are placebo effects. The imputation estimator compares such a period
@@ -81,14 +91,25 @@ class DiDResults(Results, kind="DiDResults"):
         ----------
         alpha : float
             One minus the confidence level.
+        window : (low, high), optional
+            The first and the last event time. Either may be None.
+        ends : {"drop", "bin"}
+            Whether the event times beyond the window are left out of the table, or are averaged
+            with its first and its last. Their rows stay in the fit either way.
 
         Returns
         -------
         pandas.DataFrame
             The columns of `summary_frame`; ``band_lower`` and ``band_upper``, which cover all the
             rows at once; ``treated``, the number of treated clusters; and the test's ``method``.
+            With ``ends="bin"``, ``binned`` marks the rows that stand for several event times.
         """
-        return self._effects_table(self._estimator.effects.events, "event_time", alpha)
+        res = self._binned(window, ends)
+        events = res._estimator.events_in(check_window(window, ends))
+        table = res._effects_table(events, EVENT, alpha)
+        if ends == "bin":
+            table["binned"] = table.index.isin(res._estimator.effects.binned)
+        return table
 
     def cohorts(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the average effects by date of adoption.
@@ -103,20 +124,93 @@ class DiDResults(Results, kind="DiDResults"):
         pandas.DataFrame
             With the columns of `event_study`, by the date as text.
         """
-        return self._effects_table(self._estimator.effects.cohorts, "cohort", alpha)
+        return self._effects_table(self._estimator.effects.cohorts, COHORT, alpha)
 
-    def pretrend_test(self) -> HypothesisResult:
+    def groups(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the average effects of the groups that `by` named.
+
+        `pairwise` gives their differences, and `test` takes ``"south[1] = south[0]"``.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With the columns of `event_study`, by the group as text.
+        """
+        if not (by := self._estimator.data.by):
+            raise InvregError("The fit has no groups. Name their column, as in `by='south'`.")
+        return self._effects_table(self._estimator.effects.groups, by, alpha)
+
+    @names_unknown_options
+    def pairwise(  # type: ignore[override]
+        self, term: str | None = None, *, control: Any = None, adjust: Adjustment | None = "auto"
+    ) -> Contrasts:
+        """Compare the effects of every pair of groups or cohorts, or of each with one of them.
+
+        Each difference is tested by the worst-case jackknife, whatever the fit's `method`.
+
+        Parameters
+        ----------
+        term : str, optional
+            "cohort", or the name of the groups' column, which is the default.
+        control : optional
+            The group or cohort with which each other one is compared.
+        adjust : {"auto", "holm", "bonferroni", "none"}
+            The correction for multiple testing. "auto" is Holm's, with Bonferroni's intervals.
+
+        Returns
+        -------
+        Contrasts
+            The differences, with their p-values and intervals.
+        """
+        estimator, by = self._estimator, self._estimator.data.by
+        term = by if term is None else term
+        if term is None or term not in (by, COHORT):
+            raise InvregError(
+                "`did_test` has no pairs but those of 'cohort', and of the groups that `by` names."
+            )
+        positions = list(self.design.terms[term])
+        if len(positions) < 2:
+            raise NothingToTest(f"{term!r} has only one effect, so there is no pair to compare.")
+        labels = [estimator.effects.labels[j] for j in positions]
+        if control is not None:
+            check_choice("control", label_text(control), labels)
+            positions.insert(0, positions.pop(labels.index(label_text(control))))
+        matrix = estimator.pairs_among(positions)[: None if control is None else len(labels) - 1]
+        names = self.design.names
+        pairs = tuple(f"{names[row.argmax()]} - {names[row.argmin()]}" for row in matrix)
+        title = f"Differences between the effects of {names[0]} on {self.design.outcome}, by {term}"
+        facts = self._facts_under("jackknife")
+        return Contrasts(
+            estimator, facts, title, Comparisons(pairs, matrix), checked_adjust(adjust)
+        )
+
+    @names_unknown_options
+    def pretrend_test(
+        self, *, window: Window | None = None, ends: Ends = "drop"
+    ) -> HypothesisResult:
         """Test that the placebo effects before adoption are all zero.
 
         The statistic is their least p-value. Event times that only one treated cluster has are
         left out if there are others, since their tests assume more.
+
+        Parameters
+        ----------
+        window, ends
+            As in `event_study`.
 
         Returns
         -------
         HypothesisResult
             The joint test.
         """
-        return self.partial_test([self.design.names[j] for j in self._estimator.pretrend_leads()])
+        res = self._binned(window, ends)
+        leads = res._estimator.pretrend_leads(check_window(window, ends))
+        return res.partial_test(res._names(leads))
 
     def breakdown(self, alpha: float = 0.05, term: str | None = None) -> float:
         """Return how much noisier than each control a single treated cluster may be.
@@ -133,7 +227,7 @@ class DiDResults(Results, kind="DiDResults"):
         float
             The largest `rho` at which an effect of zero is rejected, or NaN if there is none.
         """
-        positions = self._positions(term)
+        positions = [0] if term is None else self._positions(term)
         function = self._function(positions[0], "two-sided")
         if len(positions) > 1 or not isinstance(function, OneTreatedFunction):
             raise InvregError(
@@ -144,6 +238,10 @@ class DiDResults(Results, kind="DiDResults"):
     @property
     def facts(self) -> ModelFacts:
         """What tables show about the model."""
+        return self._facts_under(self.method)
+
+    def _facts_under(self, method: str) -> ModelFacts:
+        """Describe the model, with the draws and the assumptions of one of its tests."""
         estimator, facts = self._estimator, super().facts
         settings, effects = estimator.settings, estimator.effects
         name = described = "Imputation"
@@ -153,13 +251,15 @@ class DiDResults(Results, kind="DiDResults"):
             against = f"against the {settings.controls.replace('-', ' ')} treated units"
             if estimator.panel.has_varying_weights:
                 against += notes.WEIGHTS_FROM[settings.weights_from]
+            if estimator.data.design.names:
+                against += notes.OUTCOME_REGRESSION
             described = f"{name}, {against}"
             estimation = notes.CALLAWAY_SANTANNA + f", {against}"
         cluster, count = facts.clusters[0]
         errors = facts.invariance
-        if not self.n_resamples:
+        if not (n_resamples := super().n_resamples if method == "studentized" else 0):
             errors = "errors are independent across " + variable(cluster) + ", and normal"
-        if self.method == "block-t":
+        if method == "block-t":
             errors += ", with the same expected effect in each block"
         cohorts = counted(len(effects.cohorts), "cohort")
         treated = f"{effects.n_treated[0]:,} of {count:,} clusters, in {cohorts}"
@@ -176,9 +276,41 @@ class DiDResults(Results, kind="DiDResults"):
             unweighted_invariance=None,
             invariance=estimator.assumptions(errors),
             n_regressors=len(estimator.fit.design.names),
-            n_resamples=self.n_resamples,
-            enumerated=facts.enumerated and bool(self.n_resamples),
+            method=method,
+            n_resamples=n_resamples,
+            enumerated=facts.enumerated and bool(n_resamples),
         )
+
+    def _headline(self) -> HypothesisResult | None:
+        """With groups, a summary shows the test that their effects are equal."""
+        if len(groups := self._estimator.effects.groups) < 2:
+            return None
+        matrix = self._estimator.pairs_among(groups)[: len(groups) - 1]
+        try:
+            result = self._findings.restrictions((matrix, np.zeros(len(matrix))), "two-sided")
+        except NothingToTest:
+            return None
+        null = f"the groups of {self._estimator.data.by} have equal effects"
+        return None if np.isnan(result.pvalue) else replace(result, null=null)
+
+    def _binned(self, window: Window | None, ends: str) -> "DiDResults":
+        """Return the same fit with the event times beyond a window binned, if that is asked for."""
+        bins, model = check_window(window, ends), self._estimator
+        if ends == "drop":
+            return self
+        if not bins[0] < 0 <= bins[1]:
+            raise InvregError(
+                "To bin its ends, `window` must start before adoption, and end at 0 or later. A "
+                "bin would otherwise mix placebo effects with true ones."
+            )
+        if bins not in self._by_bins:
+            settings = replace(model.settings, bins=bins)
+            self._by_bins[bins] = DiDResults(DiDEstimator(model.data, settings, model.fit.options))
+        return self._by_bins[bins]
+
+    @cached_property
+    def _by_bins(self) -> dict[tuple[float, float], "DiDResults"]:
+        return {}
 
     def _effects_table(self, positions: list[int], name: str, alpha: float) -> pd.DataFrame:
         """Return the table of some effects, under an index called `name`."""
@@ -210,6 +342,7 @@ def did_test(
     time: Any,
     estimator: EstimatorName = "imputation",
     controls: Controls = "not-yet",
+    by: Any = None,
     cluster: Any = None,
     weights: Any = None,
     weights_from: WeightsFrom = "current",
@@ -239,10 +372,14 @@ def did_test(
         such text as "Jul 2019", or an ordered category. The summary says how it was read.
     estimator : {"imputation", "callaway-santanna"}
         The first compares treated rows with what the untreated ones predict [1]_. The second
-        compares changes since the period before adoption [2]_, and takes no covariates.
+        compares changes since the period before adoption [2]_. It adjusts them for covariates by
+        outcome regression on their values in the earlier period, as the R package did does.
     controls : {"not-yet", "never"}
         The units that Callaway and Sant'Anna's estimator compares with: all that are still
         untreated, or only those that are never treated.
+    by : str or array_like, optional
+        Groups of units, each of which gets an average effect; see `DiDResults.groups`. All are
+        compared with the same untreated rows, so the overall estimate does not change.
     cluster : str or array_like, optional
         Groups of whole units that are independent of each other; by default, the units.
     weights : str or array_like, optional
@@ -314,6 +451,7 @@ def did_test(
         time=time,
         cluster=cluster,
         weights=weights,
+        by=by,
         env=capture_environment(CALLER),
     )
     fitted = DiDEstimator(panel, Settings(estimator, controls, method, rho, weights_from), options)

@@ -10,14 +10,17 @@ from invreg.core.jackknife.deviations import LinearEstimate
 from invreg.core.linalg.units import Units
 from invreg.core.tolerances import TIED_UNITS
 from invreg.estimators.influence import Influence, shares_of
-from invreg.models.did.effects import Contrast, Effects, TwoWayFit
+from invreg.models.did.effects import Effects
+from invreg.models.did.panel import TwoWayFit
+from invreg.models.did.rules import Contrast
 
 
 class AverageEffect(LinearEstimate):
-    """The estimate of one average. It is found again without each cluster that has a large share.
+    """The estimate of one average, or of a difference between two.
 
-    A smaller cluster's deviation is its score, which is the first-order change, inflated as it
-    would be for a plain mean of such clusters.
+    It is found again without each cluster that has a large share. A smaller cluster's deviation is
+    its score, which is the first-order change, inflated as it would be for a plain mean of such
+    clusters.
     """
 
     def __init__(
@@ -27,8 +30,9 @@ class AverageEffect(LinearEstimate):
         self._effects, self._aggregation = effects, aggregation
         panel, roots = effects.panel, np.sqrt(effects.panel.weights)
         units = Units(len(roots), panel.cluster)
-        super().__init__(contrast.w / roots, units, roots, contrast.target[:, None])
-        self._target, self._used = contrast.target, ~panel.treated | contrast.target
+        targets = np.column_stack([average.target for average in contrast.averages])
+        super().__init__(contrast.w / roots, units, roots, targets)
+        self._contrast, self._used = contrast, ~panel.treated | contrast.target
         is_placebo = (contrast.target & ~panel.treated).any()
         compared = ~panel.treated & ~contrast.target
         self._fit = TwoWayFit(panel, compared) if is_placebo else panel.untreated_fit
@@ -42,7 +46,8 @@ class AverageEffect(LinearEstimate):
     @property
     def can_leave_out(self) -> bool:
         """Whether the estimate can do without any one of the clusters."""
-        has_two = self._effects.panel.count_clusters(self._target) > 1
+        count = self._effects.panel.count_clusters
+        has_two = all(count(average.target) > 1 for average in self._contrast.averages)
         return has_two and bool(np.isfinite(self._changes).all())
 
     @cached_property
@@ -60,10 +65,14 @@ class AverageEffect(LinearEstimate):
 
     def residuals(self, vectors: Floats) -> Floats:
         """Return the outcomes less the average effect, and less what the compared rows predict."""
-        outcomes = vectors / self.root_weights - np.outer(vectors @ self.w, self._target)
+        outcomes = vectors / self.root_weights
+        for average in self._contrast.averages:
+            outcomes -= np.outer(outcomes @ average.w, average.target)
         return np.array([self._fit.residuals(y) for y in outcomes]) * self._used * self.root_weights
 
     def first_order_deviations(self, vectors: Floats) -> Floats:
+        if self._contrast.scores:
+            return self._inflation * self._contrast.scores(vectors / self.root_weights)
         return self._inflation * self.units.weighted_sums(self.w, self.residuals(vectors).T).T
 
     def deviations(self, vectors: Floats) -> Floats:

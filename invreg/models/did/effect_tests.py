@@ -4,7 +4,8 @@ The estimate is ``w @ y``. Which test suits it depends on how many clusters are 
 
 - `Flips` flips the signs of clusters, and `ScoreFlips` is its limit among many clusters.
 - `Permutations` of the dates of adoption come with the flips if few clusters are treated.
-- `Jackknife` serves an effect that has too few treated or control clusters to flip.
+- `Jackknife` serves an effect that has too few treated or control clusters to flip. It also
+  serves differences, and outcome regression, whose errors are not those of one two-way model.
 - `BlockT` is another test of few clusters, which runs only if it is asked for.
 - `OneTreated` serves an effect with a single treated cluster.
 """
@@ -14,15 +15,17 @@ import numpy as np
 from invreg import heuristics
 from invreg.core.protocol import LargerTest
 from invreg.models.did import notes
-from invreg.models.did.effects import TwoWayFit
 from invreg.models.did.few_treated import BlockT, Jackknife, OneTreated, Permutations
 from invreg.models.did.flips import Flips, ScoreFlips
 from invreg.models.did.hypothesis import EffectHypothesis, EffectTest
+from invreg.models.did.panel import TwoWayFit
 
 
 def choose_test(hypothesis: EffectHypothesis) -> EffectTest | LargerTest[EffectTest]:
     """Return the test that the user asked for, or else the one that suits the design."""
     method = hypothesis.effects.settings.method
+    if len(hypothesis.contrast.averages) > 1 or hypothesis.effects.panel.conditions.size:
+        return Jackknife(hypothesis)
     if method == "studentized":
         return _flips(hypothesis)
     by_name: dict[str, type[EffectTest]] = {test.method: test for test in (Jackknife, BlockT)}

@@ -1,244 +1,30 @@
-"""List the average effects that a staggered panel has, and estimate each as ``w @ y``.
+"""List the average effects that a staggered panel has, and estimate each by a rule of `rules`."""
 
-An average is defined by its aggregation weights: a number for each row that multiplies the row's
-own weight, and is zero for the rows outside the average. Rows from before adoption give placebo
-effects. An estimator is a `Rule` that turns aggregation weights into the weights w on the outcome.
-The two rules are those of Borusyak, Jaravel and Spiess (2024), and Callaway and Sant'Anna (2021).
-"""
-
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, fields, replace
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from invreg._typing import Bools, Floats, Ints
-from invreg.core.linalg.algebra import column_norms
-from invreg.core.tolerances import ABSORBED, SPANNED_SQUARE, UNDETERMINED_SHARE
+from invreg.core.tolerances import ABSORBED
 from invreg.design import Design
 from invreg.exceptions import InvregError
-from invreg.models.did.inputs import StaggeredDesign
+from invreg.models.did.inputs import COHORT, EVENT, StaggeredDesign
+from invreg.models.did.panel import Panel
+from invreg.models.did.rules import (
+    Contrast,
+    Difference,
+    Rule,
+    averaging_weights,
+    callaway_santanna,
+    imputation,
+)
 from invreg.phrases import listing
 from invreg.storage import Stored
 
-EVENT, COHORT = "event_time", "cohort"
 NO_COMPARISON = "treated rows without a comparison"
-
-
-@dataclass(frozen=True, eq=False)
-class Panel:
-    """The arrays of a panel, each with one entry for each row."""
-
-    unit: Ints
-    period: Ints  # in the order of time
-    first: Ints  # the unit's first treated period, which may lie past the last
-    never: Bools  # whether the data never show the unit treated
-    cluster: Ints
-    weights: Floats
-    X: Floats  # the covariates
-    effects: tuple[Ints, ...]  # the absorbed effects besides those of units and periods
-
-    @cached_property
-    def treated(self) -> Bools:
-        return self.period >= self.first
-
-    @cached_property
-    def untreated_fit(self) -> "TwoWayFit":
-        return TwoWayFit(self, ~self.treated)
-
-    @cached_property
-    def cells(self) -> Ints:
-        """Each row's place in a table of units and periods."""
-        return self.unit * (self.period.max() + 1) + self.period
-
-    def table(self, values: Floats) -> Floats:
-        """Return the totals of some values by unit and period."""
-        shape = self.unit.max() + 1, self.period.max() + 1
-        return np.bincount(self.cells, values, shape[0] * shape[1]).reshape(shape).astype(float)
-
-    @cached_property
-    def cell_weights(self) -> Floats:
-        return self.table(self.weights)
-
-    @cached_property
-    def shares_of_cells(self) -> Floats:
-        """Each row's share of the weight of its unit and period; 1 unless they have several."""
-        return self.weights / self.cell_weights.ravel()[self.cells]
-
-    @property
-    def has_varying_weights(self) -> bool:
-        """Whether some unit's total weight differs between its periods."""
-        totals = self.cell_weights
-        return not np.allclose(totals, (totals > 0) * totals.max(axis=1, keepdims=True), atol=0)
-
-    @cached_property
-    def columns(self) -> Any:
-        """All the model's columns but the units' dummies, as a sparse array."""
-        from scipy.sparse import csr_array, hstack
-
-        n = len(self.unit)
-        parts = [
-            csr_array((np.ones(n), codes, np.arange(n + 1)))
-            for codes in (self.period, *self.effects)
-        ]
-        if self.X.shape[1]:
-            # Remove the units' means, which are absorbed and would cost the Gram matrix digits.
-            sums = np.column_stack([np.bincount(self.unit, column) for column in self.X.T])
-            within = self.X - (sums / np.maximum(np.bincount(self.unit), 1)[:, None])[self.unit]
-            lengths = column_norms(within)
-            varies = lengths > ABSORBED * column_norms(self.X)
-            parts.append(csr_array(within[:, varies] / lengths[varies]))
-        return hstack(parts, format="csr")
-
-    def take(self, rows: Bools) -> "Panel":
-        """Return some of the rows. Units, periods and clusters keep their codes."""
-        arrays = {field.name: getattr(self, field.name) for field in fields(self)}
-        effects = tuple(codes[rows] for codes in arrays.pop("effects"))
-        return Panel(**{name: array[rows] for name, array in arrays.items()}, effects=effects)
-
-    def count_clusters(self, rows: Bools) -> int:
-        """Count the clusters that have any of these rows."""
-        return int(np.count_nonzero(np.bincount(self.cluster[rows])))
-
-
-class TwoWayFit:
-    """Weighted least squares of the two-way model on some rows, with the units partialled out.
-
-    Unlike `LeastSquares`, it predicts the other rows too, and it keeps no dense matrix that has a
-    row for each observation. Z stands for all the model's columns, and W for the weights.
-    """
-
-    def __init__(self, panel: Panel, rows: Bools):
-        from scipy.sparse import csc_array
-
-        self._unit, self._columns, n = panel.unit, panel.columns, len(rows)
-        self.weights = panel.weights * rows
-        totals = np.bincount(panel.unit, self.weights)
-        self._inverse_totals = (totals > 0) / np.where(totals > 0, totals, 1.0)
-        weighted = self._columns.copy()
-        weighted.data *= np.repeat(self.weights, np.diff(weighted.indptr))
-        by_unit = csc_array((np.ones(n), panel.unit, np.arange(n + 1))).tocsr()
-        self._unit_sums = (by_unit @ weighted).toarray()
-        gram = (self._columns.T @ weighted).toarray()
-        scales = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1.0))
-        gram -= (self._unit_sums.T * self._inverse_totals) @ self._unit_sums
-        squares, axes = np.linalg.eigh(gram / np.outer(scales, scales))
-        axes, kept = axes / scales[:, None], squares > SPANNED_SQUARE
-        self._whitener = axes[:, kept] / np.sqrt(squares[kept])
-        self._null_space = axes[:, ~kept]  # the slopes that the fitted rows leave undetermined
-        self.n_columns = int(kept.sum())  # the rank of Z, less the number of units
-        self.df_resid = int(rows.sum() - np.count_nonzero(totals) - self.n_columns)
-
-    def solve(self, vector: Floats) -> Floats:
-        """Return ``Z (Z'WZ)^+ Z' vector`` on all rows, where W is zero outside the fitted ones."""
-        means = np.bincount(self._unit, vector) * self._inverse_totals
-        scores = self._columns.T @ vector - means @ self._unit_sums
-        slopes = self._whitener @ (scores @ self._whitener)
-        return means[self._unit] + self._demeaned_fit(slopes)
-
-    def residuals(self, y: Floats) -> Floats:
-        """Return y less its fitted or imputed values."""
-        for _ in range(2):  # the second pass removes the first one's rounding error
-            y = y - self.solve(self.weights * y)
-        return y
-
-    @cached_property
-    def is_imputable(self) -> Bools:
-        """Mark the rows whose predicted values the fitted rows determine."""
-        # A random vector of the null space almost surely moves every other row's prediction.
-        mixture = np.random.default_rng(0).uniform(1, 2, self._null_space.shape[1])
-        slopes = self._null_space @ mixture
-        size = np.abs(self._columns @ slopes).max()
-        is_determined = np.abs(self._demeaned_fit(slopes)) <= UNDETERMINED_SHARE * size
-        return is_determined & (self._inverse_totals > 0)[self._unit]
-
-    def _demeaned_fit(self, slopes: Floats) -> Floats:
-        """Return the columns times `slopes`, less each unit's mean over its fitted rows."""
-        unit_means = self._unit_sums @ slopes * self._inverse_totals
-        return self._columns @ slopes - unit_means[self._unit]
-
-
-@dataclass(frozen=True, eq=False)
-class Contrast:
-    """The estimate is ``w @ y``. The weights cancel the fixed effects and the covariates."""
-
-    w: Floats
-    target: Bools  # the rows whose effects it averages; their weights sum to one
-
-    def averaging_weights(self, groups: Ints) -> Floats:
-        """Return the weight that each group of rows has in the average."""
-        return np.bincount(groups, self.w * self.target).astype(float)
-
-
-Rule = Callable[[Panel, Floats], Contrast | None]  # gives None if no row has a comparison
-
-
-def imputation(panel: Panel, aggregation: Floats) -> Contrast | None:
-    """Compare rows with what the other untreated rows predict (Borusyak, Jaravel and Spiess)."""
-    placebo = (aggregation > 0) & ~panel.treated
-    fit = TwoWayFit(panel, ~panel.treated & ~placebo) if placebo.any() else panel.untreated_fit
-    averaging = aggregation * panel.weights * fit.is_imputable
-    if not averaging.any():
-        return None
-    averaging /= averaging.sum()
-    return Contrast(averaging - fit.weights * fit.solve(averaging), averaging > 0)
-
-
-def callaway_santanna(
-    panel: Panel, aggregation: Floats, only_never: bool, takes_earlier: bool
-) -> Contrast | None:
-    """Compare changes since the period before adoption with those of untreated units.
-
-    There is one comparison for each cohort and period. It takes the means of the units that have
-    both that period and the base period, and weights them as in the former, or else the earlier.
-    """
-    weights = panel.cell_weights
-    averaging = panel.table(aggregation * averaging_weights(panel, takes_earlier))
-    n_units, n_periods = weights.shape
-    w, target = np.zeros(weights.shape), np.zeros(weights.shape, dtype=bool)
-    first, never = np.zeros(n_units, dtype=np.intp), np.zeros(n_units, dtype=bool)
-    first[panel.unit], never[panel.unit] = panel.first, panel.never
-    wanted = aggregation > 0
-    for cell in np.unique(panel.first[wanted] * n_periods + panel.period[wanted]):
-        cohort, period = divmod(int(cell), n_periods)
-        if not 0 < cohort <= n_periods or period == (base := cohort - 1):
-            continue
-        has_both = (weights[:, period] > 0) & (weights[:, base] > 0)
-        treated = has_both & (first == cohort) & (averaging[:, period] > 0)
-        controls = has_both & (never if only_never else never | (first > max(period, cohort)))
-        if not (treated.any() and controls.any()):
-            continue
-        of_treated = averaging[treated, period]
-        of_controls = weights[controls, min(period, base) if takes_earlier else period]
-        of_controls = -of_controls * (of_treated.sum() / of_controls.sum())
-        for units, shares in ((treated, of_treated), (controls, of_controls)):
-            w[units, period] += shares
-            w[units, base] -= shares
-        target[treated, period] = True
-    if not target.any():
-        return None
-    by_row = w.ravel()[panel.cells] * panel.shares_of_cells
-    return Contrast(by_row / averaging[target].sum(), target.ravel()[panel.cells])
-
-
-def averaging_weights(panel: Panel, takes_earlier: bool) -> Floats:
-    """Return the rows' weights in an average: their own, or else as in the R package did.
-
-    There, a cohort has the weight of its units' first periods. In each comparison, they share it by
-    their weights in the earlier of its two periods.
-    """
-    if not takes_earlier:
-        return panel.weights
-    weights = panel.cell_weights
-    at_first = weights[np.arange(len(weights)), (weights > 0).argmax(axis=1)]
-    base = (panel.first - 1).clip(0, weights.shape[1] - 1)
-    is_compared = panel.shares_of_cells * (weights[panel.unit, base] > 0)
-    earlier = weights[panel.unit, np.minimum(panel.period, base)] * is_compared
-    comparisons = panel.first * weights.shape[1] + panel.period
-    totals = np.bincount(comparisons, earlier)[comparisons]
-    sizes = np.bincount(comparisons, at_first[panel.unit] * is_compared)[comparisons]
-    return earlier * sizes / np.where(totals > 0, totals, 1.0)
 
 
 @dataclass(frozen=True)
@@ -250,48 +36,73 @@ class Settings(Stored, kind="DiDSettings"):
     method: str
     rho: float | None
     weights_from: str = "current"
+    # The first and the last event time, which then stand for all those beyond them too.
+    bins: tuple[float, float] = (-np.inf, np.inf)
 
 
 class Effects:
-    """The average effect on the treated, then those by event time, then those by cohort.
+    """The average effect on the treated, then those by event time, by cohort and by group.
 
-    `events`, `leads` and `cohorts` hold positions in that list, and `design` has a column for each
-    effect. `data` and `panel` lack the treated rows that have no comparison.
+    `events`, `leads`, `cohorts` and `groups` hold positions in that list, and `design` has a column
+    for each effect. `data` and `panel` lack the treated rows that have no comparison.
     """
 
     def __init__(self, data: StaggeredDesign, settings: Settings):
-        self.settings, self.rule, self.panel = settings, _rule(data, settings), _panel(data)
-        overall = self.rule(self.panel, data.treated.astype(float))
+        self.settings, self._rule = settings, _rule(data, settings)
+        self.panel = _panel(data, settings)
+        overall = self._rule(self.panel, data.treated.astype(float))
         if overall is None:
             others = _control_names(data.design)
             hint = f" Check whether {listing(others)} marks the treated rows." if others else ""
             raise InvregError(f"No treated row has untreated rows to be compared with.{hint}")
         self.data = data.without(data.treated & ~overall.target, NO_COMPARISON)
         if self.data is not data:
-            self.panel = _panel(self.data)
+            self.panel = _panel(self.data, settings)
 
         y = self.data.design.y - self.data.design.y.mean()
         estimable = [
             (term, label, contrast.target, contrast.w @ y)
             for term, label, rows in self._candidates()
-            if (contrast := self.rule(self.panel, rows.astype(float)))
+            if (contrast := self._rule(self.panel, rows.astype(float)))
         ]
         terms, self.labels, targets, estimates = zip(*estimable, strict=True)
         self.estimates = np.array(estimates)
         self.n_treated = [self.panel.count_clusters(target) for target in targets]
         self.events = [j for j, term in enumerate(terms) if term == EVENT]
         self.cohorts = [j for j, term in enumerate(terms) if term == COHORT]
+        self.groups = [j for j, term in enumerate(terms) if term == data.by]
         self.leads = [j for j in self.events if self.labels[j] < 0]
         names = [f"{term}[{label}]" for term, label in zip(terms, self.labels, strict=True)]
         periods = tuple(self.labels[j] for j in self.events)
-        event = {"variable": "event time", "columns": tuple(self.events), "periods": periods}
+        since = self._since[np.isfinite(self._since)]
+        (low, high), self.binned = settings.bins, {}  # the sign of each end that stands for more
+        for end, sign, is_binned in (low, "<", since.min() < low), (high, ">", since.max() > high):
+            if is_binned and end in periods:
+                self.binned[end], j = sign, self.events[periods.index(end)]
+                names[j] = f"{EVENT}[{sign}={self.labels[j]}]"
+        event = {
+            "variable": "event time",
+            "columns": tuple(self.events),
+            "periods": periods,
+            "reference": self._references(periods),
+        }
+        by_term = {EVENT: self.events, COHORT: self.cohorts, data.treatment: [0]}
+        by_term |= {data.by: self.groups} if data.by else {}
         self.design = replace(
             self.data.design,
             X=np.array(targets).T,  # as booleans, since a large panel has many effects
             names=(data.treatment, *names[1:]),
-            terms={EVENT: tuple(self.events), COHORT: tuple(self.cohorts), data.treatment: (0,)},
-            event_terms={EVENT: event | {"reference": self._references(periods)}},
+            terms={term: tuple(positions) for term, positions in by_term.items()},
+            event_terms={EVENT: event | ({"binned": self.binned} if self.binned else {})},
         )
+
+    def contrast(self, panel: Panel, aggregation: Floats) -> Contrast | None:
+        """Estimate an average, less a second one if some aggregation weights are negative."""
+        first = self._rule(panel, aggregation.clip(min=0))
+        if not (aggregation < 0).any():
+            return first
+        second = self._rule(panel, -aggregation.clip(max=0))
+        return first and second and Difference(first, second)
 
     def aggregation_weights(self, position: int) -> Floats:
         """Return an effect's aggregation weights. Times the rows' weights, they sum to one."""
@@ -301,8 +112,9 @@ class Effects:
 
     def weights_within(self, rows: Bools, aggregation: Floats) -> Floats:
         """Return the w of an estimate from some rows alone, or NaN if they give none."""
-        contrast, w = self.rule(self.panel.take(rows), aggregation[rows]), np.zeros(len(rows))
-        w[rows] = contrast.w if contrast else np.nan
+        contrast, w = self.contrast(self.panel.take(rows), aggregation[rows]), np.zeros(len(rows))
+        is_whole = contrast is not None and len(contrast.averages) == 1 + (aggregation < 0).any()
+        w[rows] = contrast.w if contrast and is_whole else np.nan
         return w
 
     @cached_property
@@ -315,18 +127,25 @@ class Effects:
         """Yield the term, the label and the rows of each average, estimable or not."""
         data, treated = self.data, self.panel.treated
         yield "", "", treated
-        since = np.round(data.time - data.adoption, 9)
+        since = np.where(np.isfinite(self._since), self._since.clip(*self.settings.bins), np.inf)
         for time in np.unique(since[np.isfinite(since)]):
             yield EVENT, _int_if_whole(time), since == time
         for date in np.unique(data.adoption[treated]):
             yield COHORT, data.cohorts[date], treated & (data.adoption == date)
+        for code, label in enumerate(data.group_labels):
+            yield str(data.by), label, treated & (data.groups == code)
+
+    @property
+    def _since(self) -> Floats:
+        """Each row's time since adoption, which is infinite if its unit is never treated."""
+        return np.round(self.data.time - self.data.adoption, 9)
 
     def _references(self, periods: tuple[float, ...]) -> tuple[float, ...]:
         """Return the event times that serve only as the base of comparisons."""
         if self.settings.estimator == "imputation":
             return ()
         is_base = (self.panel.period == self.panel.first - 1) & ~self.panel.never
-        times = np.unique(np.round(self.data.time - self.data.adoption, 9)[is_base])
+        times = np.unique(self._since[is_base])
         return tuple(_int_if_whole(time) for time in times if time not in periods)
 
 
@@ -355,27 +174,49 @@ def _rule(data: StaggeredDesign, settings: Settings) -> Rule:
                 "needs `estimator='callaway-santanna'`."
             )
         return imputation
-    if others := _control_names(design):
+    if others := [effect.name for effect in design.absorbed[2:]]:
         raise InvregError(
-            f"`estimator='callaway-santanna'` takes no covariates or further effects, such as "
-            f"{listing(others)}. Leave them out, or use `estimator='imputation'`."
+            f"`estimator='callaway-santanna'` takes no further effects, such as {listing(others)}. "
+            "A covariate such as `C(region)` gives each of its levels a trend of its own. Or use "
+            "`estimator='imputation'`."
+        )
+    if design.names and settings.method not in ("auto", "jackknife"):
+        raise InvregError(
+            "With covariates, `estimator='callaway-santanna'` is tested by the jackknife. Leave "
+            f"out `method={settings.method!r}`, or use `estimator='imputation'`."
         )
     if only_never and np.isfinite(data.adoption).all():
         raise InvregError("Every unit is treated in the end, so use `controls='not-yet'`.")
     return partial(callaway_santanna, only_never=only_never, takes_earlier=takes_earlier)
 
 
-def _panel(data: StaggeredDesign) -> Panel:
-    design = data.design
+def _panel(data: StaggeredDesign, settings: Settings) -> Panel:
+    design, has_one_slope = data.design, settings.estimator == "imputation"
     assert design.cluster is not None
     times, period = np.unique(data.time, return_inverse=True)
-    return Panel(
+    panel = Panel(
         design.absorbed[0].codes,
         period,
         np.searchsorted(times, data.adoption),
         np.isinf(data.adoption),
         design.cluster.codes,
         np.ones(len(period)) if design.weights is None else design.weights,
-        design.X,
+        design.X if has_one_slope else design.X[:, :0],
+        design.X[:, :0] if has_one_slope else _standardised(design.X),
         tuple(effect.codes for effect in design.absorbed[2:]),
     )
+    if panel.conditions.size:
+        differs = (panel.cell_conditions[panel.unit, period] != panel.conditions).any(axis=0)
+        if names := [design.names[j] for j in np.flatnonzero(differs)]:
+            raise InvregError(
+                f"`estimator='callaway-santanna'` compares units' means, but {listing(names)} "
+                "varies within a unit and period. Give its means, or use `estimator='imputation'`."
+            )
+    return panel
+
+
+def _standardised(X: Floats) -> Floats:
+    """Centre and scale each column. One that varies only by rounding error becomes zero."""
+    spreads = X.std(axis=0)
+    varies = spreads > ABSORBED * np.abs(X).max(axis=0, initial=0.0)
+    return (X - X.mean(axis=0)) / np.where(varies, spreads, np.inf)

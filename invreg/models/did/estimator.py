@@ -7,6 +7,7 @@ effects that are tested by sign flips share their draws, so joint tests step dow
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property, partial
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,7 @@ from invreg.core.linalg.units import Units
 from invreg.core.options import FitOptions
 from invreg.core.protocol import AssessedResult, HypothesisTest, Inversion
 from invreg.core.signflip import TestResult
+from invreg.core.tolerances import CANCELLED
 from invreg.design import Design
 from invreg.estimators.base import Estimator, Finding
 from invreg.estimators.calibration import RATES, Simulation, clusters_of, patterns_of
@@ -39,7 +41,7 @@ from invreg.estimators.influence import Influence
 from invreg.exceptions import InvregError, NothingToTest
 from invreg.models.did import notes
 from invreg.models.did.effect_tests import choose_test
-from invreg.models.did.effects import Effects, Settings
+from invreg.models.did.effects import NO_COMPARISON, Effects, Settings
 from invreg.models.did.flips import regression_on, two_way_regression
 from invreg.models.did.hypothesis import EffectHypothesis
 from invreg.models.did.inputs import StaggeredDesign
@@ -48,9 +50,10 @@ from invreg.notes import Note, catalogue
 from invreg.phrases import in_prose, listing
 
 _ONLY_AVERAGES = (
-    "`did_test` tests single effects, alone or jointly, and averages of effects after adoption, "
-    "such as 'mean(event_time[>=0]) = 0'. It has no test of a difference between effects, or of "
-    "an average of placebo effects."
+    "`did_test` tests single effects, alone or jointly. After adoption, it also tests an average, "
+    "such as 'mean(event_time[>=0]) = 0'; a difference between two that share no rows, such as "
+    "'cohort[2006] = cohort[2007]'; and that several effects are equal. For an average of placebo "
+    "effects, see `event_study(window=..., ends='bin')`."
 )
 
 
@@ -136,13 +139,17 @@ class DiDEstimator(Estimator, kind="DiDEstimator"):
 
     @property
     def tested(self) -> list[int]:
+        return [0, *self.effects.groups]
+
+    @property
+    def slopes(self) -> list[int]:
         return [0]
 
     @property
     def regressors(self) -> Design:
         raise InvregError(
             f"The estimates of {self.name} are averages of effects, and not coefficients of "
-            "regressors, so it has no pairs, margins, predictions or ratios. See `test`."
+            "regressors, so it has no margins, predictions or ratios. See `test`."
         )
 
     def hypothesis_for(self, position: int) -> EffectHypothesis:
@@ -156,27 +163,66 @@ class DiDEstimator(Estimator, kind="DiDEstimator"):
 
     def test_restrictions(self, matrix: Floats, values: Floats, alternative: str) -> Finding:
         positions = involved_columns(matrix)
-        if len(matrix) > 1:  # each restriction must fix one effect of its own
+        if len(matrix) > 1:
+            are_differences = not (matrix.sum(axis=1).any() or values.any())
+            if are_differences and np.linalg.matrix_rank(matrix) == len(positions) - 1:
+                return self._test_of_equality(positions)
+            # Otherwise each restriction must fix one effect of its own.
             if len(matrix) != len(positions) or np.count_nonzero(matrix) != len(matrix):
                 raise InvregError(_ONLY_AVERAGES)
             rows = np.abs(matrix[:, positions]).argmax(axis=0)
             return self._joint_test(positions, values[rows] / matrix[rows, positions])
 
-        row, effects = matrix[0], self.effects
-        is_difference = row.min() < 0 < row.max()
-        if len(positions) > 1 and (is_difference or set(positions) & set(effects.leads)):
-            raise InvregError(_ONLY_AVERAGES)
-        # A weighted sum of effects is their average, on the outcome times the sum of the weights.
-        parts = [abs(row[j]) * effects.aggregation_weights(j) for j in positions]
-        aggregation, y, value = np.sum(parts, axis=0), row.sum() * self.design.y, float(values[0])
-        test = choose_test(EffectHypothesis(self.fit, effects, aggregation, y, value, alternative))
+        row = matrix[0]
+        aggregation, y = self._as_average(row)
+        test = choose_test(
+            EffectHypothesis(self.fit, self.effects, aggregation, y, float(values[0]), alternative)
+        )
         assessment, function = test.invert()
         if function is None:
             test_notes = [notes.did_not_tested(assessment.reasons)]
         else:
             unnamed = notes.on_test(assessment, function, with_numbers=True)
             test_notes = [self._about(note, positions) for note in unnamed]
+            if (aggregation < 0).any():  # all differences then share their notes
+                test_notes = [note.about("a difference") for note in test_notes]
         return Finding(*test.run(), float(row @ self.params), function, notes=tuple(test_notes))
+
+    def _as_average(self, row: Floats) -> tuple[Floats, Floats]:
+        """Return aggregation weights and an outcome whose estimate is ``row @ params``.
+
+        A weighted sum of effects is their average, on the outcome times the sum of the weights.
+        """
+        positions, effects = np.flatnonzero(row).tolist(), self.effects
+        if len(positions) > 1 and set(positions) & set(effects.leads):
+            raise InvregError(_ONLY_AVERAGES)
+        aggregation = np.sum([row[j] * effects.aggregation_weights(j) for j in positions], axis=0)
+        if not row.min() < 0 < row.max():
+            return np.abs(aggregation), row.sum() * self.design.y
+        added, subtracted = (self.design.X[:, side].any(axis=1) for side in (row > 0, row < 0))
+        if (added & subtracted).any() or abs(row.sum()) > CANCELLED * np.abs(row).sum():
+            raise InvregError(_ONLY_AVERAGES)
+        return aggregation, row.clip(min=0).sum() * self.design.y
+
+    def pairs_among(self, positions: list[int]) -> Floats:
+        """Return a row for each effect less each earlier one."""
+        identity = np.eye(len(self.params))
+        return np.array([identity[j] - identity[i] for i, j in combinations(positions, 2)])
+
+    def _test_of_equality(self, positions: list[int]) -> Finding:
+        """Take the least p-value of all the pairs that have one, with Bonferroni's correction."""
+        pairs = self.pairs_among(positions)
+        findings = [self.test_restrictions(row[None], np.zeros(1), "two-sided") for row in pairs]
+        if not (tested := [finding for finding in findings if finding.assessment.testable]):
+            raise NothingToTest(findings[0].assessment.explanation)
+        least = min(finding.result.pvalue for finding in tested)
+        pvalue = min(len(tested) * least, 1.0)
+        result = TestResult(least, np.zeros(0), pvalue, 0.0, False, "jackknife", "least p-value")
+        assessment = Assessment(weakest(finding.assessment.guarantee for finding in tested))
+        on_pairs = list(dict.fromkeys(note for finding in tested for note in finding.notes))
+        if len(tested) < len(pairs):
+            on_pairs.append(notes.pairs_left_out(len(pairs) - len(tested), len(pairs)))
+        return Finding(result, assessment, df=len(positions) - 1, notes=tuple(on_pairs))
 
     def _joint_test(self, positions: list[int], values: Floats) -> Finding:
         """Test those of several effects that have a p-value."""
@@ -210,10 +256,20 @@ class DiDEstimator(Estimator, kind="DiDEstimator"):
         effective_count = alpha / multiple.simultaneous_level(null, alpha)
         return alpha / (effective_count + len(tests) - len(null))
 
-    def pretrend_leads(self) -> list[int]:
+    def events_in(self, window: tuple[float, float]) -> list[int]:
+        """Return the effects whose event times lie between two ends."""
+        labels, (low, high) = self.effects.labels, window
+        if not (events := [j for j in self.effects.events if low <= labels[j] <= high]):
+            times = listing([str(labels[j]) for j in self.effects.events], 30)
+            raise InvregError(f"`window` holds none of the event times, which are {times}.")
+        return events
+
+    def pretrend_leads(self, window: tuple[float, float]) -> list[int]:
         """Return the placebo effects, less those with one treated cluster if there are others."""
-        if not (leads := self.effects.leads):
+        if not self.effects.leads:
             raise NothingToTest("A test of pre-trends needs units with two untreated periods.")
+        if not (leads := [j for j in self.events_in(window) if j in self.effects.leads]):
+            raise NothingToTest("`window` holds no placebo effect; start it earlier.")
         return [j for j in leads if self.effects.n_treated[j] > 1] or leads
 
     def simulations(
@@ -288,8 +344,8 @@ class DiDEstimator(Estimator, kind="DiDEstimator"):
                 function = self.coefficients.function(j)
                 for note in notes.on_test(assessment, function, with_numbers=j == 0):
                     shared.setdefault(note, []).append(j)
-            elif j == 0:
-                shared[catalogue.refused_test(assessment.reasons)] = [j]
+            elif j in self.tested:
+                shared.setdefault(catalogue.refused_test(assessment.reasons), []).append(j)
         return [self._about(note, concerned) for note, concerned in shared.items()]
 
     def _about(self, note: Note, positions: list[int]) -> Note:
@@ -301,14 +357,24 @@ class DiDEstimator(Estimator, kind="DiDEstimator"):
         if data.uncertain:
             unit = data.design.absorbed[0].name
             on_panel.append(notes.uncertain_adoption(unit, listing(data.uncertain)))
-        if collinear := [j for j in range(len(data.design.names)) if not fit.identified[j]]:
+        if data.interactions:
+            n_dropped = data.design.dropped.get(NO_COMPARISON, 0) * self.fits_effects
+            on_panel.append(notes.interaction_among_controls(listing(data.interactions), n_dropped))
+        if data.by and (count := int(np.sum(self.panel.treated & (data.groups == -1)))):
+            on_panel.append(notes.rows_without_group(data.by, count))
+        covariates = enumerate(data.design.names[: self.panel.X.shape[1]])
+        others = [j for j, name in covariates if name not in data.interactions]
+        if collinear := [j for j in others if not fit.identified[j]]:
             on_panel.append(notes.did_collinear_covariates(fit.names(collinear)))
         if not fit.draws.enumerated and fit.draws.smallest_pvalue > alpha:
             on_panel.append(notes.did_few_draws(fit.draws.count, alpha))
         return on_panel
 
     def assumptions(self, errors: str) -> str:
-        return "trends are parallel, nothing is anticipated, and " + errors
+        given = (
+            " given the covariates, in which they are linear" if self.panel.conditions.size else ""
+        )
+        return f"trends are parallel{given}, nothing is anticipated, and " + errors
 
     def sentences_on(self, positions: list[int]) -> list[str]:
         shared: dict[tuple[str, float | None], list[str]] = {}
@@ -318,7 +384,9 @@ class DiDEstimator(Estimator, kind="DiDEstimator"):
             method = self.coefficients.assessments[j].method
             shared.setdefault((method, rho), []).append(self.design.names[j])
         sentences = [notes.method_sentence(in_prose(shared[test]), *test) for test in shared]
-        if self.settings.method == "auto":
+        if self.data.by:
+            sentences.append(notes.difference_sentence(self.data.by))
+        if self.settings.method == "auto" and not self.panel.conditions.size:
             sentences.append(notes.choice_sentence())
         return sentences
 

@@ -19,7 +19,6 @@ from invreg.core.linalg.units import BlockFacts
 from invreg.core.protocol import Inversion
 from invreg.core.tolerances import EPS, PERFECT_FIT_ROUNDINGS
 from invreg.models.did import notes
-from invreg.models.did.effects import Panel
 from invreg.models.did.flips import Flips
 from invreg.models.did.hypothesis import EffectHypothesis, EffectTest
 from invreg.models.did.intervals import (
@@ -28,6 +27,7 @@ from invreg.models.did.intervals import (
     block_t_pvalues,
     lau_li_pvalues,
 )
+from invreg.models.did.panel import Panel
 
 
 class _OnEstimate(EffectTest):
@@ -41,13 +41,13 @@ class _OnEstimate(EffectTest):
 
     def _function(self, y: Floats) -> Invertible:
         assert self._test is not None
-        w, roots = self._contrast.w, self.root_weights
+        w, roots, dummy = self._contrast.w, self.root_weights, self._contrast.averages[0].target
         estimate, noise = self._estimate_and_noise(y)
         # The outcome under a null value is these errors, plus a multiple of the effect's dummy.
-        errors = (y - y.mean() - estimate * self._contrast.target) * roots
+        errors = (y - y.mean() - estimate * dummy) * roots
         unit = self._standard_error(errors)
         unit = unit if unit > noise else 0.0
-        line = np.array([errors / (unit or np.inf), self._contrast.target * roots])
+        line = np.array([errors / (unit or np.inf), dummy * roots])
         return self._test.function(line * norm(w / roots), self._draws, estimate, unit, noise)
 
     @abstractmethod
@@ -102,7 +102,12 @@ class Jackknife(_OnEstimate):
 
     def _invert(self, y: Floats) -> Inversion:
         if not isinstance(self._test, WorstCaseJackknife):
-            return Assessment.untestable(notes.no_cluster_to_spare()), None
+            reason = notes.no_cluster_to_spare()
+            if len(self._contrast.averages) > 1:
+                reason = notes.no_cluster_to_spare_in_difference()
+            elif self._panel.conditions.size:
+                reason = notes.no_cluster_to_spare_with_covariates()
+            return Assessment.untestable(reason), None
         facts = (self._test.facts(self._draws),)
         return Assessment("normal-family", jackknife=facts), self._function(y)
 

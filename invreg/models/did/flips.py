@@ -19,8 +19,8 @@ from invreg.core.protocol import HypothesisTest, Inversion
 from invreg.core.runner import Runner
 from invreg.core.signflip import at_least, pvalue_of
 from invreg.models.did import notes
-from invreg.models.did.effects import Panel, TwoWayFit
 from invreg.models.did.hypothesis import EffectHypothesis, EffectTest
+from invreg.models.did.panel import Panel, TwoWayFit
 
 
 class Flips(EffectTest):

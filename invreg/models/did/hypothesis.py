@@ -17,7 +17,8 @@ from invreg.core.tolerances import EPS, PERFECT_FIT_ROUNDINGS
 from invreg.estimators.fit import Fit
 from invreg.models.did import notes
 from invreg.models.did.deviations import AverageEffect
-from invreg.models.did.effects import Contrast, Effects
+from invreg.models.did.effects import Effects
+from invreg.models.did.rules import Contrast
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,14 +27,14 @@ class EffectHypothesis:
 
     fit: Fit  # has the draws, the options and the checks of the assumptions
     effects: Effects
-    aggregation: Floats  # the aggregation weights that define the average
+    aggregation: Floats  # the aggregation weights that define the average, or a difference
     y: Floats
     value: float = 0.0
     alternative: str = "two-sided"
 
     @cached_property
     def contrast(self) -> Contrast:
-        contrast = self.effects.rule(self.effects.panel, self.aggregation)
+        contrast = self.effects.contrast(self.effects.panel, self.aggregation)
         assert contrast is not None  # `Effects` lists only those that can be estimated
         return contrast
 
@@ -72,10 +73,13 @@ class EffectHypothesis:
         Their errors can then hide that their effects differ from the others', and the many small
         clusters, which agree with each other, reject the true average.
         """
-        weights = self.contrast.averaging_weights(self.effects.panel.cluster)
-        effective_count = np.sum(weights**2) ** 2 / np.sum(weights**4)
-        balanced_count = heuristics.DID_BALANCED_FRACTION * np.count_nonzero(weights)
-        return bool(effective_count < min(heuristics.DID_MIN_EFFECTIVE_CLUSTERS, balanced_count))
+        for average in self.contrast.averages:
+            weights = average.averaging_weights(self.effects.panel.cluster)
+            effective_count = np.sum(weights**2) ** 2 / np.sum(weights**4)
+            balanced_count = heuristics.DID_BALANCED_FRACTION * np.count_nonzero(weights)
+            if effective_count < min(heuristics.DID_MIN_EFFECTIVE_CLUSTERS, balanced_count):
+                return True
+        return False
 
 
 class EffectTest(HypothesisTest):

@@ -21,9 +21,11 @@ from invreg.models.did.adoption import read_adoption, unit_minimum
 from invreg.phrases import counted, label_text
 from invreg.storage import Stored
 
+EVENT, COHORT = "event_time", "cohort"
 ALWAYS_TREATED = "units that are always treated"
 NO_UNTREATED = "periods without an untreated unit"
 _LEAST_SHARE_REPEATED = 0.1  # of the units and periods, in repeated cross-sections
+_MOST_GROUPS = 200  # more are surely the values of a continuous variable
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +38,10 @@ class StaggeredDesign(Stored, kind="StaggeredDesign"):
     adoption: Floats  # of each row's unit, on that scale; infinite if it is never seen treated
     cohorts: dict[float, str]  # the label of each date of adoption
     uncertain: tuple[str, ...]  # the units that have a gap just before they are first seen treated
+    interactions: tuple[str, ...] = ()  # the controls that vary only among the treated rows
+    by: str | None = None  # the name of the variable that divides the treated rows into groups
+    groups: Ints | None = None  # each row's position in `group_labels`, or -1 if it has none
+    group_labels: tuple[str, ...] = ()
 
     @property
     def treated(self) -> Bools:
@@ -46,7 +52,10 @@ class StaggeredDesign(Stored, kind="StaggeredDesign"):
         if not rows.any():
             return self
         design, keep = without_rows(self.design, rows, reason), ~rows
-        return replace(self, design=design, time=self.time[keep], adoption=self.adoption[keep])
+        groups = None if self.groups is None else self.groups[keep]
+        return replace(
+            self, design=design, time=self.time[keep], adoption=self.adoption[keep], groups=groups
+        )
 
 
 def read_staggered(
@@ -58,6 +67,7 @@ def read_staggered(
     time: Any,
     cluster: Any,
     weights: Any,
+    by: Any,
     env: EvalEnvironment | None,
 ) -> StaggeredDesign:
     """Build the design, less the rows that nothing untreated can be compared with."""
@@ -87,7 +97,8 @@ def read_staggered(
     if used := [term for term, sources in built.sources.items() if treatment in sources]:
         raise InvregError(
             f"{used[0]!r} is made from the treatment. Write the treatment as it is, as in "
-            f"'y ~ {treatment} + x'; the result has its effects by event time and by cohort."
+            f"'y ~ {treatment} + x'; the result has its effects by event time and by cohort, and "
+            "`by=` gives those of groups."
         )
     rows, positions = built.kept[known.kept], calendar.steps.positions
     periods, dates = calendar.codes[rows], adoption.dates[rows]
@@ -112,7 +123,46 @@ def read_staggered(
             )
         panel = panel.without(has_none, reason)
     described = _described(panel, calendar, adoption.never_codes, in_cell)
-    return replace(panel, design=replace(panel.design, calendar=described))
+    design = replace(panel.design, calendar=described)
+    panel = replace(panel, design=design, interactions=_interactions(design, panel.treated))
+    return panel if by is None else _with_groups(panel, data, by)
+
+
+def _interactions(design: Design, treated: Bools) -> tuple[str, ...]:
+    """Name the covariates and further effects that vary, but not among the untreated rows."""
+    columns = dict(zip(design.names, design.X.T, strict=True))
+    columns |= {effect.name: effect.codes for effect in design.absorbed[2:]}
+    return tuple(name for name, x in columns.items() if np.ptp(x) and not np.ptp(x[~treated]))
+
+
+def _with_groups(panel: StaggeredDesign, data: Any, by: Any) -> StaggeredDesign:
+    """Read the treated rows' groups. A row without one is kept, so that `by` moves no estimate."""
+    known = design_with_extras("~ 1", data, labels={"by": by}, has_outcome=False)
+    design, name = panel.design, known.groupings["by"].name
+    if name in (EVENT, COHORT, panel.treatment):
+        raise InvregError(f"`by` cannot be called {name!r}, as some effects are. Rename it.")
+    positions = np.where(known.kept, np.cumsum(known.kept) - 1, -1)[design.kept]
+    has_group = panel.treated & (positions >= 0)
+    values = known.columns["by"].iloc[positions[has_group]]
+    try:
+        codes, labels = pd.factorize(values, sort=True)
+    except TypeError:  # numbers and text have no common order
+        codes, labels = pd.factorize(values.map(label_text), sort=True)
+    if not 1 < len(labels) <= _MOST_GROUPS:
+        raise InvregError(
+            f"`by` ({name}) has {counted(len(labels), 'value')} among the treated rows, and must "
+            f"have from 2 to {_MOST_GROUPS}. `pandas.qcut` divides a number into groups."
+        )
+    groups = np.full(len(has_group), -1)
+    groups[has_group] = codes
+    unit, period = design.absorbed[:2]
+    cells = unit.codes * period.n_levels + period.codes
+    if pd.Series(groups).groupby(cells).nunique().max() > 1:
+        raise InvregError(
+            f"`by` ({name}) varies within a {unit.name} and period, so the groups' levels would "
+            f"pass for effects. Use `unit=[{unit.name!r}, {name!r}]` with `cluster={unit.name!r}`."
+        )
+    return replace(panel, by=name, groups=groups, group_labels=tuple(map(label_text, labels)))
 
 
 def _rows_in_a_cell(unit: Grouping, calendar: Calendar) -> float:

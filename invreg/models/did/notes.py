@@ -67,6 +67,23 @@ def no_cluster_to_spare() -> str:
 
 
 @note()
+def no_cluster_to_spare_in_difference() -> str:
+    return (
+        "A difference is tested by leaving out each cluster in turn, so each of its two effects "
+        "needs two treated clusters and two untreated ones."
+    )
+
+
+@note()
+def no_cluster_to_spare_with_covariates() -> str:
+    return (
+        "With covariates, Callaway and Sant'Anna's estimate is tested by leaving out each cluster "
+        "in turn. That needs two treated clusters, and untreated ones to spare for the regression. "
+        "`estimator='imputation'` has a test for a single treated cluster."
+    )
+
+
+@note()
 def no_blocks_with_both_groups() -> str:
     return (
         "The block t-test needs two blocks, each with a treated cluster and an untreated one to "
@@ -105,6 +122,14 @@ def rho_too_low(implied: float) -> str:
 @note("not tested", DegenerateTestWarning, cause="not_tested")
 def did_not_tested(reasons: tuple[Note, ...]) -> str:
     return joined(reasons)
+
+
+@note("some pairs are not tested")
+def pairs_left_out(count: int, total: int) -> str:
+    return (
+        f"The test of equal effects leaves out {count} of the {total} pairs. "
+        + no_cluster_to_spare_in_difference().text
+    )
 
 
 @note_on("one treated cluster", cause="lau_li_test")
@@ -184,6 +209,28 @@ def did_collinear_covariates(names: str) -> str:
     )
 
 
+@note("a control varies only among the treated rows", DataWarning)
+def interaction_among_controls(names: str, n_dropped: int) -> str:
+    harm = "The estimate does not use it"
+    if n_dropped:
+        harm = (
+            f"The untreated rows then predict nothing for {n_dropped:,} treated rows, which are "
+            "dropped, so the estimate is the average effect on the others alone"
+        )
+    return (
+        f"{names} varies only among the treated rows, as an interaction with the treatment does. "
+        f"{harm}. For the effects of groups, leave it out and name the groups' column in `by=`."
+    )
+
+
+@note("treated rows outside the groups", DataWarning)
+def rows_without_group(by: str, count: int) -> str:
+    return (
+        f"{by} is missing in {count:,} of the treated rows. They count in the average effect, but "
+        "in no group."
+    )
+
+
 @note("too few draws to reject", SmallGroupWarning, cause="too_few_draws")
 def did_few_draws(count: int, alpha: float) -> str:
     return f"With {count:,} draws, no flips can reach {alpha:g}. Raise `n_resamples`."
@@ -193,6 +240,9 @@ def did_few_draws(count: int, alpha: float) -> str:
 
 IMPUTATION = "the imputation estimator" + credit("Borusyak, Jaravel and Spiess", 2024)
 CALLAWAY_SANTANNA = "the estimator of " + cite("Callaway and Sant'Anna", 2021)
+OUTCOME_REGRESSION = (
+    ", adjusted by outcome regression on the covariates of the earlier period of each comparison"
+)
 WEIGHTS_FROM = {
     "current": ", with each unit weighted as in the period of the effect",
     "earlier": ", with each unit weighted as in the earlier period of each comparison",
@@ -229,6 +279,14 @@ def method_sentence(effects: str, method: str, rho: float | None) -> str:
     return (
         f"For {effects}, we bounded the treated cluster's standard deviation at {rho:g} times each "
         "control's."
+    )
+
+
+def difference_sentence(by: str) -> str:
+    return (
+        f"All groups of {by} were compared with the same untreated rows. A difference between two "
+        "was tested by invreg's worst-case jackknife, and the equality of more by the least "
+        "p-value of all pairs, with Bonferroni's correction."
     )
 
 
