@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from invreg import heuristics
-from invreg._typing import Bools, Floats, Ints
+from invreg._typing import Floats, Ints
 from invreg.core.groups.base import Draws
 from invreg.core.guarantees import Assessment
 from invreg.core.intervals.pvalue_function import Invertible
@@ -19,7 +19,6 @@ from invreg.core.linalg.units import BlockFacts
 from invreg.core.protocol import Inversion
 from invreg.core.tolerances import EPS, PERFECT_FIT_ROUNDINGS
 from invreg.models.did import notes
-from invreg.models.did.effects import Panel
 from invreg.models.did.flips import Flips
 from invreg.models.did.hypothesis import EffectHypothesis, EffectTest
 from invreg.models.did.intervals import (
@@ -28,6 +27,7 @@ from invreg.models.did.intervals import (
     block_t_pvalues,
     lau_li_pvalues,
 )
+from invreg.models.did.panel import Panel
 
 
 class _OnEstimate(EffectTest):
@@ -41,13 +41,13 @@ class _OnEstimate(EffectTest):
 
     def _function(self, y: Floats) -> Invertible:
         assert self._test is not None
-        w, roots = self._contrast.w, self.root_weights
+        w, roots, dummy = self._contrast.w, self.root_weights, self._contrast.averages[0].target
         estimate, noise = self._estimate_and_noise(y)
         # The outcome under a null value is these errors, plus a multiple of the effect's dummy.
-        errors = (y - y.mean() - estimate * self._contrast.target) * roots
+        errors = (y - y.mean() - estimate * dummy) * roots
         unit = self._standard_error(errors)
         unit = unit if unit > noise else 0.0
-        line = np.array([errors / (unit or np.inf), self._contrast.target * roots])
+        line = np.array([errors / (unit or np.inf), dummy * roots])
         return self._test.function(line * norm(w / roots), self._draws, estimate, unit, noise)
 
     @abstractmethod
@@ -102,7 +102,12 @@ class Jackknife(_OnEstimate):
 
     def _invert(self, y: Floats) -> Inversion:
         if not isinstance(self._test, WorstCaseJackknife):
-            return Assessment.untestable(notes.no_cluster_to_spare()), None
+            reason = notes.no_cluster_to_spare()
+            if len(self._contrast.averages) > 1:
+                reason = notes.no_cluster_to_spare_in_difference()
+            elif self._panel.conditions.size:
+                reason = notes.no_cluster_to_spare_with_covariates()
+            return Assessment.untestable(reason), None
         facts = (self._test.facts(self._draws),)
         return Assessment("normal-family", jackknife=facts), self._function(y)
 
@@ -119,12 +124,12 @@ class BlockT(EffectTest):
         """Assign the sorted clusters in turn to the most blocks that can each give an estimate."""
         super().__init__(hypothesis)
         self._block_contrasts = np.zeros((0, len(hypothesis.y)))
-        ranks = self._cluster_ranks()
+        ranks, within = self._cluster_ranks(), hypothesis.effects.weights_within
         most = min(hypothesis.n_treated, hypothesis.n_controls, heuristics.DID_MAX_BLOCKS)
         for count in range(most, 1, -1):
             blocks = (ranks % count)[self._panel.cluster]
-            contrasts = [self._contrast_within(blocks == block) for block in range(count)]
-            if all(w is not None for w in contrasts):
+            contrasts = [within(blocks == block, hypothesis.aggregation) for block in range(count)]
+            if np.isfinite(contrasts).all():
                 self._block_contrasts = np.array(contrasts)
                 self._facts = BlockFacts(blocks, self._contrast.averaging_weights(blocks), 0)
                 break
@@ -151,15 +156,6 @@ class BlockT(EffectTest):
         np.maximum.at(adoption, panel.cluster, panel.first)
         sizes = np.bincount(panel.cluster)
         return np.argsort(np.lexsort((label_ranks, sizes, adoption, ~is_target)))
-
-    def _contrast_within(self, rows: Bools) -> Floats | None:
-        """Return the weights of the estimate from some rows alone; None if they give none."""
-        rule, aggregation = self.hypothesis.effects.rule, self.hypothesis.aggregation
-        if (contrast := rule(self._panel.take(rows), aggregation[rows])) is None:
-            return None
-        w = np.zeros(len(rows))
-        w[rows] = contrast.w
-        return w
 
     @cached_property
     def _error_ratio(self) -> float:
