@@ -59,6 +59,7 @@ def objects():
         "test": res.test("x = 1"),
         "summary": res.summary(),
         "comparison": invreg.summary_col([res, res]),
+        "panels": invreg.summary_col({"a": [res], "b": [res.test("x = 1")]}, adjust="holm"),
         "diagnostics": res.diagnostics("x"),
         "iv": invreg.iv_test("y ~ u | x ~ z", data, **DRAWS),
         "experiment": invreg.randomization_test("y ~ d + x", data, "d", cluster="g", **DRAWS),

@@ -377,7 +377,7 @@ class Fit:
         if self.options.invariance == "either":
             text = "either " + assumed[0] + ", or " + assumed[1]
             if cluster and self.options.permutes_clusters:
-                text += " (or the clusters are, if a note says that a treatment is permuted)"
+                text += " (or the clusters are, where a treatment is permuted among them)"
         if design.serial and cluster:
             text = (
                 f"errors in {cluster.n_levels} consecutive {cluster.name} are nearly "

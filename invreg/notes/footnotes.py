@@ -48,7 +48,8 @@ FOOTNOTES |= {
     "little_power": "The test of this estimate has little power, so its interval can be very wide.",
     "persistent_shocks": "Shocks seem to be correlated from one period to the next, which the "
     "two-way clustering rules out, so this estimate's p-value may be too small.",
-    "dominant_units": "A few influential {units} supply most of the information on this estimate.",
+    "dominant_units": "A few influential {units} of the data supply most of the information on "
+    "this estimate.",
     "few_treated_clusters": "Few clusters are treated, so the test of this estimate has little "
     "power, and its p-value may be inaccurate.",
     "few_treated_levels": "The treatment varies within few of the groups that have fixed effects. "

@@ -13,7 +13,7 @@ from invreg.core import multiple
 from invreg.exceptions import InvregError
 from invreg.phrases import in_prose, variable
 from invreg.report.content import ModelFacts, SummaryContent
-from invreg.report.estimates import Estimates, bare_name, factors_of, mean_outcome, standard_errors
+from invreg.report.estimates import Estimates, bare_name, factors_of, mean_outcome
 from invreg.report.models import TabledModel
 
 CORRECTIONS = {
@@ -64,7 +64,20 @@ class Column:
     @cached_property
     def errors(self) -> pd.Series:
         """The standard errors, by row. They are computed only if the table asks for them."""
-        return standard_errors(self.model, list(self.rows)).rename(index=self.rows)
+        try:
+            errors = self.model._standard_errors(list(self.rows))
+        except InvregError:  # the model has none
+            errors = pd.Series(math.nan, list(self.rows))
+        return errors.rename(index=self.rows)
+
+    @property
+    def jackknife(self) -> str:
+        """The kind of invreg's standard errors, or "" if the column has none of them."""
+        if self.package or self.errors.isna().all():
+            return ""
+        kind = ("HC3", "CR3", "two-way CR3")[len(self.facts.clusters)]
+        ratio = self.facts.exponentiated
+        return f"{kind}, of the log of the {ratio}" if ratio else kind
 
     @property
     def package(self) -> str:

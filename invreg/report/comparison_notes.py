@@ -3,7 +3,7 @@
 The first explains the numbers. The second lists the cautions that raised letters point to.
 """
 
-from collections.abc import Callable
+from collections.abc import Iterable, Sequence
 from string import ascii_lowercase
 
 from invreg.notes import catalogue
@@ -24,7 +24,7 @@ _GUARANTEES = {  # each completes "The tests are ..."
     "asymptotic": "valid in large samples",
     "exact-if-normal": "valid in finite samples for normal errors of any variances",
     "normal-family": "valid in finite samples for normal errors over a range of variances",
-    "2-alpha": "guaranteed only to reject a true null at most twice as often as their nominal level",
+    "2-alpha": "guaranteed only to reject a true null with at most twice their nominal rate",
     "none": "not known to be valid",
 }
 _TESTS = {  # by a test's short name; each completes "tests based on ..."
@@ -119,16 +119,20 @@ def explanation(
     columns: list[Column], style: Style, stats: list[str], with_assumptions: bool | None
 ) -> Cell:
     """Say what the numbers are, and what the tests assume if that is asked for or is short."""
-    sentences = [_said("The estimates are ", columns, _measure)]
+    sentences = [_said("the estimates are ", columns, map(_measure, columns))]
     if any(column.rows for column in columns):
         sentences += _on_cells(columns, style)
-    sentences.append(_said("P-values and intervals come from ", columns, _source, "; from "))
-    sentences.append(_said("The p-values, stars and intervals are ", columns, _own_correction))
+    sentences.append(
+        _said("p-values and intervals come from ", columns, map(_source, columns), "from ")
+    )
+    sentences.append(
+        _said("the p-values, stars and intervals are ", columns, map(_own_correction, columns))
+    )
     if style.adjust:
         sentences.append(_on_adjustment(columns, *style.adjust, bool(style.stars)))
     if "control_mean" in stats:
-        start = "The control mean is the mean outcome of "
-        sentences.append(_said(start, columns, lambda column: column.control[1], "; of "))
+        start = "the control mean is the mean outcome of "
+        sentences.append(_said(start, columns, [column.control[1] for column in columns], "of "))
         if any(column.facts.weights and column.control[1] for column in columns):
             sentences.append("Means are weighted if the estimates are.")
     sentences += _on_assumptions(columns, with_assumptions)
@@ -145,28 +149,31 @@ def _measure(column: Column) -> str:
 def _on_cells(columns: list[Column], style: Style) -> list[str]:
     """Explain what stands under the estimates, and the stars."""
     beneath = {
-        "se": "standard errors are in parentheses",
-        "interval": f"{format_confidence(style.alpha)} confidence intervals are in brackets",
-        "pvalue": f"p-values are in {'braces' if 'se' in style.below else 'parentheses'}",
+        "se": _on_standard_errors(columns) if "se" in style.below else "",
+        "interval": f"{format_confidence(style.alpha)} confidence intervals are in brackets.",
+        "pvalue": f"P-values are in {'braces' if 'se' in style.below else 'parentheses'}.",
     }
-    sentences = [f"{capitalised(beneath[kind])}." for kind in style.below]
-    if "se" in style.below:
-        kinds = [_jackknife(column) for column in columns]
-        if any(kinds):
-            sentences[style.below.index("se")] += (
-                f" They are conventional jackknife standard errors ({_by_place(columns, kinds)}),"
-                " and the p-values, stars and intervals do not come from them."
-            )
+    sentences = [beneath[kind] for kind in style.below]
     if style.stars:
         levels = (f"{'*' * count} p <= {level:g}" for count, level in enumerate(style.stars, 1))
         sentences.append(", ".join(levels) + ".")
     return sentences
 
 
-def _jackknife(column: Column) -> str:
-    if column.package or column.errors.isna().all():
-        return ""
-    return ("HC3", "CR3", "two-way CR3")[len(column.facts.clusters)]
+def _on_standard_errors(columns: list[Column]) -> str:
+    if not (places := _places(columns, [column.jackknife for column in columns])):
+        has_any = any(column.errors.notna().any() for column in columns)
+        return "Standard errors are in parentheses." if has_any else ""
+    kinds = "; ".join(f"{kind} in {_named(own, columns)}" for kind, own in places.items())
+    kinds = kinds if len(places) > 1 else next(iter(places))
+    unused = "the p-values, stars and intervals do not come from them."
+    if not any(column.package for column in columns):
+        return f"Conventional jackknife standard errors ({kinds}) are in parentheses; {unused}"
+    where = _named([column.place for column in columns if column.jackknife], columns)
+    return (
+        f"Standard errors are in parentheses. Those in {where} are conventional jackknife standard "
+        f"errors ({kinds}), and there {unused}"
+    )
 
 
 def _source(column: Column) -> str:
@@ -214,10 +221,10 @@ def _on_assumptions(columns: list[Column], are_wanted: bool | None) -> list[str]
     if not (are_wanted and any(assumptions)):
         return []
     guarantees = [" or ".join(map(_GUARANTEES.__getitem__, c.guarantees)) for c in columns]
-    start = "The tests "
-    if any(guarantees):
-        start += f"are {_by_place(columns, guarantees)}, and "
-    return [start + "assume that " + _by_place(columns, assumptions, "; that ") + "."]
+    return [
+        _said("the tests are ", columns, guarantees),
+        _said("the tests assume that ", columns, assumptions, "that "),
+    ]
 
 
 def _with_labels(text: str, labels: Labels) -> Parts:
@@ -225,28 +232,33 @@ def _with_labels(text: str, labels: Labels) -> Parts:
     return [labels.of(part.text) if part.is_variable else part.text for part in parts_in(text)]
 
 
-def _said(
-    start: str, columns: list[Column], ending: Callable[[Column], str], separator: str = "; "
-) -> str:
-    """Return a sentence with each column's ending, or nothing if none has one."""
-    endings = list(map(ending, columns))
-    return start + _by_place(columns, endings, separator) + "." if any(endings) else ""
+def _said(start: str, columns: list[Column], endings: Iterable[str], again: str = "") -> str:
+    """Return a sentence with the ending that all columns have, or else each with its places.
+
+    A column may have none. In the later clauses, `again` takes the place of `start`.
+    """
+    places = _places(columns, endings)
+    if [len(own) for own in places.values()] == [len(columns)]:
+        return capitalised(start) + next(iter(places)) + "."
+    clauses = [
+        f"{'in' if position else 'In'} {_named(own, columns)}, {again if position else start}" + end
+        for position, (end, own) in enumerate(places.items())
+    ]
+    return join("; ", clauses) + "." if clauses else ""
 
 
-def _by_place(columns: list[Column], values: list[str], separator: str = "; ") -> str:
-    """Give the value that all columns have, or else each that is not empty with its places."""
-    if len(set(values)) == 1:
-        return values[0]
+def _places(columns: list[Column], values: Iterable[str]) -> dict[str, list[Place]]:
+    """Return the places of the columns that have each value that is not empty."""
     places: dict[str, list[Place]] = {}
     for column, value in zip(columns, values, strict=True):
         if value:
             places.setdefault(value, []).append(column.place)
-    table = [column.place for column in columns]
-    return join(separator, [value + f" in {_named(own, table)}" for value, own in places.items()])
+    return places
 
 
-def _named(places: list[Place], table: list[Place]) -> str:
+def _named(places: list[Place], columns: Sequence[Column]) -> str:
     """Name some of a table's places as whole columns or whole panels, if they are."""
+    table = [column.place for column in columns]
     panels = list(dict.fromkeys(place.panel for place in places))
     numbers = sorted({place.number for place in places})
     if places == [place for place in table if place.number in numbers]:

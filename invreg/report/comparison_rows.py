@@ -134,12 +134,13 @@ def listed_stats(stats: Any) -> list[str]:
     return list(dict.fromkeys(listed))
 
 
-def with_default_stats(
-    listed: list[str], columns: list[Column], has_own_controls: bool
-) -> list[str]:
-    """Put the rows that the models call for in the place of "default"."""
+def with_default_stats(listed: list[str], columns: list[Column], has_own_row: bool) -> list[str]:
+    """Put the rows that the models call for in the place of "default".
+
+    With `has_own_row`, the user has written a row on the controls.
+    """
     facts = [column.facts for column in columns]
-    has_controls = not has_own_controls and any(column.has_controls for column in columns)
+    has_controls = not has_own_row and any(column.has_controls for column in columns)
     needless = {
         "inference": have_same_inference(columns),  # the footnote names the test
         "controls": not (has_controls or any(each.selection for each in facts)),

@@ -9,6 +9,7 @@ import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -41,9 +42,8 @@ class Estimates(ABC):
     @abstractmethod
     def facts(self) -> ModelFacts: ...
 
-    @property
     @abstractmethod
-    def bse(self) -> pd.Series: ...
+    def _standard_errors(self, terms: list[str]) -> pd.Series: ...
 
     @abstractmethod
     def _whole_content(self, alpha: float) -> SummaryContent: ...
@@ -89,7 +89,7 @@ class Answer(Estimates):
         labels: Mapping[str, str] | None = None,
         title: str = "",
         correction: tuple[str, int] | None = None,
-        errors: Callable[[], pd.Series] | None = None,
+        errors: Callable[[list[str]], pd.Series] | None = None,
     ):
         self.design = design_of(names, facts.outcome, labels)
         self._facts, self._test, self._errors = facts, content, errors
@@ -99,9 +99,8 @@ class Answer(Estimates):
     def facts(self) -> ModelFacts:
         return self._facts
 
-    @property
-    def bse(self) -> pd.Series:
-        return self._errors() if self._errors else pd.Series(dtype=float)
+    def _standard_errors(self, terms: list[str]) -> pd.Series:
+        return self._errors(terms) if self._errors else pd.Series(math.nan, terms)
 
     def _whole_content(self, alpha: float) -> SummaryContent:
         return self._test(alpha)
@@ -211,23 +210,11 @@ def column_from_frame(frame: pd.DataFrame) -> Answer:
         )
     res, names = source.res, [source.names.get(label, "") for label in frame.index]
     estimates = res.params.reindex(names)
-    if not all(names) or not np.array_equal(frame.get("coef", []), estimates, equal_nan=True):
+    is_same = np.array_equal(frame.get("coef", []), estimates, equal_nan=True)
+    if not (is_same and all(names) and frame.index.is_unique):
         raise InvregError(
             "This frame's labels or estimates are no longer its fit's. You may pick rows from it; "
             "to change their names, use `rename`."
         )
-    return Answer(
-        names,
-        res.facts,
-        lambda alpha: res._content(names, alpha, False),
-        labels=res.design.labels,
-        errors=lambda: standard_errors(res, names),
-    )
-
-
-def standard_errors(res: Any, names: Sequence[str]) -> pd.Series:
-    """Return the standard errors of some estimates, with NaN where the model has none."""
-    try:
-        return res.bse.reindex(names)
-    except InvregError:
-        return pd.Series(math.nan, names)
+    content = partial(res._content, names, with_global=False)
+    return Answer(names, res.facts, content, labels=res.design.labels, errors=res._standard_errors)

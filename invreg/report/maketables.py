@@ -1,7 +1,9 @@
 """The attributes by which the maketables package reads a result."""
 
+import inspect
 import math
 import re
+import traceback
 from typing import Any
 
 import pandas as pd
@@ -14,6 +16,7 @@ from invreg.report.spellings import pyfixest_names
 from invreg.report.wording import capitalised
 
 _CONTROLS = "Controls not shown"  # maketables prints a key that it does not know as it is
+_ERRORS = "Conventional SE, not used for inference"
 
 
 class MakeTablesPlugin(FittedModel):
@@ -21,10 +24,11 @@ class MakeTablesPlugin(FittedModel):
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
-        """The tested coefficients. There is no standard error or t statistic, so those are NaN."""
+        """The tested coefficients. No test uses the standard errors, so there is no t."""
         table = self.summary_frame([] if self.is_wide else None)
         table = table.set_axis(["b", "p", "ci95l", "ci95u"], axis=1)
-        table = table.assign(se=math.nan, t=math.nan).rename(index=pyfixest_names(self.design))
+        table = table.assign(se=self._column().errors, t=math.nan)
+        table = table.rename(index=pyfixest_names(self.design))
         # maketables joins each column to text, which pandas refuses for an empty one of floats.
         return table.astype(object if table.empty else float).rename_axis("Coefficient")
 
@@ -32,6 +36,8 @@ class MakeTablesPlugin(FittedModel):
         facts = self.facts
         if key == "se_type":
             return self._inference_in_words()
+        if key == _ERRORS:
+            return f"Jackknife ({kind})" if (kind := self._column().jackknife) else None
         if key == _CONTROLS:
             return None if (controls := self._column().controls) == "No" else controls
         if key == GLOBAL_PVALUE:
@@ -54,7 +60,7 @@ class MakeTablesPlugin(FittedModel):
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
         # Other packages use the keys "se_type" and "fstat_1st" too, so those rows are shared.
-        wanted = [_CONTROLS, "N", "r2", "pseudo_r2", "fstat_1st", "se_type"]
+        wanted = [_CONTROLS, "N", "r2", "pseudo_r2", "fstat_1st", "se_type", _ERRORS]
         wanted = [GLOBAL_PVALUE, *wanted] if self.is_wide else wanted
         return [key for key in wanted if self.__maketables_stat__(key) is not None]
 
@@ -92,6 +98,18 @@ class MakeTablesPlugin(FittedModel):
         if column.facts.exponentiated:
             text += f"; {column.facts.exponentiated}s"
         return capitalised(text)
+
+
+def hide_from_maketables(name: str) -> None:
+    """Raise an `AttributeError` if it is maketables that asks for an attribute.
+
+    maketables 0.2 takes anything with `params`, `bse` and `pvalues` for a statsmodels fit, before
+    it looks for a plug-in. It would then drop the intervals, the fixed effects and the test's name.
+    """
+    frames = traceback.walk_stack(inspect.currentframe())
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in frames)
+    if next((m for m in modules if not m.startswith("invreg.")), "").startswith("maketables."):
+        raise AttributeError(name)
 
 
 def _plain(name: str) -> str:

@@ -82,6 +82,13 @@ class FittedModel(ABC):
     @abstractmethod
     def pvalue_curve(self, term: str, values: Any) -> Floats: ...
 
+    def _facts_under(self, method: str) -> ModelFacts:
+        """Return the facts for a test by some method, if the assumptions depend on that."""
+        return self.facts
+
+    @abstractmethod
+    def _standard_errors(self, terms: Terms | None) -> pd.Series: ...
+
     @abstractmethod
     def _content(
         self, terms: Terms | None, alpha: float, with_global: bool = True

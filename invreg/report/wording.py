@@ -135,7 +135,13 @@ class Labels:
             return Cell(code)
         if code in ("Intercept", "const"):
             return Cell("Constant")
+        if len(pair := re.split(r"(?<=\]) - (?=\S+\[)", code)) == 2:  # a difference of two levels
+            return Cell.joined(["(", self.of(pair[0]), ") − (", self.of(pair[1]), ")"])
         variable, level = split_level(code)
+        if (
+            level and "]" in level.partition("[")[0] and "[" in level
+        ):  # a sum, such as "a[1] + a[2]"
+            return Cell(code)
         level = level or ""
         try:
             node = ast.parse(variable, mode="eval").body
@@ -159,7 +165,10 @@ class Labels:
             return Cell.joined([*words, f"[{level}]"])
         level = re.sub(r"^(-?\d+)\.0$", r"\1", level.removeprefix("T."))
         is_compound = isinstance(_unwrapped(node), ast.Compare | ast.BinOp)
-        return Cell.joined([*(["(", *words, ")"] if is_compound else words), f" = {level}"])
+        words = ["(", *words, ")"] if is_compound else words
+        if binned := re.fullmatch(r"([<>])=(-?\d+)", level):  # an end of an event study
+            return Cell.joined([*words, f" {'≤' if binned[1] == '<' else '≥'} {binned[2]}"])
+        return Cell.joined([*words, f" = {level}"])
 
     def _words(self, node: ast.expr) -> Parts:
         """Write an expression as mathematics, with its variables' labels."""

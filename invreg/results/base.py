@@ -31,7 +31,7 @@ from invreg.estimators.fit import Fit
 from invreg.estimators.options import statistic_options
 from invreg.exceptions import InvregError
 from invreg.report.content import TABLE_COLUMNS, ModelFacts, SummaryContent
-from invreg.report.maketables import MakeTablesPlugin
+from invreg.report.maketables import MakeTablesPlugin, hide_from_maketables
 from invreg.report.summary import Summary
 from invreg.results.diagnostics import Diagnostics, calibrate
 from invreg.results.findings import Findings, summary_content
@@ -205,6 +205,7 @@ class Results(Questions, MakeTablesPlugin, Stored, kind="Results"):
         The p-values and intervals do not come from them, and no guarantee covers them. An estimate
         that cannot do without some cluster or row, such as the only treated one, has NaN.
         """
+        hide_from_maketables("bse")
         return self._standard_errors(None)
 
     @property
@@ -466,10 +467,8 @@ class Results(Questions, MakeTablesPlugin, Stored, kind="Results"):
         options = statistic_options(statistic, ridge, standardize, reselect, n_select)
         jobs, positions = self._jobs(n_jobs), columns_of(self.design, terms)
         result, _ = self._findings.partial_test(positions, value, alternative, options, jobs)
-        selector = np.eye(1, len(self.design.names), positions[0])
-        return result._from(
-            self, selector, null_values(self.design, value, positions), None
-        )._warn()
+        values, count = null_values(self.design, value, positions), len(self.design.names)
+        return result._from(self, np.eye(1, count, positions[0]), values, None)._warn()
 
     @names_unknown_options
     def test(self, restrictions: Any, alternative: Alternative = "two-sided") -> HypothesisResult:

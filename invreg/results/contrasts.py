@@ -182,10 +182,20 @@ class Contrasts(Stored, kind="Contrasts"):
         tests = self._tests
         facts = facts_of_combination(self._facts, tests.model.design, tests.matrix)
         is_adjusted = self.adjust != "none" and tests.n_tests > 1
+        names = self._comparisons.names
+
+        def content(alpha: float) -> SummaryContent:
+            """A model's own notes do not know the rows' names, which a table needs to mark them."""
+            found, unplaced = self._content(alpha), tests.notes_on(tests.tested)
+            notes = [note for note in found.remarks if note not in unplaced]
+            for j, name in enumerate(names):
+                notes += [note.about(note.subject, [name]) for note in tests.notes_on([j])]
+            return replace(found, remarks=tuple(notes))
+
         return Answer(
-            self._comparisons.names,
+            names,
             facts,
-            self._content,
+            content,
             labels=tests.design.labels,
             title=self._title,
             correction=(self.adjust, tests.n_tests) if is_adjusted else None,

@@ -27,6 +27,7 @@ from invreg.report.summary import describe_test
 from invreg.storage import Stored
 
 _SIDES = {"greater": ">", "less": "<"}
+_SIMPLE_EQUATION = re.compile(r"\s*([^=].*?)\s*(?<![<>=])=\s*(0|[^\W\d]\w*(?:\[[^]]*\])?)\s*")
 # A null hypothesis with more coefficients than these is not written out as equations.
 _MOST_NAMED_COEFFICIENTS, _MOST_NAMED_IN_RESTRICTIONS = 8, 24
 
@@ -113,14 +114,16 @@ class HypothesisResult(Stored, kind="HypothesisResult"):
         """Record that this is the test of ``matrix @ beta = values`` that `text` put to a fit."""
         if self.estimate is None:
             return self
-        # The user's own left side, such as "mean(t[>=0])", is shorter than its expansion.
-        typed = re.fullmatch(r"\s*(.+?)\s*=\s*0\s*", text) if isinstance(text, str) else None
-        is_of_zero = not np.any(values)
+        is_of_zero, method = not np.any(values), self.method
+        name = _combination(res.design, matrix[0])
+        # The user's own words, such as "mean(t[>=0])", are shorter than their expansion.
+        if is_of_zero and isinstance(text, str) and (sides := _SIMPLE_EQUATION.fullmatch(text)):
+            name = sides[1] if sides[2] == "0" else f"{sides[1]} - {sides[2]}"
         return replace(
             self,
-            _name=typed[1] if typed and is_of_zero else _combination(res.design, matrix[0]),
+            _name=name,
             _is_of_zero=is_of_zero and self.alternative == "two-sided",
-            _facts=lambda: facts_of_combination(res.facts, res.design, matrix),
+            _facts=lambda: facts_of_combination(res._facts_under(method), res.design, matrix),
         )
 
     def _as_column(self) -> Answer:

@@ -15,6 +15,7 @@ import invreg
 from invreg import InvregError, summary_col
 from invreg.report.layout import Cell
 from invreg.report.wording import Labels
+from tests.report.reading import row, words
 from tests.samples import panel, sample
 
 QUICK = {"rng": 1, "n_resamples": 199}
@@ -36,16 +37,6 @@ def mixed(mroz):
     ]
 
 
-def row(table, name):
-    """Return the cells of the row with this name, as the text shows them."""
-    cells = (re.split(r"\s{2,}", line) for line in table.as_text().splitlines())
-    return next(line[1:] for line in cells if line[0] == name)
-
-
-def words(table):
-    return " ".join(str(table).split())
-
-
 def test_a_statsmodels_fit_keeps_its_own_numbers(mixed):
     usual, table = mixed[0], summary_col(mixed, alpha=0.1)
     shown = table.frame["(1)"].unstack().loc[usual.params.index]
@@ -54,7 +45,7 @@ def test_a_statsmodels_fit_keeps_its_own_numbers(mixed):
     assert row(table, "Inference") == ["HC3 SE", "Sign flips", "Anderson-Rubin"]
     assert pickle.loads(pickle.dumps(table)).as_latex() == table.as_latex()
     errors = words(summary_col(mixed[:2], terms="educ", below="se"))
-    assert f"({usual.bse['educ']:.3f}) [{mixed[1].conf_int().loc['educ', 0]:.3f}," in errors
+    assert f"({usual.bse['educ']:.3f}) ({mixed[1].bse['educ']:.3f})" in errors
     assert "(<0.001)" in words(summary_col(usual, terms="educ", below="pvalue"))
     assert summary_col(usual, terms="city").frame.index[0][0] == "C(city)[T.1]"
 
@@ -76,7 +67,7 @@ def test_other_kinds_of_statsmodels_fit():
     assert row(table, "Clusters") == ["12", "12"] and row(table, "Weights") == ["Yes"]
     with pytest.raises(InvregError, match="several equations"):
         summary_col(smf.mnlogit("year ~ x1", data).fit(disp=0))
-    with pytest.raises(InvregError, match="fitted model of invreg or statsmodels; got OLS"):
+    with pytest.raises(InvregError, match="fitted model of invreg, statsmodels.*; got OLS"):
         summary_col(smf.ols("y ~ x1", data))
 
 
@@ -86,9 +77,11 @@ def test_an_iv_column_has_its_first_stage_and_its_controls(mixed, mroz):
     classical = float(first.f_test("motheduc = 0, fatheduc = 0").fvalue)
     assert row(table, "First-stage F (classical)") == [f"{classical:.1f}"]
     assert table.frame.loc[("exper", "coef"), "(3)"] == mixed[2].params["exper"]
-    assert "(a) Not tested." in words(table) and "n/a" not in words(table)
+    assert "(a) This estimate has no p-value or interval. Its variable is a control" in words(
+        table
+    ) and "n/a" not in words(table)
     alone = summary_col(mixed[2])
-    assert row(alone, "Controls") == ["Yes"] and "Inference: Anderson-Rubin" in words(alone)
+    assert row(alone, "Controls") == ["Yes"] and "from Anderson-Rubin tests" in words(alone)
 
 
 def test_an_experiment_says_whether_it_has_controls():
@@ -96,7 +89,7 @@ def test_an_experiment_says_whether_it_has_controls():
     fits = [invreg.randomization_test(f, data, "d", **QUICK) for f in ("y ~ d", "y ~ d + x2")]
     assert row(summary_col(fits), "Controls") == ["No", "Yes"]
     assert row(summary_col(fits, rows={"Controls": ["None", "Age"]}), "Controls") == ["None", "Age"]
-    assert "Inference: randomization." in words(summary_col(fits))
+    assert "come from randomization tests." in words(summary_col(fits))
 
 
 @pytest.mark.parametrize("digits", [{}, {"digits": 2}])
@@ -190,8 +183,9 @@ def test_groups_span_their_columns_in_every_format(mixed):
 def test_a_mixed_footnote_is_short_unless_the_assumptions_are_asked_for(mixed):
     assert "assume" not in words(summary_col(mixed))
     said = words(summary_col(mixed, assumptions=True))
-    assert "symmetric about zero in columns 2, 3." in said
-    assert "Inference: HC3 SE in column 1; sign flips" in words(summary_col(mixed, stats="nobs"))
+    assert "In columns 2 and 3, the tests assume that errors are independent" in said
+    said = words(summary_col(mixed, stats="nobs"))
+    assert "HC3 standard errors that statsmodels reports; in column 2, from tests based on" in said
 
 
 def test_to_latex_writes_the_fragment(mixed, tmp_path):

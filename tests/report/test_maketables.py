@@ -86,14 +86,18 @@ def test_every_model_names_its_test_and_only_the_controls_that_it_has(model):
         assert all(table.make(kind) for kind in ("tex", "typst", "docx"))
 
 
-def test_intervals_are_shown_and_no_standard_error_is_invented():
+def test_intervals_are_shown_and_standard_errors_are_labelled():
     models = [smf.ols("y ~ dose", data()).fit(), fitted("iv"), fitted("did")]
     table = cells(models, "coef", coef_fmt="b:.4f \n [ci95l:.4f, ci95u:.4f]")
     coef, _, low, high = fitted("iv").summary_frame().loc["dose"]
     assert table.loc["dose"].iloc[1].split() == [f"{coef:.4f}", f"[{low:.4f},", f"{high:.4f}]"]
     assert list(cells(models, "stats").loc["Observations"]) == ["144"] * 3
     assert list(cells(models, "fe").loc["t"]) == ["-", "-", "x"]
-    assert cells([fitted("ols")], "coef").iloc[0, 0].endswith("(-)")
+    assert (
+        cells([fitted("ols")], "coef").loc["x"].iloc[0].endswith(f"({fitted('ols').bse['x']:.3f})")
+    )
+    labelled = cells([fitted("ols")], "stats").loc["Conventional SE, not used for inference"]
+    assert list(labelled) == ["Jackknife (CR3)"]
 
 
 @pytest.mark.parametrize("step", [1, -1])

@@ -134,7 +134,11 @@ def test_own_maths_passes_through_but_data_names_do_not(odd):
     [
         ({"terms": ["x3"]}, "no coefficient"),
         ({"model_names": ["a"]}, "1 names for 2 models"),
-        ({"below": "se"}, "'interval', 'pvalue'"),
+        ({"below": ["se", "t"]}, "`below`"),
+        ({"adjust": "minP"}, "share their draws"),
+        ({"adjust": "sidak"}, "`adjust`"),
+        ({"family": "row"}, "`family` needs `adjust`"),
+        ({"split": "no"}, "`split`"),
         ({"stars": [5]}, "`stars`"),
         ({"digits": -1}, "`digits`"),
         ({"label": r"}\input{x"}, "`label`"),

@@ -184,7 +184,8 @@ class DiDResults(Results, kind="DiDResults"):
         matrix = estimator.pairs_among(positions)[: None if control is None else len(labels) - 1]
         names = self.design.names
         pairs = tuple(f"{names[row.argmax()]} - {names[row.argmin()]}" for row in matrix)
-        title = f"Differences between the effects of {names[0]} on {self.design.outcome}, by {term}"
+        title = "Differences between the effects of " + variable(names[0]) + " on "
+        title += variable(self.design.outcome) + ", by " + variable(term)
         facts = self._facts_under("jackknife")
         return Contrasts(
             estimator, facts, title, Comparisons(pairs, matrix), checked_adjust(adjust)
@@ -256,6 +257,8 @@ class DiDResults(Results, kind="DiDResults"):
                 against += notes.OUTCOME_REGRESSION
             described = f"{name}, {against}"
             estimation = notes.CALLAWAY_SANTANNA + f", {against}"
+            # It compares means, so it has no fixed effects, and no R-squared of theirs.
+            facts = replace(facts, absorbed=(), rsquared=math.nan, rsquared_adj=math.nan)
         cluster, count = facts.clusters[0]
         errors = facts.invariance
         if not (n_resamples := super().n_resamples if method == "studentized" else 0):
@@ -270,7 +273,6 @@ class DiDResults(Results, kind="DiDResults"):
             estimator=name,
             estimation=estimation,
             has_controls=bool(estimator.data.design.names),
-            absorbed=facts.absorbed if estimator.fits_effects else (),
             control=(mean_outcome(self.design, ~estimator.panel.treated), "untreated observations"),
             details=(("Estimator", described), ("Treated", treated)),
             assumption="Assumptions",
@@ -294,7 +296,7 @@ class DiDResults(Results, kind="DiDResults"):
         except NothingToTest:
             return None
         null = f"the groups of {self._estimator.data.by} have equal effects"
-        return None if np.isnan(result.pvalue) else replace(result, null=null)
+        return None if np.isnan(result.pvalue) else replace(result, null_hypothesis=null)
 
     def _binned(self, window: Window | None, ends: str) -> "DiDResults":
         """Return the same fit with the event times beyond a window binned, if that is asked for."""

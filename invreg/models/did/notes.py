@@ -315,10 +315,19 @@ FOOTNOTES |= {
     "treated period observed, which is taken as their date of adoption.",
     "did_collinear_covariates": "Some controls are collinear with the fixed effects or with each "
     "other, and so add nothing to the model.",
+    "interaction_among_controls": "A control varies only among the treated observations. The "
+    "estimate does not adjust for it, and omits any treated observations that need it.",
+    "rows_without_group": "Some treated observations belong to no group, and count only in the "
+    "overall effect.",
+    "pairs_left_out": "The test of equal effects omits the pairs that have too few clusters.",
+    "no_cluster_to_spare_in_difference": "Each of the two effects needs two treated clusters and "
+    "two untreated ones.",
+    "no_cluster_to_spare_with_covariates": "There are too few treated or untreated clusters to "
+    "leave out each in turn, as the test does.",
     "one_cluster_to_flip": "Only one cluster is treated.",
     "no_cluster_to_spare": "The test needs two treated clusters and two untreated ones.",
     "no_blocks_with_both_groups": "The test needs two treated clusters and two untreated ones.",
-    "too_few_control_clusters": "Its one treated cluster has too few untreated ones to compare with.",
+    "too_few_control_clusters": "Its one treated cluster has too few comparable untreated ones.",
     "unbalanced_treated_clusters": "One or two treated clusters outweigh all the others.",
     "rho_too_low": "Its one treated cluster may be noisier than the test assumes.",
 }

@@ -118,9 +118,8 @@ FOOTNOTES |= {
     "The tests rest on the other observations.",
     "means_on_the_boundary": "Some fitted means reach or pass the limits of the outcome's range, "
     "so the estimates are not exactly those of maximum likelihood.",
-    "biased_score_test": "The model has too few observations for each coefficient and fixed effect.",
-    "biased_score_interval": "The model has too few observations for each coefficient and fixed "
-    "effect.",
+    "biased_score_test": "The model has too few observations for each parameter.",
+    "biased_score_interval": "The model has too few observations for each parameter.",
     "skewed_gaussian_errors": "The errors and the regressor are both skewed.",
     "overdispersed_high_leverage_units": "It rests on a few observations or clusters, whose counts "
     "are overdispersed.",

@@ -16,10 +16,8 @@ _SUMMARY_ROWS = 25  # in each block of a summary
 # The settings that LaTeX tries for a crowded grid until it fits the line: the size of the type, the
 # margin of a column, and what stands between the two ends of an interval.
 _ATTEMPTS = (
-    (r"\small", 4, r"\,"),
-    (r"\footnotesize", 3, r"\,"),
+    (r"\footnotesize", 4, r"\,"),
     (r"\scriptsize", 2.5, r"\,"),
-    (r"\footnotesize", 4, r"\\"),
     (r"\scriptsize", 4, r"\\"),
     (r"\scriptsize", 2, r"\\"),
 )
@@ -124,8 +122,8 @@ def _content(cell: Cell) -> str:
     return rf"\phantom{{{after}}}{text}{after}" if cell.kind == "number" else text + after
 
 
-def _wrapped(cell: Cell, width: str) -> str:
-    return rf"\parbox[t]{{{width}}}{{\raggedright\strut {_content(cell)}\strut}}"
+def _wrapped(cell: Cell, width: str, indent: str = "") -> str:
+    return rf"\parbox[t]{{{width}}}{{\raggedright{indent}\strut {_content(cell)}\strut}}"
 
 
 def _notes(layout: Layout, size: str) -> list[str]:
@@ -201,7 +199,8 @@ def _grid_rows(grid: Grid, name_width: str, is_crowded: bool = False) -> list[st
         if is_heading(row):
             return rf"\multicolumn{{{len(row)}}}{{l}}{{\textit{{{_content(name)}}}}} \\"
         is_long = name.kind == "text" and len(name.text) > longest_name
-        first = _wrapped(name, name_width) if is_long else _content(name)
+        # A second line is indented, so that it does not read as a row of its own.
+        first = _wrapped(name, name_width, r"\hangindent1em") if is_long else _content(name)
         indent = r"\quad " if name.role == "detail" else ""
         return " & ".join([indent + first, *map(entry, cells)]) + r" \\"
 
@@ -215,9 +214,8 @@ def _grid_rows(grid: Grid, name_width: str, is_crowded: bool = False) -> list[st
         if not position or is_heading(row):
             lines.append(r"\midrule")
         # A little room follows an estimate and the rows that belong to it.
-        has_room = (
-            following and continues(row) and not (continues(following) or is_heading(following))
-        )
+        is_last = following is None or is_heading(following)
+        has_room = continues(row) and not is_last and not continues(following)
         lines.append(line(row) + ("[0.5ex]" if has_room else ""))
     if grid.footer:
         lines += [r"\midrule", *map(line, grid.footer)]

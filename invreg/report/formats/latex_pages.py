@@ -16,7 +16,7 @@ WIDEST_NAME, WIDEST_CELL = 28, 18
 CROWDED_NAME, _CROWDED_CELL = 18, 10
 # Each size of type, with the width that it fits in about six inches, and the lines in a page.
 _SIZES = (("", 38, 38), (r"\small", 43, 43), (r"\footnotesize", 50, 48))
-_CROWDED_LINES = 56
+_CROWDED_LINES = 58
 _LINE, _PAPER = 58, 72  # their widths in the smallest type
 _MOST_COLUMNS = 8  # that share a page by breaking their intervals
 
@@ -39,7 +39,8 @@ def split(layout: Layout) -> list[Grid]:
 
 def type_size(grid: Grid, layout: Layout) -> str:
     """Return the command for the largest type in which a grid that is not crowded fits."""
-    width, lines = _width(grid), sum(_heights(grid)) + _lines_under(grid, layout)
+    # All the parts of a wide table get small type, so that they look alike.
+    width, lines = _width(layout.grid or grid), sum(_heights(grid)) + _lines_under(grid, layout)
     fitting = (size for size, widest, most in _SIZES if width <= widest and lines <= most)
     return next(fitting, _SIZES[-1][0])
 
@@ -156,16 +157,14 @@ def split_rows(grid: Grid, most_lines: int) -> list[Grid]:
 
 def _heights(grid: Grid, rows: tuple[Row, ...] | None = None) -> list[int]:
     """Estimate the lines that each of some rows takes; by default, those of the body."""
-    crowded, breaks_intervals = is_crowded(grid), _width(grid, 1) > _LINE
+    crowded = is_crowded(grid)
 
     def height(row: Row) -> int:
         if is_heading(row):
             return 1
         lines = [1 + len(row[0].text) // (CROWDED_NAME if crowded else WIDEST_NAME)]
         if crowded:
-            lines += [
-                len(crowded_lines(c)) + (breaks_intervals and is_interval(c)) for c in row[1:]
-            ]
+            lines += [len(crowded_lines(cell)) + is_interval(cell) for cell in row[1:]]
         return max(lines)
 
     return [height(row) for row in (grid.body if rows is None else rows)]

@@ -97,9 +97,8 @@ class ForeignFit(Estimates):
         )
         return replace(facts, **self._own_facts())
 
-    @property
-    def bse(self) -> pd.Series:
-        return pd.Series(self._errors(), self._tabled)
+    def _standard_errors(self, terms: list[str]) -> pd.Series:
+        return pd.Series(self._errors(), self._tabled)[terms]
 
     def _with_rows(self, names: Sequence[str]) -> Design | None:
         own = dict(zip(self._tabled, self._own_names, strict=True))
