@@ -279,7 +279,7 @@ def _columns(
     order, shown = terms_by_model(models, terms, style.labels.row_key)
     if terms is None:
         _fill_in_controls(models, shown, order, style.labels)
-    effects = frozenset(name for res in models for name, _ in res.facts.absorbed)
+    effects = frozenset(name for res in models for name, _ in res.facts.as_estimated.absorbed)
     columns = [
         Column.of(res, row_of, style.alpha, with_global, place, effects)
         for (place, res), row_of in zip(panels.models.items(), shown, strict=True)

@@ -53,9 +53,9 @@ class Column:
         content = res._content(list(rows), alpha, with_global and res.facts.has_global_test)
         return cls(res, content, rows, place or Place(), effects, {})
 
-    @property
+    @cached_property
     def facts(self) -> ModelFacts:
-        return self.content.facts
+        return self.content.facts.as_estimated
 
     @cached_property
     def table(self) -> pd.DataFrame:

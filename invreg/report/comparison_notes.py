@@ -222,8 +222,8 @@ def _on_assumptions(columns: list[Column], are_wanted: bool | None) -> list[str]
         return []
     guarantees = [" or ".join(map(_GUARANTEES.__getitem__, c.guarantees)) for c in columns]
     return [
-        _said("the tests are ", columns, guarantees),
         _said("the tests assume that ", columns, assumptions, "that "),
+        _said("they are then ", columns, guarantees),
     ]
 
 

@@ -1,7 +1,7 @@
 """The numbers and text that a fit hands to the tables and plots."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import pandas as pd
@@ -82,11 +82,19 @@ class ModelFacts(Stored, kind="ModelFacts"):
     # The mean outcome of the model's own control group, and words for that group.
     control: tuple[float, str] | None = None
     factors: tuple[str, ...] = ()  # variables that enter as dummies, if no design shows them
+    fits_effects: bool = True  # False if the estimator makes no use of the `absorbed` effects
     # Whether the test above a summary's table is of all the slopes, and not a model's own.
     has_global_test: bool = field(default=True, repr=False)
     has_pseudo_rsquared: bool = field(default=False, repr=False)
     # The `invariance` without its opening "after weighting", if it is the fit's own.
     unweighted_invariance: str | None = field(default=None, repr=False)
+
+    @property
+    def as_estimated(self) -> "ModelFacts":
+        """These facts, less any effects that the estimator does not fit, and their R-squared."""
+        if self.fits_effects:
+            return self
+        return replace(self, absorbed=(), rsquared=math.nan, rsquared_adj=math.nan)
 
     @property
     def no_effect(self) -> float:

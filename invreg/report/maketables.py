@@ -33,7 +33,7 @@ class MakeTablesPlugin(FittedModel):
         return table.astype(object if table.empty else float).rename_axis("Coefficient")
 
     def __maketables_stat__(self, key: str) -> Any:
-        facts = self.facts
+        facts = self.facts.as_estimated
         if key == "se_type":
             return self._inference_in_words()
         if key == _ERRORS:
@@ -55,7 +55,8 @@ class MakeTablesPlugin(FittedModel):
             "df_resid": facts.df_resid,
             "fstat_1st": ", ".join(stages) or None,
         }
-        return stats.get(key)
+        value = stats.get(key)
+        return None if isinstance(value, float) and math.isnan(value) else value
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
@@ -74,7 +75,7 @@ class MakeTablesPlugin(FittedModel):
 
     @property
     def __maketables_fixef_string__(self) -> str | None:
-        return "+".join(name for name, _ in self.facts.absorbed) or None
+        return "+".join(name for name, _ in self.facts.as_estimated.absorbed) or None
 
     @property
     def __maketables_var_labels__(self) -> dict[str, str] | None:

@@ -70,7 +70,7 @@ class Summary(Printable, Stored, kind="Summary"):
 
     def __init__(self, content: SummaryContent) -> None:
         self.content = content
-        facts = [_model_facts(content.facts)]
+        facts = [_model_facts(content.facts.as_estimated)]
         if content.global_test is not None:
             facts.append(_global_facts(content.global_test, content.facts, content.alpha))
         self._layout = Layout(

@@ -257,8 +257,6 @@ class DiDResults(Results, kind="DiDResults"):
                 against += notes.OUTCOME_REGRESSION
             described = f"{name}, {against}"
             estimation = notes.CALLAWAY_SANTANNA + f", {against}"
-            # It compares means, so it has no fixed effects, and no R-squared of theirs.
-            facts = replace(facts, absorbed=(), rsquared=math.nan, rsquared_adj=math.nan)
         cluster, count = facts.clusters[0]
         errors = facts.invariance
         if not (n_resamples := super().n_resamples if method == "studentized" else 0):
@@ -273,6 +271,7 @@ class DiDResults(Results, kind="DiDResults"):
             estimator=name,
             estimation=estimation,
             has_controls=bool(estimator.data.design.names),
+            fits_effects=estimator.fits_effects,
             control=(mean_outcome(self.design, ~estimator.panel.treated), "untreated observations"),
             details=(("Estimator", described), ("Treated", treated)),
             assumption="Assumptions",

@@ -54,12 +54,6 @@ class Experiment(Stored, kind="Experiment"):
     # Lin's centred (covariates, rows), if all else in the model is a mean for each stratum and arm.
     cell_covariates: Floats | None = None
 
-    @property
-    def is_control(self) -> Bools:
-        """Mark the rows that have no treatment, and that no control surely puts in another arm."""
-        is_untreated = (self.design.X[:, list(self.own)] == 0).all(axis=1)
-        return is_untreated & self.eligible[-1][self.units] if self.eligible else is_untreated
-
     def clusters(self) -> Units:
         """Return the clusters, or else the rows. These differ from `units` under `given` draws."""
         design = self.design

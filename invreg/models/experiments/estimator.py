@@ -9,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 
 from invreg import heuristics
-from invreg._typing import Alternative, Floats
+from invreg._typing import Alternative, Bools, Floats
 from invreg.core import multiple
 from invreg.core.guarantees import REASSIGNED, Assessment
 from invreg.core.linalg.least_squares import independent_rows
@@ -73,6 +73,15 @@ class RandomizationEstimator(Estimator, kind="RandomizationEstimator"):
     @property
     def is_lin(self) -> bool:
         return self.experiment.is_lin
+
+    @property
+    def control_rows(self) -> Bools:
+        """Mark the rows that have no treatment, and that no control surely puts in another arm."""
+        rows = (self.design.X[:, self.main_effects] == 0).all(axis=1)
+        experiment = getattr(self, "experiment", None)  # release 0.2 did not store it
+        if experiment and experiment.eligible:
+            rows &= experiment.eligible[-1][experiment.units]
+        return rows
 
     @property
     def treatment(self) -> str:
@@ -192,7 +201,7 @@ class RandomizationEstimator(Estimator, kind="RandomizationEstimator"):
             "has_global_test": False,
             "unweighted_invariance": None,
             "test": result.method,
-            "control": (mean_outcome(self.design, self.experiment.is_control), "the control arm"),
+            "control": (mean_outcome(self.design, self.control_rows), "the control arm"),
             "estimation": notes.estimation(self.is_lin),
             "testing": notes.on_lin_estimand() if self.is_lin else "",
         }
