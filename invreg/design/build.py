@@ -28,6 +28,7 @@ from invreg.design.formula.sample import read_sample
 from invreg.design.formula.terms import ExpandedFormula, Term, column_operand, expand_formula
 from invreg.design.formula.variables import Levels, read_matrix
 from invreg.design.rows import (
+    CONSTANT,
     Exclusion,
     RowArguments,
     Rows,
@@ -194,6 +195,8 @@ def assemble(
             f"The outcome {outcome!r} is also a regressor, and would explain itself. "
             "Take it out of the regressors."
         )
+    if not model.intercept and [effect.name for effect in arguments.absorb] == [CONSTANT]:
+        raise InvregError("Slopes alone are absorbed with an intercept; take out the `- 1`.")
     check_size(len(table), len(model.terms))
     y, variables, rows = read_sample(model, table, arguments, missing, env, numeric, further)
     matrix = build_matrix(model.terms, model.intercept, variables, rows)
@@ -240,6 +243,7 @@ def _design_on_rows(
         cluster=rows.clusters[0] if rows.clusters else None,
         second_cluster=rows.clusters[1] if len(rows.clusters) > 1 else None,
         absorbed=rows.absorbed,
+        trends=rows.trends,
         weights=rows.weights,
         weights_name=rows.weights_name,
         dropped=rows.dropped,

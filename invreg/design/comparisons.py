@@ -252,7 +252,10 @@ class _MainEffects:
         """Tell for each pair of levels, which differ in `moved`, whether it is not identified."""
         operands = self._regressors.changed_by([factor.key])
         base, other = np.array(pairs, dtype=np.intp).reshape(-1, 2).T
-        is_absorbed = np.zeros(len(pairs), dtype=bool)
+        # Levels that have slopes of their own differ by those too.
+        by_slopes = (trend.groups.name.split("^") for trend in self._builder.design.trends)
+        sources = {name for operand in operands for name in self._builder.sources(operand)}
+        is_absorbed = np.full(len(pairs), any(sources.intersection(names) for names in by_slopes))
         for block, at_levels in self._left_out(factor, operands):
             is_absorbed |= self._unidentified(moved, block, at_levels[other] - at_levels[base])
         return is_absorbed

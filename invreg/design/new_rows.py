@@ -71,6 +71,11 @@ def new_rows(
         raise InvregError("`offset` and `exposure` are for a GLM's new rows, given as `exog`.")
     if exog is None:
         return NewRows(design.X, [e.codes for e in design.absorbed], fitted_offset, design.index)
+    if design.trends:
+        raise InvregError(
+            f"The {design.trends[0].name} are absorbed, so only the rows used can be predicted. "
+            "Leave out `exog`, or write the slopes among the regressors, as in C(state):year."
+        )
     builder = ColumnBuilder(design, env)
     table = builder.read(exog)
     X, total_offset, in_formula = builder.matrix(table), np.zeros(len(table)), []

@@ -53,6 +53,8 @@ def collinearity_remedy(design: Design, positions: Iterable[int]) -> str | None:
             return _remedy_for_event_term(term, design)
         if remedy := _remedy_for_spline(term, design):
             return remedy
+        if remedy := _remedy_for_trends(term, design):
+            return remedy
         if _has_dummies(term, design) and (call := _as_event_term(term, design.names[columns[0]])):
             return (
                 f"{term!r} has a column for every level of its period, the reference included, "
@@ -60,6 +62,17 @@ def collinearity_remedy(design: Design, positions: Iterable[int]) -> str | None:
                 "reference period out."
             )
     return None
+
+
+def _remedy_for_trends(term: str, design: Design) -> str | None:
+    """Offer to absorb ``C(state):year``, whose slopes add up to what the period effects hold."""
+    written = re.fullmatch(r"C\((\w+)\):(\w+)|(\w+):C\((\w+)\)", term)
+    if written is None or len(np.unique(design.X[:, design.terms[term]])) <= 2:
+        return None
+    groups, variable = written.group(1, 2) if written[1] else written.group(4, 3)
+    if groups not in [effect.name for effect in design.absorbed]:
+        return None
+    return f"If {term!r} is a control, absorb it, as in `| {groups}[{variable}]`."
 
 
 def _has_dummies(term: str, design: Design) -> bool:
@@ -150,9 +163,12 @@ def _remedy_for_event_term(term: str, design: Design) -> str:
             f"The effects of {variable!r} are absorbed. Give i() the column that marks the treated "
             f"units as well, as in i({variable}, treated, ref={reference[0]!r})."
         )
+    second = f"a second reference period, as in ref={[reference[0], event['periods'][0]]}"
+    if design.trends:
+        return f"Beside the {design.trends[0].name}, {term!r} needs {second}."
     return (
-        f"If every unit is treated at some time, {term!r} needs a second reference period, as in "
-        f"ref={[reference[0], event['periods'][0]]}, or units that are never treated."
+        f"If every unit is treated at some time, {term!r} needs {second}, or units that are never "
+        "treated."
     )
 
 

@@ -8,7 +8,7 @@ them, the outcome and the regressors. It warns of group labels that look like ty
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,9 +17,10 @@ import pandas as pd
 from invreg._typing import Bools, Floats
 from invreg.arguments import check_choice
 from invreg.design.dtypes import as_measurements, factorize
-from invreg.design.spec import Grouping
+from invreg.design.spec import Grouping, Trend, check_trends
 from invreg.design.syntax import split_outside_brackets
 from invreg.design.table import Table, is_list_of_pairs, is_polars, to_array
+from invreg.design.trends import slope_values, split_slopes
 from invreg.exceptions import DataWarning, InvregError, warn
 from invreg.phrases import label_text, which_rows
 
@@ -30,6 +31,8 @@ _WRAPPED_NAME = re.compile(r"""Q\(\s*(["'])(?P<quoted>.*)\1\s*\)|(?:C|factor)\((
 
 # Two of the keys of `Design.dropped`.
 MISSING_VALUES, _ZERO_WEIGHTS = "missing values", "zero weights"
+# The absorbed effect of one level that stands for the intercept, beside slopes alone.
+CONSTANT = "(constant)"
 
 
 # Reading the arguments
@@ -37,11 +40,15 @@ MISSING_VALUES, _ZERO_WEIGHTS = "missing values", "zero weights"
 
 @dataclass(frozen=True)
 class RowValues:
-    """One value for each row of the data. `sources` names the columns that they come from."""
+    """One value for each row of the data. `sources` names the columns that they come from.
+
+    With a `slope`, the values are groups, which each have a slope on that variable.
+    """
 
     name: str
     values: pd.Series
     sources: tuple[str, ...] = ()
+    slope: "RowValues | None" = None
 
 
 @dataclass(frozen=True)
@@ -53,12 +60,14 @@ class RowArguments:
     weights: RowValues | None
     numbers: dict[str, RowValues]
     labels: dict[str, RowValues]
+    trends: tuple[RowValues, ...] = ()
 
     @property
     def columns(self) -> set[str]:
         """The columns of the data that these arguments read."""
         extras = (*self.numbers.values(), *self.labels.values())
-        given = (*self.clusters, *self.absorb, self.weights, *extras)
+        given = (*self.clusters, *self.absorb, *self.trends, self.weights, *extras)
+        given += tuple(trend.slope for trend in self.trends)
         return {name for part in given if part is not None for name in part.sources}
 
 
@@ -78,13 +87,17 @@ def read_row_arguments(
             f"`cluster` has {len(clusters)} columns, but clusters can be one-way or two-way only. "
             "Pass the coarsest one or two within which errors may be dependent."
         )
-    absorbed = [] if effects is None else _read_sum(table, effects, " to absorb")
-    absorbed += _read_argument(table, absorb, "absorb")
+    absorbed = [] if effects is None else _read_sum(table, effects, " to absorb", True)
+    terms = _without_repeats(absorbed + _read_argument(table, absorb, "absorb"))
+    absorbed, trends = [t for t in terms if not t.slope], [t for t in terms if t.slope]
+    if trends and not absorbed:
+        absorbed = [RowValues(CONSTANT, pd.Series(0, trends[0].values.index))]
     numbers = {key: given for key, given in (numbers or {}).items() if given is not None}
     labels = {key: given for key, given in (labels or {}).items() if given is not None}
     return RowArguments(
         clusters=tuple(clusters),
-        absorb=tuple(_without_repeats(absorbed)),
+        absorb=tuple(absorbed),
+        trends=tuple(trends),
         weights=None if weights is None else _read_numbers(table, weights, "weights"),
         numbers={key: _read_numbers(table, given, key) for key, given in numbers.items()},
         labels={key: _crossed(_read_argument(table, given, key)) for key, given in labels.items()},
@@ -103,7 +116,7 @@ def _read_argument(
     columns = []
     for number, part in enumerate(parts, start=1):
         if isinstance(part, str) and holds_labels and part not in table and table.has_names:
-            columns += _read_sum(table, part, f", which `{argument}` names")
+            columns += _read_sum(table, part, f", which `{argument}` names", argument == "absorb")
         else:
             default_name = argument if len(parts) == 1 else f"{argument}{number}"
             columns.append(_read_vector(table, part, argument, default_name))
@@ -162,14 +175,23 @@ def _read_vector(table: Table, given: Any, argument: str, default_name: str) -> 
     return RowValues(default_name, values)
 
 
-def _read_sum(table: Table, text: str, where: str) -> list[RowValues]:
+def _read_sum(table: Table, text: str, where: str, takes_slopes: bool) -> list[RowValues]:
     """Read ``"a + b^c"`` as two groupings, the second with a level for each pair."""
     text = text.strip().removeprefix("~")  # fixest writes cluster = ~firm + year
     groupings = []
     for term in [text] if text in table else split_outside_brackets(text, "+"):
+        is_plain = term in table or not takes_slopes
+        term, variables, has_effects = (term, [], True) if is_plain else split_slopes(term)
         pieces = [term] if term in table else split_outside_brackets(term, "^:#")
         names = dict.fromkeys(_column_name(table, piece, text, where) for piece in pieces)
-        groupings.append(_crossed([RowValues(n, table.column(n), (n,)) for n in names]))
+        groups = _crossed([RowValues(n, table.column(n), (n,)) for n in names])
+        groupings += [groups] * has_effects
+        for piece in variables:
+            if "(" in piece and piece not in table and not _WRAPPED_NAME.fullmatch(piece):
+                raise InvregError(f"Slopes take a column's name, so make {piece!r} a column.")
+            name = _column_name(table, piece, piece, f" for the slopes by {groups.name}")
+            values, label = slope_values(table.column(name).rename(name), groups.name, has_effects)
+            groupings.append(replace(groups, slope=RowValues(label, pd.Series(values), (name,))))
     return groupings
 
 
@@ -181,7 +203,7 @@ def _column_name(table: Table, piece: str, text: str, where: str) -> str:
         return _column_name(table, wrapped["quoted"] or wrapped["coded"] or "", text, where)
     parts = split_outside_brackets(piece, "*/,- ")
     if piece.partition("[")[0] in table:
-        advice = "Slopes by group cannot be absorbed; put C(state):year among the regressors."
+        advice = "Slopes go last in an absorbed effect, as in 'y ~ x | state[year] + a^b[year]'."
     elif not piece or (len(parts) > 1 and all(part in table for part in parts if part)):
         advice = "Write 'a + b' for two groupings, and 'a^b' for a group for each pair."
     else:
@@ -210,9 +232,10 @@ def _crossed(parts: list[RowValues]) -> RowValues:
 
 def _without_repeats(parts: list[RowValues]) -> list[RowValues]:
     """Keep the first of any parts that come from the same columns of the data."""
-    distinct: dict[frozenset[str] | int, RowValues] = {}
+    distinct: dict[object, RowValues] = {}
     for number, part in enumerate(parts):
-        distinct.setdefault(frozenset(part.sources) or number, part)
+        key = frozenset(part.sources) or number, part.slope and part.slope.sources
+        distinct.setdefault(key, part)
     return list(distinct.values())
 
 
@@ -240,6 +263,7 @@ class Rows:
     dropped: dict[str, int]
     numbers: dict[str, Floats]
     groupings: dict[str, Grouping]
+    trends: tuple[Trend, ...] = ()
 
     def __len__(self) -> int:
         return len(self.index)
@@ -263,6 +287,11 @@ def select_rows(
         *(ids.exclusion("missing cluster ids") for ids in cluster_ids),
         *(effect.exclusion("missing absorbed effects") for effect in effects),
     ]
+    slopes = [(_Labels(t, "The absorbed effect"), t.slope) for t in arguments.trends if t.slope]
+    for groups, slope in slopes:
+        what = f"The variable of the {slope.name}"
+        exclusions.append(groups.exclusion("missing absorbed effects"))
+        exclusions.append(Exclusion(what, slope.values.isna().to_numpy()))
     weights, weights_name = None, None
     if arguments.weights:
         weights_name = arguments.weights.name
@@ -292,11 +321,29 @@ def select_rows(
                 "least two. Cluster at a finer level, or leave `cluster` out."
             )
     absorbed = tuple(effect.grouping(keep) for effect in effects)
+    trends = []
+    for groups, slope in slopes:
+        values = slope.values.to_numpy(copy=True)[slice(None) if keep is None else keep]
+        refuse_infinite(values, index, f"The variable of the {slope.name}")
+        known = (effect for effect in absorbed if effect.name == groups.name)  # warn only once
+        trends.append(Trend(slope.name, next(known, None) or groups.grouping(keep), values))
+    check_trends(trends, absorbed)
     for key, values in numbers.items():
         numbers[key] = values.copy() if keep is None else values[keep]
         refuse_infinite(numbers[key], index, described[key])
     groupings = {key: ids.grouping(keep) for key, ids in labels.items()}
-    return Rows(keep, index, clusters, absorbed, weights, weights_name, dropped, numbers, groupings)
+    return Rows(
+        keep,
+        index,
+        clusters,
+        absorbed,
+        weights,
+        weights_name,
+        dropped,
+        numbers,
+        groupings,
+        tuple(trends),
+    )
 
 
 def _apply_exclusions(

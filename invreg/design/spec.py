@@ -10,6 +10,7 @@ import pandas as pd
 from invreg._typing import Bools, Floats, Ints
 from invreg.design.time.lags import Timeline
 from invreg.exceptions import InvregError
+from invreg.phrases import listing
 from invreg.resources import check_memory
 from invreg.storage import Stored
 
@@ -88,6 +89,25 @@ class Grouping(Stored, kind="Grouping"):
 
 
 @dataclass(frozen=True, eq=False)
+class Trend(Stored, kind="Trend"):
+    """An absorbed slope for each of some groups, as in ``state[year]``.
+
+    Attributes
+    ----------
+    name : str
+        What to call it in a table, such as "state trends in year".
+    groups : Grouping
+        The groups.
+    values : ndarray of shape (n,)
+        The variable that the slopes multiply.
+    """
+
+    name: str
+    groups: Grouping
+    values: Floats
+
+
+@dataclass(frozen=True, eq=False)
 class Design(Stored, kind="Design"):
     """The rows used in a regression, as finite float64 arrays that share no memory with the input.
 
@@ -148,6 +168,8 @@ class Design(Stored, kind="Design"):
         The variable labels that came with the data, such as those of an SPSS file.
     calendar : str or None
         How the model's times were read, in words.
+    trends : tuple of Trend
+        The absorbed slopes. A design that has any also has `absorbed` effects.
     """
 
     y: Floats
@@ -174,6 +196,13 @@ class Design(Stored, kind="Design"):
     recipe: Recipe | None = None
     labels: dict[str, str] = field(default_factory=dict)
     calendar: str | None = None
+    trends: tuple[Trend, ...] = ()
+
+    @property
+    def absorbed_sizes(self) -> tuple[tuple[str, int], ...]:
+        """The name and the number of levels of each absorbed effect, and then of each trend."""
+        effects = [(effect.name, effect.n_levels) for effect in self.absorbed]
+        return (*effects, *((trend.name, trend.groups.n_levels) for trend in self.trends))
 
     @property
     def clusterings(self) -> list[Grouping]:
@@ -208,6 +237,9 @@ def without_rows(design: Design, rows: Bools, reason: str) -> Design:
         second_cluster=second,
         blocks=design.blocks and _on_rows(design.blocks, keep),
         absorbed=tuple(_on_rows(effect, keep) for effect in design.absorbed),
+        trends=tuple(
+            Trend(t.name, _on_rows(t.groups, keep), t.values[keep]) for t in design.trends
+        ),
         dropped=design.dropped | {reason: design.dropped.get(reason, 0) + int(rows.sum())},
         kept=kept,
     )
@@ -247,6 +279,20 @@ def check_size(n_rows: int, n_columns: int, absorbed: Sequence[Grouping] = ()) -
             f"{what} is above the limit of {MAX_CELLS:,} cells or {MAX_COLUMNS:,} columns. {advice}"
         )
     check_memory(_BYTES_PER_CELL * n_rows * n_columns, what, advice)
+
+
+def check_trends(
+    trends: Sequence[Trend], absorbed: Sequence[Grouping], most: int = MAX_DUMMY_LEVELS
+) -> None:
+    """Refuse too many slopes. They share a square matrix with all effects but the largest."""
+    n_slopes = sum(trend.groups.n_levels for trend in trends)
+    n_levels = sum(sorted(effect.n_levels for effect in absorbed)[:-1])
+    if trends and n_slopes + n_levels > most:
+        raise InvregError(
+            f"The {listing([trend.name for trend in trends])} are {n_slopes:,} slopes. With the "
+            f"{n_levels:,} levels of the absorbed effects other than the largest, that is above "
+            f"the limit of {most:,}. Give the slopes to larger groups."
+        )
 
 
 def check_levels(name: str, n_levels: int, n_rows: int) -> None:

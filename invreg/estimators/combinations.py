@@ -20,6 +20,7 @@ from invreg.design import Design
 from invreg.estimators.base import Estimator, Finding
 from invreg.estimators.calibration import Simulation
 from invreg.estimators.coefficients import STEP_DOWNS
+from invreg.estimators.effects import absorbed_terms
 from invreg.exceptions import InvregError, NoStepDown
 from invreg.notes import Note, catalogue
 
@@ -184,6 +185,8 @@ class Predictor:
             return self.combined(X)
         if np.isnan(self._linear_fit).any():  # the model has no estimates
             return np.full(len(X), np.nan)
+        if self._design.trends:  # `new_rows` then gives only the rows used
+            return self._linear_fit + self.combined(X - self._design.X)
         regression, fitted_X, coefs = self._regression, self._design.X, self._solution
         levels = self._solve_levels(regression.y - fitted_X @ coefs)
         predictions = X @ coefs + self._sum_levels(effects, levels)
@@ -268,7 +271,7 @@ def without_noise(design: Design, slopes: Floats) -> Floats:
 
 
 def _regression_on(design: Design, y: Floats) -> LeastSquares:
-    absorbed = [effect.codes for effect in design.absorbed]
+    absorbed = absorbed_terms(design)
     return LeastSquares(
         y, design.X, intercept=design.intercept, absorbed=absorbed, precision=design.precision
     )

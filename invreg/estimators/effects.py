@@ -17,10 +17,17 @@ from invreg.core.assumptions import Lag, feedback, find_lag
 from invreg.core.codings import MOST_TESTED_SINGLY, Factor
 from invreg.core.guarantees import GuaranteeLimit
 from invreg.core.linalg.least_squares import LeastSquares
+from invreg.core.linalg.slopes import Absorbed, Slopes
 from invreg.core.linalg.units import Units
 from invreg.design import Design, Grouping
 from invreg.design.syntax import split_outside_brackets
 from invreg.notes import catalogue
+
+
+def absorbed_terms(design: Design) -> Absorbed:
+    """Return all that a regression on this design absorbs: its effects, and then its trends."""
+    slopes = [Slopes(trend.groups.codes, trend.values) for trend in design.trends]
+    return [*(effect.codes for effect in design.absorbed), *slopes]
 
 
 class FixedEffects:
@@ -90,12 +97,13 @@ class FixedEffects:
     def _limit_from_lag(self, y: Floats, lag: Lag) -> GuaranteeLimit:
         """Estimate the bias of a lag in standard errors, and limit the guarantees by its size."""
         design, name = self._design, self._design.names[lag.column]
-        absorbed = [effect.codes for effect in design.absorbed]
+        absorbed = absorbed_terms(design)
         controls = LeastSquares(y, np.delete(design.X, lag.column, axis=1), absorbed=absorbed)
         # Each control counts by its autocorrelation, and each absorbed level around the lag as one.
         products = controls.basis[lag.rows] * controls.basis[lag.sources]
         n_persistent = len(y) * products.sum(axis=1).mean()
-        n_persistent += sum(e.n_levels for e in design.absorbed if lag.stays_within(e.codes))
+        levels = [*design.absorbed, *(trend.groups for trend in design.trends)]
+        n_persistent += sum(e.n_levels for e in levels if lag.stays_within(e.codes))
         later, earlier = controls.resid[lag.rows], controls.resid[lag.sources]
         rho = np.clip(
             later @ earlier / (earlier @ earlier or 1.0), 0, heuristics.LAG_MAX_AUTOCORRELATION
@@ -117,7 +125,7 @@ class FixedEffects:
         design = self._design
         if lag := find_lag(y[order], design.X[order], []):
             return (self._limit_from_lag(y, Lag(lag.column, order[lag.rows], order[lag.sources])),)
-        absorbed = [effect.codes for effect in design.absorbed]
+        absorbed = absorbed_terms(design)
         errors = LeastSquares(y, design.X, absorbed=absorbed).resid
         bias = feedback(errors[order], design.X[order])
         if bias.max(initial=0.0) <= heuristics.HARMFUL_LAG_BIAS:

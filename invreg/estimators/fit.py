@@ -31,7 +31,13 @@ from invreg.core.protocol import Inversion
 from invreg.core.rows import Structure
 from invreg.core.runner import Runner
 from invreg.design import Design, Grouping
-from invreg.estimators.effects import FixedEffects, LongFactor, categorical_terms, coded_factors
+from invreg.estimators.effects import (
+    FixedEffects,
+    LongFactor,
+    absorbed_terms,
+    categorical_terms,
+    coded_factors,
+)
 from invreg.exceptions import InvregError, NotConverged, NothingToTest
 from invreg.notes import catalogue
 from invreg.phrases import listing, variable
@@ -140,7 +146,7 @@ class Fit:
             y,
             design.X,
             intercept=design.intercept,
-            absorbed=[effect.codes for effect in design.absorbed],
+            absorbed=absorbed_terms(design),
             weights=weights,
             precision=design.precision,
             is_linearised=working is not None,

@@ -67,7 +67,7 @@ class MakeTablesPlugin(FittedModel):
 
     @property
     def __maketables_fixef_string__(self) -> str | None:
-        return "+".join(effect.name for effect in self.design.absorbed) or None
+        return "+".join(name for name, _ in self.design.absorbed_sizes) or None
 
     @property
     def __maketables_var_labels__(self) -> dict[str, str] | None:

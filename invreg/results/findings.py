@@ -25,6 +25,7 @@ from invreg.core.options import AUTO_CHOICES, StatisticOptions
 from invreg.design import Design, parse_restrictions
 from invreg.design.syntax import split_outside_brackets
 from invreg.estimators.base import Estimator, Finding
+from invreg.estimators.effects import absorbed_terms
 from invreg.estimators.fit import involved_columns
 from invreg.exceptions import NotConverged, NothingToTest
 from invreg.notes import Note, catalogue, issue
@@ -381,7 +382,7 @@ class Hierarchy:
     @cached_property
     def _regression(self) -> LeastSquares:
         design = self._design
-        absorbed = [effect.codes for effect in design.absorbed]
+        absorbed = absorbed_terms(design)
         return LeastSquares(
             design.y,
             design.X,

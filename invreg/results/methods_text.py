@@ -176,6 +176,7 @@ def on_sample(fit: Fit, nobs: Sequence[int] = (), with_effects: bool = True) -> 
         text += ", with weights" if name == "weights" else f", weighted by {name}"
     if design.absorbed and with_effects:
         text += f", with fixed effects for {in_prose([e.name for e in design.absorbed])}"
+        text += "".join(f", with {trend.name}" for trend in design.trends)
     least, most = min(nobs, default=len(design.y)), max(nobs, default=len(design.y))
     text += f", on {most:,}" if least == most else f", on {least:,} to {most:,}"
     clusters = [_clusters(fit, g) for g in design.clusterings]

@@ -22,6 +22,7 @@ from invreg.core.linalg.least_squares import LeastSquares
 from invreg.core.tolerances import SPANNED_LENGTH
 from invreg.estimators.base import Estimator, Finding
 from invreg.estimators.combinations import Predictor
+from invreg.estimators.effects import absorbed_terms
 from invreg.estimators.fit import involved_columns
 from invreg.exceptions import InvregError, NotConverged
 from invreg.notes import Note, catalogue, issue
@@ -300,7 +301,7 @@ def _whitening(model: Estimator, matrix: Floats) -> tuple[float, float]:
     turn the tested direction equally far.
     """
     design = model.design
-    absorbed = [effect.codes for effect in design.absorbed]
+    absorbed = absorbed_terms(design)
     regression = LeastSquares(design.y, design.X, absorbed=absorbed, weights=design.weights)
     top, bottom = regression.directions(matrix).T
     lengths = np.linalg.norm([top, bottom], axis=1)

@@ -46,7 +46,7 @@ def test_the_bar_and_absorb_add_up_and_stay_out_of_the_dot():
         ("y ~ x |", "nothing after"),
         ("y ~ x | g | t", "`cluster=`"),
         ("y ~ x | gg", "Did you mean 'g'"),
-        ("y ~ x | g[t]", "Slopes by group"),
+        ("y ~ x | g[t]^t", "Slopes go last"),
         ("y ~ x | g*t", r"'a \+ b' for two"),
     ],
 )

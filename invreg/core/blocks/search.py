@@ -36,6 +36,7 @@ from invreg.core.blocks.within import (
     within_blocks,
 )
 from invreg.core.linalg.least_squares import Hypothesis, LeastSquares, NullSplit, split_hypothesis
+from invreg.core.linalg.slopes import Slopes, on_rows
 from invreg.core.linalg.units import Units
 from invreg.core.tolerances import SPANNED_SQUARE
 from invreg.storage import Stored
@@ -109,13 +110,16 @@ class SortedDesign:
         X, absorbed, weights = regression.X, regression.absorbed, regression.weights
         rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(_TIE_STREAM,)))
         columns = X if weights is None else np.column_stack([X, weights])
-        self._order = design_order(columns, absorbed, clusters, rng)
+        if slopes := [term.values for term in absorbed if isinstance(term, Slopes)]:
+            columns = np.column_stack([columns, *slopes])
+        factors = [term.codes if isinstance(term, Slopes) else term for term in absorbed]
+        self._order = design_order(columns, factors, clusters, rng)
         rows = self._order.rows
         self._is_nonzero = X[rows] != 0
         self._regression = LeastSquares(
             np.zeros(len(X)),
             X[rows],
-            absorbed=[renumbered(codes[rows]) for codes in absorbed],
+            absorbed=on_rows(absorbed, rows, renumbered),
             weights=None if weights is None else weights[rows],
             precision=regression.precision,
         )

@@ -34,6 +34,12 @@ class Dummies:
         totals = np.bincount(codes, weights=root_weights**2)
         return cls(codes, root_weights / np.sqrt(totals)[codes], len(totals))
 
+    @classmethod
+    def of_values(cls, codes: Ints, values: Floats) -> "Dummies":
+        """Scale any values by level. A level that has only zeros keeps them."""
+        lengths = np.sqrt(np.bincount(codes, weights=values**2))
+        return cls(codes, values / np.where(lengths > 0, lengths, 1.0)[codes], len(lengths))
+
     @cached_property
     def matrix(self) -> Any:
         """The dummies as a sparse (levels, rows) array."""
@@ -48,9 +54,7 @@ class Dummies:
         return dummies
 
     def reweighted(self, roots: Floats) -> "Dummies":
-        values = self.values * roots
-        lengths = np.sqrt(np.bincount(self.codes, weights=values**2))
-        return Dummies(self.codes, values / lengths[self.codes], self.n_levels)
+        return Dummies.of_values(self.codes, self.values * roots)
 
     def unit_sums(self, units: Units, vector: Floats) -> Any:
         """Return the sparse (units, levels) inner products of a vector with the dummies."""

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from invreg._typing import Bools, Floats, Ints
+from invreg._typing import Bools, Floats
 from invreg.core.linalg.algebra import (
     column_norms,
     complement,
@@ -22,6 +22,7 @@ from invreg.core.linalg.algebra import (
     thin_svd,
 )
 from invreg.core.linalg.projections import absorbed_effects
+from invreg.core.linalg.slopes import Absorbed
 from invreg.core.tolerances import (
     CONTRADICTION,
     EPS,
@@ -48,7 +49,7 @@ class LeastSquares:
         X: Floats,
         *,
         intercept: int | None = None,
-        absorbed: Sequence[Ints] = (),
+        absorbed: Absorbed = (),
         weights: Floats | None = None,
         precision: Floats | None = None,
         is_linearised: bool = False,

@@ -7,7 +7,7 @@ little leverage. For a large cluster with absorbed effects it uses the Lanczos m
 only products with M_cc.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -17,6 +17,7 @@ from invreg import heuristics
 from invreg._typing import Floats, Ints
 from invreg.core.linalg.algebra import thin_svd
 from invreg.core.linalg.dummies import CrossedEffects, Dummies
+from invreg.core.linalg.slopes import Absorbed, Slopes, slope_dummies
 from invreg.core.linalg.units import Units
 from invreg.core.tolerances import CANCELLED, ROUNDING, SPANNED_SQUARE
 
@@ -116,23 +117,35 @@ class Nuisance:
         return vector
 
 
-def absorbed_effects(absorbed: Sequence[Ints], root_weights: Floats) -> Nuisance:
-    """Return the span of fixed effects. The factor with most levels is never made dense."""
+def absorbed_effects(absorbed: Absorbed, root_weights: Floats, sparse: bool = False) -> Nuisance:
+    """Return the span of fixed effects and slopes.
+
+    The factor with most levels is never made dense, and with `sparse` nothing is.
+    """
     n = len(root_weights)
     if not absorbed:
         return Nuisance(np.zeros((n, 0)))
-    factors = [Dummies.from_codes(codes, root_weights) for codes in absorbed]
+    factors = [
+        Dummies.from_codes(codes, root_weights)
+        for codes in absorbed
+        if not isinstance(codes, Slopes)
+    ]
     largest, *others = sorted(factors, key=lambda factor: -factor.n_levels)
     effects = Nuisance(np.zeros((n, 0)), largest)
+    others += (slopes := slope_dummies(absorbed, root_weights))
     if not others:
         return effects
     levels = sum(factor.n_levels for factor in others)
     are_few = levels <= heuristics.DENSE_EFFECTS_FEW_LEVELS
     max_cells = heuristics.DENSE_EFFECTS_MAX_CELLS if are_few else heuristics.DENSE_EFFECTS_CELLS
-    if n * levels > max_cells:
+    sparse = sparse or n * levels > max_cells
+    if sparse or slopes:  # slopes carry too much rounding error for the SVD to judge their rank
         crossed = CrossedEffects(largest, others)
-        return Nuisance(effects.basis, largest, crossed if crossed.rank else None)
-    dummies = np.hstack([factor.dense() for factor in others])
+        if sparse or not crossed.rank:
+            return Nuisance(effects.basis, largest, crossed if crossed.rank else None)
+        dummies = crossed.rows(np.arange(n))
+    else:
+        dummies = np.hstack([factor.dense() for factor in others])
     return effects.extended(thin_svd(effects.residualize(dummies.T).T)[0])
 
 

@@ -15,6 +15,7 @@ import numpy as np
 
 from invreg._typing import Bools, Floats, Ints
 from invreg.core.linalg.algebra import column_norms
+from invreg.core.linalg.slopes import Absorbed, Slopes, slope_dummies
 from invreg.core.tolerances import ABSORBED, SPANNED_SQUARE, UNDETERMINED_SHARE
 from invreg.design import Design
 from invreg.exceptions import InvregError
@@ -38,6 +39,7 @@ class Panel:
     weights: Floats
     X: Floats  # the covariates
     effects: tuple[Ints, ...]  # the absorbed effects besides those of units and periods
+    trends: tuple[Slopes, ...] = ()
 
     @cached_property
     def treated(self) -> Bools:
@@ -72,6 +74,10 @@ class Panel:
         totals = self.cell_weights
         return not np.allclose(totals, (totals > 0) * totals.max(axis=1, keepdims=True), atol=0)
 
+    @property
+    def absorbed(self) -> Absorbed:
+        return [self.unit, self.period, *self.effects, *self.trends]
+
     @cached_property
     def columns(self) -> Any:
         """All the model's columns but the units' dummies, as a sparse array."""
@@ -82,6 +88,7 @@ class Panel:
             csr_array((np.ones(n), codes, np.arange(n + 1)))
             for codes in (self.period, *self.effects)
         ]
+        parts += [slopes.matrix.T for slopes in slope_dummies(self.absorbed, np.ones(n))]
         if self.X.shape[1]:
             # Remove the units' means, which are absorbed and would cost the Gram matrix digits.
             sums = np.column_stack([np.bincount(self.unit, column) for column in self.X.T])
@@ -95,7 +102,9 @@ class Panel:
         """Return some of the rows. Units, periods and clusters keep their codes."""
         arrays = {field.name: getattr(self, field.name) for field in fields(self)}
         effects = tuple(codes[rows] for codes in arrays.pop("effects"))
-        return Panel(**{name: array[rows] for name, array in arrays.items()}, effects=effects)
+        trends = tuple(Slopes(t.codes[rows], t.values[rows]) for t in arrays.pop("trends"))
+        taken = {name: array[rows] for name, array in arrays.items()}
+        return Panel(**taken, effects=effects, trends=trends)
 
     def count_clusters(self, rows: Bools) -> int:
         """Count the clusters that have any of these rows."""
@@ -330,7 +339,7 @@ def _int_if_whole(value: float) -> float:
 
 def _control_names(design: Design) -> tuple[str, ...]:
     """Name the covariates, and the absorbed effects besides those of units and periods."""
-    return design.names + tuple(effect.name for effect in design.absorbed[2:])
+    return design.names + tuple(name for name, _ in design.absorbed_sizes[2:])
 
 
 def _rule(data: StaggeredDesign, settings: Settings) -> Rule:
@@ -372,4 +381,5 @@ def _panel(data: StaggeredDesign) -> Panel:
         np.ones(len(period)) if design.weights is None else design.weights,
         design.X,
         tuple(effect.codes for effect in design.absorbed[2:]),
+        tuple(Slopes(trend.groups.codes, trend.values) for trend in design.trends),
     )

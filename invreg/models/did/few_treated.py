@@ -204,7 +204,7 @@ class OneTreated(EffectTest):
         fractions = sizes * needed.sum() / np.bincount(codes, sizes)[codes]
         entries = by_period[panel.period[rows]] * fractions, (codes, rows)
         self._control_contrasts = csr_array(entries, shape=(len(clusters), len(in_treated)))
-        self._has_covariates = bool(panel.X.shape[1] or panel.effects)
+        self._has_covariates = bool(panel.X.shape[1] or panel.effects or panel.trends)
         rho = hypothesis.effects.settings.rho
         self._rho = self._implied_rho if rho is None else rho
 

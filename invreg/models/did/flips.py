@@ -12,6 +12,7 @@ from invreg.core.intervals.curves import Curves
 from invreg.core.intervals.pvalue_function import PValueFunction
 from invreg.core.linalg.algebra import norm
 from invreg.core.linalg.least_squares import LeastSquares, NullSplit, split_columns
+from invreg.core.linalg.slopes import on_rows
 from invreg.core.linalg.units import Units
 from invreg.core.options import PROJECTION
 from invreg.core.procedure import Procedure
@@ -127,11 +128,10 @@ class ScoreFlips(Flips):
 
 def regression_on(panel: Panel, y: Floats, w: Floats) -> tuple[LeastSquares, NullSplit]:
     """Return the regression whose last column has the score ``w @ y``, and that column's null."""
-    effects = (panel.unit, panel.period, *panel.effects)
     regression = LeastSquares(
         y,
         np.column_stack([panel.X, w / panel.weights]),
-        absorbed=[np.unique(codes, return_inverse=True)[1] for codes in effects],
+        absorbed=on_rows(panel.absorbed, slice(None)),
         weights=None if (panel.weights == 1).all() else panel.weights,
     )
     return regression, split_columns(regression, [panel.X.shape[1]], np.zeros(1))

@@ -12,7 +12,8 @@ from patsy import EvalEnvironment
 
 from invreg._typing import Bools, Floats, Ints
 from invreg.design import Design, ExtendedDesign, Grouping, design_with_extras
-from invreg.design.spec import without_rows
+from invreg.design.rows import CONSTANT
+from invreg.design.spec import check_trends, without_rows
 from invreg.design.syntax import split_plain_formula
 from invreg.design.table import read_table
 from invreg.design.time.calendar import Calendar, read_calendar
@@ -24,6 +25,7 @@ from invreg.storage import Stored
 ALWAYS_TREATED = "units that are always treated"
 NO_UNTREATED = "periods without an untreated unit"
 _LEAST_SHARE_REPEATED = 0.1  # of the units and periods, in repeated cross-sections
+_MOST_SLOPES = 2000  # each placebo effect decomposes a square matrix of this size
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,8 +169,10 @@ def _with_effects(built: ExtendedDesign, calendar: Calendar, periods: Ints) -> D
     others = [
         effect
         for effect in design.absorbed
-        if not any(np.array_equal(effect.codes, key.codes) for key in (unit, period))
+        if effect.name != CONSTANT
+        and not any(np.array_equal(effect.codes, key.codes) for key in (unit, period))
     ]
+    check_trends(design.trends, [unit, period, *others], _MOST_SLOPES)
     columns = [j for j in range(len(design.names)) if j != design.intercept]
     return Design(
         design.y,
@@ -180,6 +184,7 @@ def _with_effects(built: ExtendedDesign, calendar: Calendar, periods: Ints) -> D
         design.index,
         cluster=cluster,
         absorbed=(unit, period, *others),
+        trends=design.trends,
         weights=design.weights,
         weights_name=design.weights_name,
         dropped=design.dropped,

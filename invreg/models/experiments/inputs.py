@@ -52,6 +52,11 @@ def read_experiment(
             "`randomization_test` cannot take two-way clusters. `cluster` is the unit that was "
             "assigned; pass a panel's periods as `time`."
         )
+    if design.trends:
+        raise InvregError(
+            f"`randomization_test` cannot absorb the {design.trends[0].name}. Write them among the "
+            "controls, as in C(state):year, where each draw checks that they ignore the treatment."
+        )
     columns = treatment_columns(built, data, treatment, build)
     # Values that the formula does not tell apart are one arm.
     features, merged = _distinct(columns.features)

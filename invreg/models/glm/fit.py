@@ -26,6 +26,7 @@ from invreg.core.linalg.least_squares import (
     split_columns,
     split_restrictions,
 )
+from invreg.core.linalg.slopes import on_rows
 from invreg.core.options import PROJECTION, FitOptions
 from invreg.core.protocol import Inversion
 from invreg.core.runner import Runner
@@ -33,6 +34,7 @@ from invreg.core.signflip import Projection
 from invreg.core.tolerances import GLM_NOISE, GLM_SEPARATED_WEIGHT, GLM_STEP
 from invreg.design import Design
 from invreg.estimators.calibration import clusters_of
+from invreg.estimators.effects import absorbed_terms
 from invreg.estimators.fit import Fit
 from invreg.exceptions import NotConverged
 from invreg.models.glm import notes
@@ -71,7 +73,7 @@ class ScoreFit(Fit):
         super().__init__(design, options, limits)
         self.family, self.offset = family, offset
         prior = np.ones(len(design.y)) if design.weights is None else design.weights
-        self.likelihood = Likelihood(family, design.y, prior, [e.codes for e in design.absorbed])
+        self.likelihood = Likelihood(family, design.y, prior, absorbed_terms(design))
 
     def state(self) -> dict[str, Any]:
         return super().state() | {"family": plain_family(self.family), "offset": self.offset}
@@ -125,7 +127,7 @@ class ScoreFit(Fit):
     def _regression_on_rows(self, y: Floats, rows: Bools | slice) -> LeastSquares:
         """Regress `y` on the columns and absorbed effects, on some rows and without weights."""
         design = self.design
-        absorbed = [np.unique(e.codes[rows], return_inverse=True)[1] for e in design.absorbed]
+        absorbed = on_rows(absorbed_terms(design), rows)
         return LeastSquares(
             y[rows],
             design.X[rows],

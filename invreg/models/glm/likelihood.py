@@ -21,11 +21,11 @@ from typing import Any
 import numpy as np
 
 from invreg import heuristics
-from invreg._typing import Bools, Floats, Ints
+from invreg._typing import Bools, Floats
 from invreg.core.linalg.algebra import column_norms, norm, thin_svd
-from invreg.core.linalg.dummies import CrossedEffects, Dummies
 from invreg.core.linalg.least_squares import LeastSquares, NullSplit
 from invreg.core.linalg.projections import Nuisance, absorbed_effects
+from invreg.core.linalg.slopes import Absorbed
 from invreg.core.linalg.units import Units
 from invreg.core.tolerances import (
     EPS,
@@ -112,7 +112,7 @@ class GLMFit:
 class Likelihood:
     """An outcome with its family, prior weights and fixed effects, to fit on any columns."""
 
-    def __init__(self, family: Any, y: Floats, prior: Floats, absorbed: Sequence[Ints] = ()):
+    def __init__(self, family: Any, y: Floats, prior: Floats, absorbed: Absorbed = ()):
         self.family, self.y, self.prior, self.absorbed = family, y, prior, absorbed
         self._low, self._high = mean_range(family)
         self._keeps_range, self._scaled_prior = keeps_range(family), prior / prior.mean()
@@ -267,12 +267,7 @@ class Likelihood:
 
     def _effects(self, roots: Floats) -> Nuisance:
         """Return the weighted span of the effects. With many rows it stays sparse, to be quick."""
-        if len(self.absorbed) == 1 or len(roots) < heuristics.GLM_SPARSE_FROM_ROWS:
-            return absorbed_effects(self.absorbed, roots)
-        factors = [Dummies.from_codes(codes, roots) for codes in self.absorbed]
-        largest, *others = sorted(factors, key=lambda factor: -factor.n_levels)
-        crossed = CrossedEffects(largest, others)
-        return Nuisance(np.zeros((len(roots), 0)), largest, crossed if crossed.rank else None)
+        return absorbed_effects(self.absorbed, roots, len(roots) >= heuristics.GLM_SPARSE_FROM_ROWS)
 
 
 def _coefficients(columns: Floats, outcome: Floats) -> Floats:

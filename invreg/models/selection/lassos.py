@@ -24,6 +24,7 @@ from invreg.core.linalg.units import Units
 from invreg.core.selecting import FOLDS, cross_validated_lasso, quiet_solver
 from invreg.core.tolerances import ABSORBED, SPANNED_SQUARE
 from invreg.design import Design
+from invreg.estimators.effects import absorbed_terms
 from invreg.exceptions import InvregError
 
 # These constants are Belloni, Chernozhukov and Hansen's. The penalty exceeds the largest score by
@@ -80,7 +81,7 @@ class Lassos:
         groupings = design.clusterings
         self._clusterings = [Units(n, g.codes) for g in groupings]
 
-        effects = [effect.codes for effect in design.absorbed]
+        effects = list(absorbed_terms(design))
         if design.intercept is not None:
             effects.append(np.zeros(n, dtype=np.intp))
         self._has_mean, self._nuisance = bool(effects), absorbed_effects(effects, self._roots)
