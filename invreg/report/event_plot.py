@@ -99,6 +99,8 @@ def plot_event_study(
     bottom, top = _scale(estimates, intervals, null) if ylim is None else _checked_ylim(ylim)
 
     ax = axes(ax)
+    if not is_text and at.min() < 0 <= at.max():
+        _mark_adoption(ax, at, bottom, top)
     for bounds, label, width, opacity in bands:
         style = {"color": MAIN, "alpha": opacity}
         ax.vlines(x, *np.clip(bounds, bottom, top).T, linewidth=width, label=label, **style)
@@ -107,7 +109,7 @@ def plot_event_study(
             size = {"markersize": 5 + width, "markeredgewidth": 0}
             ax.plot(x[runs_off], np.full(runs_off.sum(), edge), arrow, **style, **size)
     is_inside, has_interval = (bottom <= estimates) & (estimates <= top), table["ci_lower"].notna()
-    for marker, rows in (("o", is_inside & has_interval), ("x", is_inside & ~has_interval)):
+    for marker, rows in (("x", is_inside & ~has_interval), ("o", is_inside & has_interval)):
         ax.plot(x[rows], estimates[rows], marker, color=MAIN, markersize=5)
     if len(x_reference):
         hollow = {"color": MAIN, "markerfacecolor": "white", "label": "Reference", "markersize": 5}
@@ -117,7 +119,7 @@ def plot_event_study(
         texts = [plain(str(tick), 20) for tick in ticks]
         ax.set_xticks(range(len(ticks)), texts, rotation=45, ha="right")
     else:
-        _mark_event_times(ax, at, event.get("binned", {}), (bottom, top))
+        _label_times(ax, at, event.get("binned", {}))
     # The legend stands inside the axes, so that a title has its usual place.
     ax.set_ylim(bottom - 0.03 * (top - bottom), top + _LEGEND_HEIGHT * (top - bottom))
     compact = {"fontsize": "small", "borderaxespad": 0, "columnspacing": 1.2, "handlelength": 1.4}
@@ -149,11 +151,12 @@ def _scale(estimates: Floats, intervals: Sequence[Floats], null: float) -> tuple
 
     It holds any estimate that differs from the `null`, and any other that would not double it.
     """
-    fitted = [np.array([null])]
-    for bounds in intervals:
+    fitted, fits = [np.array([null])], np.ones(len(estimates), dtype=bool)
+    for bounds in reversed(intervals):  # a band counts only if its pointwise interval does
         widths = bounds[:, 1] - bounds[:, 0]
         if len(known := widths[np.isfinite(widths) & (widths > 0)]):
-            fitted.append(bounds[widths <= _WIDEST_TO_FIT * np.quantile(known, 0.25)].ravel())
+            fits &= widths <= _WIDEST_TO_FIT * np.quantile(known, 0.25)
+            fitted.append(bounds[fits].ravel())
     values, pointwise = np.concatenate(fitted), intervals[-1]
     reach = np.ptp(values) / 2 or np.inf
     is_near = (values.min() - reach <= estimates) & (estimates <= values.max() + reach)
@@ -168,10 +171,8 @@ def _checked_ylim(ylim: Any) -> tuple[float, float]:
     return limits[0], limits[1]
 
 
-def _mark_event_times(
-    ax: Any, times: Floats, binned: dict[float, str], scale: tuple[float, float]
-) -> None:
-    """Label the axis, and if the times run through zero, draw a line just before that."""
+def _label_times(ax: Any, times: Floats, binned: dict[float, str]) -> None:
+    """Keep the ticks whole if the times are, and give a sign to each end that is a bin."""
     if np.array_equal(times, np.round(times)):
         are_short = np.abs(times).max() < 100  # event times, of which more fit than years
         ax.xaxis.get_major_locator().set_params(integer=True, nbins=18 if are_short else "auto")
@@ -181,11 +182,14 @@ def _mark_event_times(
         signs = [{"<": "≤", ">": "≥"}[binned[t]] if t in binned else "" for t in ticks]
         texts = [f"{sign}{t:g}".replace("-", "−") for sign, t in zip(signs, ticks, strict=True)]
         ax.set_xticks(ticks, texts)
-    if times.min() < 0 <= times.max():
-        adoption = (times[times < 0].max() + times[times >= 0].min()) / 2
-        ax.plot([adoption] * 2, scale, **GUIDE | {"linestyle": ":"})
-        upright = {"rotation": 90, "ha": "right", "va": "top", "fontsize": "x-small"}
-        ax.text(adoption, scale[1], "Adoption", color=GUIDE["color"], **upright)
+
+
+def _mark_adoption(ax: Any, times: Floats, bottom: float, top: float) -> None:
+    """Draw a line between the last time before zero and the next."""
+    adoption = (times[times < 0].max() + times[times >= 0].min()) / 2
+    ax.plot([adoption] * 2, [bottom, top], **GUIDE | {"linestyle": ":"})
+    upright = {"rotation": 90, "ha": "right", "va": "top", "fontsize": "x-small"}
+    ax.text(adoption, top, "Adoption", color=GUIDE["color"], **upright)
 
 
 def _event_term(design: Design, term: str | None) -> dict[str, Any]:

@@ -116,3 +116,11 @@ def test_refusals_name_their_cause():
     ]:
         with pytest.raises(invreg.InvregError, match=message):
             call()
+
+
+def test_the_plot_names_the_clusters_that_matter_most():
+    df = panel().assign(g=lambda d: "$" + d.g.astype(str))
+    res = invreg.ols_test("y ~ x", df, cluster="g")
+    table, ax = res.leave_one_out(), invreg.plot_leave_one_out(res, n_labels=1)
+    assert list(ax.lines[0].get_ydata()) == list(table.coef)
+    assert [text.get_text() for text in ax.texts] == ["\\" + table.change.abs().idxmax()]

@@ -291,7 +291,7 @@ class DiDResults(Results, kind="DiDResults"):
         except NothingToTest:
             return None
         null = f"the groups of {self._estimator.data.by} have equal effects"
-        return None if np.isnan(result.pvalue) else replace(result, null=null)
+        return None if np.isnan(result.pvalue) else replace(result, null_hypothesis=null)
 
     def _binned(self, window: Window | None, ends: str) -> "DiDResults":
         """Return the same fit with the event times beyond a window binned, if that is asked for."""

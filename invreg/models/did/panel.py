@@ -8,6 +8,7 @@ import numpy as np
 
 from invreg._typing import Bools, Floats, Ints
 from invreg.core.linalg.algebra import column_norms
+from invreg.core.linalg.slopes import Absorbed, Slopes, slope_dummies
 from invreg.core.tolerances import ABSORBED, SPANNED_SQUARE, UNDETERMINED_SHARE
 
 
@@ -24,6 +25,7 @@ class Panel:
     X: Floats  # the covariates that have one slope in all periods
     conditions: Floats  # standardised covariates, given which the trends are parallel
     effects: tuple[Ints, ...]  # the absorbed effects besides those of units and periods
+    trends: tuple[Slopes, ...]
 
     @cached_property
     def treated(self) -> Bools:
@@ -65,6 +67,10 @@ class Panel:
         totals = self.cell_weights
         return not np.allclose(totals, (totals > 0) * totals.max(axis=1, keepdims=True), atol=0)
 
+    @property
+    def absorbed(self) -> Absorbed:
+        return [self.unit, self.period, *self.effects, *self.trends]
+
     @cached_property
     def columns(self) -> Any:
         """All the model's columns but the units' dummies, as a sparse array."""
@@ -75,6 +81,7 @@ class Panel:
             csr_array((np.ones(n), codes, np.arange(n + 1)))
             for codes in (self.period, *self.effects)
         ]
+        parts += [slopes.matrix.T for slopes in slope_dummies(self.absorbed, np.ones(n))]
         if self.X.shape[1]:
             # Remove the units' means, which are absorbed and would cost the Gram matrix digits.
             sums = np.column_stack([np.bincount(self.unit, column) for column in self.X.T])
@@ -94,7 +101,9 @@ class Panel:
         """Return some of the rows. Units, periods and clusters keep their codes."""
         arrays = {field.name: getattr(self, field.name) for field in fields(self)}
         effects = tuple(codes[rows] for codes in arrays.pop("effects"))
-        return Panel(**{name: array[rows] for name, array in arrays.items()}, effects=effects)
+        trends = tuple(Slopes(t.codes[rows], t.values[rows]) for t in arrays.pop("trends"))
+        taken = {name: array[rows] for name, array in arrays.items()}
+        return Panel(**taken, effects=effects, trends=trends)
 
     def count_clusters(self, rows: Bools) -> int:
         """Count the clusters that have any of these rows."""
