@@ -41,6 +41,4 @@ with tempfile.TemporaryDirectory() as folder:
 panel = causaldata.castle.load_pandas().data
 panel["law"] = panel.year.where(panel.post > 0).groupby(panel.sid).transform("min") - 1
 res = invreg.did_test("l_homicide ~ law", panel, "law", unit="sid", time="year", rng=1)
-ax = invreg.plot_event_study(res)
-ax.set_ylim(-1, 1)
-ax.figure.savefig(DOCS / "event-study.png", dpi=100)
+invreg.plot_event_study(res).figure.savefig(DOCS / "event-study.png", dpi=100)
