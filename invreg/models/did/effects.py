@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from invreg._typing import Bools, Floats, Ints
+from invreg.core.linalg.slopes import Slopes
 from invreg.core.tolerances import ABSORBED
 from invreg.design import Design
 from invreg.exceptions import InvregError
@@ -155,7 +156,7 @@ def _int_if_whole(value: float) -> float:
 
 def _control_names(design: Design) -> tuple[str, ...]:
     """Name the covariates, and the absorbed effects besides those of units and periods."""
-    return design.names + tuple(effect.name for effect in design.absorbed[2:])
+    return design.names + tuple(name for name, _ in design.absorbed_sizes[2:])
 
 
 def _rule(data: StaggeredDesign, settings: Settings) -> Rule:
@@ -174,7 +175,7 @@ def _rule(data: StaggeredDesign, settings: Settings) -> Rule:
                 "needs `estimator='callaway-santanna'`."
             )
         return imputation
-    if others := [effect.name for effect in design.absorbed[2:]]:
+    if others := [name for name, _ in design.absorbed_sizes[2:]]:
         raise InvregError(
             f"`estimator='callaway-santanna'` takes no further effects, such as {listing(others)}. "
             "A covariate such as `C(region)` gives each of its levels a trend of its own. Or use "
@@ -204,6 +205,7 @@ def _panel(data: StaggeredDesign, settings: Settings) -> Panel:
         design.X if has_one_slope else design.X[:, :0],
         design.X[:, :0] if has_one_slope else _standardised(design.X),
         tuple(effect.codes for effect in design.absorbed[2:]),
+        tuple(Slopes(trend.groups.codes, trend.values) for trend in design.trends),
     )
     if panel.conditions.size:
         differs = (panel.cell_conditions[panel.unit, period] != panel.conditions).any(axis=0)

@@ -12,6 +12,7 @@ from invreg.core.intervals.curves import Curves
 from invreg.core.intervals.pvalue_function import PValueFunction
 from invreg.core.linalg.algebra import norm
 from invreg.core.linalg.least_squares import LeastSquares, NullSplit, split_columns
+from invreg.core.linalg.slopes import on_rows
 from invreg.core.linalg.units import Units
 from invreg.core.options import PROJECTION
 from invreg.core.procedure import Procedure
@@ -133,10 +134,9 @@ def regression_on(panel: Panel, y: Floats, w: Floats) -> tuple[LeastSquares, Nul
 
 def two_way_regression(panel: Panel, X: Floats, y: Floats) -> LeastSquares:
     """Regress `y` on some columns and the panel's absorbed effects."""
-    effects = (panel.unit, panel.period, *panel.effects)
     return LeastSquares(
         y,
         X,
-        absorbed=[np.unique(codes, return_inverse=True)[1] for codes in effects],
+        absorbed=on_rows(panel.absorbed, slice(None)),
         weights=None if (panel.weights == 1).all() else panel.weights,
     )

@@ -224,7 +224,7 @@ def test_a_missing_outcome_keeps_the_date_and_a_gap_is_reported():
         (lambda d: d.assign(time=d.time.map(dict(enumerate("xabcdef")))), {}, "is text"),
         (lambda d: d, {"formula": "y ~ d * x"}, "made from the treatment"),
         (lambda d: d.assign(x=d.d), {"formula": "y ~ d + x"}, "'x' marks the treated rows"),
-        (lambda d: d, {"formula": "y ~ d + x", "estimator": CS}, "takes no covariates"),
+        (lambda d: d, {"formula": "y ~ d | x", "estimator": CS}, "takes no further effects"),
         (lambda d: d, {"controls": "never"}, "needs `estimator="),
         (lambda d: d, {"cluster": "time"}, "must hold whole units"),
         (lambda d: d, {"cluster": ["unit", "time"]}, "two-way"),
