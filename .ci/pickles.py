@@ -79,6 +79,8 @@ def objects():
     found["did"] = invreg.did_test("y ~ law", data, "law", unit="g", time="t", **DRAWS)
     found["selection"] = invreg.double_selection_test("y ~ x", data, "x", ["z", "u"], **DRAWS)
     found["trial"] = invreg.randomization_test_outcomes("~ d", data, ["y", "u"], "d", **DRAWS)
+    found["balance"] = invreg.balance_table(data, "d", ["x", "band"], cluster="g", **DRAWS)
+    found["trends"] = invreg.ols_test("y ~ x | g[month]", data, cluster="g", **DRAWS)
     found["pairs"], found["margins"] = res.pairwise("band"), res.margins("z")
     found["prediction"], found["ratio"] = res.get_prediction(data[:2]), res.ratio("x", "Intercept")
     found["table of pairs"] = found["pairs"].summary()

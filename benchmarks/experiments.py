@@ -1,7 +1,8 @@
 """Coverage and family-wise error of randomization tests: python benchmarks/experiments.py [trials]
 
 Each design fixes its units' potential outcomes, and draws the assignment anew in each trial. The
-table goes to docs/experiments-rates.csv.
+table goes to docs/experiments-rates.csv. With `balance` before the trials, the designs are those of
+`balance_table`, and the table goes to docs/balance-rates.csv.
 """
 
 import sys
@@ -139,8 +140,95 @@ def measure(number: int, trials: int) -> dict:
     return {"Design": name, "Null": null, **rates, "Trials": trials}
 
 
+# Balance tables. The first covariate is earnings, and its p-value is the one that is reported.
+
+BASELINE = MEN[["re74", "re75", "age", "educ", "hisp", "married"]].assign(
+    rare=1 * (np.arange(240) < 5), village=np.repeat(np.arange(24), [4, 6, 10, 20] * 6)
+)
+BASELINE["gaps"] = BASELINE.re75.where(BASELINE.age < 25)
+FEW = ["re74", "age", "hisp", "rare", "gaps"]
+
+
+def twenty_covariates(rng):
+    data = BASELINE.assign(d=arms(rng, 220, 20))
+    return data, [*FEW, "re75", "C(educ)", "married"], {}
+
+
+def villages(rng):
+    # Each village has its own level, and the large ones vary most.
+    sizes = np.bincount(BASELINE.village)
+    shocks = (np.random.default_rng(0).lognormal(size=24) * sizes)[BASELINE.village]
+    data = BASELINE.assign(d=arms(rng, 22, 2)[BASELINE.village], re74=BASELINE.re74 + shocks)
+    return data, FEW, {"cluster": "village"}
+
+
+def strata_with_unequal_shares(rng):
+    data = BASELINE.sort_values("re74").assign(s=np.arange(240) // 80)
+    data["d"] = np.concatenate([arms(rng, 80 - treated, treated) for treated in (7, 40, 70)])
+    return data, FEW, {"strata": "s"}
+
+
+def three_arms(rng, is_broken=False):
+    data = BASELINE.assign(d=arms(rng, 200, 20, 20))
+    data["re74"] += is_broken * 100 * (data.d == 2) * rng.lognormal(size=240)
+    return data, FEW, {}
+
+
+def covariate_of_few(rng):
+    data = BASELINE[:60].assign(d=arms(rng, 55, 5), few=BASELINE.age[:12])
+    return data, [*FEW, "few"], {}
+
+
+def shifted(rng):
+    data = BASELINE.assign(d=arms(rng, 220, 20))
+    data["re74"] += data.d * 10 * data.re74.std() * np.sqrt(1 / 220 + 1 / 20)
+    return data, FEW, {}
+
+
+def equal_means(rng):
+    data = BASELINE.assign(d=arms(rng, 220, 20))
+    data["re74"] += data.d * 2 * centred(data.re74)
+    return data, FEW, {}
+
+
+BALANCE_STUDIES = {
+    "20 of 240 treated; 20 covariates and levels": twenty_covariates,
+    "2 of 24 villages, of unequal sizes and levels": villages,
+    "Strata of earnings, with 9% to 88% treated": strata_with_unequal_shares,
+    "Arms of 200, 20 and 20": three_arms,
+    "The same; the second arm is not random": lambda rng: three_arms(rng, is_broken=True),
+    "5 of 60; a covariate that 12 have (Holm)": covariate_of_few,
+    "Not random: equal means, three times the spread": equal_means,
+    "Not random: ten standard errors apart": shifted,
+}
+
+
+def measure_balance(number: int, trials: int) -> dict:
+    """Return how often the first arm's tests, and the joint test, reject at each level."""
+    name, draw = list(BALANCE_STUDIES.items())[number]
+    rng, pvalues = np.random.default_rng(number), []
+    trials //= 6 if draw is shifted else 1
+    for _ in range(trials):
+        data, covariates, options = draw(rng)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", invreg.InvregWarning)
+            res = invreg.balance_table(data, "d", covariates, n_resamples=DRAWS, rng=rng, **options)
+        first = res.frame.xs("1", level="arm")
+        pvalues.append([first.pvalue.iloc[0], first.pvalue_adjusted.min(), res.joint_pvalue])
+    rates = {
+        test: " / ".join(f"{100 * np.mean(column <= a):.1f}" for a in LEVELS)
+        for test, column in zip(
+            ["Earnings", "Any adjusted", "Joint"], np.transpose(pvalues), strict=True
+        )
+    }
+    return {"Design": name, **rates, "Trials": trials}
+
+
 if __name__ == "__main__":
-    count = int(sys.argv[1]) if sys.argv[1:] else 600
-    table = pd.DataFrame([measure(number, count) for number in range(len(STUDIES))])
-    table.to_csv(Path(__file__).parents[1] / "docs/experiments-rates.csv", index=False)
+    is_balance = sys.argv[1:2] == ["balance"]
+    count = int(sys.argv[-1]) if sys.argv[1 + is_balance :] else 600
+    run, studies = (measure_balance, BALANCE_STUDIES) if is_balance else (measure, STUDIES)
+    table = pd.DataFrame([run(number, count) for number in range(len(studies))])
+    name = "balance" if is_balance else "experiments"
+    table.to_csv(Path(__file__).parents[1] / f"docs/{name}-rates.csv", index=False)
     print(table.to_string(index=False))

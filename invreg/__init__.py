@@ -17,8 +17,10 @@ from invreg.exceptions import (
 )
 from invreg.models.did import DiDResults, did_test
 from invreg.models.experiments import (
+    BalanceTable,
     RandomizationOutcomes,
     RandomizationResults,
+    balance_table,
     randomization_test,
     randomization_test_outcomes,
 )
@@ -100,6 +102,8 @@ __all__ = [
     "plot_null_distribution",
     "plot_pvalue_curve",
     "plot_residuals",
+    "BalanceTable",
+    "balance_table",
     "randomization_test",
     "randomization_test_outcomes",
     "read_gmt",

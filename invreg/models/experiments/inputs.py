@@ -20,6 +20,8 @@ from invreg.models.experiments.assignments import Experiment
 from invreg.models.experiments.columns import treatment_columns
 from invreg.phrases import label_text, variable
 
+_IN_ONE_STRATUM = "A unit is re-assigned within its stratum, so it must lie in one."
+
 
 def read_experiment(
     formula: str,
@@ -66,11 +68,8 @@ def read_experiment(
     periods = period.codes if period else np.zeros(n, dtype=np.intp)
     unit_strata = np.zeros(int(units.max()) + 1, dtype=np.intp)
     if stratum:
-        remedy = "A unit is re-assigned within its stratum, so it must lie in one."
-        unit_strata = _by_unit(stratum.codes, cluster, f"`strata` ({stratum.name})", remedy)
-    at_random = "assigned at random among "
-    at_random += "values of " + variable(cluster.name) if cluster else "rows"
-    at_random += ", within each " + variable(stratum.name) if stratum else ""
+        unit_strata = by_unit(stratum.codes, cluster, f"`strata` ({stratum.name})")
+    at_random = assigned_at_random(cluster, stratum)
     arms, arm_features, given = levels[built.kept], features[:, None], None
     if assignments is not None:
         if len(columns.own) > 1:
@@ -83,7 +82,7 @@ def read_experiment(
         description = variable(treatment) + " was drawn at random, as the assignments given were"
     elif period is None:
         remedy = "For a panel, pass its periods as `time`; if rows were assigned, drop `cluster`."
-        arms = _by_unit(arms, cluster, f"The treatment {treatment!r}", remedy)
+        arms = by_unit(arms, cluster, f"The treatment {treatment!r}", remedy)
         description = variable(treatment) + " was " + at_random
     elif cluster is None:
         raise InvregError("`time` needs `cluster`, the units whose treatment paths are swapped.")
@@ -130,6 +129,13 @@ def read_experiment_outcomes(
     return experiment, dict(zip(names, (values if kept is None else values[kept]).T, strict=True))
 
 
+def assigned_at_random(cluster: Grouping | None, stratum: Grouping | None) -> str:
+    """Describe the lottery, to follow "the treatment was"."""
+    text = "assigned at random among "
+    text += "values of " + variable(cluster.name) if cluster else "rows"
+    return text + (", within each " + variable(stratum.name) if stratum else "")
+
+
 def _distinct(rows: Floats) -> tuple[Floats, Ints]:
     """Return the distinct rows, and the number of each row among them."""
     if rows.shape[1] == 1:  # sorting whole rows is far slower
@@ -139,16 +145,18 @@ def _distinct(rows: Floats) -> tuple[Floats, Ints]:
     return values, codes.ravel()
 
 
-def _by_unit(values: np.ndarray, cluster: Grouping | None, what: str, remedy: str) -> np.ndarray:
+def by_unit(
+    values: np.ndarray, cluster: Grouping | None, what: str, remedy: str = _IN_ONE_STRATUM
+) -> np.ndarray:
     """Return each unit's value, and refuse values that vary within a unit."""
     if cluster is None:
         return values
-    by_unit = np.empty(cluster.n_levels, dtype=values.dtype)
-    by_unit[cluster.codes] = values
-    if (varying := cluster.codes[by_unit[cluster.codes] != values]).size:
+    of_unit = np.empty(cluster.n_levels, dtype=values.dtype)
+    of_unit[cluster.codes] = values
+    if (varying := cluster.codes[of_unit[cluster.codes] != values]).size:
         unit = cluster.labels[varying[0]]
         raise InvregError(f"{what} varies within {cluster.name} {unit}. {remedy}")
-    return by_unit
+    return of_unit
 
 
 def _paths(built: ExtendedDesign, all_rows: ExtendedDesign, levels: Ints, strata: Ints) -> Ints:

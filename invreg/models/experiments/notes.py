@@ -214,6 +214,75 @@ def few_noisy_units(subject: str, offer_exact: bool) -> str:
     return concerning(subject, text)
 
 
+# Notes on a balance table
+
+
+@note()
+def rows_without_assignment(counts: str) -> str:
+    return f"Rows dropped: {counts}."
+
+
+@note()
+def covariates_keep_their_rows() -> str:
+    return (
+        "Each covariate uses the rows that have it. The null includes that the assignment does "
+        "not change which values are missing."
+    )
+
+
+@note()
+def strata_of_one_arm(count: int) -> str:
+    return (
+        f"The differences and tests leave out {counted(count, 'row')} in strata that lack the arm "
+        "or the control. The means include them."
+    )
+
+
+@note()
+def constant_covariates(names: str, has_strata: bool) -> str:
+    where = "within strata" if has_strata else "in the two arms compared"
+    return f"Not tested where constant {where}: {names}."
+
+
+@note()
+def covariates_of_one_arm(names: str, has_strata: bool) -> str:
+    where = " in any one stratum" if has_strata else ""
+    return f"Not compared where the two arms do not both have values{where}: {names}."
+
+
+@note()
+def holm_for_balance() -> str:
+    return (
+        "Some assignments leave an arm without values of a covariate, so Holm's method stands in "
+        "for min-P."
+    )
+
+
+@note("too few draws to reject", SmallGroupWarning, cause="too_few_draws")
+def balance_cannot_reject(least: float) -> str:
+    return (
+        f"With so few possible assignments, no adjusted p-value can fall below {least:.3g}, so a "
+        "large one is no sign of balance. Compare fewer covariates or arms."
+    )
+
+
+def on_differences_within(stratum: str) -> str:
+    return (
+        f"Differences are averages of those within each {stratum}, weighted as by a regression "
+        "with its fixed effects. Where the shares treated differ, they are not the differences "
+        "of the means."
+    )
+
+
+def under_balance_table(assumption: str, n_comparisons: int, seed: int) -> str:
+    rule = "step-down min-P" + ", and Bonferroni's over arms" * (n_comparisons > 1)
+    return (
+        f"P-values come from randomization tests (seed {seed}), and are exact for the null that "
+        f"{assumption}. Adjusted ones control the family-wise error over the table ({rule}), and "
+        "the joint test takes the least of them."
+    )
+
+
 # Sentences for `methods_text`
 
 _FISHER = "randomization tests" + credit("Fisher", 1935)
@@ -295,6 +364,29 @@ def on_holm_for_step_downs(terms: Sequence[str]) -> str:
         f"For {in_prose(terms)}, the controls explained some re-assignments, so Holm's method "
         "stands in for both step-downs."
     )
+
+
+def drawn_for(statistic: str, count: int, enumerated: bool) -> str:
+    return f"{based_on(statistic)} in {_reassignments(count, enumerated)}"
+
+
+def on_balance_tests(assumption: str, draws: str) -> str:
+    return (
+        "We compared each arm's covariates with the control's by "
+        + _FISHER
+        + f" among the units of those two arms, {draws}. They are exact for the null that "
+        + assumption
+        + ", whatever the covariates."
+    )
+
+
+def on_balance_adjustment(n_comparisons: int, by_holm: bool) -> str:
+    text = "We adjusted each arm's p-values by step-down min-P" + credit("Westfall and Young", 1993)
+    if by_holm:
+        text += ", or where that does not apply by the method of " + cite("Holm", 1979)
+    if n_comparisons > 1:
+        text += f", and multiplied them by the {n_comparisons} arms compared with the control"
+    return text + ". The joint test's p-value is the least adjusted one."
 
 
 REFERENCES |= {

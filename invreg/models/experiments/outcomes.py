@@ -206,9 +206,7 @@ def randomization_test_outcomes(
         weights=weights,
         missing=missing,
     )
-    n_tests = len(values) * len(experiment.own)
-    what = f"Keeping {options.n_resamples:,} draws for each of {n_tests:,} tests"
-    check_memory(_BYTES_PER_DRAW * n_tests * options.n_resamples, what, "Lower `n_resamples`.")
+    check_draws(len(values) * len(experiment.own), options.n_resamples)
     estimators = fit_outcomes(experiment, values, options, settings, adjust == "lin")
     results = {name: RandomizationResults(estimator) for name, estimator in estimators.items()}
     table = _table(results, experiment)
@@ -226,6 +224,12 @@ def randomization_test_outcomes(
     )
 
 
+def check_draws(n_tests: int, n_draws: int) -> None:
+    """Refuse more draws than a step-down could keep in memory."""
+    what = f"Keeping {n_draws:,} draws for each of {n_tests:,} tests"
+    check_memory(_BYTES_PER_DRAW * n_tests * n_draws, what, "Lower `n_resamples`.")
+
+
 def _table(results: dict[str, RandomizationResults], experiment: Experiment) -> pd.DataFrame:
     """Tabulate each arm's test on each outcome, with the corrections for multiple testing."""
     terms = [experiment.design.names[j] for j in experiment.own]
@@ -237,7 +241,7 @@ def _table(results: dict[str, RandomizationResults], experiment: Experiment) -> 
     pvalues = table["pvalue"].to_numpy()
     estimators = [res._estimator for res in results.values()]
     by_arm = zip(experiment.own, pvalues.reshape(len(results), -1).T, strict=True)
-    adjusted = [_step_downs(estimators, j, of_arm) for j, of_arm in by_arm]
+    adjusted = [step_downs(estimators, j, of_arm) for j, of_arm in by_arm]
     corrections = {
         f"pvalue_{rule}": np.column_stack([of_arm[rule] for of_arm in adjusted]).ravel()
         for rule in _STEP_DOWNS
@@ -249,7 +253,7 @@ def _table(results: dict[str, RandomizationResults], experiment: Experiment) -> 
     return table
 
 
-def _step_downs(
+def step_downs(
     estimators: list[RandomizationEstimator], position: int, pvalues: Floats
 ) -> dict[str, Floats]:
     """Correct one arm's p-values across the outcomes, by each rule (Westfall and Young 1993).
@@ -257,7 +261,7 @@ def _step_downs(
     The outcomes that the arm does not change have one joint distribution over the draws, whatever
     it does to the others. So the family-wise error is held exactly.
     """
-    if not _have_same_draws(estimators, position):
+    if not have_same_draws(estimators, position):
         return dict.fromkeys(_STEP_DOWNS, multiple.holm_corrected(pvalues))
     adjusted = dict.fromkeys(_STEP_DOWNS, pvalues)
     by_outcome = [estimator.test_of(position).parts for estimator in estimators]
@@ -278,7 +282,7 @@ def _step_downs(
     return adjusted
 
 
-def _have_same_draws(estimators: Iterable[RandomizationEstimator], position: int) -> bool:
+def have_same_draws(estimators: Iterable[RandomizationEstimator], position: int) -> bool:
     """Tell whether every outcome has all the draws, as it does unless the controls explain some."""
     tests = (test for estimator in estimators for test in estimator.test_of(position).parts)
     return all(test.function.count == test.n_drawn for test in tests)
@@ -302,7 +306,7 @@ def _methods(estimators: dict[str, RandomizationEstimator], table: pd.DataFrame)
             subject = f"{names[j]} on {outcome}" if fullest.has_several_arms else outcome
             assessment = estimator.coefficients.assessments[j]
             accounts[subject] = account_in_model(estimator, j, assessment)
-    by_holm = [names[j] for j in arms if not _have_same_draws(estimators.values(), j)]
+    by_holm = [names[j] for j in arms if not have_same_draws(estimators.values(), j)]
     return [
         notes.on_outcome_models(fullest.is_lin, on_sample(fullest.fit, table["nobs"].tolist())),
         notes.on_lin_estimand() if fullest.is_lin else "",
