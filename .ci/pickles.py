@@ -85,6 +85,9 @@ def objects():
     found["table of outcomes"] = found["outcomes"].summary()
     found["table of a trial"] = found["trial"].summary()
     found["test of a GLM"] = found["poisson"].test("x = 1")
+    found["margins of a GLM"] = found["binomial"].margins("x")
+    found["several endogenous"] = invreg.iv_test("y ~ 1 | x + d ~ z + u", data, **DRAWS)
+    found["projected test"] = found["several endogenous"].test("x = 1")
     for count in 1, 3:
         few = data.assign(law=data.law * (data.g < count))
         did = invreg.did_test("y ~ law", few, "law", unit="g", time="t", **DRAWS)

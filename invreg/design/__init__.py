@@ -3,7 +3,7 @@
 Start at `build`, which takes these steps: `table` wraps the data, `formula` evaluates the terms,
 `rows` decides which rows are used, and `time` reads times. `spec` defines the result. `names`,
 `restrictions`, `comparisons`, `new_rows` and `remedies` answer questions about a finished design.
-`comparisons` rests on `averages`, which uses `settings`, `nesting` and `slopes`.
+`comparisons` rests on `changes` and `averages`, which use `settings`, `nesting` and `slopes`.
 """
 
 from invreg.design.averages import Average
@@ -15,6 +15,7 @@ from invreg.design.build import (
     with_blocks,
     with_serial,
 )
+from invreg.design.changes import RowChange
 from invreg.design.comparisons import Comparisons, average_effects, pairs_of_levels
 from invreg.design.extras import ExtendedDesign, OutcomeGroup, design_with_extras, read_outcomes
 from invreg.design.formula.terms import capture_environment
@@ -36,6 +37,7 @@ __all__ = [
     "Grouping",
     "NameLookup",
     "OutcomeGroup",
+    "RowChange",
     "average_effects",
     "capture_environment",
     "collinearity_remedy",

@@ -229,12 +229,15 @@ class Averages:
                 chosen |= {key: row_of[value]} if value in row_of else {}
         return chosen
 
-    def _mean(self, column: Floats | float, over: _Population, j: int) -> float:
+    def _defined(self, column: Floats | float, j: int) -> Floats | float:
         if not np.isfinite(column).all():
             raise InvregError(
                 f"{self._design.names[j]!r} is undefined at the values asked for, or in rows where "
                 "a variable is missing."
             )
-        if np.ptp(column) == 0:
+        return column
+
+    def _mean(self, column: Floats | float, over: _Population, j: int) -> float:
+        if np.ptp(self._defined(column, j)) == 0:
             return float(np.ravel(column)[0])
         return float(np.average(column, weights=over.weights))

@@ -18,6 +18,7 @@ import pandas as pd
 
 from invreg._typing import Bools, Floats
 from invreg.design.averages import Average, Averages
+from invreg.design.changes import RowChange, RowChanges
 from invreg.design.formula.event_time import EventColumns
 from invreg.design.formula.terms import Operand
 from invreg.design.formula.variables import Levels, Variable
@@ -43,6 +44,8 @@ class Comparisons(Stored, kind="Comparisons"):
     matrix: Floats  # (comparisons, coefficients)
     notes: tuple[str, ...] = ()
     absorbed: tuple[int, ...] = ()  # rows that lack a main effect which the model absorbs
+    # If the mean is not linear in the coefficients, the change that each comparison averages.
+    changes: tuple[RowChange, ...] = ()
 
 
 def pairs_of_levels(
@@ -72,7 +75,7 @@ def pairs_of_levels(
         pairs = factor.pairs_with(factor.code(control))
     averages = Averages(regressors, average, factor.key, [group.key for group in groups], True)
     main_effects = _MainEffects(regressors, are_estimable)
-    rows, lost = _differences(averages, main_effects, factor, pairs, groups, "", sign)
+    rows, lost, _ = _differences(averages, main_effects, factor, pairs, groups, "", sign)
 
     notes = []
     if len(lost) < len(rows):  # or else no difference is left for these notes to explain
@@ -94,8 +97,12 @@ def average_effects(
     at: Any,
     values: Any,
     average: Average,
+    by_row: bool = False,
 ) -> Comparisons:
-    """Give a number's average slope, and a factor's average contrasts with its reference."""
+    """Give a number's average slope, and a factor's average contrasts with its reference.
+
+    `by_row` adds their `changes`, for an `average` over the rows.
+    """
     regressors = Regressors(builder)
     names = [variables] if isinstance(variables, str) else list(variables)
     if at is not None and not isinstance(at, Mapping):
@@ -114,19 +121,22 @@ def average_effects(
     rows: dict[str, Floats] = {}
     notes, main_effects = [], _MainEffects(regressors, are_estimable)
     absorbed: set[str] = set()
+    changes: dict[str, RowChange] = {}
     for name in dict.fromkeys(names):
         factor = regressors.factor(name) if values is None else _at_values(regressors, name, values)
         key = name if factor is None else factor.key
-        averages = Averages(regressors, average, key, held, follows_nesting)
+        averages = RowChanges(regressors, average, key, held, follows_nesting)
         if factor is None:
             found = {name + where: averages.slope(name, at) for where, at in _grid(groups, 1)}
             lost = set(found) if main_effects.absorb_slope(name) else set()
+            changes |= {name + w: averages.along(name, at) for w, at in _grid(groups, 1) if by_row}
         elif factor.name in [group.name for group in groups]:
             raise InvregError(f"{name!r} cannot be both compared and held fixed by `at`.")
         else:
             pairs = factor.pairs_with(factor.reference)
             form = f"{factor.name}: ", "-"
-            found, lost = _differences(averages, main_effects, factor, pairs, groups, *form)
+            found, lost, ends = _differences(averages, main_effects, factor, pairs, groups, *form)
+            changes |= {row: averages.between(*ends[row]) for row in found if by_row}
             notes += main_effects.nested_in(factor, found, lost)
         rows, absorbed = rows | found, absorbed | lost
         if lost:
@@ -135,7 +145,7 @@ def average_effects(
             notes.append(catalogue.slope_without_jumps(name, listing(averages.jumping)))
         if average != "sample":
             notes += averages.notes(name, "at")
-    return _comparisons(rows, notes, absorbed)
+    return replace(_comparisons(rows, notes, absorbed), changes=tuple(changes.values()))
 
 
 def _comparisons(rows: dict[str, Floats], notes: list[Note], absorbed: set[str]) -> Comparisons:
@@ -195,31 +205,32 @@ def _differences(
     groups: list[Factor],
     prefix: str,
     sign: str,
-) -> tuple[dict[str, Floats], set[str]]:
+) -> tuple[dict[str, Floats], set[str], dict[str, tuple[Setting, Setting]]]:
     """Return each pair's difference in the columns' means, under a name such as "b - a".
 
-    Also name the differences whose main effect is absorbed.
+    Also name the differences whose main effect is absorbed, and give each one's two settings.
     """
     labels = [label_text(level) for level in factor.levels]
     if len(set(labels)) < len(labels):
         labels = [repr(level) for level in factor.levels]
     labels = [f"({text})" if text.startswith("-") or " - " in text else text for text in labels]
     is_absorbed = main_effects.absorb_pairs(factor, pairs, averages.moved_by([factor.key]))
-    rows, absorbed = {}, set()
+    rows, absorbed, ends = {}, set(), {}
     for where, at in _grid(groups, len(pairs)):
-        settings = ({**at, **setting} for setting in factor.settings)
+        settings: list[Setting] = [{**at, **setting} for setting in factor.settings]
         means = {k: averages.mean(s) for k, s in enumerate(settings) if averages.can_occur(s)}
         for (base, other), is_lost in zip(pairs, is_absorbed, strict=True):
             if base in means and other in means:
                 name = f"{prefix}{labels[other]} {sign} {labels[base]}{where}"
                 rows[name] = averages.cleaned(means[other] - means[base])
+                ends[name] = settings[base], settings[other]
                 absorbed |= {name} if is_lost else set()
     if not rows:
         raise InvregError(
             f"No two levels of {factor.name!r} occur at the same level of "
             f"{listing(group.name for group in groups)}, as one is nested in the other."
         )
-    return rows, absorbed
+    return rows, absorbed, ends
 
 
 class _MainEffects:

@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from invreg.core.options import PROJECTION, StatisticOptions
 from invreg.core.protocol import Inversion
 from invreg.core.runner import is_default_statistic
 from invreg.core.signflip import TestResult
-from invreg.design import Design
+from invreg.design import Design, RowChange
 from invreg.estimators.calibration import Simulation, linear_simulations
 from invreg.estimators.checks import design_measures, design_notes
 from invreg.estimators.coefficients import CoefficientTests
@@ -55,6 +55,18 @@ class OwnTest:
     name: str  # for a table
     procedure: str  # completes "P-values come from ..."
     errors: str  # what it assumes of the errors
+
+
+class SmoothEffect(Protocol):
+    """An average effect that is not linear in the coefficients."""
+
+    @property
+    def estimate(self) -> float: ...
+
+    @property
+    def gradient(self) -> Floats: ...
+
+    def invert(self) -> Inversion: ...
 
 
 class Estimator(ABC, Stored):
@@ -137,6 +149,10 @@ class Estimator(ABC, Stored):
     def linear_fit(self) -> Floats:
         """The fitted linear predictor, with the absorbed effects and without the offset."""
         return self.design.y - self.resid
+
+    def average_effect(self, change: RowChange) -> SmoothEffect:
+        """Return the effect of a change on the mean, if the model has a `link`."""
+        raise InvregError(f"There are no average effects for {self.name}.")
 
     # What can be tested. Override these to rule some tests out.
 

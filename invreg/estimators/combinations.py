@@ -1,7 +1,8 @@
 """Linear combinations of a model's coefficients, such as contrasts, margins and predictions.
 
-`Combinations` tests them as if they were coefficients. `Predictor` estimates them wherever the
-data determine their value, even if some of the coefficients are not identified.
+`Combinations` tests them as if they were coefficients, and `SmoothEffects` does so for a GLM's
+average effects. `Predictor` estimates them wherever the data determine their value, even if some of
+the coefficients are not identified.
 """
 
 from collections.abc import Iterator
@@ -16,7 +17,7 @@ from invreg.core.guarantees import Assessment
 from invreg.core.linalg.least_squares import LeastSquares
 from invreg.core.multiple import holm_corrected
 from invreg.core.protocol import Inversion
-from invreg.design import Design
+from invreg.design import Design, RowChange
 from invreg.estimators.base import Estimator, Finding
 from invreg.estimators.calibration import Simulation
 from invreg.estimators.coefficients import STEP_DOWNS
@@ -27,7 +28,7 @@ _SOLVER_TOLERANCE = 1e-14  # of the iterations that find the absorbed effects
 # A prediction is identified if it moves by no more than this when the coefficients change by
 # about one in a direction that leaves all the fitted values as they are.
 _IDENTIFIED_TOLERANCE = 1e-6
-_SLOPE_NOISE = 1e-6  # the relative error of a numerical derivative
+SLOPE_NOISE = 1e-6  # the relative error of a numerical derivative
 
 Adjustment = Literal["auto", "minP", "maxT", "holm", "bonferroni", "none"]
 
@@ -85,11 +86,13 @@ class Combinations(Estimator):
         raise InvregError("Only the tests of a model's own coefficients can be simulated.")
 
     def columns_behind(self, position: int) -> tuple[int, ...] | None:
-        involved = np.flatnonzero(self.matrix[position]).tolist()
-        behind = [self.model.columns_behind(j) for j in involved]
+        behind = [self.model.columns_behind(j) for j in self._involved(position)]
         if None in behind:
             return None
         return tuple(dict.fromkeys(j for columns in behind for j in columns or ()))
+
+    def _involved(self, position: int) -> list[int]:
+        return np.flatnonzero(self.matrix[position]).tolist()
 
     @cached_property
     def under_auto(self) -> Estimator | None:
@@ -152,6 +155,44 @@ class Combinations(Estimator):
     def n_tests(self) -> int:
         """The number of combinations that have a p-value. Asking for it runs all the tests."""
         return int(np.count_nonzero(~np.isnan(self.coefficients.pvalues(self.tested))))
+
+
+class SmoothEffects(Combinations):
+    """The average effects of some `changes` on a mean with a link. `matrix` has their gradients."""
+
+    def __init__(
+        self,
+        model: Estimator,
+        names: tuple[str, ...],
+        changes: tuple[RowChange, ...],
+        absorbed: tuple[int, ...] = (),
+    ):
+        self._changes, self._effects = changes, [model.average_effect(each) for each in changes]
+        super().__init__(model, names, np.array([e.gradient for e in self._effects]), absorbed)
+
+    @cached_property
+    def params(self) -> Floats:
+        estimates = np.array([effect.estimate for effect in self._effects])
+        estimates[list(self._absorbed)] = np.nan
+        return estimates
+
+    def invert(self, positions: list[int]) -> Iterator[tuple[int, Inversion]]:
+        for j in positions:
+            if j in self._absorbed:
+                yield j, (Assessment.untestable(catalogue.not_identified()), None)
+            else:
+                yield j, self._effects[j].invert()
+
+    def test_restrictions(self, matrix: Floats, values: Floats, alternative: str) -> Finding:
+        raise InvregError("Average effects on a mean with a link are tested only one by one.")
+
+    def _involved(self, position: int) -> list[int]:
+        return self._changes[position].varied
+
+    @cached_property
+    def under_auto(self) -> Estimator | None:
+        auto = self.model.under_auto
+        return auto and SmoothEffects(auto, self._design.names, self._changes, self._absorbed)
 
 
 class Predictor:
@@ -264,7 +305,7 @@ def are_estimable(design: Design, matrix: Floats) -> Bools:
 
 def without_noise(design: Design, slopes: Floats) -> Floats:
     """Keep numerical derivatives identified where collinear columns' slopes should cancel."""
-    return _regression_on(design, np.zeros(len(design.y))).without_noise(slopes, _SLOPE_NOISE)
+    return _regression_on(design, np.zeros(len(design.y))).without_noise(slopes, SLOPE_NOISE)
 
 
 def _regression_on(design: Design, y: Floats) -> LeastSquares:

@@ -747,6 +747,15 @@ def levels_weighted_equally(factor: str, others: str, within: str) -> str:
 
 
 @note()
+def effects_on_the_mean(has_offset: bool) -> str:
+    return (
+        "The effects are averaged over the rows used, whose regressors "
+        f"{'and offsets ' * has_offset}are taken as given. Each test is a score test at the best "
+        "fit that has the null's average effect. That use of it is invreg's own."
+    )
+
+
+@note()
 def differences_averaged(others: str) -> str:
     return f"The differences vary with {others}; they are averaged over the rows."
 

@@ -12,7 +12,7 @@ from invreg.arguments import check_alpha
 from invreg.core.intervals.pvalue_function import hull
 from invreg.design import Comparisons
 from invreg.estimators.base import Estimator
-from invreg.estimators.combinations import Adjustment, Combinations, Predictor
+from invreg.estimators.combinations import Adjustment, Combinations, Predictor, SmoothEffects
 from invreg.exceptions import InvregError
 from invreg.notes import catalogue
 from invreg.phrases import label_text, suggest
@@ -29,7 +29,8 @@ class Contrasts(Stored, kind="Contrasts"):
     """Differences between levels, or average effects, from `pairwise` or `margins`.
 
     Each is a linear combination of the coefficients, and has the p-value and interval that the
-    fit's `test` gives it. Nothing is resampled until it is asked for.
+    fit's `test` gives it. A GLM's average effects are not linear, and have score tests of their
+    own. Nothing is resampled until it is asked for.
 
     Examples
     --------
@@ -50,8 +51,11 @@ class Contrasts(Stored, kind="Contrasts"):
     ):
         self._facts, self._title, self._requested = facts, title, adjust
         self._comparisons = comparisons
-        self._tests = Combinations(
-            model, comparisons.names, comparisons.matrix, comparisons.absorbed
+        names, absorbed = comparisons.names, comparisons.absorbed
+        self._tests = (
+            SmoothEffects(model, names, comparisons.changes, absorbed)
+            if comparisons.changes
+            else Combinations(model, names, comparisons.matrix, absorbed)
         )
         rescale = exponentiated if facts.exponentiated else None
         self._findings = Findings(self._tests, Quotes(self._tests, adjust=adjust, rescale=rescale))
@@ -75,7 +79,7 @@ class Contrasts(Stored, kind="Contrasts"):
 
     @property
     def matrix(self) -> pd.DataFrame:
-        """The weight of each coefficient in each combination."""
+        """The weight of each coefficient in each row; for a GLM's margins, the gradient."""
         names = list(self._tests.model.design.names)
         return pd.DataFrame(self._tests.matrix, self._index, names, copy=True)
 

@@ -23,6 +23,7 @@ from invreg.estimators.base import Estimator
 from invreg.estimators.combinations import Adjustment, Predictor, are_estimable, without_noise
 from invreg.estimators.fit import involved_columns
 from invreg.exceptions import InvregError
+from invreg.notes import catalogue
 from invreg.phrases import listing
 from invreg.report.content import ModelFacts
 from invreg.results.contrasts import Contrasts, Prediction
@@ -109,6 +110,9 @@ class Questions(ABC):
         It is NaN if fixed effects or other terms absorb the variable's main effect, whether or
         not the formula lists that.
 
+        A GLM's effects are on its mean, such as a probability, even after `exponentiated`. Their
+        tests are asymptotic. They need an `average` over the rows, and no absorbed effects.
+
         Parameters
         ----------
         variable : str or list of str
@@ -130,21 +134,21 @@ class Questions(ABC):
         Contrasts
             The average slopes and differences.
         """
-        if self._estimator.link is not None:
-            raise InvregError(
-                "`margins` is for linear models: a GLM's average effect is not linear in its "
-                "coefficients, so no test of them gives its interval. Use `pairwise` or "
-                "`get_prediction`, or fit the model with `ols_test`."
-            )
         check_choice("average", average, get_args(Average))
-        builder = ColumnBuilder(self._estimator.regressors, capture_environment(CALLER))
-        effects = average_effects(builder, are_estimable, variable, at, values, average)
-        if np.isnan(self._estimator.params).any():
+        model = self._estimator
+        if has_link := model.link is not None:
+            _check_average_of_means(model, average)
+        builder = ColumnBuilder(model.regressors, capture_environment(CALLER))
+        effects = average_effects(builder, are_estimable, variable, at, values, average, has_link)
+        if np.isnan(model.params).any():
             effects = replace(effects, matrix=without_noise(builder.design, effects.matrix))
-        facts = self.facts
-        title = f"Average effects on {facts.outcome}"
+        facts = replace(self.facts, exponentiated=None)
+        title = f"Average effects on {'the mean of ' * has_link}{facts.outcome}"
+        if has_link:
+            note = catalogue.effects_on_the_mean(bool(model.offset.any()))
+            effects = replace(effects, notes=(note.text, *effects.notes))
         self._check_tested(effects.matrix)
-        return Contrasts(self._estimator, facts, title, effects, _checked_adjust(adjust))
+        return Contrasts(model, facts, title, effects, _checked_adjust(adjust))
 
     @names_unknown_options
     def predict(
@@ -248,6 +252,21 @@ class Questions(ABC):
                 f"The answer involves {listing(others)}, but {model.name} tests only "
                 f"{listing(names[j] for j in model.tested)}. For the controls, use `ols_test`."
             )
+
+
+def _check_average_of_means(model: Estimator, average: Average) -> None:
+    """Refuse the margins that a model with a link does not have."""
+    if absorbed := [effect.name for effect in model.design.absorbed]:
+        raise InvregError(
+            "A GLM's `margins` cannot take absorbed effects: an average effect depends on those of "
+            f"{listing(absorbed)}, and inherits their bias. If each level has many rows, put them "
+            "among the regressors, with C(). Or fit the model with `ols_test`."
+        )
+    if average not in ("sample", "unweighted"):
+        raise InvregError(
+            f"A GLM's `margins` averages over the rows, so it cannot take `average={average!r}`. "
+            "Use 'sample' or 'unweighted', and hold variables at chosen values with `at`."
+        )
 
 
 def _checked_adjust(adjust: Adjustment | None) -> Adjustment:

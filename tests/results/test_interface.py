@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import invreg
-from invreg.models.iv.estimator import FirstStage
+from invreg.models.iv.calibration import FirstStage
 
 pytestmark = pytest.mark.filterwarnings("ignore::invreg.InvregWarning")
 DRAWS = {"n_resamples": 99, "rng": 1}
@@ -77,7 +77,7 @@ UNANSWERED = {
     "selection": SOME_TESTED,
     "did": dict.fromkeys(["predict", "get_prediction", "margins"], "averages of effects"),
     "iv": SOME_TESTED,
-    "glm": {"margins": "is for linear models"},
+    "glm": {},
     "block-t": {},
 }
 

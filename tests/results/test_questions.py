@@ -373,8 +373,8 @@ def test_a_glms_pairs_are_ratios_as_in_emmeans(looms):
     assert res.pairwise("tension").params.to_dict() == pytest.approx(expected)
     first = res.pairwise("tension", by="wool", control="L", adjust="none").summary_frame().iloc[0]
     np.testing.assert_allclose(first[:4].astype(float), res.summary_frame("tension").iloc[0], 1e-3)
-    with pytest.raises(InvregError, match="is for linear models"):
-        res.margins("wool")
+    means = looms.groupby("wool", observed=True).breaks.mean()
+    assert res.margins("wool").params.item() == pytest.approx(means["B"] - means["A"])
 
 
 def test_a_glm_predicts_means_with_its_offset(d):

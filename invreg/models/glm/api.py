@@ -191,9 +191,9 @@ def glm_test(
         ``successes + failures``.
     data, cluster, n_resamples, rng, missing, n_jobs, guard, multipliers, sampler, flip
         As in `ols_test`.
-    family : {"binomial", "poisson"} or a statsmodels family
-        The first is a logit. For another link, pass a family such as
-        ``sm.families.Binomial(sm.families.links.Probit())``.
+    family : {"binomial", "logit", "probit", "poisson"} or a statsmodels family
+        The first two are the same. For another link, pass a family such as
+        ``sm.families.Binomial(sm.families.links.CLogLog())``.
     offset : str or array_like, optional
         A term of the linear predictor whose coefficient is 1.
     exposure : str or array_like, optional

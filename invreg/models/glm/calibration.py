@@ -20,12 +20,11 @@ from invreg.estimators.calibration import RATES, Simulation, clusters_of
 from invreg.exceptions import InvregError, NotConverged
 from invreg.models.glm.fit import ScoreFit
 from invreg.models.glm.inputs import checked_model
-from invreg.models.glm.likelihood import GLMFit, Likelihood, mean_range
+from invreg.models.glm.likelihood import OF_COUNTS, GLMFit, Likelihood, mean_range
 
 _DRAWS_IN_TAIL = 10  # a test's size hardly depends on its number of draws, so few are taken
 _POWER_REPLICATIONS = 100  # for each effect tried, since every replication is a new fit
 _LARGEST_GROWTH = 1e9  # of the largest mean, under an effect that is tried
-_KNOWN_DISPERSION = ("Binomial", "Poisson", "NegativeBinomial")
 
 _COUNTS = ("Poisson", "NegativeBinomial")
 _LEAST_EXCESS = 0.5  # the least squared coefficient of variation of a shock to a positive mean
@@ -109,7 +108,7 @@ def wald_pvalues(fit: ScoreFit, position: int) -> tuple[float, float]:
     tested, z = regression.basis @ split.tested, estimate * split.columns[0, 0]
     conventional = ConventionalTests(regression, tested, clusters_of(fit))
     classical, robust = conventional.pvalues((regression.resid + z * tested[:, 0])[None])
-    is_known = type(fit.family).__name__ in _KNOWN_DISPERSION
+    is_known = type(fit.family).__name__ in OF_COUNTS
     return float(2 * ndtr(-abs(z)) if is_known else classical[0]), float(robust[0])
 
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from invreg._typing import Floats
 from invreg.core.intervals.pvalue_function import Invertible, parts_of
+from invreg.design import RowChange
 from invreg.estimators.base import Estimator, Finding, InvertedRow, LinearEstimator
 from invreg.estimators.calibration import Simulation
 from invreg.estimators.checks import design_measures, perfect_fit, resampling_notes
@@ -20,6 +21,7 @@ from invreg.models.glm import notes
 from invreg.models.glm.calibration import GLMCalibration
 from invreg.models.glm.fit import ScoreFit
 from invreg.models.glm.inputs import stored_family
+from invreg.models.glm.margins import AverageEffect
 from invreg.notes import Note
 from invreg.phrases import variable
 from invreg.storage import Stored
@@ -59,6 +61,9 @@ class GLMEstimator(LinearEstimator, kind="GLMEstimator"):
     @property
     def linear_fit(self) -> Floats:
         return (self.fit.full.linear if self.fit.full else np.nan) - self.offset
+
+    def average_effect(self, change: RowChange) -> AverageEffect:
+        return AverageEffect(self.fit, change)
 
     @property
     def link_name(self) -> str:

@@ -8,6 +8,7 @@ restricted residuals are Pearson's, and flipping their signs flips those of the 
 `NullModel` for each null value that a test or the search for an interval asks about.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -246,6 +247,7 @@ class NullModel:
     is_diverging: bool  # whether a tested coefficient has an infinite estimate
     at_estimate: Callable[[], "NullModel | None"]  # the full model, split in the same way
     choice: Callable[[], str]  # that of "auto", which is the same at every null value
+    fixes_events: bool = False  # whether the null may fix how many events are expected
 
     def runner(self) -> Runner:
         """Return a runner whose tests respect the `floor`, and know what limits their guarantee."""
@@ -283,7 +285,9 @@ class NullModel:
         """Return the least p-value to report. It comes from the classical score test."""
         from scipy.special import ndtr
 
-        floor = self.scores.classical_pvalue(alternative) if self.fit.bounds_skewed_scores else 0.0
+        floor = 0.0
+        if self.fit.bounds_skewed_scores:
+            floor = self.scores.classical_pvalue(alternative, self.fixes_events)
         if self.is_diverging and self.split.rank == 1:
             # Separated rows' scores have one sign at every null value, even at a true one under
             # which no event is expected. The family's own variance tells those values apart.
@@ -336,36 +340,29 @@ class NullModel:
         return bool(skewness.of_estimate(tested)[0] >= heuristics.HARMFUL_SKEWNESS)
 
 
-class NullModels:
-    """The models in which ``matrix @ beta`` is fixed, one for each of its values.
+class SearchedNulls(ABC):
+    """The null models of one hypothesis, among which an interval is found by a search."""
 
-    In each, the coefficients of the `free` columns are fitted, and ``fixed @ values`` joins the
-    offset. `split` lays the hypothesis out on a working regression.
-    """
-
-    _model_type = NullModel
     _search_type = SearchedFunction
+    _fit: ScoreFit
+    _rank: int  # how many values the hypothesis fixes
+    estimate: float | None  # if it fixes one
 
-    def __init__(
-        self,
-        fit: ScoreFit,
-        matrix: Floats,
-        free: Floats,
-        fixed: Floats,
-        split: Callable[[LeastSquares], NullSplit],
-    ):
-        self._fit, self._free, self._fixed, self._split = fit, free, fixed, split
-        involved, self._rank = matrix.any(axis=0), len(matrix)
-        self._is_diverging = bool(fit.diverging[involved].any())
-        with np.errstate(invalid="ignore"):
-            estimates = matrix[:, involved] @ fit.params[involved]
-        self.estimate = float(estimates[0]) if len(matrix) == 1 else None
-
+    @abstractmethod
     def at(self, values: Floats) -> NullModel:
         """Fit one null model, or raise `NotConverged` and say why."""
-        fit, full = self._fit, self._fit.full
-        near = full.linear if full and not full.unconverged.any() else None
-        return self._linearised(fit.fitted_on(self._basis, self._fixed @ values, near))
+
+    @abstractmethod
+    def _at_estimate(self) -> NullModel | None:
+        """Return the null model at the estimate, which is the full model; None if it has no fit."""
+
+    @abstractmethod
+    def _reach(self, standard_error: float, has_draws: bool) -> float:
+        """Return how far from the estimate to search for the ends of an interval."""
+
+    @property
+    def _noise(self) -> float:
+        return GLM_NOISE[is_canonical(self._fit.family)]
 
     def invert(self, origin: float = 0.0) -> Inversion:
         """Return the test of one coefficient or combination, at every distance from `origin`."""
@@ -399,7 +396,7 @@ class NullModels:
             centre,
             standard_error,
             reach=self._reach(standard_error, has_draws=len(result.null) > 0),
-            noise=GLM_NOISE[is_canonical(self._fit.family)],
+            noise=self._noise,
             at_zero=at_origin,
             count=len(result.null),
             n_parts=len(results),
@@ -421,12 +418,41 @@ class NullModels:
             model = self._at_estimate()
         return model and self._fit.runner_on(model.regression).choice(model.split) or "only"
 
+
+class NullModels(SearchedNulls):
+    """The models in which ``matrix @ beta`` is fixed, one for each of its values.
+
+    In each, the coefficients of the `free` columns are fitted, and ``fixed @ values`` joins the
+    offset. `split` lays the hypothesis out on a working regression.
+    """
+
+    _model_type = NullModel
+
+    def __init__(
+        self,
+        fit: ScoreFit,
+        matrix: Floats,
+        free: Floats,
+        fixed: Floats,
+        split: Callable[[LeastSquares], NullSplit],
+    ):
+        self._fit, self._free, self._fixed, self._split = fit, free, fixed, split
+        involved, self._rank = matrix.any(axis=0), len(matrix)
+        self._is_diverging = bool(fit.diverging[involved].any())
+        with np.errstate(invalid="ignore"):
+            estimates = matrix[:, involved] @ fit.params[involved]
+        self.estimate = float(estimates[0]) if len(matrix) == 1 else None
+
+    def at(self, values: Floats) -> NullModel:
+        fit, full = self._fit, self._fit.full
+        near = full.linear if full and not full.unconverged.any() else None
+        return self._linearised(fit.fitted_on(self._basis, self._fixed @ values, near))
+
     @cached_property
     def _basis(self) -> Floats:
         return self._fit.basis(self._free)
 
     def _at_estimate(self) -> NullModel | None:
-        """Return the null model at the estimate, which is the full model; None if it has no fit."""
         if self.estimate is not None and not np.isfinite(self.estimate):
             return None
         try:
@@ -435,7 +461,6 @@ class NullModels:
             return None
 
     def _reach(self, standard_error: float, has_draws: bool) -> float:
-        """Return how far from the estimate to search for the ends of an interval."""
         least, most = heuristics.GLM_SEARCH_REACH
         reach = most * standard_error
         if type(self._fit.family.link).__name__ not in _POWER_LINKS:

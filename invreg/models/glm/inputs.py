@@ -30,7 +30,12 @@ from invreg.exceptions import InvregError
 from invreg.models.glm.likelihood import uninformative_rows
 from invreg.phrases import which_rows
 
-_BY_NAME = {"binomial": "Binomial", "poisson": "Poisson"}
+_BY_NAME = {  # a family and its link
+    "binomial": ("Binomial", "Logit"),
+    "logit": ("Binomial", "Logit"),
+    "probit": ("Binomial", "Probit"),
+    "poisson": ("Poisson", "Log"),
+}
 _PARAMETERS = ("alpha", "var_power", "eql", "power")  # of a family or of a link
 
 # A family's least and greatest outcome, whether the least itself can occur, and the rule in words.
@@ -173,13 +178,14 @@ def read_family(family: Any) -> Any:
     from statsmodels.genmod import families
 
     if isinstance(family, str) and family.lower() in _BY_NAME:
-        return getattr(families, _BY_NAME[family.lower()])()
+        name, link = _BY_NAME[family.lower()]
+        return getattr(families, name)(getattr(families.links, link)())
     if isinstance(family, type) and issubclass(family, families.Family):
         return family()
     if not isinstance(family, families.Family):
         raise InvregError(
-            "`family` must be 'binomial', 'poisson' or a statsmodels family, such as "
-            f"`sm.families.Gamma(sm.families.links.Log())`; got {family!r:.80}."
+            "`family` must be 'binomial', 'logit', 'probit', 'poisson' or a statsmodels family, "
+            f"such as `sm.families.Gamma(sm.families.links.Log())`; got {family!r:.80}."
         )
     family = copy.deepcopy(family)
     if isinstance(family, families.Binomial):

@@ -38,6 +38,7 @@ from invreg.core.tolerances import (
 )
 
 _POSITIVE = ("Poisson", "NegativeBinomial", "Gamma", "InverseGaussian", "Tweedie")
+OF_COUNTS = ("Binomial", "Poisson", "NegativeBinomial")  # whose dispersion is known
 _PROBABILITY_LINKS = ("logit", "cdflink")  # statsmodels derives the others of their kind from these
 _CANONICAL = {"Binomial": "logit", "Poisson": "log", "Gaussian": "identity"}
 
@@ -158,6 +159,12 @@ class Likelihood:
             )
             return self._iterate(basis, offset, start, margin=margin)
 
+    def scored(self, linear: Floats) -> tuple[float, Floats]:
+        """Return the deviance at a predictor, infinite if out of range, and each row's score."""
+        if (point := self._linearised(linear, 0.0)) is None:
+            return np.inf, np.zeros(len(linear))
+        return self._deviance(point) * self.prior.mean(), point.weights * point.working
+
     def separated(self, fit: GLMFit) -> Bools | None:
         """Return the rows that a fit predicts perfectly; None if others have not converged."""
         if not fit.unconverged.any():
@@ -165,6 +172,16 @@ class Likelihood:
         at_end = (self.y == self._low) | (self.y == self._high)
         rows = at_end & (np.abs(self.y - fit.mean) <= GLM_EDGE * np.abs(self.y).mean())
         return None if (fit.unconverged & ~rows).any() else rows
+
+    @cached_property
+    def variances_of_counts(self) -> Floats | float:
+        """The variance that the family gives Pearson's residuals; zero unless it is of counts."""
+        if type(self.family).__name__ not in OF_COUNTS:
+            return 0.0
+        if (self.y == np.round(self.y)).all():  # any weights are then not numbers of trials
+            return self.prior
+        events = self.y * self.prior
+        return float(np.allclose(events, np.round(events), rtol=0))
 
     def within_range(self, mean: Floats, margin: float) -> Floats:
         """Clip means to the family's range, less a `margin` at each end."""
@@ -325,12 +342,15 @@ class NullScores:
         self._weights = np.square(regression.root_weights)
         self._likelihood, self._null, self._has_score = likelihood, null, ~separated
 
-    def classical_pvalue(self, alternative: str) -> float:
+    def classical_pvalue(self, alternative: str, keeps_variance: bool = False) -> float:
         """Return the least p-value to report: zero, unless skewness can make flips too liberal.
 
         Where a group expects few events, its scores tend to have one sign under a true null. Flips
         mistake that for an effect. Rao's score test, with a pooled dispersion, holds its level in
         that tail, and so does the larger of the two p-values.
+
+        A null that fixes how many events there are needs `keeps_variance`, as too few events shrink
+        the pooled dispersion too. The score of counts then has at least the family's variance.
         """
         rank = len(self._score)
         is_wide = rank > max(
@@ -338,7 +358,9 @@ class NullScores:
         )
         if is_wide or not self._score.any():
             return 0.0
-        return max(self._bound(units, alternative) for units in self._by_unit)
+        variances = self._likelihood.variances_of_counts if keeps_variance else 0.0
+        least = float(np.sqrt(np.sum(variances * np.square(self._tested.T)) / rank))
+        return max(self._bound(units, alternative, least) for units in self._by_unit)
 
     def bias(self) -> float:
         """Return the mean that fitting the nuisance terms gives the score, in standard deviations.
@@ -371,13 +393,13 @@ class NullScores:
         skewness = by_family * (2 * variance - 1) / np.sqrt(max(variance, 1.0))
         return skewness, variance / units.deviation**2
 
-    def _bound(self, units: _UnitScores, alternative: str) -> float:
+    def _bound(self, units: _UnitScores, alternative: str, least_deviation: float) -> float:
         """Return the classical p-value, corrected for skewness, if these units are independent."""
         from scipy.special import chdtrc, ndtr
 
         if not units.dispersion:
             return 0.0
-        deviation, rank = units.deviation, len(self._score)
+        deviation, rank = max(units.deviation, least_deviation), len(self._score)
         cubes = units.loadings * np.square(units.loadings).sum(axis=1, keepdims=True)
         # The family understates the skewness of overdispersed outcomes, so it is also estimated.
         candidates = deviation * units.skewness @ cubes, _pooled_skewness(units) * cubes.sum(axis=0)

@@ -47,6 +47,19 @@ def no_pvalue_for_zero(message: str) -> str:
     return f"It has an interval, but no p-value for zero. {message}"
 
 
+@note()
+def effect_without_fit() -> str:
+    return "The full model has no estimates, and so no average effects."
+
+
+@note()
+def effect_separated() -> str:
+    return (
+        "Under this separation, the data do not determine the means that the effect compares. The "
+        "fit's `partial_test` can still tell whether the variable matters."
+    )
+
+
 # Notes on the fit of the full model
 
 

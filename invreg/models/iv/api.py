@@ -20,7 +20,9 @@ from invreg.design.extras import with_columns
 from invreg.estimators.options import SIGN, fit_options
 from invreg.exceptions import InvregError
 from invreg.models.iv import notes
-from invreg.models.iv.estimator import InstrumentedDesign, IVEstimator
+from invreg.models.iv.estimator import IVEstimator
+from invreg.models.iv.several import SeveralEndogenous
+from invreg.models.iv.two_stage import InstrumentedDesign
 from invreg.notes import issue
 from invreg.phrases import listing
 from invreg.report.content import ModelFacts
@@ -33,8 +35,7 @@ class IVResults(Results, kind="IVResults"):
     """Two-stage least squares, with Anderson-Rubin tests and sets, from `iv_test`.
 
     `params` has every coefficient. The tables, `pvalues` and `conf_int` have the endogenous ones,
-    and `pvalues` is NaN if there are several, which get a joint test. The tests must give
-    every endogenous coefficient a value. `resid` is taken at the actual endogenous regressors, so
+    and no test may involve a control. `resid` is taken at the actual endogenous regressors, so
     `rsquared` can be negative.
 
     Examples
@@ -51,7 +52,8 @@ class IVResults(Results, kind="IVResults"):
     _estimator: IVEstimator
 
     def __init__(self, model: InstrumentedDesign, options: FitOptions):
-        super().__init__(IVEstimator(model, options))
+        estimator_type = SeveralEndogenous if len(model.endogenous) > 1 else IVEstimator
+        super().__init__(estimator_type(model, options))
         issue(self._estimator.check_identification())
 
     @property
@@ -145,7 +147,9 @@ def iv_test(
     """Fit two-stage least squares, with tests that hold however weak the instruments are.
 
     To test that an endogenous ``d`` has the coefficient ``b``, it tests the instruments in the
-    regression of ``y - b * d`` on them and the controls, as Anderson and Rubin proposed.
+    regression of ``y - b * d`` on them and the controls, as Anderson and Rubin proposed. Any
+    other endogenous regressors are estimated under that null, if they are strongly identified.
+    If not, the test must reject whatever their coefficients are.
 
     Parameters
     ----------

@@ -7,10 +7,12 @@ however weak they are. `calibration()` simulates that test on the user's own `Fi
 With several instruments, that also tests that they all identify one effect, and so rejects the true
 value of two-stage least squares if compliers' effects differ. Unless the first stage is weak,
 "auto" tests its fitted values as the only instrument.
+
+`invreg.models.iv.several` adds the tests of some of several endogenous regressors.
 """
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -19,24 +21,17 @@ import numpy as np
 from invreg import heuristics
 from invreg._typing import Floats
 from invreg.core.calibration import (
-    POWER_REPLICATIONS,
-    ErrorPattern,
-    batches,
-    effect_with_power,
     pattern_like_fit,
-    simulated_pvalues,
 )
 from invreg.core.guarantees import Assessment, weakest
 from invreg.core.linalg.algebra import norm
-from invreg.core.linalg.least_squares import LeastSquares, NullSplit
-from invreg.core.linalg.units import Units, VarianceUnits
+from invreg.core.linalg.least_squares import NullSplit
 from invreg.core.options import PROJECTION, FitOptions, StatisticOptions
 from invreg.core.protocol import HypothesisTest, Inversion, LargerTest, larger_inversion
 from invreg.core.runner import Runner, is_default_statistic
 from invreg.design import Design
 from invreg.estimators.base import Estimator, Finding
 from invreg.estimators.calibration import (
-    RATES,
     Simulation,
     clusters_of,
     patterns_of,
@@ -46,27 +41,11 @@ from invreg.estimators.checks import collinear, perfect_fit, resampling_notes
 from invreg.estimators.fit import Fit, involved_columns
 from invreg.exceptions import InvregError
 from invreg.models.iv import notes
+from invreg.models.iv.calibration import FirstStage
 from invreg.models.iv.instruments import Form, Instruments
+from invreg.models.iv.two_stage import InstrumentedDesign, TwoStage
 from invreg.notes import Note
 from invreg.phrases import listing
-from invreg.storage import Stored
-
-
-@dataclass(frozen=True, eq=False)
-class InstrumentedDesign(Stored, kind="InstrumentedDesign"):
-    """Two designs on the same rows. Each starts with the same `n_controls` columns."""
-
-    structural: Design  # then come the endogenous regressors
-    reduced: Design  # then come the instruments
-    n_controls: int
-
-    @property
-    def endogenous(self) -> list[int]:
-        return list(range(self.n_controls, len(self.structural.names)))
-
-    @property
-    def instruments(self) -> list[int]:
-        return list(range(self.n_controls, len(self.reduced.names)))
 
 
 class IVEstimator(Estimator, kind="IVEstimator"):
@@ -266,16 +245,18 @@ class IVEstimator(Estimator, kind="IVEstimator"):
         self._check_tested(positions)
         if not is_default_statistic(statistic):
             return super().test_columns(positions, values, alternative, statistic, n_jobs)
-        outcome = self.design.y - self.design.X[:, positions] @ values
+        finding = self._test_errors(self.design.y - self.design.X[:, positions] @ values)
+        estimate = float(self.params[positions[0]]) if len(positions) == 1 else None
+        return replace(finding, estimate=estimate)
+
+    def _test_errors(self, outcome: Floats) -> Finding:
+        """Test that the instruments do not predict the errors that a null implies."""
         fits = [self.fit, *([self._with_fitted] if self.form == "both" else [])]
         nulls = [self._null_in(self._of_outcome(fit, outcome)) for fit in fits]
         found = [runner.prepare(split, PROJECTION).run() for runner, split in nulls]
         (result, assessment), pvalue = found[0], max(each.pvalue for each, _ in found)
-        estimate = float(self.params[positions[0]]) if len(positions) == 1 else None
         about: dict[str, Any] = {"df": nulls[0][1].rank, "columns": self.columns_behind(0)}
-        return Finding(
-            replace(result, pvalue=pvalue), self._assessed(assessment), estimate, **about
-        )
+        return Finding(replace(result, pvalue=pvalue), self._assessed(assessment), **about)
 
     def test_restrictions(self, matrix: Floats, values: Floats, alternative: str) -> Finding:
         self._check_tested(involved_columns(matrix))
@@ -309,6 +290,13 @@ class IVEstimator(Estimator, kind="IVEstimator"):
         test, tested = simulated_test(runner, split, alpha)
         if self.form == "both":
             test = LargerTest([test, simulated_test(*self._null_in(self._with_fitted), alpha)[0]])
+        return self.simulations_of(test, tested, alpha, replications, seed)
+
+    def simulations_of(
+        self, test: HypothesisTest, tested: Floats, alpha: float, replications: int, seed: int
+    ) -> dict[str, Simulation]:
+        """Simulate a test of the one coefficient. `tested` is a basis of the instruments."""
+        runner = self.instruments_null[0]
         errors, clusters = self.fit.runner.errors, clusters_of(self.fit)
         stage = FirstStage(runner.regression, tested, self._endogenous[:, 0], errors, clusters)
         patterns = patterns_of(self.fit, tested) | pattern_like_fit(runner.regression, errors)
@@ -396,115 +384,3 @@ class IVEstimator(Estimator, kind="IVEstimator"):
     def _restore(self, state: dict[str, Any]) -> None:
         IVEstimator.__init__(self, state["model"], state["options"], state.get("form", "all"))
         self._with_all.restore(state)
-
-
-class TwoStage:
-    """The estimates and the residuals of two-stage least squares.
-
-    `reduced` regresses the outcome on `n_controls` controls, and then the instruments.
-    """
-
-    def __init__(self, reduced: LeastSquares, n_controls: int, endogenous: Floats):
-        roots, span = reduced.root_weights, reduced.effects.extended(reduced.basis)
-        errors = endogenous.T * roots  # to become the first stage's residuals
-        for _ in range(2):  # the second pass removes the first one's rounding error
-            errors = span.residualize(errors)
-        precision = reduced.precision
-        if precision is not None:
-            precision = np.append(precision[:n_controls], np.zeros(endogenous.shape[1]))
-        second = LeastSquares(
-            reduced.y,
-            np.hstack([reduced.X[:, :n_controls], endogenous - (errors / roots).T]),
-            intercept=reduced.intercept,
-            absorbed=reduced.absorbed,
-            weights=reduced.weights,
-            precision=precision,
-        )
-        self.params, self.df_resid = second.params, second.df_resid
-        # The second stage's own residuals still hold the first stage's errors.
-        self.resid = (second.resid - self.params[n_controls:] @ errors) / roots
-
-
-class FirstStage:
-    """The fitted first stage, with the size of its errors and their correlation with the outcome's.
-
-    `instruments` is an orthonormal basis of what the instruments add to the controls, and `errors`
-    are the weighted residuals of two-stage least squares.
-    """
-
-    def __init__(
-        self,
-        reduced: LeastSquares,
-        instruments: Floats,
-        endogenous: Floats,
-        errors: Floats,
-        clusters: Sequence[Units],
-    ):
-        self._span, self._instruments = reduced.effects.extended(reduced.basis), instruments
-        weighted = endogenous * reduced.root_weights
-        self._fitted = instruments @ (weighted @ instruments)
-        resid = self._span.residualize(weighted)
-        self._df = reduced.df_resid + instruments.shape[1] - 1
-        self._first_stage_sigma = norm(resid) / np.sqrt(reduced.df_resid)
-        self._sigma = norm(errors) / np.sqrt(self._df)
-        # Use the outcome's errors under the null of no effect. With weak instruments, those at the
-        # estimate would bias the correlation towards zero.
-        lengths = norm(resid) * reduced.resid_norm or 1.0
-        self._correlation = float(resid @ reduced.resid) / lengths
-        self._robust_df = min(units.count for units in clusters) - 1 if clusters else self._df
-        n = reduced.n_rows
-        self._variance = VarianceUnits(((Units(n), n / self._df),))
-        if len(clusters) == 1:
-            self._variance = VarianceUnits(((clusters[0], 1 + 1 / self._robust_df),))
-        elif clusters:
-            self._variance = VarianceUnits.two_way(clusters[0].codes, clusters[1].codes)
-
-    def simulate(
-        self,
-        test: HypothesisTest,
-        pattern: ErrorPattern,
-        alpha: float,
-        replications: int,
-        seed: Sequence[int],
-    ) -> dict[str, float]:
-        """Return the sizes of `test` and of the usual t-tests, and the effect that it detects."""
-        rng = np.random.default_rng(seed)
-        pvalues = [
-            [simulated_pvalues(test, errors, rng), *self.usual_pvalues(errors, regressor)]
-            for errors, regressor in self._samples(pattern, rng, replications)
-        ]
-        rates = (np.hstack(pvalues) <= alpha).mean(axis=1)
-        sizes = dict(zip(RATES, rates, strict=True))
-        if not test.assessment.testable:
-            return sizes | {"size": np.nan}
-
-        def power(effect: float) -> float:
-            samples = self._samples(pattern, np.random.default_rng(seed), POWER_REPLICATIONS)
-            outcomes = ((u + effect * d) / test.root_weights for u, d in samples)
-            return float(np.mean(np.concatenate([test.pvalues(y) for y in outcomes]) <= alpha))
-
-        effect = effect_with_power(power, 1 / (norm(self._fitted) or 1.0))
-        return sizes | {"detectable": effect * self._sigma}
-
-    def usual_pvalues(self, errors: Floats, regressor: Floats) -> tuple[Floats, Floats]:
-        """Return the p-values of two-stage least squares, with classical and sandwich variances."""
-        from scipy.special import fdtrc
-
-        fitted = (regressor @ self._instruments) @ self._instruments.T
-        information, score = np.square(fitted).sum(axis=1), (fitted * errors).sum(axis=1)
-        resid = errors - regressor * (score / information)[:, None]
-        resid = self._span.residualize(resid) + (resid @ self._instruments) @ self._instruments.T
-        classical = information * np.square(resid).sum(axis=1) / self._df
-        robust = np.abs(self._variance.sum_of_squares(fitted * resid))
-        with np.errstate(divide="ignore"):
-            squares = score**2 / classical, score**2 / robust
-        return fdtrc(1, self._df, squares[0]), fdtrc(1, self._robust_df, squares[1])
-
-    def _samples(
-        self, pattern: ErrorPattern, rng: np.random.Generator, count: int
-    ) -> Iterator[tuple[Floats, Floats]]:
-        """Yield batches of the outcome's errors, and of the regressor net of the controls."""
-        uncorrelated = np.sqrt(max(1 - self._correlation**2, 0.0))
-        for errors in batches(pattern, rng, count):
-            noise = self._correlation * errors + uncorrelated * pattern.draw(rng, len(errors))
-            yield errors, self._fitted + self._first_stage_sigma * noise

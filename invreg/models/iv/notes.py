@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from invreg.exceptions import CollinearityWarning
-from invreg.notes import REFERENCES, note
+from invreg.notes import REFERENCES, note, note_on
 from invreg.phrases import cite, credit, in_prose
 
 # Why a coefficient has no p-value. An `Assessment` holds these reasons.
@@ -16,7 +16,26 @@ def iv_control_not_tested() -> str:
 
 @note()
 def several_endogenous() -> str:
-    return "Several endogenous regressors have only their joint test; see `partial_test`."
+    return (
+        "This fit was stored when several endogenous regressors had only their joint test; see "
+        "`partial_test`, or fit the model again."
+    )
+
+
+@note()
+def first_stages_collinear() -> str:
+    return (
+        "The instruments move the endogenous regressors in step, so this has no estimate. Test "
+        "them all together with `partial_test`."
+    )
+
+
+@note()
+def no_set_by_method(method: str) -> str:
+    return (
+        f"`method={method!r}` has no confidence set with an instrument to spare. Use "
+        "`method='studentized'`."
+    )
 
 
 @note()
@@ -67,6 +86,29 @@ def several_instruments(form: str) -> str:
     )
 
 
+@note_on()
+def others_estimated(subject: str, effective_f: float, form: str) -> str:
+    text = (
+        f"For {subject}, the other endogenous regressors are strongly identified (effective F = "
+        f"{effective_f:,.1f}). So the test estimates them under each null, by a rule of invreg's "
+        "own."
+    )
+    if form == "fitted":
+        text += " It takes the fitted first stage as the only instrument, so effects may differ."
+    elif form == "both":
+        text += " It also tests the fitted first stage alone, and the larger p-value counts."
+    return text
+
+
+@note_on()
+def others_projected(subject: str, effective_f: float, strong_f: float) -> str:
+    return (
+        f"For {subject}, the other endogenous regressors are not strongly identified (effective "
+        f"F = {effective_f:,.1f}, below {strong_f:g}). So, by a rule of invreg's own, the p-value "
+        "is the joint test's at their least rejected values. That is conservative."
+    )
+
+
 @note("redundant instruments", CollinearityWarning)
 def redundant_instruments(names: str) -> str:
     return (
@@ -106,12 +148,34 @@ def testing_sentence(allows_weak: bool) -> str:
     return "We used the test of " + cite("Anderson and Rubin", 1949) + ending
 
 
-def on_fitted_instrument(is_one_of_two: bool) -> str:
+def on_fitted_instrument(is_one_of_two: bool, names: Sequence[str] = ()) -> str:
     text = "we took the first stage's fitted values as the only instrument"
     if is_one_of_two:
         text = "we reported the larger p-value of that test and of one in which " + text
+    if names:
+        text = f"for {in_prose(names)} {text}"
     source = credit("Montiel Olea and Pflueger", 2013)
     return "By a rule of invreg's own, which reads the effective F" + source + f", {text}."
+
+
+def on_other_endogenous(estimated: Sequence[str], projected: Sequence[str]) -> str:
+    """Describe the tests of single endogenous regressors, given their names by the kind of test."""
+    text: str = (
+        "By a rule of invreg's own, we judged whether the other endogenous regressors were "
+        "strongly identified from their least effective F"
+    )
+    text += credit("Montiel Olea and Pflueger", 2013) + "."
+    if estimated:
+        text += (
+            f" For {in_prose(estimated)} they were, as the test then assumes, and we estimated "
+            "their coefficients by two-stage least squares under each null."
+        )
+    if projected:
+        text += (
+            f" For {in_prose(projected)} they were not, and we reported the joint test at the "
+            "values of their coefficients that a search found to be least rejected."
+        )
+    return text
 
 
 REFERENCES |= {

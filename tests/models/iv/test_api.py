@@ -86,9 +86,8 @@ def test_several_endogenous_regressors_get_a_joint_test():
     plain = ols_test("y ~ x + z1 + z2 + z3", data.assign(y=data.y - 2 * data.d), **options)
     expected = plain.partial_test(["z1", "z2", "z3"]).pvalue
     assert res.partial_test(["d2", "d"], [0, 2]).pvalue == expected
-    assert res.pvalues.isna().all() and "d = 0, d2 = 0" in res.summary().as_text()
-    with pytest.raises(InvregError, match="all the endogenous"):
-        res.partial_test("d")
+    assert res.test("d + d2 = 2, d2 = 0").pvalue == expected
+    assert "d = 0, d2 = 0" in res.summary().as_text()
 
 
 @pytest.mark.slow
