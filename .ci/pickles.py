@@ -78,7 +78,9 @@ def objects():
         found[name] = invreg.ols_test("y ~ x", data, **options, **DRAWS)
         found[f"test by {name}"] = found[name].test("x = 1")
     found["did"] = invreg.did_test("y ~ law", data, "law", unit="g", time="t", **DRAWS)
-    found["did by group"] = invreg.did_test("y ~ law", data, "law", unit="g", time="t", by="d", **DRAWS)
+    found["did by group"] = invreg.did_test(
+        "y ~ law", data, "law", unit="g", time="t", by="d", **DRAWS
+    )
     found["pairs of groups"] = found["did by group"].pairwise()
     found["selection"] = invreg.double_selection_test("y ~ x", data, "x", ["z", "u"], **DRAWS)
     found["trial"] = invreg.randomization_test_outcomes("~ d", data, ["y", "u"], "d", **DRAWS)

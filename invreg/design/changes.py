@@ -66,11 +66,11 @@ class RowChanges(Averages):
                 fastest = np.maximum(fastest, np.abs(slopes[j]) / (X[:, j].std() or 1.0))
         steps = _STEP / np.where(fastest > 0, fastest, 1.0)
         centre = {j: X[:, j] for j in slopes} | self._columns(at)
-        before, after = (
-            {j: column + side * steps * slopes.get(j, 0.0) for j, column in centre.items()}
-            for side in (-0.5, 0.5)
-        )
-        return RowChange(before, after, self._shares / steps, True)
+
+        def moved(side: float) -> Columns:
+            return {j: column + side * steps * slopes.get(j, 0.0) for j, column in centre.items()}
+
+        return RowChange(moved(-0.5), moved(0.5), self._shares / steps, True)
 
     @property
     def _shares(self) -> Floats:

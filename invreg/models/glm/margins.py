@@ -140,7 +140,7 @@ class EffectNulls(SearchedNulls):
         coefficients = self._best_with(value)
         effect, gradient = surface.at(coefficients)
         if np.isfinite(gradient).all() and gradient.any():
-            model = self._on_plane(gradient, gradient @ coefficients + value - effect)
+            model = self._on_plane(gradient, float(gradient @ coefficients) + value - effect)
             # The best fit on the plane has the null value only if the search found a maximum.
             missed = surface.at(surface.coefficients(model.null))[0] - value
             if abs(missed) <= GLM_STEP * norm(surface.at(start)[1] @ axes):

@@ -26,6 +26,7 @@ from invreg.core.calibration import (
 from invreg.core.guarantees import Assessment, weakest
 from invreg.core.linalg.algebra import norm
 from invreg.core.linalg.least_squares import NullSplit
+from invreg.core.linalg.units import Units
 from invreg.core.options import PROJECTION, FitOptions, StatisticOptions
 from invreg.core.protocol import HypothesisTest, Inversion, LargerTest, larger_inversion
 from invreg.core.runner import Runner, is_default_statistic
