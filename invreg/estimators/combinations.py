@@ -87,12 +87,13 @@ class Combinations(Estimator):
         raise InvregError("Only the tests of a model's own coefficients can be simulated.")
 
     def columns_behind(self, position: int) -> tuple[int, ...] | None:
-        behind = [self.model.columns_behind(j) for j in self._involved(position)]
+        behind = [self.model.columns_behind(j) for j in self.involved(position)]
         if None in behind:
             return None
         return tuple(dict.fromkeys(j for columns in behind for j in columns or ()))
 
-    def _involved(self, position: int) -> list[int]:
+    def involved(self, position: int) -> list[int]:
+        """Return the model's columns that an estimate is about."""
         return np.flatnonzero(self.matrix[position]).tolist()
 
     @cached_property
@@ -187,7 +188,7 @@ class SmoothEffects(Combinations):
     def test_restrictions(self, matrix: Floats, values: Floats, alternative: str) -> Finding:
         raise InvregError("Average effects on a mean with a link are tested only one by one.")
 
-    def _involved(self, position: int) -> list[int]:
+    def involved(self, position: int) -> list[int]:
         return self._changes[position].varied
 
     @cached_property

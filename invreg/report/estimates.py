@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from invreg._typing import Bools, Floats, Pieces
+from invreg._typing import Bools, Pieces
 from invreg.core.intervals.pvalue_function import hull
 from invreg.design import Design, columns_of
 from invreg.design.names import split_level
@@ -147,11 +147,11 @@ def mean_outcome(design: Design, rows: Bools) -> float:
     return float(np.average(design.y[rows], weights=weights)) if rows.any() else math.nan
 
 
-def facts_of_combination(facts: ModelFacts, design: Design, matrix: Floats) -> ModelFacts:
-    """Return a fit's facts for ``matrix @ beta``, whose controls are the columns left out of it."""
+def facts_of_combination(facts: ModelFacts, design: Design, involved: Iterable[int]) -> ModelFacts:
+    """Return a fit's facts for an estimate from some of its columns. The others are controls."""
     has_controls = facts.has_controls
     if has_controls is None:
-        has_controls = bool(set(np.flatnonzero(~matrix.any(axis=0))) - {design.intercept})
+        has_controls = bool(set(range(len(design.names))) - {design.intercept, *involved})
     factors = tuple(factors_of(design))
     return replace(facts, has_controls=has_controls, has_global_test=False, factors=factors)
 

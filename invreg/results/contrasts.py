@@ -184,7 +184,8 @@ class Contrasts(Stored, kind="Contrasts"):
     def _as_column(self) -> Answer:
         """Return what `summary_col` shows."""
         tests = self._tests
-        facts = facts_of_combination(self._facts, tests.model.design, tests.matrix)
+        involved = (j for row in tests.tested for j in tests.involved(row))
+        facts = facts_of_combination(self._facts, tests.model.design, involved)
         is_adjusted = self.adjust != "none" and tests.n_tests > 1
         names = self._comparisons.names
 

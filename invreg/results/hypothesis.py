@@ -14,6 +14,7 @@ from invreg.core.intervals.pvalue_function import Invertible, hull
 from invreg.core.methods.resampling import Guarantee
 from invreg.core.signflip import ALTERNATIVES
 from invreg.design import Design, NameLookup
+from invreg.estimators.fit import involved_columns
 from invreg.exceptions import InvregError
 from invreg.notes import Note, catalogue, issue
 from invreg.phrases import listing
@@ -123,7 +124,9 @@ class HypothesisResult(Stored, kind="HypothesisResult"):
             self,
             _name=name,
             _is_of_zero=is_of_zero and self.alternative == "two-sided",
-            _facts=lambda: facts_of_combination(res._facts_under(method), res.design, matrix),
+            _facts=lambda: facts_of_combination(
+                res._facts_under(method), res.design, involved_columns(matrix)
+            ),
         )
 
     def _as_column(self) -> Answer:

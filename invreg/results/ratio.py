@@ -170,7 +170,8 @@ class Ratio(Stored, kind="Ratio"):
     def _as_column(self) -> Answer:
         """Return what `summary_col` shows. The p-value is that of a ratio of zero."""
         name, model = f"{self._top} / {self._bottom}", self._model
-        facts = facts_of_combination(self._facts, model.design, self._arguments["matrix"])
+        involved = involved_columns(self._arguments["matrix"])
+        facts = facts_of_combination(self._facts, model.design, involved)
         facts = replace(facts, exponentiated=None)
 
         def content(alpha: float) -> SummaryContent:

@@ -15,7 +15,7 @@ the estimate is also permuted with its classical variance, and the larger p-valu
 """
 
 from collections.abc import Iterable, Iterator, Sequence
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 from itertools import chain, combinations
 from math import exp, lgamma, prod
 from typing import Any
@@ -163,10 +163,17 @@ class TreatmentPermutations:
         # The kurtosis less the squared skewness is 1 for two values, and 3 for normal ones.
         return np.asarray(is_skewed | (kurtosis - of_rows**2 < 2))
 
-    @property
+    @cached_property
     def _smallest_pvalue(self) -> float:
-        """Two kinds of one size can swap, which only changes the sign of the statistic."""
-        return (1 + (len(self._counts) == 2 and np.ptp(self._counts) == 0)) / self.size
+        """Kinds of one size and opposite paths can swap, which only changes the statistic's sign.
+
+        That takes a partner for every kind, as when two groups of a difference adopt alike.
+        """
+        products, kinds = self._paths @ self._paths.T, np.arange(len(self._counts))
+        partners = (products.diagonal() + 2 * products).argmin(axis=1)  # the least sum of paths
+        are_paired = (partners[partners] == kinds) & (partners != kinds)
+        can_swap = bool((are_paired & (self._counts[partners] == self._counts)).all())
+        return (1 + can_swap) / self.size
 
     def _on_units(self, paths: Floats) -> Floats:
         """Give each permuted unit the path of its own kind."""

@@ -82,6 +82,14 @@ def test_equality_does_not_depend_on_labels_or_rows_or_its_spelling():
     assert list(other.pairwise(control="m").params.index) == ["g[a] - g[m]", "g[z z] - g[m]"]
 
 
+def test_two_small_groups_that_adopt_alike_can_differ():
+    # Swapping the groups only changes the sign, so no permutation p-value is below 2 / 24.
+    data = staggered([3, 5, 3, 5], 24)
+    data = data.assign(g=1 * (data.unit < 2), y=data.y + 100 * data.d * (data.unit < 2))
+    test = did(data, "y ~ d", by="g").test("g[1] = g[0]")
+    assert test.pvalue < 0.05 and np.isfinite(test.conf_int()).all()
+
+
 def test_a_group_of_one_cluster_has_no_difference():
     data = grouped().assign(g=lambda d: d.unit == 0)
     res = did(data, by="g")
