@@ -50,3 +50,9 @@ def slope_values(column: pd.Series, groups: str, has_effects: bool) -> tuple[Flo
             )
     is_time = not is_number or is_word_for_time(name.rstrip("0123456789_"))
     return values, f"{groups} {'trends in' if is_time else 'slopes on'} {name}"
+
+
+def split_name(name: str) -> tuple[str, str, str] | None:
+    """Return the groups, the linking words and the variable of a name from `slope_values`."""
+    match = re.fullmatch(r"(.+?)( trends in | slopes on )(.+)", name)
+    return (match[1], match[2], match[3]) if match else None

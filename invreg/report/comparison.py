@@ -320,7 +320,10 @@ def _grid(
     outcome_rows = panels.shared(outcome_parts) or []
     heads = [style.user_text(name) for name in panels.names]
     corner, under_heads = Cell(), outcome_rows
-    if outcome_rows and all(panels.names[c.place.number - 1] == c.facts.outcome for c in columns):
+    if outcome_rows and all(
+        panels.names[column.place.number - 1] in (column.facts.outcome, label.text)
+        for column, label in zip(columns, outcomes[1:], strict=True)
+    ):
         corner, heads, under_heads = outcomes[0], list(outcome_rows[0][1:]), []
     # The header takes its letters before the body does.
     heads = [replace(head, marks=markers.of_head(j, columns)) for j, head in enumerate(heads, 1)]

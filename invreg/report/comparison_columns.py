@@ -98,10 +98,14 @@ class Column:
         intercept = None if design.intercept is None else design.names[design.intercept]
         return [name for name in self.rows if name != intercept]
 
-    def has_effects_of(self, name: str) -> bool:
-        """Tell whether the model absorbs a variable's levels, or has a dummy for each."""
+    def on_effects_of(self, name: str) -> str:
+        """Say whether the model absorbs a variable's levels, or has a dummy for each.
+
+        An estimator that compares changes has no use for effects, and "No" would mislead.
+        """
         facts = self.facts
-        return name in (*dict(facts.absorbed), *facts.factors, *factors_of(self.model.design))
+        names = (*dict(facts.absorbed), *facts.factors, *factors_of(self.model.design))
+        return "" if not facts.fits_effects else "Yes" if name in names else "No"
 
     @property
     def has_controls(self) -> bool:

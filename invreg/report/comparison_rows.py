@@ -172,7 +172,7 @@ def stat_rows(stat: str, columns: list[Column], style: Style) -> Iterator[Row]:
         yield (Cell(name), *map(cell_of, facts))
     elif stat == "fixed_effects":
         for effect in dict.fromkeys(name for each in facts for name, _ in each.absorbed):
-            answers = (Cell("Yes" if column.has_effects_of(effect) else "No") for column in columns)
+            answers = (Cell(column.on_effects_of(effect)) for column in columns)
             yield (Cell.joined(["Fixed effects: ", style.labels.of_effect(effect)]), *answers)
     elif stat == "inference":
         lines = list(zip_longest(*(column.inference_names for column in columns), fillvalue=""))

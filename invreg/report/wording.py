@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 
 from invreg.design.names import split_level
 from invreg.design.syntax import split_outside_brackets
+from invreg.design.trends import split_name
 from invreg.report.content import ModelFacts
 from invreg.report.layout import Cell
 
@@ -106,6 +107,8 @@ class Labels:
 
     def of_effect(self, name: str) -> Cell:
         """Return the label of a fixed effect, which may cross variables, as in ``region^year``."""
+        if not self.given(name) and (slopes := split_name(name)):
+            return Cell.joined([self.of_effect(slopes[0]), slopes[1], self.of(slopes[2])])
         if not self.is_readable or self.given(name):
             return self.of(name)
         return Cell.joined(map(self.of, name.split("^")), _TIMES)

@@ -111,9 +111,22 @@ def test_bad_panels():
 
 def test_callaway_and_santanna_have_no_fixed_effects():
     table = summary_col(specifications("theft"))
-    assert row(table, "Fixed effects: state") == ["Yes", "Yes", "Yes", "No"]
+    assert row(table, "Fixed effects: state") == ["Yes", "Yes", "Yes", ""]
     res = specifications("theft")[3]
     assert "Fixed effects" not in str(res.summary()) and res.__maketables_fixef_string__ is None
+
+
+def test_a_head_that_is_the_label_of_its_outcome_stands_once():
+    fits = {"Theft": ols("theft ~ law"), "Arson": ols("arson ~ law")}
+    assert (
+        summary_col(fits, labels={"theft": "Theft", "arson": "Arson"}).as_text().count("Theft") == 1
+    )
+
+
+def test_labels_reach_the_row_of_a_trend():
+    fits = [ols("theft ~ law | state + year"), ols("theft ~ law | state[year]")]
+    table = summary_col(fits, labels={"state": "State", "year": "time"})
+    assert row(table, "Fixed effects: State trends in time") == ["No", "Yes"]
 
 
 def test_dummies_that_have_a_row_of_fixed_effects_are_not_controls():

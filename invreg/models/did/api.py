@@ -184,8 +184,8 @@ class DiDResults(Results, kind="DiDResults"):
         matrix = estimator.pairs_among(positions)[: None if control is None else len(labels) - 1]
         names = self.design.names
         pairs = tuple(f"{names[row.argmax()]} - {names[row.argmin()]}" for row in matrix)
-        title = "Differences between the effects of " + variable(names[0]) + " on "
-        title += variable(self.design.outcome) + ", by " + variable(term)
+        title = "Differences between the effects of " + variable(names[0])
+        title += ", by " + variable(term)
         facts = self._facts_under("jackknife")
         return Contrasts(
             estimator, facts, title, Comparisons(pairs, matrix), checked_adjust(adjust)
