@@ -20,7 +20,7 @@ from invreg.arguments import (
     names_unknown_options,
 )
 from invreg.exceptions import InvregError
-from invreg.report.comparison_columns import CORRECTIONS, Column, with_adjusted_pvalues
+from invreg.report.comparison_columns import CORRECTIONS, Column, package_of, with_adjusted_pvalues
 from invreg.report.comparison_notes import Markers, explanation
 from invreg.report.comparison_panels import Panels, as_statistics
 from invreg.report.comparison_rows import (
@@ -60,7 +60,7 @@ class Comparison(Printable, Stored, kind="Comparison"):
     ----------
     frame : pandas.DataFrame
         The unrounded ``coef``, ``pvalue``, ``ci_lower`` and ``ci_upper``, by any panel, term and
-        model. It also has ``se`` and ``pvalue_adjusted`` if the table shows them.
+        model. It also has ``se`` and ``pvalue_adjusted`` if the table asks for them in all columns.
 
     Examples
     --------
@@ -172,7 +172,8 @@ def summary_col(
         The column heads; by default (1), (2) and so on.
     below : {"interval", "se", "pvalue"}, a list of them, or None
         What stands under each estimate, in order. invreg's standard errors are its fits' `bse`,
-        which its tests do not use. An estimate that has none leaves that cell empty.
+        which its tests do not use. An estimate that has none leaves that cell empty. Beside
+        another package's fits, a bare "se" gives invreg's their intervals; ``["se"]`` does not.
     alpha : float
         One minus the intervals' confidence level.
     digits : int
@@ -248,6 +249,7 @@ def summary_col(
         escape,
         digits is _UP_TO_THREE,
         _adjustment(adjust, family),
+        isinstance(below, str) and below == "se" and any(map(package_of, models)),
     )
     group_heads = _groups(groups, width, style)
     own_rows = user_rows(rows, list(panels.titles.values()), width, style)
@@ -284,7 +286,8 @@ def _columns(
         Column.of(res, row_of, style.alpha, with_global, place, effects)
         for (place, res), row_of in zip(panels.models.items(), shown, strict=True)
     ]
-    if style.below == ("se",) and order and all(column.errors.isna().all() for column in columns):
+    is_bare = (style.below_in(c) == ("se",) and c.errors.isna().all() for c in columns)
+    if order and all(is_bare):
         raise InvregError(
             "None of these estimates has a standard error. For `below`, choose from 'interval', "
             "'pvalue' and None."
@@ -351,7 +354,7 @@ def _terms_in(columns: list[Column], order: list[str]) -> list[str]:
 
 
 def _frame(panels: Panels, order: list[str], columns: list[Column], style: Style) -> pd.DataFrame:
-    quantities = [*TABLE_COLUMNS, *["se"] * ("se" in style.below)]
+    quantities = [*TABLE_COLUMNS, *["se"] * ("se" in style.below and not style.keeps_intervals)]
     quantities += ["pvalue_adjusted"] * bool(style.adjust)
     frames = {}
     for letter, title in panels.titles.items():

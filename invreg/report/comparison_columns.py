@@ -81,7 +81,7 @@ class Column:
 
     @property
     def package(self) -> str:
-        return self.model.package if isinstance(self.model, Estimates) else ""
+        return package_of(self.model)
 
     @property
     def title(self) -> str:
@@ -168,6 +168,11 @@ class Column:
         terms = {term: [design.names[j] for j in own] for term, own in design.terms.items()}
         term_of = {name: term for term, names in terms.items() for name in names}
         return {term_of[name]: terms[term_of[name]] for name in self.slopes if name in term_of}
+
+
+def package_of(model: TabledModel) -> str:
+    """Name the package that made a fit, unless it is invreg."""
+    return model.package if isinstance(model, Estimates) else ""
 
 
 def _untreated_in_words(term: str, names: list[str]) -> str:

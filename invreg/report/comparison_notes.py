@@ -71,7 +71,7 @@ class Markers:
         name = next(name for name, its_row in column.rows.items() if its_row == row)
         notes = [note for note in column.content.remarks if name in note.terms]
         test = column.content.inference.get(name, column.usual_test)
-        has_interval = "interval" in self._style.below
+        has_interval = "interval" in self._style.below_in(column)
         is_in_pieces = any(note.cause == catalogue.set_in_pieces.cause for note in notes)
 
         omitted = {catalogue.set_in_pieces.cause}  # it gets an entry that lists the pieces
@@ -148,12 +148,14 @@ def _measure(column: Column) -> str:
 
 def _on_cells(columns: list[Column], style: Style) -> list[str]:
     """Explain what stands under the estimates, and the stars."""
+    with_errors = [column for column in columns if "se" in style.below_in(column)]
     beneath = {
-        "se": _on_standard_errors(columns) if "se" in style.below else "",
+        "se": _on_standard_errors(with_errors),
         "interval": f"{format_confidence(style.alpha)} confidence intervals are in brackets.",
         "pvalue": f"P-values are in {'braces' if 'se' in style.below else 'parentheses'}.",
     }
-    sentences = [beneath[kind] for kind in style.below]
+    kinds = dict.fromkeys(kind for column in columns for kind in style.below_in(column))
+    sentences = [beneath[kind] for kind in kinds]
     if style.stars:
         levels = (f"{'*' * count} p <= {level:g}" for count, level in enumerate(style.stars, 1))
         sentences.append(", ".join(levels) + ".")

@@ -64,6 +64,10 @@ class Style:
     escape: bool
     has_automatic_digits: bool
     adjust: tuple[str, str] | None  # the correction of the p-values, and their family
+    keeps_intervals: bool  # whether invreg's columns have them where others have standard errors
+
+    def below_in(self, column: Column) -> tuple[str, ...]:
+        return ("interval",) if self.keeps_intervals and not column.package else self.below
 
     def user_text(self, text: str) -> Cell:
         """Wrap text that the user wrote for this table."""
@@ -96,7 +100,7 @@ def body_rows(order: list[str], columns: list[Column], style: Style, marks: Mark
 
 def _cells(column: Column, term: str, digits: int, style: Style, marks: Marks) -> list[Cell]:
     """Return an estimate, and each thing that stands under it."""
-    beneath = dict.fromkeys(style.below, Cell())
+    beneath = dict.fromkeys(style.below_in(column), Cell())
     if term not in column.table.index:
         return [Cell(), *beneath.values()]
     coef, pvalue, lower, upper = column.table.loc[term]

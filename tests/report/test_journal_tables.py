@@ -45,6 +45,9 @@ def test_a_statsmodels_fit_keeps_its_own_numbers(mixed):
     assert row(table, "Inference") == ["HC3 SE", "Sign flips", "Anderson-Rubin"]
     assert pickle.loads(pickle.dumps(table)).as_latex() == table.as_latex()
     errors = words(summary_col(mixed[:2], terms="educ", below="se"))
+    assert f"({usual.bse['educ']:.3f}) [{mixed[1].conf_int().loc['educ', 0]:.3f}," in errors
+    assert "jackknife" not in errors and "intervals are in brackets" in errors
+    errors = words(summary_col(mixed[:2], terms="educ", below=["se"]))
     assert f"({usual.bse['educ']:.3f}) ({mixed[1].bse['educ']:.3f})" in errors
     assert "(<0.001)" in words(summary_col(usual, terms="educ", below="pvalue"))
     assert summary_col(usual, terms="city").frame.index[0][0] == "C(city)[T.1]"
