@@ -47,3 +47,4 @@ def test_what_cannot_fit_under_a_memory_cap_is_refused_at_once(monkeypatch):
     monkeypatch.setattr(resource, "getrlimit", lambda kind: (8e9, 8e9))
     with pytest.raises(invreg.InvregError, match="limit of 8.0 GB"):
         res.adjusted_pvalues(method="minP")
+    assert not res._estimator.coefficients.assessments

@@ -48,11 +48,15 @@ def slope_values(column: pd.Series, groups: str, has_effects: bool) -> tuple[Flo
                 f"{what} holds dates, which have no zero for the lines to meet at. Write "
                 f"'{groups}[{name}]', or give the time as a number."
             )
-    is_time = not is_number or is_word_for_time(name.rstrip("0123456789_"))
-    return values, f"{groups} {'trends in' if is_time else 'slopes on'} {name}"
+    return values, slopes_name(groups, name, not is_number)
+
+
+def slopes_name(groups: str, variable: str, holds_dates: bool = False) -> str:
+    is_time = holds_dates or is_word_for_time(variable.rstrip("0123456789_"))
+    return f"{groups} {'trends in' if is_time else 'slopes on'} {variable}"
 
 
 def split_name(name: str) -> tuple[str, str, str] | None:
-    """Return the groups, the linking words and the variable of a name from `slope_values`."""
+    """Return the groups, the linking words and the variable of a `slopes_name`."""
     match = re.fullmatch(r"(.+?)( trends in | slopes on )(.+)", name)
     return (match[1], match[2], match[3]) if match else None

@@ -76,9 +76,9 @@ class CoefficientTests:
                 f"{'Max-T' if rule == 'maxT' else 'Min-P'} compares the coefficients draw by "
                 f"draw, and {obstacle}."
             )
+        self._check_memory(positions)  # before any draw, since `_share_draws` runs the tests
         if not self._share_draws(positions):
             return multiple.holm_corrected(self.pvalues(positions))
-        self._check_memory(positions)
         functions = {j: f for j, f in self._each(positions) if self.tied[j] < 1}
         pvalues = self.pvalues(positions)
         indices, result = [positions.index(j) for j in functions], pvalues.copy()

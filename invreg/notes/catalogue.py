@@ -762,6 +762,15 @@ def effects_on_the_mean(has_offset: bool) -> str:
 
 
 @note()
+def effects_beside_cluster_dummies(cluster: str) -> str:
+    return (
+        f"The effects depend on a dummy for each cluster of {cluster}, whose error clustering "
+        "cannot measure. So the intervals can be far too wide. Report the coefficients too, or fit "
+        "the model with `ols_test`."
+    )
+
+
+@note()
 def differences_averaged(others: str) -> str:
     return f"The differences vary with {others}; they are averaged over the rows."
 

@@ -121,18 +121,25 @@ class Column:
         """What a row on the controls says of this model."""
         if self.facts.selection:
             return "{:,} of {:,} chosen".format(*self.facts.selection)
+        if self.package and not self.facts.fits_effects:  # it has not kept its first stage
+            return ""
         return "Yes" if self.has_controls else "No"
 
     @cached_property
     def usual_test(self) -> str:
-        """The test of most of the coefficients shown. With ``method="auto"``, they may differ."""
+        """The test of over half of the coefficients shown, if any is. "auto" may take several."""
         counts = Counter(self.content.inference.values())
-        return counts.most_common(1)[0][0] if counts else ""
+        return next((test for test, count in counts.items() if 2 * count > counts.total()), "")
+
+    @property
+    def has_several_tests(self) -> bool:
+        return len(set(self.content.inference.values())) > 1
 
     @property
     def inference_names(self) -> tuple[str, ...]:
         """The model's own test, if it has one, and the source of its p-values."""
-        return tuple(dict.fromkeys(filter(None, [self.facts.test, self.usual_test])))
+        source = self.usual_test or "see the notes" * self.has_several_tests
+        return tuple(dict.fromkeys(filter(None, [self.facts.test, source])))
 
     @property
     def guarantees(self) -> list[str]:

@@ -27,6 +27,10 @@ _GUARANTEES = {  # each completes "The tests are ..."
     "2-alpha": "guaranteed only to reject a true null with at most twice their nominal rate",
     "none": "not known to be valid",
 }
+_OWN_GUARANTEES = {  # of tests that ask more than the others with the same guarantee
+    ("Lau-Li t-test", "exact-if-normal"): "valid in finite samples for normal errors, if those of "
+    "the treated cluster are within the stated bound",
+}
 _TESTS = {  # by a test's short name; each completes "tests based on ..."
     "sign flips": "sign flips of the residuals (after Guo and Toulis 2023)",
     "permutations": "permutations of the residuals (after Guo and Toulis 2023)",
@@ -184,7 +188,10 @@ def _source(column: Column) -> str:
     if usual and column.package:
         return f"the {usual.removesuffix(' SE')} standard errors that {column.package} reports"
     if usual:
-        return f"{tests} based on {_TESTS.get(usual, usual)}"
+        but = ", unless a letter says otherwise" * column.has_several_tests
+        return f"{tests} based on {_TESTS.get(usual, usual)}{but}"
+    if column.has_several_tests:
+        return f"the {tests} that the letters name"
     return tests if column.facts.test else ""
 
 
@@ -217,16 +224,26 @@ def _on_assumptions(columns: list[Column], are_wanted: bool | None) -> list[str]
     if are_wanted is None:
         # Assumptions that differ only in the weighting are stated once.
         unweighted = [c.facts.unweighted_invariance or c.facts.invariance for c in columns]
-        are_wanted = have_same_inference(columns) and len(set(unweighted)) == 1
+        is_one_test = have_same_inference(columns) and not any(c.has_several_tests for c in columns)
+        are_wanted = is_one_test and len(set(unweighted)) == 1
         if are_wanted and len(set(assumptions)) > 1:
             assumptions = [text + ", after any weighting" for text in unweighted]
     if not (are_wanted and any(assumptions)):
         return []
-    guarantees = [" or ".join(map(_GUARANTEES.__getitem__, c.guarantees)) for c in columns]
     return [
         _said("the tests assume that ", columns, assumptions, "that "),
-        _said("they are then ", columns, guarantees),
+        _said("they are then ", columns, map(_guarantees, columns)),
     ]
+
+
+def _guarantees(column: Column) -> str:
+    """Complete "They are then ...". Where rows differ in their tests, each claim names its own."""
+    claims = []
+    for name, guarantee in column.content.guarantees.items():
+        test = column.content.inference.get(name, "")
+        claim = _OWN_GUARANTEES.get((test, guarantee), _GUARANTEES[guarantee])
+        claims.append(f"{claim} ({test})" if test and column.has_several_tests else claim)
+    return ", or ".join(dict.fromkeys(claims))
 
 
 def _with_labels(text: str, labels: Labels) -> Parts:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from invreg.arguments import check_choice
+from invreg.design.rows import CONSTANT
 from invreg.exceptions import InvregError
 from invreg.phrases import suggest
 from invreg.report.comparison_columns import Column
@@ -162,7 +163,6 @@ def stat_rows(stat: str, columns: list[Column], style: Style) -> Iterator[Row]:
     """Yield the rows of one of the standard statistics. Some have several, or none."""
     facts = [column.facts for column in columns]
     single_rows: dict[str, tuple[str, Callable[[ModelFacts], Cell]]] = {
-        "estimator": ("Estimator", lambda f: Cell(f.estimator)),
         "weights": ("Weights", lambda f: style.labels.of(f.weights or "")),
         "method": ("Method", lambda f: Cell(f.method)),
         "draws": ("Draws", lambda f: Cell(describe_draws(f))),
@@ -174,16 +174,16 @@ def stat_rows(stat: str, columns: list[Column], style: Style) -> Iterator[Row]:
     if stat in single_rows:
         name, cell_of = single_rows[stat]
         yield (Cell(name), *map(cell_of, facts))
+    elif stat == "estimator":
+        yield from _with_details("Estimator", [(f.estimator, f.variant) for f in facts])
     elif stat == "fixed_effects":
-        for effect in dict.fromkeys(name for each in facts for name, _ in each.absorbed):
+        effects = (name for each in facts for name, _ in each.absorbed if name != CONSTANT)
+        for effect in dict.fromkeys(effects):
             answers = (Cell(column.on_effects_of(effect)) for column in columns)
             yield (Cell.joined(["Fixed effects: ", style.labels.of_effect(effect)]), *answers)
     elif stat == "inference":
-        lines = list(zip_longest(*(column.inference_names for column in columns), fillvalue=""))
-        if lines:
-            yield (Cell("Inference"), *(Cell(capitalised(text)) for text in lines[0]))
-        for line in lines[1:]:
-            yield (Cell(), *(Cell(f"({text})" if text else "") for text in line))
+        names = [column.inference_names for column in columns]
+        yield from _with_details("Inference", [(*map(capitalised, n[:1]), *n[1:]) for n in names])
     elif stat == "controls":
         shows_some = any(len(c.slopes) > 1 and c.facts.has_controls is None for c in columns)
         name = "Other controls" if shows_some else "Controls"
@@ -193,8 +193,8 @@ def stat_rows(stat: str, columns: list[Column], style: Style) -> Iterator[Row]:
     elif stat == "first_stage":
         yield from _first_stage_rows(facts, style.labels)
     elif stat == "clusters":
-        names = ([style.labels.of(name) for name, _ in each.clusters] for each in facts)
-        yield (Cell("Clustered by"), *(Cell.joined(labels, ", ") for labels in names))
+        by = ([style.labels.of(name) for name, _ in each.clusters] for each in facts)
+        yield (Cell("Clustered by"), *(Cell.joined(labels, ", ") for labels in by))
         yield (Cell("Clusters"), *map(_cluster_counts, facts))
     elif stat == "guarantee":
         yield (Cell("Guarantee"), *(Cell(" or ".join(column.guarantees)) for column in columns))
@@ -206,6 +206,13 @@ def stat_rows(stat: str, columns: list[Column], style: Style) -> Iterator[Row]:
         tests = [column.content.global_test for column in columns]
         cells = (style.pvalue(test.pvalue) if test else Cell() for test in tests)
         yield (Cell(GLOBAL_PVALUE), *cells)
+
+
+def _with_details(name: str, texts: list[tuple[str, ...]]) -> Iterator[Row]:
+    """Yield a row of each column's first text, and then rows of any others in parentheses."""
+    for number, line in enumerate(filter(any, zip_longest(*texts, fillvalue=""))):
+        cells = (Cell(f"({text})" if number and text else text) for text in line)
+        yield (Cell("" if number else name), *cells)
 
 
 def _first_stage_rows(facts: list[ModelFacts], labels: Labels) -> Iterator[Row]:

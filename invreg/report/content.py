@@ -82,7 +82,8 @@ class ModelFacts(Stored, kind="ModelFacts"):
     # The mean outcome of the model's own control group, and words for that group.
     control: tuple[float, str] | None = None
     factors: tuple[str, ...] = ()  # variables that enter as dummies, if no design shows them
-    fits_effects: bool = True  # False if the estimator makes no use of the `absorbed` effects
+    variant: str = ""  # what a table adds to the `estimator`, to tell it from its usual form
+    fits_effects: bool = True  # False if the `absorbed` effects say nothing of the estimator
     # Whether the test above a summary's table is of all the slopes, and not a model's own.
     has_global_test: bool = field(default=True, repr=False)
     has_pseudo_rsquared: bool = field(default=False, repr=False)

@@ -20,6 +20,7 @@ from invreg.core.intervals.pvalue_function import hull
 from invreg.design import Design, columns_of
 from invreg.design.names import split_level
 from invreg.design.syntax import split_outside_brackets
+from invreg.design.trends import slopes_name
 from invreg.exceptions import InvregError
 from invreg.notes import Note, catalogue
 from invreg.report.content import TABLE_COLUMNS, ModelFacts, SummaryContent
@@ -133,12 +134,18 @@ def bare_name(term: str) -> str:
 
 
 def factors_of(design: Design) -> dict[str, tuple[int, ...]]:
-    """Return the columns of each variable that enters as dummies."""
-    return {
-        bare_name(term): columns
-        for term, columns in design.terms.items()
-        if ":" not in term and columns and design.names[columns[0]].startswith(f"{term}[")
-    }
+    """Return the columns of each term that could have been absorbed, by the name it would have."""
+    found = {}
+    for columns in design.terms.values():
+        # Only a term's last column is sure to name all its variables.
+        parts = split_outside_brackets(design.names[columns[-1]], ":") if columns else []
+        variables = [(bare_name(code), level) for code, level in map(split_level, parts)]
+        factors = [name for name, level in variables if level is not None]
+        numbers = [name for name, level in variables if level is None]
+        if factors and len(numbers) <= 1:
+            for groups in dict.fromkeys(["^".join(factors), "^".join(reversed(factors))]):
+                found[slopes_name(groups, numbers[0]) if numbers else groups] = columns
+    return found
 
 
 def mean_outcome(design: Design, rows: Bools) -> float:

@@ -1,7 +1,7 @@
 """The questions that follow a fit: pairs, margins, predictions and ratios."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, get_args
 
@@ -146,8 +146,7 @@ class Questions(ABC):
         facts = replace(self.facts, exponentiated=None)
         title = f"Average effects on {'the mean of ' * has_link}" + marked(facts.outcome)
         if has_link:
-            note = catalogue.effects_on_the_mean(bool(model.offset.any()))
-            effects = replace(effects, notes=(note.text, *effects.notes))
+            effects = replace(effects, notes=(*_on_average_of_means(model), *effects.notes))
         self._check_tested(effects.matrix)
         return Contrasts(model, facts, title, effects, checked_adjust(adjust))
 
@@ -268,6 +267,14 @@ def _check_average_of_means(model: Estimator, average: Average) -> None:
             f"A GLM's `margins` averages over the rows, so it cannot take `average={average!r}`. "
             "Use 'sample' or 'unweighted', and hold variables at chosen values with `at`."
         )
+
+
+def _on_average_of_means(model: Estimator) -> Iterator[str]:
+    yield catalogue.effects_on_the_mean(bool(model.offset.any())).text
+    for cluster in model.design.clusterings:
+        in_one = [np.unique(cluster.codes[column != 0]).size == 1 for column in model.design.X.T]
+        if 2 * sum(in_one) > cluster.n_levels:
+            yield catalogue.effects_beside_cluster_dummies(cluster.name).text
 
 
 def checked_adjust(adjust: Adjustment | None) -> Adjustment:

@@ -124,12 +124,9 @@ def test_instruments(df):
     assert_allclose(found.summary_frame(["e"]), expected.summary_frame(["e"]), rtol=1e-6)
 
 
-def test_counts(df):
-    options = {"family": "poisson", "cluster": "g", **OPTIONS}
-    formulas = (f.replace("y ~", "count ~") for f in (ABSORBED, EXPLICIT))
-    found, expected = (invreg.glm_test(f, df, **options) for f in formulas)
-    assert_allclose(found.params, expected.params[["d", "x"]], rtol=1e-6)
-    assert_allclose(found.pvalues, [expected.partial_test(term).pvalue for term in "dx"])
+def test_a_glm_refuses_them(df):
+    with pytest.raises(invreg.InvregError, match="GLM cannot absorb the g trends in year"):
+        invreg.glm_test("count ~ d | g[year]", df, "poisson")
 
 
 def test_many_outcomes_with_different_rows(df):

@@ -19,6 +19,10 @@ now come with permutations, as they failed on skewed outcomes. The same holds of
 
 Corrected since 0.3.0, in the calls of `LACKED_A_WARNING`: each gains one warning. With that alone
 switched off, it must give every recorded number and warning.
+
+Corrected since 0.3.0, in the calls of `HAD_NO_SINGLE_TESTS`: each of several endogenous regressors
+has a test, where it had NaN. Without those tests the calls must give every recorded number, and
+with them every number that was not missing.
 """
 
 import importlib
@@ -35,6 +39,7 @@ import invreg
 from invreg import heuristics
 from invreg.compat.release_0_3 import BlockOptions
 from invreg.core.options import FitOptions
+from invreg.models.iv import api as iv_api
 from tests.released import interface, stored
 from tests.released.answers import RECORDS, differences, plain, recorded
 from tests.released.calls import CALLS
@@ -56,6 +61,7 @@ PICKLES_0_2 = {major: recorded(f"0.2.0/pickles-pandas{major}") for major in (2, 
 RESULTS_0_3 = recorded("0.3.0/results")
 PICKLES_0_3 = {major: recorded(f"0.3.0/pickles-pandas{major}") for major in (2, 3)}
 TOOK_BLOCKS = ("auto, three treated", "did, three treated", "outcomes, auto", "tables")
+HAD_NO_SINGLE_TESTS = ("iv; two endogenous", "iv, two endogenous")  # of 0.2.0 and of 0.3.0
 FLIPPED_FEW_TREATED = ("did", "did, Callaway")
 # The thresholds of each call's new warnings, and the values at which they are never given.
 LACKED_A_WARNING = {"iv, two endogenous": {"IV_DISAGREEMENT_PVALUE": 0.0}} | {
@@ -86,7 +92,9 @@ def test_released_pickle_gives_its_answers(major, name):
 
 
 @pytest.mark.parametrize("name", RESULTS_0_2)
-def test_seeded_call_gives_the_numbers_of_0_2(name):
+def test_seeded_call_gives_the_numbers_of_0_2(name, monkeypatch):
+    if name in HAD_NO_SINGLE_TESTS:
+        monkeypatch.setattr(iv_api, "SeveralEndogenous", iv_api.IVEstimator)
     assert differences(plain(calls_0_2.CALLS[name]()), RESULTS_0_2[name]) == []
 
 
@@ -108,11 +116,21 @@ def test_seeded_call_gives_the_numbers_and_warnings_of_0_3(name, monkeypatch):
     if name in TOOK_BLOCKS:
         for rule in ("few_units_method", "few_units_rule"):
             monkeypatch.setattr(FitOptions, rule, getattr(BlockOptions, rule))
+    if name in HAD_NO_SINGLE_TESTS:
+        monkeypatch.setattr(iv_api, "SeveralEndogenous", iv_api.IVEstimator)
     if name in FLIPPED_FEW_TREATED:
         monkeypatch.setattr(FitOptions, "permutes_clusters", BlockOptions.permutes_clusters)
     for threshold in LACKED_A_WARNING.get(name, {}).items():
         monkeypatch.setattr(heuristics, *threshold)
     assert differences(*without_refusals(calls_0_3.CALLS[name](), RESULTS_0_3[name])) == []
+
+
+def test_the_tests_of_single_endogenous_regressors_only_fill_in_what_was_missing(monkeypatch):
+    older, newer = HAD_NO_SINGLE_TESTS
+    monkeypatch.setattr(heuristics, *next(iter(LACKED_A_WARNING[newer].items())))
+    changes = differences(plain(calls_0_2.CALLS[older]()), RESULTS_0_2[older])
+    changes += differences(*without_refusals(calls_0_3.CALLS[newer](), RESULTS_0_3[newer]))
+    assert changes and all(c.endswith(("released as nan", "released as 'none'")) for c in changes)
 
 
 def test_the_correction_of_auto_changes_only_the_tests_that_took_blocks():

@@ -9,6 +9,7 @@ import shutil
 import subprocess
 from functools import cache
 
+import causaldata
 import numpy as np
 import pandas as pd
 import pytest
@@ -111,7 +112,7 @@ def test_bad_panels():
 
 def test_callaway_and_santanna_have_no_fixed_effects():
     table = summary_col(specifications("theft"))
-    assert row(table, "Fixed effects: state") == ["Yes", "Yes", "Yes", ""]
+    assert row(table, "Fixed effects: state") == ["Yes", "Yes", "Yes"]  # and an empty cell
     res = specifications("theft")[3]
     assert "Fixed effects" not in str(res.summary()) and res.__maketables_fixef_string__ is None
 
@@ -325,3 +326,36 @@ def test_up_to_eight_columns_fit_the_line(points, tmp_path):
     assert run.returncode == 0 and "too large" not in run.stdout, run.stdout[-2000:]
     widths = [float(width) for width in re.findall(r"WIDTH ([\d.]+)pt", run.stdout)]
     assert len(widths) == 3 and max(widths) <= 6.5 * 72.27
+
+
+def test_dummies_and_their_slopes_count_as_the_effects_that_they_span():
+    formulas = [
+        "| state[year] + south^arm",
+        "+ C(state):year + C(state) + arm:C(south)",
+        "| state[[x]]",
+    ]
+    table = summary_col([ols(f"theft ~ z {formula}") for formula in formulas], terms="z")
+    assert row(table, "Fixed effects: state trends in year") == ["Yes", "Yes", "No"]
+    assert row(table, "Fixed effects: south^arm") == ["Yes", "Yes", "No"]
+    assert "Controls" not in str(table) and "constant" not in str(table)
+
+
+def test_the_comparison_group_tells_two_columns_apart():
+    fits = [
+        did("theft ~ law", estimator="callaway-santanna", controls=c) for c in ("not-yet", "never")
+    ]
+    assert "never-treated" in words(summary_col(fits))
+    assert "never-treated" not in words(summary_col(fits[0]))
+
+
+@pytest.mark.filterwarnings("ignore::invreg.InvregWarning")
+def test_a_footnote_gives_each_test_only_its_own_guarantee():
+    castle = causaldata.castle.load_pandas().data.assign(law=lambda d: 1 * (d.post > 0))
+    res = invreg.did_test("l_homicide ~ law", castle, "law", unit="sid", time="year", **QUICK)
+    cohorts = res.cohorts()
+    said = words(summary_col([cohorts[cohorts.treated == 1]]))
+    assert "within the stated bound" in said and "any variances" not in said
+    said = words(summary_col([cohorts]))
+    assert "the tests that the letters name" in said and "valid in" not in said
+    said = words(summary_col([cohorts], assumptions=True))
+    assert "bound (Lau-Li t-test), or valid in large samples (sign flips)" in said

@@ -6,6 +6,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 
 import invreg
 from invreg import summary_col
@@ -122,3 +123,17 @@ def test_linearmodels(data):
 def test_neither_package_is_imported():
     code = "import invreg.report, sys; print({'pyfixest', 'linearmodels'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_did2s_claims_nothing_about_the_stage_that_it_has_not_kept(data):
+    pf, rows = pytest.importorskip("pyfixest"), data.dropna()
+    theirs = pf.did2s(rows, "y", "~ x | firm + t", "~ law", "law", "firm")
+    ours = invreg.did_test("y ~ law + x", rows, "law", unit="firm", time="t", n_resamples=199)
+    table = summary_col([theirs, ours])
+    assert row(table, "Outcome") == ["y", "y"] and row(table, "Clustered by") == ["groups", "firm"]
+    assert table.stats.loc[["Controls", "Fixed effects: firm"], "(1)"].tolist() == ["", ""]
+
+
+def test_quantiles_are_told_apart(data):
+    table = summary_col([smf.quantreg("y ~ x", data).fit(q) for q in (0.1, 0.9)])
+    assert "(quantile 0.1) (quantile 0.9)" in words(table)

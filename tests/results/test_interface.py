@@ -44,7 +44,7 @@ MODELS = {
     "block-t": lambda: invreg.ols_test("y ~ d + x", data(), method="block-t", blocks="time"),
 }
 # A method that is not listed here for a model must answer.
-REFUSED = {"iv": {"one-sided"}, "did": {"diagnostics"}, "block-t": {"adjusted_pvalues"}}
+REFUSED = {"iv": {"one-sided"}, "block-t": {"adjusted_pvalues"}}
 METHODS = {
     "test": lambda res: res.test("d = 0").pvalue,
     "partial_test": lambda res: res.partial_test("d", 0, "two-sided", "projection").pvalue,

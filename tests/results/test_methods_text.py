@@ -73,7 +73,7 @@ def test_auto_names_the_test_of_each_coefficient():
         "for x1 come from a studentized",
     ]
     check(res.methods_text(), said)
-    assert str(invreg.summary_col(res)).endswith("(a) Worst-case jackknife.")
+    assert "(a) The test of this estimate is based on a jackknife" in str(invreg.summary_col(res))
     rare = sample(300).assign(d=lambda d: (d.index < 30).astype(int))
     res = invreg.ols_test("y ~ d + x1", rare, method="auto", **QUICK)
     check(res.methods_text("d"), ["larger of two", "permutations", "either"])

@@ -373,8 +373,9 @@ def test_a_glms_pairs_are_ratios_as_in_emmeans(looms):
     assert res.pairwise("tension").params.to_dict() == pytest.approx(expected)
     first = res.pairwise("tension", by="wool", control="L", adjust="none").summary_frame().iloc[0]
     np.testing.assert_allclose(first[:4].astype(float), res.summary_frame("tension").iloc[0], 1e-3)
-    means = looms.groupby("wool", observed=True).breaks.mean()
-    assert res.margins("wool").params.item() == pytest.approx(means["B"] - means["A"])
+    means = looms.groupby(["wool", "tension"], observed=True).breaks.mean()
+    expected = (means["B"] - means["A"]) @ looms.tension.value_counts(normalize=True)
+    assert res.margins("wool").params.item() == pytest.approx(expected)
 
 
 def test_a_glm_predicts_means_with_its_offset(d):

@@ -147,8 +147,14 @@ class DiDResults(Results, kind="DiDResults"):
         return self._effects_table(self._estimator.effects.groups, by, alpha)
 
     @names_unknown_options
-    def pairwise(  # type: ignore[override]
-        self, term: str | None = None, *, control: Any = None, adjust: Adjustment | None = "auto"
+    def pairwise(
+        self,
+        term: str | None = None,
+        *,
+        by: Any = None,
+        control: Any = None,
+        adjust: Adjustment | None = "auto",
+        average: str = "equal",
     ) -> Contrasts:
         """Compare the effects of every pair of groups or cohorts, or of each with one of them.
 
@@ -158,6 +164,8 @@ class DiDResults(Results, kind="DiDResults"):
         ----------
         term : str, optional
             "cohort", or the name of the groups' column, which is the default.
+        by, average
+            Refused, as each effect is already an average over its own rows.
         control : optional
             The group or cohort with which each other one is compared.
         adjust : {"auto", "holm", "bonferroni", "none"}
@@ -168,6 +176,11 @@ class DiDResults(Results, kind="DiDResults"):
         Contrasts
             The differences, with their p-values and intervals.
         """
+        if by is not None or average != "equal":
+            raise InvregError(
+                "The pairs of `did_test` take no `by` or `average`, as its estimates are averages "
+                "of effects. Give `by` to `did_test` itself."
+            )
         estimator, by = self._estimator, self._estimator.data.by
         term = by if term is None else term
         if term is None or term not in (by, COHORT):
@@ -269,6 +282,7 @@ class DiDResults(Results, kind="DiDResults"):
             facts,
             title="Difference-in-Differences Results",
             estimator=name,
+            variant="never-treated controls" * (estimator.settings.controls == "never"),
             estimation=estimation,
             has_controls=bool(estimator.data.design.names),
             fits_effects=estimator.fits_effects,
@@ -309,7 +323,18 @@ class DiDResults(Results, kind="DiDResults"):
             )
         if bins not in self._by_bins:
             settings = replace(model.settings, bins=bins)
-            self._by_bins[bins] = DiDResults(DiDEstimator(model.data, settings, model.fit.options))
+            binned = DiDEstimator(model.data, settings, model.fit.options)
+            had_leads, has_bin = (
+                any(each.labels[j] <= bins[0] for j in each.leads)
+                for each in (model.effects, binned.effects)
+            )
+            if had_leads and not has_bin:
+                raise InvregError(
+                    f"A bin of the event times up to {bins[0]:g} leaves their units too few other "
+                    "untreated periods to compare it with. Start `window` earlier, or pass "
+                    "`ends='drop'`."
+                )
+            self._by_bins[bins] = DiDResults(binned)
         return self._by_bins[bins]
 
     @cached_property

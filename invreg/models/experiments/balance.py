@@ -207,20 +207,31 @@ def _compare(baseline: Baseline, arm: int, options: FitOptions, settings: Settin
     parts = [each.test_of(j).parts[0] for each in estimators]
     fullest = max(parts, key=lambda part: part.function.count)
     too_few = [note for note in fullest.notes_on_draws() if note.warning]
-    if not too_few and fullest.function.enumerated:
+    if not too_few:
         least = n_comparisons * _least_adjusted(parts, len(family) if uses_holm else None)
-        too_few += [notes.balance_cannot_reject(min(least, 1.0))] * (least > _LEVEL)
+        if least > _LEVEL:
+            too_few.append(notes.balance_cannot_reject(min(least, 1), fullest.function.enumerated))
     found += too_few
     draws = [notes.drawn_for(p.statistic, p.n_drawn, p.function.enumerated) for p in parts]
     return _Pair(tests, constant, unmatched, found, draws, uses_holm)
 
 
 def _least_adjusted(tests: list[ReassignmentTest], n_by_holm: int | None) -> float:
-    """Return the least adjusted p-value of any assignment, when all of them are listed."""
-    null = [test.function.statistics(0.0)[1] for test in tests]
+    """Return the adjusted p-value of a huge gap in the covariate for which that is least.
+
+    Min-P compares the gap with each other covariate's most extreme draw, and those tie with it.
+    """
+    functions = [test.function for test in tests]
+    null = [function.statistics(0.0)[1] for function in functions]
     if n_by_holm:
-        return n_by_holm * min(float(at_least(row, row.max()).mean()) for row in null)
-    return float(step_down_min_p(np.max(null, axis=1), null, enumerated=True).min())
+        return n_by_holm * min(
+            float(at_least(row, row.max()).mean()) if function.enumerated else 1 / (len(row) + 1)
+            for function, row in zip(functions, null, strict=True)
+        )
+    if functions[0].enumerated:
+        return float(step_down_min_p(np.max(null, axis=1), null, enumerated=True).min())
+    huge = np.append(np.inf, np.zeros(len(null) - 1))
+    return float(step_down_min_p(huge, null, enumerated=False)[0])
 
 
 def _in_mixed_strata(baseline: Baseline, arm: int, rows: Bools) -> Bools:

@@ -259,10 +259,11 @@ def holm_for_balance() -> str:
 
 
 @note("too few draws to reject", SmallGroupWarning, cause="too_few_draws")
-def balance_cannot_reject(least: float) -> str:
+def balance_cannot_reject(least: float, enumerated: bool) -> str:
     return (
-        f"With so few possible assignments, no adjusted p-value can fall below {least:.3g}, so a "
-        "large one is no sign of balance. Compare fewer covariates or arms."
+        f"With so few {'possible assignments' if enumerated else 'draws'}, no adjusted p-value can "
+        f"fall below {'about ' * (not enumerated)}{least:.3g}, so a large one is no sign of "
+        f"balance. {'Compare fewer covariates or arms' if enumerated else 'Raise `n_resamples`'}."
     )
 
 

@@ -250,6 +250,7 @@ class NullModel:
     at_estimate: Callable[[], "NullModel | None"]  # the full model, split in the same way
     choice: Callable[[], str]  # that of "auto", which is the same at every null value
     fixes_events: bool = False  # whether the null may fix how many events are expected
+    bend: Callable[[], float] = float  # what a null that is not linear takes from the score's bias
 
     def runner(self) -> Runner:
         """Return a runner whose tests respect the `floor`, and know what limits their guarantee."""
@@ -315,7 +316,7 @@ class NullModel:
     @property
     def is_biased(self) -> bool:
         """Whether fitting the nuisance terms biases the score enough to void the guarantee."""
-        return self.split.rank > 0 and self.scores.bias() > heuristics.GLM_HARMFUL_BIAS
+        return self.split.rank > 0 and self.scores.bias(self.bend()) > heuristics.GLM_HARMFUL_BIAS
 
     @property
     def _has_unpooled_dispersion(self) -> bool:

@@ -159,6 +159,12 @@ def checked_model(
             f"`method={options.method!r}` has no guarantee for a GLM, whose errors are not "
             "symmetric. Use 'auto'; or, for an experiment, `invreg.randomization_test`."
         )
+    if design.trends:
+        raise InvregError(
+            f"A GLM cannot absorb the {design.trends[0].name}. Each slope's error would bias the "
+            "estimates, by more than the data can show, even in a Poisson model. Fit a rate or a "
+            "log with `ols_test` or `did_test`, which have no such bias."
+        )
     if not design.names:
         raise InvregError("The formula leaves no regressor to estimate; add one right of `~`.")
     name, y = type(family).__name__, design.y

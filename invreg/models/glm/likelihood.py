@@ -110,6 +110,12 @@ class GLMFit:
     margin: float = 0.0
 
 
+@np.errstate(all="ignore")
+def relative_curvature(link: Any, mean: Floats) -> Floats:
+    """Return the second derivative of the mean in the linear predictor, over the first."""
+    return np.nan_to_num(-link.deriv2(mean) / np.square(link.deriv(mean)))
+
+
 class Likelihood:
     """An outcome with its family, prior weights and fixed effects, to fit on any columns."""
 
@@ -357,17 +363,16 @@ class NullScores:
         least = float(np.sqrt(np.sum(variances * np.square(self._tested.T)) / rank))
         return max(self._bound(units, alternative, least) for units in self._by_unit)
 
-    def bias(self) -> float:
+    def bias(self, bend: float = 0.0) -> float:
         """Return the mean that fitting the nuisance terms gives the score, in standard deviations.
 
         This is the incidental-parameter bias of Neyman and Scott (1948), to first order. It is zero
         for the fixed effects of a Poisson model, and for those of any model without other terms.
+        A null that is not linear adds its own `bend`; see `margins._Surface.bend`.
         """
-        link, mean = self._likelihood.family.link, self._null.mean
-        with np.errstate(all="ignore"):
-            curvature = np.nan_to_num(-link.deriv2(mean) / np.square(link.deriv(mean)))
+        curvature = relative_curvature(self._likelihood.family.link, self._null.mean)
         shifts = self._has_score * curvature * self._leverages / self._regression.root_weights
-        drift = norm(shifts @ self._tested) * self._rows.dispersion / 2
+        drift = norm(shifts @ self._tested - bend) * self._rows.dispersion / 2
         deviation = max(units.deviation for units in self._by_unit)
         # A joint statistic's own standard deviation grows with the number of directions.
         return float(drift / deviation / len(self._score) ** 0.25) if deviation else 0.0

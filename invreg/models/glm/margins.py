@@ -8,7 +8,7 @@ as the delta method does, fails with few events.
 """
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -23,7 +23,7 @@ from invreg.estimators.combinations import SLOPE_NOISE
 from invreg.exceptions import NotConverged
 from invreg.models.glm import notes
 from invreg.models.glm.fit import NullModel, ScoreFit, SearchedNulls
-from invreg.models.glm.likelihood import GLMFit, Likelihood
+from invreg.models.glm.likelihood import GLMFit, Likelihood, relative_curvature
 from invreg.notes import Note, catalogue
 
 _MOST_ITERATIONS = 200
@@ -105,6 +105,23 @@ class _Surface:
             gradient = fit.regression.without_noise(gradient[None], SLOPE_NOISE)[0]
         return effect, gradient
 
+    @np.errstate(all="ignore")
+    def bend(self, model: NullModel) -> float:
+        """Return the trace of the effect's Hessian times a null fit's variance, over its own error.
+
+        The errors of many fitted terms bias a curved function of them. That can cancel the bias of
+        the coefficients, as it does for a Poisson model's dummies.
+        """
+        fit, link, coefficients = self._fit, self._fit.family.link, self.coefficients(model.null)
+        axes = model.regression.directions(np.eye(len(coefficients))).T
+        tested, trace = model.split.tested[:, 0], 0.0
+        for sign, X in (-1, self._before), (1, self._after):
+            linear, rows = X @ coefficients + fit.offset, X @ axes
+            variances = np.square(rows).sum(axis=1) - np.square(rows @ tested)
+            second = link.inverse_deriv(linear) * relative_curvature(link, link.inverse(linear))
+            trace += sign * self._weights @ np.nan_to_num(second * variances * ~model.separated)
+        return float(np.nan_to_num(trace / (self.at(coefficients)[1] @ axes @ tested)))
+
     def only_direction(self, coefficients: Floats) -> Floats | None:
         """Return the gradient's part along the change, if all the rows move in one direction.
 
@@ -144,7 +161,7 @@ class EffectNulls(SearchedNulls):
             # The best fit on the plane has the null value only if the search found a maximum.
             missed = surface.at(surface.coefficients(model.null))[0] - value
             if abs(missed) <= GLM_STEP * norm(surface.at(start)[1] @ axes):
-                return replace(model, fixes_events=True)
+                return replace(model, fixes_events=True, bend=partial(surface.bend, model))
         raise NotConverged(f"No fit was found whose average effect is {value:.6g}.")
 
     def _on_plane(self, row: Floats, value: float) -> NullModel:

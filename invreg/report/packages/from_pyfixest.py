@@ -30,7 +30,10 @@ class PyfixestFit(ForeignFit):
 
     def __init__(self, fitted: Any):
         self._fitted, self._own_names = fitted, [str(name) for name in fitted._coefnames]
-        self.design = design_of([*map(_with_brackets, self._own_names)], str(fitted._depvar))
+        # Of did2s only the second stage is kept, whose outcome is the first one's residual.
+        self._is_did = fitted._method == "did2s"
+        outcome = str(fitted._depvar).removesuffix("_hat" * self._is_did)
+        self.design = design_of([*map(_with_brackets, self._own_names)], outcome)
         formula = getattr(getattr(fitted, "_model_spec", None), "second_stage", None)
         self._spec = getattr(formula, "rhs", None)
 
@@ -52,6 +55,8 @@ class PyfixestFit(ForeignFit):
 
     def _clusters(self) -> list[tuple[str, int]]:
         fitted = self._fitted
+        if self._is_did:
+            return [("groups", 0)]
         names = fitted._clustervar if fitted._is_clustered else []
         if len(names) == 1:
             return [(names[0], int(np.ravel(fitted._G)[0]))]
@@ -70,6 +75,7 @@ class PyfixestFit(ForeignFit):
             "estimator": estimator,
             "absorbed": tuple((name, 0) for name in effects),
             "weights": fitted._weights_name,
+            "fits_effects": not self._is_did,
         }
         if estimator == "OLS":
             names = {"rsquared": "_r2", "rsquared_adj": "_adj_r2", "rsquared_within": "_r2_within"}
@@ -82,8 +88,7 @@ class PyfixestFit(ForeignFit):
 
     def _outcome(self) -> Floats | None:
         outcome = getattr(self._fitted, "_Y_untransformed", None)
-        # The second stage of did2s has a residual for its outcome.
-        if outcome is None or self._fitted._method == "did2s" or self._rows_used() is None:
+        if outcome is None or self._is_did or self._rows_used() is None:
             return None
         return np.ravel(outcome) if len(outcome) == self._fitted._N_rows else None
 

@@ -65,6 +65,7 @@ class StatsmodelsFit(ForeignFit):
             "rsquared_adj": self._number("rsquared_adj") if is_linear else math.nan,
             "rsquared_name": "R-squared" if is_linear else "Pseudo R-squared",
             "estimator": self._estimator(),
+            "variant": f"quantile {fitted.q:g}" if type(model).__name__ == "QuantReg" else "",
         }
 
     def _covariance(self) -> str:

@@ -141,6 +141,11 @@ def test_refusals(call, message):
         call(did(grouped(), by="g"))
 
 
+def test_a_bin_of_all_the_leads_is_refused():
+    with pytest.raises(invreg.InvregError, match="up to -1 leaves their units too few"):
+        did(grouped(), "y ~ d").event_study(window=(-1, 2), ends="bin")
+
+
 def test_a_window_drops_or_bins_the_ends():
     data = grouped()
     res, since = did(data, "y ~ x", weights="w"), data.time - data["first"]

@@ -3,6 +3,7 @@
 import csv
 import io
 import pickle
+import warnings
 from itertools import combinations
 
 import numpy as np
@@ -169,3 +170,14 @@ def test_formats_keep_text_as_text_and_pickle(df):
 def test_bad_input_is_refused(df, treatment, covariates, options, message):
     with pytest.raises(InvregError, match=message):
         invreg.balance_table(df.assign(huge=np.inf), treatment, covariates, **options)
+
+
+def test_draws_too_few_for_the_whole_table_get_a_warning():
+    data = pd.DataFrame(np.random.default_rng(0).normal(size=(100, 15))).add_prefix("x")
+    names = list(data)
+    data = data.assign(d=np.arange(100) % 2, x3=data.x3 + 10 * (np.arange(100) % 2))
+    with pytest.warns(invreg.SmallGroupWarning, match="Raise `n_resamples`"):
+        assert invreg.balance_table(data, "d", names, n_resamples=199, rng=1).joint_pvalue > 0.05
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert invreg.balance_table(data, "d", names, n_resamples=999, rng=1).joint_pvalue < 0.05

@@ -182,7 +182,7 @@ def test_ratios_reach_tables_plots_and_pickles():
     expected = np.exp(res.summary_frame("z")[columns].to_numpy())
     assert ratios.summary_frame("z")[columns].to_numpy() == pytest.approx(expected)
     assert ratios.pvalue_curve("z", 1)[0] == res.pvalues["z"]
-    assert "Rate ratios" in invreg.summary_col([ratios], terms="z").as_text()
+    assert "are rate ratios" in invreg.summary_col([ratios], terms="z").as_text()
     assert invreg.plot_coefficients(ratios).get_xlabel().startswith("Rate ratio")
     assert (
         pickle.loads(pickle.dumps(ratios)).summary("z").as_text() == ratios.summary("z").as_text()
@@ -221,7 +221,7 @@ def test_size_under_overdispersion():
         ("y ~ x", {}, "lie from 0 to 1"),
         ("x ~ z", {"family": "poisson"}, "not be negative"),
         ("I(0 * b) ~ x", {}, "nothing to explain"),
-        ("b ~ x", {"family": "logit"}, "`family` must be"),
+        ("b ~ x", {"family": "tobit"}, "`family` must be"),
         ("b ~ x", {"exposure": "t"}, "log link"),
         ("y ~ x", {"family": "poisson", "exposure": "z"}, "must be positive"),
         ("b ~ x", {"method": "exact"}, "no guarantee for a GLM"),

@@ -36,7 +36,7 @@ def test_estimates_equal_get_margeff(family):
     formula = f"{'kidsge6' if family == 'poisson' else 'inlf'} ~ nwifeinc + educ + age + city"
     expected = getattr(smf, family)(formula, women).fit(disp=0).get_margeff(dummy=True).margeff
     found = glm_test(formula, women, family, **FEW).margins(["nwifeinc", "educ", "age", "city"])
-    np.testing.assert_allclose(found.params, expected, 1e-6)
+    np.testing.assert_allclose(found.params, expected, atol=1e-7, rtol=0)
 
 
 @pytest.mark.parametrize("average", ["sample", "unweighted"])
@@ -147,6 +147,27 @@ def test_margins_are_pickled():
 def test_a_table_of_margins_tells_of_the_controls(formula, answer):
     margins = glm_test(formula, sample(), **FEW).margins("x")
     assert summary_col([margins], stats="controls").stats.loc["Controls"].tolist() == [answer]
+
+
+def test_the_dummies_of_a_poisson_model_do_not_bias_its_average_slope():
+    rng, g = np.random.default_rng(1), np.arange(240) // 4
+    data = pd.DataFrame({"x": rng.standard_normal(240), "g": g})
+    data["y"] = 1 + rng.poisson(np.exp(1 + data.x))
+    res = glm_test("y ~ x + C(g)", data, "poisson", **FEW)
+    # The average slope is the coefficient times the mean outcome, whatever the dummies' errors.
+    margins = res.margins("x")
+    assert margins.params.item() == pytest.approx(res.params["x"] * data.y.mean())
+    nulls = EffectNulls(res._fit, margins._tests._changes[0], margins.params.item())
+    model = nulls.at(margins.params.to_numpy())
+    assert model.scores.bias(model.bend()) < 0.05 < 0.25 < model.scores.bias()
+    assert margins.summary_frame().guarantee.item() == "asymptotic"
+
+
+@pytest.mark.filterwarnings("ignore::invreg.InvregWarning")
+@pytest.mark.parametrize("dummies", ["C(g)", "f"])
+def test_a_dummy_for_each_cluster_gets_a_note(dummies):
+    margins = glm_test(f"k ~ x + {dummies}", sample(), "poisson", cluster="g", **FEW).margins("x")
+    assert ("far too wide" in " ".join(str(margins.summary()).split())) == (dummies == "C(g)")
 
 
 def test_what_is_refused():

@@ -20,6 +20,7 @@ def stored(name):
 
 def test_no_refit_takes_the_present_rules(monkeypatch):
     res, new = stored("glm; Poisson"), glm_test("y ~ x", counts(), "poisson", **FEW)
+    assert 0 < res.rsquared < 1  # a pickled test holds it, and its constant mean has no such rules
     monkeypatch.delattr(Likelihood, "fit")
     test = res.test("2 * x = 0.1")
     assert pickle.loads(pickle.dumps(test)).conf_int() == test.conf_int()

@@ -117,7 +117,7 @@ def test_the_summary_explains_odd_sets():
     invalid = market(400).assign(y=lambda d: d.y + 3 * d.z2)
     empty = iv_test("y ~ x | d ~ z1 + z2", invalid, rng=1)
     assert empty.confidence_set("d") == [] and "The set is empty" in empty.summary().as_text()
-    assert "Empty confidence set" in " ".join(invreg.summary_col([empty]).as_text().split())
+    assert "no confidence interval" in " ".join(invreg.summary_col([empty]).as_text().split())
     assert invreg.plot_pvalue_curve(empty, "d").lines
 
 

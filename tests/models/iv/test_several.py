@@ -99,7 +99,9 @@ def test_every_way_of_asking_agrees(other, options):
         around = res.pvalue_curve("d", [end - 1e-3, end + 1e-3])
         assert around.min() <= 0.05 < around.max()
     assert repr(pickle.loads(pickle.dumps(res)).summary()) == repr(res.summary())
-    assert (res.adjusted_pvalues(method="minP") >= res.pvalues).all()
+    has_shared_draws = options.get("method") not in ("jackknife", "exact", "block-t")
+    adjusted = res.adjusted_pvalues(method="minP" if has_shared_draws else "holm")
+    assert (adjusted >= res.pvalues).all()
     assert "invreg's own, we judged" in res.methods_text()
 
 

@@ -217,7 +217,7 @@ def test_each_step_is_counted_and_credited():
         assert f"By the lassos: {by_lassos}, with" in summary and "Kozbur (2016)" in summary
         assert f"Added forward: {added} that no lasso chose, by forward selection" in summary
         assert f"chose {by_lassos} of 30" in text and f"invreg's own, added {added} more" in text
-        assert "Forward selection added" in " ".join(str(invreg.summary_col([res])).split())
+        assert "forward selection added" in " ".join(str(invreg.summary_col([res])).split())
     stored = pickle.loads(pickle.dumps(published))
     assert "orward" not in stored.methods_text() + invreg.summary_col([stored]).as_text()
     assert "did not run" in stored.summary().as_text()
