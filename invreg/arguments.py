@@ -4,6 +4,7 @@ import difflib
 import functools
 import inspect
 import math
+import re
 import secrets
 from collections.abc import Callable, Collection
 from numbers import Integral, Real
@@ -58,6 +59,12 @@ def check_jobs(n_jobs: Any) -> int | None:
             f"`n_jobs` must be a number of workers, -1 for all cores, or None; got {n_jobs!r}."
         )
     return int(n_jobs)
+
+
+def check_label(label: object) -> None:
+    """Refuse a table's label that LaTeX or HTML could read as markup."""
+    if label is not None and not re.fullmatch(r"[A-Za-z0-9:._/+-]+", str(label)):
+        raise InvregError(f"`label` may hold only letters, digits and : . _ / + -; got {label!r}.")
 
 
 def check_flag(argument: str, value: Any) -> bool:

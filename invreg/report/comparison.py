@@ -4,7 +4,6 @@
 """
 
 import math
-import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal, get_args
@@ -17,6 +16,7 @@ from invreg.arguments import (
     check_choice,
     check_count,
     check_flag,
+    check_label,
     names_unknown_options,
 )
 from invreg.exceptions import InvregError
@@ -235,8 +235,7 @@ def summary_col(
     """
     panels = Panels.of(results, model_names)
     models, width = list(panels.models.values()), len(panels.names)
-    if label is not None and not re.fullmatch(r"[A-Za-z0-9:._/+-]+", str(label)):
-        raise InvregError(f"`label` may hold only letters, digits and : . _ / + -; got {label!r}.")
+    check_label(label)
     if assumptions is not None:
         assumptions = check_flag("assumptions", assumptions)
     split = check_flag("split", split)

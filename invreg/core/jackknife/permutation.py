@@ -170,9 +170,11 @@ class TreatmentPermutations:
         That takes a partner for every kind, as when two groups of a difference adopt alike.
         """
         products, kinds = self._paths @ self._paths.T, np.arange(len(self._counts))
-        partners = (products.diagonal() + 2 * products).argmin(axis=1)  # the least sum of paths
-        are_paired = (partners[partners] == kinds) & (partners != kinds)
-        can_swap = bool((are_paired & (self._counts[partners] == self._counts)).all())
+        sums = products.diagonal() + 2 * products  # it ranks the lengths of the paths' sums
+        np.fill_diagonal(sums, np.inf)
+        partners = sums.argmin(axis=1)
+        are_alike = self._counts[partners] == self._counts
+        can_swap = bool(((partners[partners] == kinds) & are_alike).all())
         return (1 + can_swap) / self.size
 
     def _on_units(self, paths: Floats) -> Floats:

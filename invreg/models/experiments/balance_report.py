@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from invreg.arguments import check_count
+from invreg.arguments import check_count, check_label
 from invreg.exceptions import InvregError
 from invreg.models.experiments.balance_inputs import Baseline, Key
 from invreg.phrases import label_text, parts_in
@@ -101,10 +101,7 @@ class Names:
     ) -> "Names":
         if not isinstance(labels, Mapping | bool):
             raise InvregError("`labels` must be True, False, or a dict from names to their labels.")
-        if label is not None and not re.fullmatch(r"[A-Za-z0-9:._/+-]+", str(label)):
-            raise InvregError(
-                f"`label` may hold only letters, digits and : . _ / + -; got {label!r}."
-            )
+        check_label(label)
         found = {} if labels is False else dict(baseline.labels)
         if isinstance(labels, Mapping):
             found |= {label_text(name): str(text) for name, text in labels.items() if text}
