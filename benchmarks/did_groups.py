@@ -5,6 +5,7 @@ The table goes to docs/did-groups.csv. Each row holds its design fixed, and draw
 
 import argparse
 import warnings
+from itertools import product
 from pathlib import Path
 
 import causaldata
@@ -114,7 +115,7 @@ def study(n_units, firsts, n_in_group, weights, options, count: int, rng) -> dic
     }
 
 
-def moving_covariate(n_units: int, count: int, rng) -> float:
+def moving_covariate(n_units: int, count: int, method: str, rng) -> float:
     """Return the size if a covariate wanders and drives the outcome, and its start adoption."""
     rejected = []
     for seed in range(count):
@@ -122,7 +123,7 @@ def moving_covariate(n_units: int, count: int, rng) -> float:
         order = np.argsort(-x[:, 0] - 2 * rng.normal(size=n_units))
         data = panel(n_units, [4, 6, 8] * (n_units // 8)).assign(x=x[order].ravel())
         data["y"] = 0.3 * x[order].cumsum(axis=1).ravel() + rng.normal(size=len(data))
-        keys = {"unit": "unit", "time": "time", "n_resamples": 199, "rng": seed}
+        keys = {"unit": "unit", "time": "time", "n_resamples": 199, "rng": seed, "method": method}
         rejected.append(invreg.did_test("y ~ x", data, "d", **keys, **CS).pvalue <= 0.05)
     return 100 * np.mean(rejected)
 
@@ -139,9 +140,9 @@ def main() -> None:
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("Estimate")
     table.to_csv(Path(__file__).parents[1] / "docs" / "did-groups.csv", float_format="%.1f")
     print(table.round(2).to_string(), flush=True)
-    for n_units in (40, 320):
-        size = moving_covariate(n_units, count // 10, np.random.default_rng(0))
-        print(f"A covariate that moves, {n_units} units: {size:.1f}", flush=True)
+    for n_units, method in product((40, 320), ("auto", "jackknife")):
+        size = moving_covariate(n_units, count // 10, method, np.random.default_rng(0))
+        print(f"A covariate that moves, {n_units} units, {method}: {size:.1f}", flush=True)
 
 
 if __name__ == "__main__":

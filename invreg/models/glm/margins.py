@@ -161,7 +161,10 @@ class EffectNulls(SearchedNulls):
             # The best fit on the plane has the null value only if the search found a maximum.
             missed = surface.at(surface.coefficients(model.null))[0] - value
             if abs(missed) <= GLM_STEP * norm(surface.at(start)[1] @ axes):
-                return replace(model, fixes_events=True, bend=partial(surface.bend, model))
+                model = replace(model, fixes_events=True)
+                if self._is_diverging:  # an infinite coefficient has no expansion
+                    return model
+                return replace(model, bend=partial(surface.bend, model))
         raise NotConverged(f"No fit was found whose average effect is {value:.6g}.")
 
     def _on_plane(self, row: Floats, value: float) -> NullModel:
