@@ -112,6 +112,13 @@ def test_a_group_without_events_has_an_effect_and_an_interval():
     assert -0.1 < row.ci_lower < -0.05 and 0.05 < row.ci_upper < 0.2
 
 
+@pytest.mark.filterwarnings("ignore::invreg.DataWarning")
+def test_a_group_without_events_is_not_taken_for_too_many_coefficients():
+    data = sample().assign(d=np.arange(240) < 20)
+    res = glm_test("y ~ d + z", data.assign(y=data.y * ~data.d), **FEW)
+    assert res.margins("d").summary_frame().guarantee.item() == "asymptotic"
+
+
 def test_a_slope_that_separates_has_no_estimate():
     with pytest.warns(DataWarning, match="Separation"):
         res = glm_test("y ~ x", sample().assign(y=lambda d: 1 * (d.x > 0)), **FEW)
