@@ -107,7 +107,7 @@ def test_a_group_without_events_has_an_effect_and_an_interval():
     with pytest.warns(DataWarning, match="Separation"):
         res = glm_test("y ~ d", two_groups((20, 0), (400, 20)), **FEW)
     row = res.margins("d").summary_frame().iloc[0]
-    assert row.coef == pytest.approx(-0.05) and row.pvalue == res.pvalues["d"]
+    assert row.coef == pytest.approx(-0.05) and row.pvalue == pytest.approx(res.pvalues["d"])
     # None of 20 is usual at a risk of 10%, and the delta method's interval would end below zero.
     assert -0.1 < row.ci_lower < -0.05 and 0.05 < row.ci_upper < 0.2
 
