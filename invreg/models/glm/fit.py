@@ -350,6 +350,7 @@ class SearchedNulls(ABC):
     _fit: ScoreFit
     _rank: int  # how many values the hypothesis fixes
     estimate: float | None  # if it fixes one
+    _limit = np.inf  # the largest size that the value can have
 
     @abstractmethod
     def at(self, values: Floats) -> NullModel:
@@ -362,6 +363,10 @@ class SearchedNulls(ABC):
     @abstractmethod
     def _reach(self, standard_error: float, has_draws: bool) -> float:
         """Return how far from the estimate to search for the ends of an interval."""
+
+    def _standard_error(self, model: NullModel) -> float:
+        """Return the scale of the search's steps, given the first null model."""
+        return model.standard_error
 
     @property
     def _noise(self) -> float:
@@ -388,7 +393,7 @@ class SearchedNulls(ABC):
             at_origin = Evaluation(results, model.floor("two-sided"))
         # The limiting p-value assumes that the model stays linear however far the null value goes.
         assessment = replace(self.assess_interval(assessment), limiting_pvalue=0.0)
-        centre, standard_error = self.estimate - origin, model.standard_error
+        centre, standard_error = self.estimate - origin, self._standard_error(model)
 
         def evaluate(distance: float, alternative: str) -> Evaluation:
             fitted = self._at_estimate() if distance == centre else None
@@ -403,6 +408,7 @@ class SearchedNulls(ABC):
             at_zero=at_origin,
             count=len(result.null),
             n_parts=len(results),
+            limit=self._limit,
         )
 
     def assess_interval(self, assessment: Assessment) -> Assessment:

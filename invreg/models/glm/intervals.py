@@ -45,6 +45,7 @@ class SearchedFunction:
     it. An infinite estimate is never rejected, so its side of the set has no end. `noise` is the
     error that the model's iterations leave in a statistic. `at_zero` is the two-sided test of zero,
     or None if there is none. The test has `n_parts` sets of draws, of about `count` each.
+    A set ends at `limit`, or its negative, if no value can be larger.
     """
 
     def __init__(
@@ -58,9 +59,10 @@ class SearchedFunction:
         at_zero: Evaluation | None,
         count: int,
         n_parts: int,
+        limit: float = np.inf,
     ):
         self._evaluate, self._standard_error = evaluate, standard_error
-        self._reach, self._noise = reach, noise
+        self._reach, self._noise, self._limit = reach, noise, limit
         self._open_side = int(np.sign(estimate)) if np.isinf(estimate) else 0
         self.estimate, self.count = estimate if np.isfinite(estimate) else 0.0, count
         self._tied = max(result.tied for result in at_zero.results) if at_zero else np.nan
@@ -104,7 +106,8 @@ class SearchedFunction:
             pvalue = self._pvalue(start, alternative, below, above)
             if pvalue > alpha or (np.isnan(pvalue) and start == centre):
                 low = self._end(start, -1, alpha, alternative, below)
-                pieces.append((low, self._end(start, 1, alpha, alternative, above)))
+                high = self._end(start, 1, alpha, alternative, above)
+                pieces.append((max(low, -self._limit), min(high, self._limit)))
         pieces.sort()
         if len(pieces) == 2 and pieces[1][0] <= pieces[0][1]:
             return [(pieces[0][0], max(pieces[0][1], pieces[1][1]))]

@@ -23,10 +23,10 @@ from invreg.estimators.combinations import SLOPE_NOISE
 from invreg.exceptions import NotConverged
 from invreg.models.glm import notes
 from invreg.models.glm.fit import NullModel, ScoreFit, SearchedNulls
-from invreg.models.glm.likelihood import GLMFit, Likelihood, relative_curvature
+from invreg.models.glm.likelihood import GLMFit, Likelihood, mean_range, relative_curvature
 from invreg.notes import Note, catalogue
 
-_MOST_ITERATIONS = 200
+_MOST_SEARCHES, _MOST_ITERATIONS = 4, 200
 _LIKELIHOOD_TOLERANCE = 1e-10  # in squared standard errors; the fit on the plane does the rest
 
 
@@ -148,19 +148,25 @@ class EffectNulls(SearchedNulls):
     def __init__(self, fit: ScoreFit, change: RowChange, estimate: float):
         self._fit, self._surface, self.estimate = fit, _Surface(fit, change), estimate
         self._is_diverging = bool(fit.diverging[change.varied].any())
+        self._limit = np.inf if change.is_slope else float(np.ptp(mean_range(fit.family)))
 
     def at(self, values: Floats) -> NullModel:
         value, surface = float(values[0]), self._surface
-        start, axes, _ = self._start
+        start = self._start[0]
         if value == 0 and (direction := surface.only_direction(start)) is not None:
             return self._on_plane(direction, 0.0)
-        coefficients = self._best_with(value)
-        effect, gradient = surface.at(coefficients)
-        if np.isfinite(gradient).all() and gradient.any():
+        coefficients = start
+        for _ in range(_MOST_SEARCHES):
+            coefficients = self._best_with(value, coefficients)
+            effect, gradient = surface.at(coefficients)
+            if not (np.isfinite(gradient).all() and gradient.any()):
+                break
             model = self._on_plane(gradient, float(gradient @ coefficients) + value - effect)
-            # The best fit on the plane has the null value only if the search found a maximum.
-            missed = surface.at(surface.coefficients(model.null))[0] - value
-            if abs(missed) <= GLM_STEP * norm(surface.at(start)[1] @ axes):
+            # The best fit on the plane has the null value only if the search found a maximum. If
+            # the search stalled short of one, that fit is nearer, so the next starts from it.
+            coefficients = surface.coefficients(model.null)
+            missed = surface.at(coefficients)[0] - value
+            if abs(missed) <= GLM_STEP * self._unit:
                 model = replace(model, fixes_events=True)
                 if self._is_diverging:  # an infinite coefficient has no expansion
                     return model
@@ -173,13 +179,12 @@ class EffectNulls(SearchedNulls):
         return replace(model, is_diverging=self._is_diverging, choice=lambda: self._choice)
 
     @np.errstate(all="ignore")
-    def _best_with(self, value: float) -> Floats:
+    def _best_with(self, value: float, start: Floats) -> Floats:
         """Search for the coefficients of highest likelihood that give the effect this value."""
         from scipy.optimize import minimize
 
-        fit, surface, (start, axes, dispersion) = self._fit, self._surface, self._start
-        likelihood, X = fit.likelihood, fit.design.X
-        unit = norm(surface.at(start)[1] @ axes)
+        fit, surface, (_, axes, dispersion) = self._fit, self._surface, self._start
+        likelihood, X, unit = fit.likelihood, fit.design.X, self._unit
 
         def loss(point: Floats) -> tuple[float, Floats]:
             deviance, scores = likelihood.scored(X @ (start + axes @ point) + fit.offset)
@@ -199,7 +204,7 @@ class EffectNulls(SearchedNulls):
 
     @cached_property
     def _start(self) -> tuple[Floats, Floats, float]:
-        """The coefficients that each search starts from, and steps of a standard error from them.
+        """The coefficients that a search starts from, and steps of a standard error from them.
 
         Last comes the dispersion that those standard errors assume.
         """
@@ -214,6 +219,16 @@ class EffectNulls(SearchedNulls):
         columns = fit.design.X @ self._surface.axes * np.sqrt(model.weights / dispersion)[:, None]
         axes = self._surface.axes @ np.linalg.pinv(np.linalg.qr(columns, mode="r"))
         return self._surface.coefficients(model), axes, dispersion
+
+    @cached_property
+    def _unit(self) -> float:
+        """The delta method's standard error, at the start."""
+        start, axes, _ = self._start
+        return norm(self._surface.at(start)[1] @ axes)
+
+    def _standard_error(self, model: NullModel) -> float:
+        """That of the null at zero is far too small where one group has hardly any events."""
+        return self._unit
 
     def _at_estimate(self) -> NullModel | None:
         try:

@@ -103,6 +103,26 @@ def test_the_null_fit_is_the_best_with_that_risk_difference(events, value):
     np.testing.assert_allclose(means[[0, -1]], [best, best + value], atol=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore::invreg.DataWarning")
+@pytest.mark.parametrize("family", ["logit", "probit"])
+def test_every_null_near_a_group_without_events_has_a_fit(family):
+    res = glm_test("y ~ d", two_groups((8, 0), (200, 25)), family, **FEW)
+    nulls = EffectNulls(res._fit, res.margins("d")._comparisons.changes[0], 0.0)
+    for value in np.linspace(0.002, 0.15, 75):
+        means = nulls.at(np.array([value])).null.mean
+        assert means[-1] - means[0] == pytest.approx(value, abs=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::invreg.DataWarning")
+def test_a_difference_of_risks_has_finite_ends():
+    def interval(events, sizes):
+        return glm_test("y ~ d", two_groups(events, sizes), **FEW).margins("d").conf_int().iloc[0]
+
+    low, high = interval((0, 3), (400, 20))
+    assert -0.1 < low < 0.15 < high < 0.5
+    assert interval((2, 20), (40, 20))[1] == 1
+
+
 def test_a_group_without_events_has_an_effect_and_an_interval():
     with pytest.warns(DataWarning, match="Separation"):
         res = glm_test("y ~ d", two_groups((20, 0), (400, 20)), **FEW)
