@@ -17,13 +17,14 @@ import numpy as np
 import pandas as pd
 
 from invreg._typing import Bools, Floats
+from invreg.codes import is_nested
 from invreg.design.averages import Average, Averages
 from invreg.design.changes import RowChange, RowChanges
 from invreg.design.formula.event_time import EventColumns
 from invreg.design.formula.terms import Operand
 from invreg.design.formula.variables import Levels, Variable
 from invreg.design.new_rows import ColumnBuilder
-from invreg.design.settings import Factor, Regressors, Setting, is_nested
+from invreg.design.settings import Factor, Regressors, Setting
 from invreg.design.spec import Design
 from invreg.exceptions import InvregError
 from invreg.notes import Note, catalogue, issue

@@ -9,7 +9,8 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 from invreg._typing import Floats, Ints
-from invreg.design.settings import Key, is_nested
+from invreg.codes import is_nested
+from invreg.design.settings import Key
 from invreg.exceptions import InvregError
 from invreg.phrases import listing
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from invreg._typing import Ints
+from invreg.codes import is_nested
 from invreg.design.dtypes import kind_of
 from invreg.design.formula.event_time import EventColumns
 from invreg.design.formula.terms import Operand
@@ -23,13 +24,6 @@ from invreg.phrases import suggest
 Key = str | Operand
 #: For each key, one value to give to every row, or else an array or a Series of values.
 Setting = Mapping[Key, Any]
-
-
-def is_nested(inner: Ints, outer: Ints) -> bool:
-    """Tell whether all the rows with one code of `inner` have the same code of `outer`."""
-    of_level = np.empty(inner.max() + 1, dtype=outer.dtype)
-    of_level[inner] = outer
-    return bool((of_level[inner] == outer).all())
 
 
 @dataclass(frozen=True)

@@ -272,8 +272,8 @@ def _check_average_of_means(model: Estimator, average: Average) -> None:
 def _on_average_of_means(model: Estimator) -> Iterator[str]:
     yield catalogue.effects_on_the_mean(bool(model.offset.any())).text
     for cluster in model.design.clusterings:
-        in_one = [np.unique(cluster.codes[column != 0]).size == 1 for column in model.design.X.T]
-        if 2 * sum(in_one) > cluster.n_levels:
+        reached = (np.count_nonzero(np.bincount(cluster.codes, x != 0)) for x in model.design.X.T)
+        if 2 * sum(count == 1 for count in reached) > cluster.n_levels:
             yield catalogue.effects_beside_cluster_dummies(cluster.name).text
 
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from invreg._typing import Bools, Floats, Ints
+from invreg.codes import is_nested
 from invreg.core.linalg.dummies import Dummies
 from invreg.core.tolerances import ROUNDING
 
@@ -55,7 +56,7 @@ def slope_dummies(absorbed: Absorbed, root_weights: Floats) -> list[Dummies]:
         codes, values = term.codes, term.values / (np.abs(term.values).max() or 1.0)
         noise = ROUNDING**2 * np.bincount(codes, np.square(values * root_weights))
         earlier = [other.values for other in found if np.array_equal(other.codes, codes)]
-        if any(_is_nested(factor, codes) for factor in factors):
+        if any(is_nested(factor, codes) for factor in factors):
             least = np.full(len(noise), np.inf)
             np.minimum.at(least, codes, term.values)
             # This difference is exact, where a mean would be rounded.
@@ -67,10 +68,3 @@ def slope_dummies(absorbed: Absorbed, root_weights: Floats) -> list[Dummies]:
         varies = np.bincount(codes, np.square(values)) > noise
         found.append(Dummies.of_values(codes, values * varies[codes]))
     return found
-
-
-def _is_nested(inner: Ints, outer: Ints) -> bool:
-    """Tell whether all the rows with one code of `inner` have the same code of `outer`."""
-    of_level = np.empty(inner.max() + 1, dtype=outer.dtype)
-    of_level[inner] = outer
-    return bool((of_level[inner] == outer).all())

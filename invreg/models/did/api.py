@@ -181,9 +181,9 @@ class DiDResults(Results, kind="DiDResults"):
                 "The pairs of `did_test` take no `by` or `average`, as its estimates are averages "
                 "of effects. Give `by` to `did_test` itself."
             )
-        estimator, by = self._estimator, self._estimator.data.by
-        term = by if term is None else term
-        if term is None or term not in (by, COHORT):
+        estimator = self._estimator
+        term = estimator.data.by if term is None else term
+        if term is None or term not in (estimator.data.by, COHORT):
             raise InvregError(
                 "`did_test` has no pairs but those of 'cohort', and of the groups that `by` names."
             )

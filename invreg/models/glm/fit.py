@@ -250,7 +250,7 @@ class NullModel:
     at_estimate: Callable[[], "NullModel | None"]  # the full model, split in the same way
     choice: Callable[[], str]  # that of "auto", which is the same at every null value
     fixes_events: bool = False  # whether the null may fix how many events are expected
-    bend: Callable[[], float] = float  # what a null that is not linear takes from the score's bias
+    bend: Callable[[], float] = lambda: 0.0  # a curved null's part in the score's bias
 
     def runner(self) -> Runner:
         """Return a runner whose tests respect the `floor`, and know what limits their guarantee."""

@@ -151,11 +151,9 @@ class EffectNulls(SearchedNulls):
         self._limit = np.inf if change.is_slope else float(np.ptp(mean_range(fit.family)))
 
     def at(self, values: Floats) -> NullModel:
-        value, surface = float(values[0]), self._surface
-        start = self._start[0]
-        if value == 0 and (direction := surface.only_direction(start)) is not None:
+        value, surface, coefficients = float(values[0]), self._surface, self._start[0]
+        if value == 0 and (direction := surface.only_direction(coefficients)) is not None:
             return self._on_plane(direction, 0.0)
-        coefficients = start
         for _ in range(_MOST_SEARCHES):
             coefficients = self._best_with(value, coefficients)
             effect, gradient = surface.at(coefficients)

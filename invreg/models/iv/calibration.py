@@ -16,9 +16,7 @@ from invreg.core.linalg.algebra import norm
 from invreg.core.linalg.least_squares import LeastSquares
 from invreg.core.linalg.units import Units, VarianceUnits
 from invreg.core.protocol import HypothesisTest
-from invreg.estimators.calibration import (
-    RATES,
-)
+from invreg.estimators.calibration import RATES
 
 
 class FirstStage:

@@ -20,9 +20,7 @@ import numpy as np
 
 from invreg import heuristics
 from invreg._typing import Floats
-from invreg.core.calibration import (
-    pattern_like_fit,
-)
+from invreg.core.calibration import pattern_like_fit
 from invreg.core.guarantees import Assessment, weakest
 from invreg.core.linalg.algebra import norm
 from invreg.core.linalg.least_squares import NullSplit
